@@ -1,0 +1,1 @@
+"""torchqn beside its peers. `python -m benchmarks --help` lists the suites."""

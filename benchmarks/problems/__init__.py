@@ -1,0 +1,1 @@
+"""Test problems, shared by the benchmarks and the tests."""

@@ -1,0 +1,126 @@
+"""Box constraints: reading the `bounds` option, and the geometry of the box."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqn.space import Space
+
+Side: TypeAlias = Tensor | float | None
+Bounds: TypeAlias = tuple[Side, Side]
+
+_LAYOUT = (
+    "bounds must be a tuple (lower, upper), each None, a number or a tensor. SciPy's list of one "
+    "(min, max) pair per variable is not accepted, because for two variables the layouts cannot "
+    "be told apart. Pass (torch.tensor(lowers), torch.tensor(uppers)) or scipy.optimize.Bounds."
+)
+
+
+def parse_bounds(bounds: Any) -> Bounds | None:
+    """Check a `bounds` argument and reduce it to None, floats and tensors."""
+    if bounds is None:
+        return None
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = (bounds.lb, bounds.ub)
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2 or _might_be_pairs(bounds):
+        raise ValueError(_LAYOUT)
+    lower, upper = _parse_side(bounds[0]), _parse_side(bounds[1])
+    low, high = _on_host(lower, -math.inf), _on_host(upper, math.inf)
+    if not _broadcasts(low, high.shape, exactly=False):
+        raise ValueError(
+            f"The lower and upper bounds have shapes {tuple(low.shape)} and {tuple(high.shape)}. "
+            "Give them shapes that broadcast to the parameters."
+        )
+    if not bool(((low <= high) & (low < math.inf) & (high > -math.inf)).all()):
+        raise ValueError(
+            "bounds leave no feasible point: a lower bound is above its upper bound, or a bound "
+            "is NaN. The order is (lower, upper); use None or an infinity for an open side."
+        )
+    return lower, upper
+
+
+def _might_be_pairs(bounds: Sequence[Any]) -> bool:
+    if not all(getattr(side, "ndim", 1) == 1 and hasattr(side, "__len__") for side in bounds):
+        return False
+    written_out = isinstance(bounds, list) or any(isinstance(s, tuple | list) for s in bounds)
+    return written_out and all(len(side) == 2 for side in bounds)
+
+
+def _parse_side(side: Any) -> Side:
+    if side is None:
+        return None
+    if isinstance(side, Tensor):
+        return side.detach()
+    try:
+        values = np.array(side, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(_LAYOUT) from None
+    return values.item() if values.shape in ((), (1,)) else torch.from_numpy(values)
+
+
+def _on_host(side: Side, default: float) -> Tensor:
+    return torch.as_tensor(default if side is None else side, dtype=torch.float64, device="cpu")
+
+
+def _broadcasts(side: Tensor, shape: Sequence[int], exactly: bool) -> bool:
+    try:
+        joint = np.broadcast_shapes(tuple(side.shape), tuple(shape))
+    except ValueError:
+        return False
+    return not exactly or joint == tuple(shape)
+
+
+def check_fit(bounds: Bounds, parameter: Tensor) -> None:
+    """Refuse bounds that do not apply to this parameter."""
+    if parameter.is_complex():
+        raise ValueError("bounds need real parameters. Put complex ones in a group without bounds.")
+    for side in bounds:
+        if isinstance(side, Tensor) and not _broadcasts(side, parameter.shape, exactly=True):
+            raise ValueError(
+                f"bounds of shape {tuple(side.shape)} do not broadcast to a parameter of shape "
+                f"{tuple(parameter.shape)}. Give each such parameter its own group and bounds."
+            )
+
+
+class Box(NamedTuple):
+    """lower ≤ x ≤ upper, as flat vectors."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def project(self, x: Tensor) -> Tensor:
+        return torch.clamp(x, self.lower, self.upper)
+
+    def blocks_descent(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Which variables a bound holds in place: the active set."""
+        return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+
+    def feasible_part(self, x: Tensor, gradient: Tensor, d: Tensor) -> Tensor:
+        """A direction, less its entries that are active or point out of the box."""
+        at_lower, at_upper = x <= self.lower, x >= self.upper
+        held = (at_lower & ((gradient >= 0) | (d < 0))) | (at_upper & ((gradient <= 0) | (d > 0)))
+        return d.masked_fill(held, 0.0)
+
+
+def make_box(
+    parameters: Sequence[Tensor], bounds: Sequence[Bounds | None], space: Space
+) -> Box | None:
+    """The box for these parameters, each with its own bounds; None if none has any."""
+    if all(pair is None or (pair[0] is None and pair[1] is None) for pair in bounds):
+        return None
+
+    def flatten(index: int, default: float) -> Tensor:
+        pieces = []
+        for parameter, pair in zip(parameters, bounds, strict=True):
+            real = torch.view_as_real(parameter) if parameter.is_complex() else parameter
+            side = default if pair is None or pair[index] is None else pair[index]
+            # Rounded to the parameter's dtype, so that writing x to it cannot leave the box.
+            values = torch.as_tensor(side, dtype=real.dtype, device=space.device)
+            pieces.append(values.to(space.dtype).expand(real.shape).reshape(-1))
+        return torch.cat(pieces)
+
+    return Box(flatten(0, -math.inf), flatten(1, math.inf))

@@ -1,0 +1,74 @@
+"""What every model of the curvature takes and gives."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torchqn.curvature.start import Start
+from torchqn.space import Space
+
+State: TypeAlias = dict[str, Any]
+
+
+class Secant(NamedTuple):
+    """A step s = step · direction, and the change y in the gradient over it."""
+
+    direction: Tensor
+    step: float
+    y: Tensor
+    ys: float
+    sbs: float  # sᵀBs, for the B that gave the direction
+    g_max: float  # the larger ‖g‖∞ of the step's two ends
+    chained: bool  # y is the new gradient less the one that the curvature saw last
+
+
+class Direction(NamedTuple):
+    """d = −Hg, with gᵀd if that came for free."""
+
+    vector: Tensor
+    slope: float | None = None
+
+
+class Curvature(ABC):
+    """An estimate of the inverse Hessian H."""
+
+    lasting = True  # whether the estimate carries over from one point to the next
+
+    def __init__(self, space: Space) -> None:
+        self.space = space
+        self.ready = False  # whether `begin` has been called since it was last discarded
+
+    @abstractmethod
+    def begin(self, start: Start) -> None:
+        """Forget everything, and set H to the starting matrix."""
+
+    @abstractmethod
+    def inverse_hessian(self) -> Tensor:
+        """H as a new n × n tensor."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """Plain values and whole tensors, which may share memory with this object."""
+
+    @abstractmethod
+    def load(self, state: State) -> None:
+        """Copy what `state` returned, on any device and number of ranks."""
+
+    def spectrum(self) -> Tensor:
+        """The eigenvalues of H, in ascending order."""
+        values: Tensor = torch.linalg.eigvalsh(self.inverse_hessian())
+        return values
+
+
+class LineCurvature(Curvature):
+    """A curvature that gives directions to search along."""
+
+    @abstractmethod
+    def direction(self, g: Tensor) -> Direction:
+        """−Hg."""
+
+    @abstractmethod
+    def update(self, secant: Secant, g: Tensor) -> Direction | None:
+        """Learn from a step, and give the direction at its end. None if the pair is unsafe."""

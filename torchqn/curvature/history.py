@@ -1,0 +1,71 @@
+"""The last m pairs (s, y), in one ring buffer that grows as it fills."""
+
+import torch
+from torch import Tensor
+
+from torchqn.ranks import Ranks
+from torchqn.space import Space
+
+
+class History:
+    """Pairs as rows s₀, y₀, s₁, y₁, … of which each rank holds a span of the columns."""
+
+    def __init__(self, space: Space, limit: int | None, ranks: Ranks) -> None:
+        self._space = space
+        self.limit = limit
+        self.ranks = ranks
+        self._span = ranks.span(space.n)
+        self.clear()
+
+    def clear(self) -> None:
+        self.count = 0
+        self.oldest = 0
+        self._buffer = self._space.empty(0, self._span.stop - self._span.start)
+        self.rows = self._buffer
+
+    @property
+    def capacity(self) -> int:
+        return len(self._buffer) // 2
+
+    def local(self, vector: Tensor) -> Tensor:
+        """This rank's columns of a whole vector."""
+        return vector if self.ranks.size == 1 else vector[..., self._span]
+
+    def push(self, s: Tensor, s_factor: float, y: Tensor, y_factor: float) -> int:
+        """Store multiples of s and y, in place of the oldest pair if full. Return the slot."""
+        if self.count == self.limit:
+            slot, self.oldest = self.oldest, (self.oldest + 1) % self.count
+        else:
+            slot = self.count
+            self._resize(self.count + 1)
+        torch.mul(self.local(s), s_factor, out=self.rows[2 * slot])
+        torch.mul(self.local(y), y_factor, out=self.rows[2 * slot + 1])
+        return slot
+
+    def slots(self) -> list[int]:
+        """Oldest first."""
+        return [*range(self.oldest, self.count), *range(self.oldest)]
+
+    def whole(self) -> Tensor:
+        """`rows` with the columns of every rank."""
+        return self.ranks.collect(self.rows, self._space.n, dim=1)
+
+    def load(self, rows: Tensor, oldest: int) -> None:
+        self.clear()
+        self._resize(len(rows) // 2)
+        self.rows.copy_(self.local(rows.view(len(rows), self._space.n)))
+        self.oldest = oldest
+
+    def _resize(self, count: int) -> None:
+        if count > self.capacity:
+            buffer = self._space.empty(2 * self._capacity_for(count), self._buffer.shape[1])
+            buffer[: len(self.rows)] = self.rows
+            self._buffer = buffer
+        self.count, self.rows = count, self._buffer[: 2 * count]
+
+    def _capacity_for(self, count: int) -> int:
+        """Doubles, by steps that end exactly at the limit."""
+        capacity = self.limit or 1 << count.bit_length()
+        while capacity > 4 and -(-capacity // 2) >= count:
+            capacity = -(-capacity // 2)
+        return capacity

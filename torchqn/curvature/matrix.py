@@ -1,0 +1,93 @@
+"""A symmetric n × n matrix that takes low-rank changes without a pass over itself."""
+
+from torch import Tensor
+
+from torchqn.curvature.base import State
+from torchqn.space import Space
+
+
+def _panel_rows(n: int) -> int:
+    """Enough to spread a fold over dozens of iterations, within 7 % of the matrix's memory."""
+    return 2 * max(1, min(32, n // 64))
+
+
+def matrix_numbers(space: Space) -> int:
+    """How many numbers a `DeferredMatrix` holds on the rank that holds most."""
+    return (-(-space.n // space.ranks.size) + 2 * _panel_rows(space.n)) * space.n
+
+
+class DeferredMatrix:
+    """scale · (rows + leftᵀ right), of which each rank holds a span of the rows.
+
+    Changes gather in the thin panels `left` and `right`, and one in-place matrix product
+    folds them in when the panels are full.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._span = space.ranks.span(space.n)
+        self._rows = space.empty(self._span.stop - self._span.start, space.n)
+        self._panels = space.empty(2, _panel_rows(space.n), space.n)
+        self._pending = 0
+        self._scale = 1.0
+
+    def assign(self, shape: Tensor | None, scale: float) -> None:
+        """Become scale times the identity, a diagonal or a matrix."""
+        self._pending, self._scale = 0, 1.0
+        if shape is None:
+            self._rows.zero_().diagonal(self._span.start).fill_(scale)
+        elif shape.ndim == 1:
+            self._rows.zero_().diagonal(self._span.start).copy_(shape[self._span] * scale)
+        else:
+            self._rows.copy_(shape[self._span]).mul_(scale)
+
+    def scale_diagonal(self, factor: Tensor | float) -> None:
+        """Multiply a matrix that is still diagonal."""
+        self._rows.diagonal(self._span.start).mul_(factor)
+
+    def times(self, vector: Tensor) -> Tensor:
+        """The product with a vector: one pass over the rows."""
+        product = self._rows.mv(vector)
+        if self._pending:
+            left, right = self._pending_terms()
+            product.addmv_(left, right.mv(vector), beta=self._scale, alpha=self._scale)
+        return self._space.ranks.join(product, self._space.n)
+
+    def add(self, terms: Tensor, tau: float = 1.0) -> None:
+        """Become self/τ + terms[0]ᵀ terms[1], for `terms` of shape (2, rank, n)."""
+        if self._pending + terms.shape[1] > self._panels.shape[1]:
+            self._fold()
+        self._scale /= tau
+        end = self._pending + terms.shape[1]
+        self._panels[:, self._pending : end] = terms
+        if self._scale != 1:
+            self._panels[0, self._pending : end].div_(self._scale)
+        self._pending = end
+        if end == self._panels.shape[1] or not 1e-8 < self._scale < 1e8:
+            self._fold()
+
+    def whole(self) -> Tensor:
+        """The full matrix as a new tensor. Nothing is folded, so later iterates are unchanged."""
+        left, right = self._pending_terms()
+        rows = self._rows.addmm(left, right, beta=self._scale, alpha=self._scale)
+        return self._space.ranks.collect(rows, self._space.n, dim=0)
+
+    def state(self) -> State:
+        return {
+            "rows": self._space.ranks.collect(self._rows, self._space.n, dim=0),
+            "panels": self._panels[:, : self._pending].clone(),
+            "scale": self._scale,
+        }
+
+    def load(self, state: State) -> None:
+        self._rows.copy_(state["rows"].view(self._space.n, self._space.n)[self._span])
+        self._pending, self._scale = state["panels"].shape[1], state["scale"]
+        self._panels[:, : self._pending] = state["panels"]
+
+    def _pending_terms(self) -> tuple[Tensor, Tensor]:
+        return self._panels[0, : self._pending, self._span].T, self._panels[1, : self._pending]
+
+    def _fold(self) -> None:
+        left, right = self._pending_terms()
+        self._rows.addmm_(left, right, beta=self._scale, alpha=self._scale)
+        self._pending, self._scale = 0, 1.0

@@ -1,0 +1,113 @@
+"""The true Hessian of an objective, and a positive definite inverse of it."""
+
+import torch
+from torch import Tensor
+
+from torchqn.objective import Objective
+from torchqn.space import Point, magnitudes
+
+# Rows per backward pass: bounds the memory that batched autograd takes.
+_ROWS_AT_ONCE = 32
+
+
+def hessian(objective: Objective, point: Point, reach: float) -> Tensor:
+    """By autograd where the closure keeps its graph, else by differences of gradients."""
+    matrix = _by_autograd(objective, point) if objective.ranks.size == 1 else None
+    if matrix is None or not bool(matrix.isfinite().all()):
+        matrix = _by_differences(objective, point, reach)
+    return (matrix + matrix.T).div_(2)
+
+
+def jacobian_rows(outputs: Tensor, inputs: list[Tensor]) -> Tensor:
+    """The Jacobian of a real vector, a column for each real number in the inputs."""
+    count = len(outputs)
+    columns = torch.arange(count, device=outputs.device)
+    blocks = []
+    for rows in columns.split(_ROWS_AT_ONCE):
+        seeds = (rows[:, None] == columns).to(outputs.dtype)
+        parts = torch.autograd.grad(
+            outputs, inputs, seeds, retain_graph=True, allow_unused=True, is_grads_batched=True
+        )
+        blocks.append(_concatenate(list(parts), inputs, len(rows)))
+    return torch.cat(blocks)
+
+
+def _concatenate(parts: list[Tensor | None], like: list[Tensor], rows: int) -> Tensor:
+    pieces = []
+    for part, parameter in zip(parts, like, strict=True):
+        piece = parameter.new_zeros(rows, *parameter.shape) if part is None else part
+        if piece.is_complex():
+            piece = torch.view_as_real(piece.resolve_conj())
+        pieces.append(piece.reshape(rows, -1))
+    return torch.cat(pieces, dim=1)
+
+
+def _by_autograd(objective: Objective, point: Point) -> Tensor | None:
+    if not objective.holds(point.x):
+        objective.evaluate(point.x)
+    parameters = list(objective.flat.parameters)
+    gradients = [parameter.grad for parameter in parameters]
+    loss = objective.raw_loss
+    try:
+        with torch.enable_grad():
+            if not any(grad is not None and grad.requires_grad for grad in gradients):
+                if not isinstance(loss, Tensor):
+                    return None
+                gradients = list(
+                    torch.autograd.grad(loss, parameters, create_graph=True, allow_unused=True)
+                )
+            gradient = _concatenate(gradients, parameters, 1)[0].to(objective.space.dtype)
+        # The closure may have added terms to .grad that the loss it returned knows nothing of.
+        if float((gradient - point.grad).abs().max()) > objective.eps**0.5 * point.g_max:
+            return None
+        return jacobian_rows(gradient, parameters).to(objective.space.dtype)
+    except RuntimeError:
+        # The graph was freed, or an operation in it has no second derivative.
+        return None
+
+
+def _by_differences(objective: Objective, point: Point, reach: float) -> Tensor:
+    n = objective.space.n
+    steps = magnitudes(point.x, reach, objective.eps) * objective.eps ** (1 / 3)
+    matrix = objective.space.empty(n, n)
+
+    def shifted(index: int, sign: int) -> tuple[Tensor, Tensor]:
+        x = point.x.clone()
+        x[index] += sign * steps[index]
+        loss, gradient = objective.evaluate(x)
+        # Outside the loss's domain the difference becomes one-sided.
+        valid = loss.isfinite() & gradient.isfinite().all()
+        return x[index].where(valid, point.x[index]), gradient.where(valid, point.grad)
+
+    for index in range(n):
+        (ahead, g_ahead), (behind, g_behind) = shifted(index, 1), shifted(index, -1)
+        matrix[index] = (g_ahead - g_behind) / (ahead - behind)
+    return matrix.nan_to_num_(0.0, 0.0, 0.0)
+
+
+def positive_inverse(matrix: Tensor) -> Tensor | None:
+    """Invert a symmetric matrix, with its eigenvalues made positive. None if it is zero.
+
+    The matrix is overwritten. It is equilibrated first, so that which eigenvalues count as
+    tiny does not depend on the units of the variables.
+    """
+    eps = torch.finfo(matrix.dtype).eps
+    largest = float(matrix.abs().max())
+    if not 0 < largest < float("inf"):
+        return None
+    matrix.div_(largest)
+    # In a definite matrix the diagonal is always the larger of these two.
+    sizes = torch.maximum(matrix.diagonal().abs(), matrix.abs().amax(dim=1).square())
+    units = sizes.where(sizes > 0, 1.0).rsqrt()
+    matrix.mul_(units).mul_(units[:, None])
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if not bool(failed) and float(factor.diagonal().min()) ** 2 > len(matrix) * eps:
+        inverse = torch.cholesky_inverse(factor)
+    else:
+        del factor
+        values, vectors = torch.linalg.eigh(matrix)
+        # Flipping the sign sends the step down a direction of negative curvature.
+        values = values.abs()
+        vectors.mul_(values.clamp(min=values.max() * eps**0.5).rsqrt())
+        inverse = vectors @ vectors.T
+    return inverse.mul_(units).mul_(units[:, None]).div_(largest)

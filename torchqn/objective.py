@@ -1,0 +1,109 @@
+"""The loss as a function of one flat vector."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchqn.bounds import Box
+from torchqn.closure import Closure
+from torchqn.parameters import FlatParameters
+from torchqn.space import Point
+
+
+class Objective:
+    """Moves the parameters, calls the closure, and averages over the ranks."""
+
+    def __init__(self, closure: Closure, flat: FlatParameters, box: Box | None) -> None:
+        self.closure = closure
+        self.flat = flat
+        self.box = box
+        self.space = flat.space
+        self.ranks = flat.space.ranks
+        self.eps = flat.eps  # of the coarsest dtype among the parameters and the loss
+        self.raw_loss: Tensor | float = math.nan  # of the latest call, with its graph
+        self._position: Tensor | None = None  # what the parameters hold, if known
+
+    def start(self) -> Point:
+        """Evaluate where the parameters stand, once they are inside their bounds."""
+        given = self.flat.read()
+        x = given if self.box is None else self.box.project(given)
+        if x is given and self.ranks.size == 1:
+            self._position = x
+        try:
+            point, _ = self.measure(x, *self.evaluate(x))
+            if not point.finite:
+                raise ValueError(_describe_bad_start(point))
+        except BaseException:
+            self.move_to(given)
+            raise
+        return point
+
+    def holds(self, x: Tensor) -> bool:
+        """Whether the parameters stand at this very vector."""
+        return x is self._position
+
+    def move_to(self, x: Tensor) -> None:
+        if not self.holds(x):
+            self._position = None
+            self.flat.write(x)
+            self._position = x
+
+    def settle(self, point: Point) -> None:
+        """Leave the parameters and their `.grad` at an accepted point."""
+        if not self.holds(point.x):
+            self.move_to(point.x)
+            self.flat.write_gradient(point.grad)
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss and the gradient at x, both on the device."""
+        self.move_to(x)
+        self.raw_loss = math.nan  # frees the previous graph before the next is built
+        self.raw_loss = loss = self.closure()
+        gradient = self.flat.gradient()
+        if not isinstance(loss, Tensor):
+            loss = gradient.new_full((), loss if abs(loss) <= self._limit else math.nan)
+        elif loss.dtype != gradient.dtype or loss.device != gradient.device:
+            if loss.is_floating_point():
+                self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
+            loss = loss.to(gradient)
+        if self.ranks.size == 1:
+            return loss, gradient
+        mean = self.ranks.sum_(torch.cat([gradient, loss[None]]).div_(self.ranks.size))
+        return mean[-1], mean[:-1]
+
+    def measure(
+        self, x: Tensor, loss: Tensor, gradient: Tensor, *extras: Tensor
+    ) -> tuple[Point, list[float]]:
+        """Make a point, and bring its scalars and the caller's to the host in one read."""
+        g = gradient
+        if self.box is not None:
+            # A product, so that a NaN behind a bound is still seen.
+            g = gradient * ~self.box.blocks_descent(x, gradient)
+        value, g_low, g_high, x_low, x_high, *rest = self.ranks.scalars(
+            loss, *torch.aminmax(g), *torch.aminmax(x), *extras
+        )
+        g_max, x_max = max(-g_low, g_high), max(-x_low, x_high)
+        finite = math.isfinite(value) and math.isfinite(g_max) and x_max <= self.flat.largest
+        return Point(x, value, gradient, g, g_max, x_max, finite), rest
+
+    def noise(self, loss: float) -> float:
+        """The largest change in the loss that is put down to rounding."""
+        return float(self.eps ** (2 / 3) * abs(loss))
+
+    @property
+    def _limit(self) -> float:
+        return torch.finfo(self.space.dtype).max
+
+
+def _describe_bad_start(point: Point) -> str:
+    if not math.isfinite(point.x_max):
+        fault = "A parameter is not finite"
+    elif not math.isfinite(point.loss):
+        fault = f"The loss is not finite ({point.loss})"
+    else:
+        fault = "The gradient is not finite"
+    return (
+        f"{fault} at the starting point. Check the data for NaN and infinity, and start where "
+        "the loss and its gradient are defined; torch.autograd.detect_anomaly finds the operation."
+    )

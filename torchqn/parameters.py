@@ -1,0 +1,106 @@
+"""Parameters of any shape, stride and dtype, seen as one flat real vector."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchqn.ranks import Ranks
+from torchqn.space import Space
+
+
+def real_size(parameter: Tensor) -> int:
+    """How many real numbers a parameter holds."""
+    return parameter.numel() * (2 if parameter.is_complex() else 1)
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def check_parameters(parameters: Sequence[Tensor]) -> None:
+    """Refuse parameters that cannot form one vector."""
+    devices = {parameter.device for parameter in parameters}
+    if len(devices) > 1:
+        raise ValueError(
+            f"The parameters are on several devices ({', '.join(sorted(map(str, devices)))}). "
+            "Move them to one device, or give each device its own process and a process_group."
+        )
+    if any(parameter.layout != torch.strided for parameter in parameters):
+        raise ValueError("A parameter is sparse. Make it dense; its gradient may stay sparse.")
+
+
+class FlatParameters:
+    """Copies between parameters and flat vectors, with one fused call each way.
+
+    The vector lists each parameter in logical order, whatever its strides, and a complex
+    number as two reals. Its dtype is the widest of the parameters', and at least float32.
+    """
+
+    def __init__(self, parameters: Sequence[Tensor], ranks: Ranks) -> None:
+        check_parameters(parameters)
+        self.parameters = parameters
+        self._sizes = [real_size(p) for p in parameters]
+        self._shapes = [(*p.shape, 2) if p.is_complex() else p.shape for p in parameters]
+        dtypes = {p.dtype.to_real() for p in parameters}
+        self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self.largest = min(torch.finfo(dtype).max for dtype in dtypes)
+        dtype = reduce(torch.promote_types, dtypes, torch.float32)
+        self.space = Space(sum(self._sizes), dtype, parameters[0].device, ranks)
+
+    def read(self) -> Tensor:
+        """The parameters' values, as rank 0 has them."""
+        return self.space.ranks.agree_(self._flatten(self._targets()))
+
+    def write(self, x: Tensor) -> None:
+        torch._foreach_copy_(self._targets(), self._pieces(x))
+
+    def gradient(self) -> Tensor:
+        """This rank's gradient. An unused parameter contributes zeros."""
+        return self._flatten([self._dense_gradient(p) for p in self.parameters])
+
+    def write_gradient(self, gradient: Tensor) -> None:
+        """Replace the contents of each `.grad` that is dense."""
+        pairs = [
+            (self._local(p.grad), piece)
+            for p, piece in zip(self.parameters, self._pieces(gradient), strict=True)
+            if p.grad is not None and p.grad.layout == torch.strided
+        ]
+        if pairs:
+            torch._foreach_copy_([grad for grad, _ in pairs], [piece for _, piece in pairs])
+
+    def _targets(self) -> list[Tensor]:
+        # Not cached: a closure may give a parameter new storage, as fully_shard does at first.
+        return [self._local(parameter) for parameter in self.parameters]
+
+    def _dense_gradient(self, parameter: Tensor) -> Tensor | None:
+        grad = parameter.grad
+        if grad is None:
+            return None
+        return self._local(grad if grad.layout == torch.strided else grad.to_dense())
+
+    def _local(self, tensor: Tensor) -> Tensor:
+        """The real numbers of a parameter or gradient that this rank holds."""
+        return _real(tensor)
+
+    def _pieces(self, flat: Tensor) -> list[Tensor]:
+        """Views of a flat vector that match `_local` of each parameter."""
+        if len(self._shapes) == 1:
+            return [flat.view(self._shapes[0])]
+        pieces = flat.split_with_sizes(self._sizes)
+        return [
+            piece if len(shape) == 1 else piece.view(shape)
+            for piece, shape in zip(pieces, self._shapes, strict=True)
+        ]
+
+    def _blank(self, complete: bool) -> Tensor:
+        return self.space.empty(self.space.n) if complete else self.space.zeros(self.space.n)
+
+    def _flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
+        sources = [tensor for tensor in tensors if tensor is not None]
+        flat = self._blank(complete=len(sources) == len(tensors))
+        if sources:
+            pieces = zip(self._pieces(flat), tensors, strict=True)
+            torch._foreach_copy_([piece for piece, t in pieces if t is not None], sources)
+        return flat

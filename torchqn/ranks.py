@@ -1,0 +1,112 @@
+"""Every host read and every collective. `Ranks` is one process; `Group` is several."""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+class Ranks:
+    """A single process, for which each collective is the identity."""
+
+    rank = 0
+    size = 1
+
+    def read(self, values: Tensor) -> Any:
+        """Bring a small tensor to the host as Python numbers, the same on every rank."""
+        return self.agree_(values).tolist()
+
+    def scalars(self, *values: Tensor) -> list[float]:
+        """Read several 0-dimensional tensors with one wait on the device."""
+        numbers: list[float] = self.read(torch.stack(values))
+        return numbers
+
+    def span(self, n: int) -> slice:
+        """This rank's share of n rows or columns."""
+        width = -(-n // self.size)
+        return slice(min(n, self.rank * width), min(n, (self.rank + 1) * width))
+
+    def agree_(self, values: Tensor) -> Tensor:
+        """Overwrite the values with rank 0's."""
+        return values
+
+    def sum_(self, values: Tensor) -> Tensor:
+        """Overwrite the values with their sum over the ranks."""
+        return values
+
+    def any(self, flag: bool, device: torch.device) -> bool:
+        """Whether the flag is set on some rank."""
+        return flag
+
+    def join(self, share: Tensor, n: int) -> Tensor:
+        """Assemble a vector of n from each rank's span of it."""
+        return share
+
+    def collect(self, share: Tensor, n: int, dim: int) -> Tensor:
+        """Assemble a tensor split along `dim`: in host memory, if there are several ranks."""
+        return share
+
+
+class Group(Ranks):
+    """The ranks of a process group. Uses only collectives that NCCL and gloo both have."""
+
+    def __init__(self, group: "dist.ProcessGroup") -> None:
+        self.group = group
+        self.rank = dist.get_rank(group)
+        self.size = dist.get_world_size(group)
+        self.members: list[int] = dist.get_process_group_ranks(group)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Group":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A process group does not outlive its processes.
+        return Ranks, ()
+
+    def agree_(self, values: Tensor) -> Tensor:
+        dist.broadcast(values, self.members[0], self.group)
+        return values
+
+    def sum_(self, values: Tensor) -> Tensor:
+        dist.all_reduce(values, group=self.group)
+        return values
+
+    def any(self, flag: bool, device: torch.device) -> bool:
+        return bool(self.sum_(torch.tensor([int(flag)], device=device)).item())
+
+    def join(self, share: Tensor, n: int) -> Tensor:
+        width = -(-n // self.size)
+        whole = share.new_empty(self.size, width)
+        padded = torch.nn.functional.pad(share, (0, width - len(share)))
+        dist.all_gather(list(whole), padded, self.group)
+        return whole.view(-1)[:n]
+
+    def collect(self, share: Tensor, n: int, dim: int) -> Tensor:
+        shape = list(share.shape)
+        shape[dim] = n
+        whole = share.new_empty(shape, device="cpu")
+        # One share at a time, because the whole may not fit on a device.
+        for rank, part in enumerate(whole.split(-(-n // self.size), dim)):
+            buffer = share.contiguous() if rank == self.rank else share.new_empty(part.shape)
+            if buffer.numel():
+                dist.broadcast(buffer, self.members[rank], self.group)
+                part.copy_(buffer)
+        return whole
+
+
+def ranks_of(group: "dist.ProcessGroup | None") -> Ranks:
+    """The ranks that a `process_group` argument stands for."""
+    if group is None:
+        return Ranks()
+    if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+        raise TypeError(
+            f"process_group must be a process group that this rank belongs to, got {group!r}. "
+            "Call init_process_group, then pass torch.distributed.group.WORLD."
+        )
+    return Group(group)
+
+
+def world_size() -> int:
+    """How many processes run in this job, whatever group an optimizer was given."""
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1

@@ -1,0 +1,122 @@
+"""What a run reports: each iteration, and how it ended."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+from torch import Tensor
+
+
+class Status(Enum):
+    """Why a run ended. Each member has a `message` and says whether it is a `success`."""
+
+    GRADIENT_TOLERANCE = 1
+    CHANGE_TOLERANCE = 2
+    PRECISION_LIMIT = 3
+    ROOT_FOUND = 4
+    MAX_ITER = 5
+    MAX_EVAL = 6
+    STOPPED = 7
+    SEARCH_FAILED = 8
+    UNBOUNDED = 9
+    NO_ROOT = 10
+    NON_FINITE = 11
+
+    @property
+    def success(self) -> bool:
+        """Whether the run converged."""
+        return self in _SUCCESSES
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_SUCCESSES = {
+    Status.GRADIENT_TOLERANCE,
+    Status.CHANGE_TOLERANCE,
+    Status.PRECISION_LIMIT,
+    Status.ROOT_FOUND,
+}
+
+_MESSAGES = {
+    Status.GRADIENT_TOLERANCE: "Converged: the gradient is zero or within tolerance_grad.",
+    Status.CHANGE_TOLERANCE: "Converged: the last step or gain is within tolerance_change.",
+    Status.PRECISION_LIMIT: "Converged: the point is stationary to the precision of its dtype.",
+    Status.ROOT_FOUND: "Converged: the residual is within tolerance, or zero up to rounding.",
+    Status.MAX_ITER: "Stopped after max_iter iterations. Raise max_iter or run again to go on.",
+    Status.MAX_EVAL: "Stopped after max_eval evaluations. Raise max_eval or run again to go on.",
+    Status.STOPPED: "Stopped by a hook or callback.",
+    Status.SEARCH_FAILED: (
+        "The search found no step that lowers the loss, at a point that is not stationary. "
+        "Check that the loss is deterministic (no dropout, one batch per step), that it is "
+        "smooth, and that the gradient belongs to it."
+    ),
+    Status.UNBOUNDED: (
+        "The loss appears to have no lower bound, or no minimum at finite parameters. "
+        "Check its sign, or add a penalty or bounds."
+    ),
+    Status.NO_ROOT: (
+        "No root was found: this is a least-squares point, where no step lowers the norm of "
+        "the residual. If the system has a root, try another start."
+    ),
+    Status.NON_FINITE: "The loss or its gradient is not finite at the start. Try another start.",
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    """How a call of `step`, `solve`, `minimize` or `root` ended.
+
+    Attributes:
+        x: The last accepted point: shaped like `x0`, or for an optimizer the trainable
+            parameters as one flat vector.
+        fun: The loss at `x`, a float. For `root`, the tensor of residuals.
+        grad: The gradient at `x`. For `root`, the gradient of half the squared residual norm
+            if the true Jacobian at `x` is known, and otherwise None.
+        n_iter: Iterations in this call.
+        n_eval: Evaluations of the closure or function in this call.
+        status: Why the call ended.
+        success: Whether it converged.
+        message: What happened, and what to do about it.
+    """
+
+    x: Tensor
+    fun: float | Tensor
+    grad: Tensor | None
+    n_iter: int
+    n_eval: int
+    status: Status
+    success: bool
+    message: str
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """What an iteration hook is told. s is the step and y the change in the gradient.
+
+    Attributes:
+        n_iter: Iterations over the optimizer's life, this one included.
+        loss: The loss after the step.
+        grad_norm: The Euclidean norm of the gradient after the step, projected if bounded.
+        step_size: The multiple of the search direction that was taken.
+        step_length: The Euclidean norm of s.
+        n_eval: Evaluations that this iteration took.
+        ys: yᵀs.
+        curvature: yᵀs / sᵀs, the mean second derivative along the step.
+        scale: yᵀs / yᵀy, which is the size of the updated H along y.
+        n_skipped: Updates skipped as unsafe, over the optimizer's life.
+        n_restarts: Times the optimizer has discarded its curvature to recover.
+    """
+
+    n_iter: int
+    loss: float
+    grad_norm: float
+    step_size: float
+    step_length: float
+    n_eval: int
+    ys: float
+    curvature: float
+    scale: float
+    n_skipped: int
+    n_restarts: int

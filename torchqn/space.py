@@ -1,0 +1,56 @@
+"""The flat vector space that every part works in, and a point of it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchqn.ranks import Ranks
+
+
+class Space(NamedTuple):
+    """Vectors of n real numbers, held whole on every rank."""
+
+    n: int
+    dtype: torch.dtype
+    device: torch.device
+    ranks: Ranks
+
+    def empty(self, *shape: int) -> Tensor:
+        return torch.empty(shape, dtype=self.dtype, device=self.device)
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def adopt(self, values: Tensor) -> Tensor:
+        """A private, contiguous copy in this space's dtype and on its device."""
+        return self.empty(*values.shape).copy_(values)
+
+    def identity(self) -> Tensor:
+        return torch.eye(self.n, dtype=self.dtype, device=self.device)
+
+
+class Point(NamedTuple):
+    """An evaluated point. Its tensors are never written to."""
+
+    x: Tensor
+    loss: float
+    grad: Tensor
+    g: Tensor  # the gradient, less what bounds block; `grad` itself without bounds
+    g_max: float  # ‖g‖∞
+    x_max: float  # ‖x‖∞
+    finite: bool
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """The most precise real dtype that a device has."""
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def magnitudes(x: Tensor, reach: float | Tensor, eps: float) -> Tensor:
+    """A positive size for each variable: |x|, with a floor for those that pass through zero.
+
+    `reach` is the largest ‖x‖∞ met so far.
+    """
+    floor: float | Tensor = eps ** (1 / 3) * reach + (reach == 0)
+    return x.abs().clamp_(min=floor)

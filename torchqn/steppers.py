@@ -1,0 +1,149 @@
+"""One iteration: by a search along the curvature's direction, or within a trust region."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from torchqn.curvature.base import Curvature, Direction, LineCurvature
+from torchqn.curvature.direct import DirectSR1
+from torchqn.curvature.start import Start
+from torchqn.objective import Objective
+from torchqn.options import Options
+from torchqn.ray import Move, Ray
+from torchqn.search import Trial, backtracking, fixed_step, radius, strong_wolfe
+from torchqn.search.line import MAX_TRIALS
+from torchqn.space import Point
+
+
+@dataclass
+class Tally:
+    """What an optimizer carries over its life, besides its curvature."""
+
+    n_iter: int = 0
+    func_evals: int = 0
+    n_skipped: int = 0
+    n_restarts: int = 0
+    first_trial: float = 1.0  # where the next line search starts, as a multiple of lr
+
+
+Kind = TypeVar("Kind", bound=Curvature, covariant=True)
+
+
+class Stepper(ABC, Generic[Kind]):
+    """Finds the next point and teaches the curvature. Lives for one call of `step`."""
+
+    def __init__(
+        self, curvature: Kind, objective: Objective, options: Options, tally: Tally
+    ) -> None:
+        self.curvature = curvature
+        self._objective = objective
+        self._options = options
+        self._tally = tally
+        self._lr = options.lr
+        self._max_eval = options.evaluation_budget
+
+    @abstractmethod
+    def begin(self, start: Start, point: Point) -> None:
+        """Start the curvature anew."""
+
+    @abstractmethod
+    def advance(self, point: Point) -> Move | None:
+        """Make one iteration. None if no acceptable step was found."""
+
+
+class LineStepper(Stepper[LineCurvature]):
+    """Searches along −Hg."""
+
+    _direction: Direction | None = None  # at the current point, if known
+
+    def begin(self, start: Start, point: Point) -> None:
+        self.curvature.begin(start)
+        self._direction = Direction(self.curvature.direction(point.g).vector, start.slope)
+        self._tally.first_trial = start.step
+
+    def advance(self, point: Point) -> Move | None:
+        ray = self._aim(point)
+        if ray is None:
+            return None
+        trial = self._search(ray, self._lr * self._tally.first_trial)
+        if trial is None:
+            if not ray.can_try(math.inf):
+                # Cut short by max_eval: the next step must not repeat the same trials.
+                self._tally.first_trial /= 10
+            return None
+        move = ray.move(trial)
+        self._tally.first_trial = self._next_first_trial(trial, ray.slope)
+        if self.curvature.lasting:
+            secant = ray.secant(trial, move.end)
+            del ray  # its spare vectors, before the curvature makes its own
+            self._direction = self.curvature.update(secant, move.end.g)
+            self._tally.n_skipped += self._direction is None
+        return move
+
+    def _search(self, ray: Ray, step: float) -> Trial | None:
+        options = self._options
+        if options.line_search_fn == "strong_wolfe":
+            return strong_wolfe(ray, step, c1=options.c1, c2=options.c2)
+        if options.line_search_fn == "backtracking":
+            return backtracking(ray, step, c1=options.c1)
+        return fixed_step(ray, step)
+
+    def _aim(self, point: Point) -> Ray | None:
+        d, slope = self._direction or self.curvature.direction(point.g)
+        self._direction = None
+        objective = self._objective
+        if objective.box is not None:
+            d, slope = objective.box.feasible_part(point.x, point.grad, d), None
+        if slope is None:
+            (slope,) = objective.ranks.scalars(point.g @ d)
+        if not 0 < abs(slope) < math.inf:
+            return None
+        if slope > 0:
+            # H is indefinite, and the model curves downwards along d: go the other way.
+            d, slope = -d, -slope
+        return Ray(objective, point, d, slope, self._max_eval)
+
+    def _next_first_trial(self, trial: Trial, first_slope: float) -> float:
+        if self._options.line_search_fn is not None and trial.slope <= first_slope:
+            # No positive curvature was seen, so H cannot learn to lengthen the step.
+            return 2 * trial.step / self._lr
+        return 1.0
+
+
+class TrustRegionStepper(Stepper[DirectSR1]):
+    """Minimises the SR1 model within a radius (Nocedal and Wright, algorithm 6.2)."""
+
+    def begin(self, start: Start, point: Point) -> None:
+        self.curvature.begin(start)
+        self.curvature.radius = self._lr * start.step * self.curvature.propose(point.g).length
+
+    def advance(self, point: Point) -> Move | None:
+        model = self.curvature
+        for _ in range(MAX_TRIALS):
+            proposal = model.propose(point.g)
+            if not -math.inf < proposal.predicted < 0:
+                return None
+            ray = Ray(self._objective, point, proposal.s, proposal.slope, self._max_eval)
+            trial = ray(1.0)
+            agreement = trial.change / proposal.predicted
+            model.radius = radius.next_radius(model.radius, proposal.length, agreement)
+            if trial.finite:
+                move = ray.move(trial)
+                # A step that lands far up a wall says nothing of the curvature here.
+                if agreement > radius.INFORMATIVE:
+                    self._tally.n_skipped += not model.learn(proposal.s, move.end.g - point.g)
+                if agreement > radius.ACCEPTABLE:
+                    return move
+            if not ray.can_try(1.0):
+                break
+        return None
+
+
+def make_stepper(
+    curvature: Curvature, objective: Objective, options: Options, tally: Tally
+) -> Stepper[Curvature]:
+    if isinstance(curvature, DirectSR1):
+        return TrustRegionStepper(curvature, objective, options, tally)
+    assert isinstance(curvature, LineCurvature)
+    return LineStepper(curvature, objective, options, tally)

@@ -1,0 +1,112 @@
+"""Logging each iteration to TensorBoard."""
+
+import math
+import os
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from torchqn.memory import require_memory
+from torchqn.optimizer import QuasiNewton
+from torchqn.options import check_count
+from torchqn.result import Iteration
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+_TAGS = {
+    "loss": "loss",
+    "gradient_norm": "grad_norm",
+    "step/size": "step_size",
+    "step/length": "step_length",
+    "line_search/evaluations": "n_eval",
+    "curvature/ys": "ys",
+    "curvature/along_step": "curvature",
+    "curvature/h_scale": "scale",
+    "curvature/skipped_updates": "n_skipped",
+    "curvature/restarts": "n_restarts",
+}
+
+
+class TensorBoardLogger:
+    """Logs an optimizer's iterations from now until `close`, or the end of a `with` block.
+
+    With a `process_group`, create it on every rank; only rank 0 writes.
+
+    Args:
+        optimizer: Any torchqn optimizer.
+        writer: A folder, or a `SummaryWriter`, which is flushed at the end but left open.
+        spectrum_every: Also log the eigenvalues of H and its condition number at every
+            multiple of this many iterations. It costs O(n³), or O(m²n) for `LBFGS`.
+    """
+
+    def __init__(
+        self,
+        optimizer: QuasiNewton,
+        writer: "str | os.PathLike[str] | SummaryWriter",
+        *,
+        spectrum_every: int | None = None,
+    ) -> None:
+        if not isinstance(optimizer, QuasiNewton):
+            raise TypeError(f"TensorBoardLogger needs a torchqn optimizer, got {type(optimizer)}.")
+        if spectrum_every is not None:
+            check_count("spectrum_every", spectrum_every, least=1)
+        self._owns_writer = isinstance(writer, str | os.PathLike)
+        if not (self._owns_writer or hasattr(writer, "add_scalar")):
+            raise TypeError(f"writer must be a folder or a SummaryWriter, got {type(writer)}.")
+        self._spectrum_every = spectrum_every
+        self._writer: Any = None
+        if optimizer._ranks.rank == 0:
+            self._writer = _open(writer) if isinstance(writer, str | os.PathLike) else writer
+        self._handle = optimizer.register_iteration_hook(self._log)
+
+    def close(self) -> None:
+        """Stop logging, and write out what is pending."""
+        self._handle.remove()
+        if self._writer is not None:
+            self._writer.flush()
+            if self._owns_writer:
+                self._writer.close()
+            self._writer = None
+
+    def __enter__(self) -> "TensorBoardLogger":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _log(self, optimizer: QuasiNewton, iteration: Iteration) -> None:
+        if self._writer is not None:
+            for tag, name in _TAGS.items():
+                self._writer.add_scalar(tag, getattr(iteration, name), iteration.n_iter)
+        if self._spectrum_every and iteration.n_iter % self._spectrum_every == 0:
+            self._log_spectrum(optimizer, iteration.n_iter)
+
+    def _log_spectrum(self, optimizer: QuasiNewton, step: int) -> None:
+        curvature = optimizer._learnt()
+        if curvature is None:
+            return
+        needed = curvature.spectrum_numbers() * curvature.space.dtype.itemsize
+        device, cure = curvature.space.device, "Leave spectrum_every out"
+        require_memory(needed, device, optimizer._max_memory, "The logger", "the spectrum", cure)
+        with torch.no_grad():
+            sizes = curvature.spectrum().abs().cpu().double()  # a collective: every rank joins
+        sizes = sizes[sizes.isfinite()]
+        if self._writer is None or not sizes.any():
+            return
+        # Eigenvalues span many decades, which a linear histogram would show as one bar.
+        logs = sizes[sizes > 0].log10()
+        self._writer.add_histogram("curvature/log10_spectrum", logs, step, bins=64)
+        smallest, largest = float(sizes.min()), float(sizes.max())
+        condition = largest / smallest if smallest else math.inf
+        self._writer.add_scalar("curvature/condition_number", condition, step)
+
+
+def _open(folder: "str | os.PathLike[str]") -> "SummaryWriter":
+    try:
+        from torch.utils.tensorboard import SummaryWriter
+    except ImportError as error:
+        raise ImportError(
+            "TensorBoardLogger needs the tensorboard package: pip install tensorboard"
+        ) from error
+    return SummaryWriter(os.fspath(folder))
