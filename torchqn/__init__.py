@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. The modules behind them are pri
 """
 
 from torchqn.accumulate import full_batch_closure
+from torchqn.batch import BatchResult, minimize_batch
 from torchqn.minimizer import minimize
 from torchqn.optimizers import (
     BFGS,
@@ -17,6 +18,7 @@ from torchqn.optimizers import (
     SSBroyden,
 )
 from torchqn.result import Iteration, Result, Status
+from torchqn.roots import root
 from torchqn.tensorboard import TensorBoardLogger
 
 __version__ = "0.1.0"
@@ -27,6 +29,7 @@ __all__ = [
     "LBFGS",
     "SR1",
     "SSBFGS",
+    "BatchResult",
     "BroydenClass",
     "Greenstadt",
     "Iteration",
@@ -37,4 +40,6 @@ __all__ = [
     "TensorBoardLogger",
     "full_batch_closure",
     "minimize",
+    "minimize_batch",
+    "root",
 ]

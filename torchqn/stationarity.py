@@ -1,6 +1,7 @@
 """Why has progress stopped? A probe tells a minimum from a bad model or a noisy loss."""
 
 import torch
+from torch import Tensor
 
 from torchqn.objective import Objective
 from torchqn.space import Point, magnitudes
@@ -12,20 +13,29 @@ def is_stationary(objective: Objective, point: Point, reach: float, distance: fl
     The test does not depend on the units of either. It takes one evaluation, a short way down
     the gradient: if the slope has turned there, a minimum or a kink lies in between.
     """
-    read = objective.ranks.scalars
     sizes = magnitudes(point.x, reach, objective.eps)
-    pull = sizes * (point.g / point.g_max)
+    if not _slope_turns(objective, point, sizes, distance):
+        return False
+    # A variable that is tiny by nature turns the slope early, and would hide the others.
+    sizes.masked_fill_(sizes > point.x.abs(), 0.0)
+    (smallest,) = objective.ranks.scalars(sizes.min())
+    return smallest > 0 or _slope_turns(objective, point, sizes, distance)
+
+
+def _slope_turns(objective: Objective, point: Point, sizes: Tensor, distance: float) -> bool:
+    read, box = objective.ranks.scalars, objective.box
+    pull = (point.g / point.g_max).mul_(sizes)
     (strongest,) = read(pull.abs().max())
     if strongest * point.g_max <= distance**1.5 * abs(point.loss):
         return True
-    shift = pull.div_(strongest).mul_(sizes).mul_(-distance)
-    x = point.x + shift
-    if objective.box is not None:
-        x = objective.box.project(x)
+    downhill = pull.div_(-strongest).mul_(sizes)
+    x = torch.add(point.x, downhill, alpha=distance)
+    if box is not None:
+        x = box.project(x)
     _, gradient = objective.evaluate(x)
-    if objective.box is not None:
-        gradient = gradient * ~objective.box.blocks_descent(x, gradient)
-    (slope,) = read(gradient @ shift.div_(distance))
+    if box is not None:
+        gradient = gradient * ~box.blocks_descent(x, gradient)
+    (slope,) = read(gradient @ downhill)
     return slope >= 0
 
 

@@ -93,11 +93,11 @@ class LineStepper(Stepper[LineCurvature]):
         d, slope = self._direction or self.curvature.direction(point.g)
         self._direction = None
         objective = self._objective
-        if objective.box is not None:
+        if objective.box is not None and slope != 0:
             d, slope = objective.box.feasible_part(point.x, point.grad, d), None
         if slope is None:
             (slope,) = objective.ranks.scalars(point.g @ d)
-        if not 0 < abs(slope) < math.inf:
+        if not 0 < abs(slope) < math.inf or (slope > 0 and self.curvature.definite):
             return None
         if slope > 0:
             # H is indefinite, and the model curves downwards along d: go the other way.

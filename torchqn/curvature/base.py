@@ -56,6 +56,10 @@ class Curvature(ABC):
     def load(self, state: State) -> None:
         """Copy what `state` returned, on any device and number of ranks."""
 
+    def spectrum_numbers(self) -> int:
+        """How many numbers `spectrum` allocates."""
+        return 3 * self.space.n**2
+
     def spectrum(self) -> Tensor:
         """The eigenvalues of H, in ascending order."""
         values: Tensor = torch.linalg.eigvalsh(self.inverse_hessian())
@@ -64,6 +68,8 @@ class Curvature(ABC):
 
 class LineCurvature(Curvature):
     """A curvature that gives directions to search along."""
+
+    definite = True  # whether only rounding can make H indefinite
 
     @abstractmethod
     def direction(self, g: Tensor) -> Direction:

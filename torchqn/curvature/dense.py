@@ -12,7 +12,7 @@ from torchqn.curvature.start import Start
 from torchqn.curvature.updates import Pair, Rule
 from torchqn.space import Space, widest_dtype
 
-GENEROUS = 1.0
+GENEROUS = 30.0
 
 
 class Dense(LineCurvature):
@@ -25,6 +25,7 @@ class Dense(LineCurvature):
     def __init__(self, space: Space, rule: Rule) -> None:
         super().__init__(space)
         self._rule = rule
+        self.definite = rule.weight is None
         self._finfo = torch.finfo(space.dtype)
         self._boost: float | None = None  # set while the scale of H₀ is still a guess
         self._d = space.empty(0)  # −Hg, for the last g seen
@@ -67,6 +68,9 @@ class Dense(LineCurvature):
         if self._boost is not None:
             sbs *= gram[-1][-1] / gram[0][0] if gram[0][0] else math.nan
             self._boost = None
+        if self.definite and gram[4][1] < 0:
+            # Rounding has made H indefinite, and no update mends that: offer no way on.
+            return Direction(hg, 0.0)
         pair = self._pair(gram, secant.ys, sbs)
         return None if pair is None else self._apply(pair, gram, basis[:3])
 

@@ -97,8 +97,15 @@ class Limited(LineCurvature):
         inner = self._metric.gradient_in(self.space.identity())
         return self._metric.step_out(two_loop(pairs, self._gamma, inner))
 
+    def _is_low_rank(self) -> bool:
+        return self._metric.root is None and 2 * self._history.count < self.space.n
+
+    def spectrum_numbers(self) -> int:
+        low_rank = 6 * self._history.count * self.space.n
+        return low_rank if self._is_low_rank() else super().spectrum_numbers()
+
     def spectrum(self) -> Tensor:
-        if self._metric.root is not None or 2 * self._history.count >= self.space.n:
+        if not self._is_low_rank():
             return super().spectrum()
         # H is γI outside the span of the pairs, so no n × n matrix is needed.
         rows = self._history.whole().to(self.space.device)

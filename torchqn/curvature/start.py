@@ -1,12 +1,15 @@
 """The starting matrix H₀, and the first step along −H₀g."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot, vector_norm
 
 from torchqn.space import Point, Space, widest_dtype
+
+_WIDE_SPREAD = 2.0  # a variance of log|x|; normally distributed numbers have 1.23
+_FIRST_SHARE = 0.3  # of its own size, that the first step moves a variable at most
 
 
 class Start(NamedTuple):
@@ -35,61 +38,55 @@ def choose_start(
     if h0 == "identity" and not searched:
         return Start(None, 1.0, adaptive=False)
 
-    unit = point.g / point.g_max  # squares of g itself could leave the dtype's range
-    sizes = _sizes(point)
-    scaled = sizes * unit
-    total, squares, scaled_squares, *spreads = space.ranks.scalars(
-        unit.abs().sum(), unit @ unit, scaled @ scaled, *_log_spreads(point)
-    )
+    read = space.ranks.scalars
     if not searched:
         # The first step of torch.optim.LBFGS, so that fixed-step runs follow the same path.
+        unit = point.g / point.g_max  # squares of g itself could leave the dtype's range
+        total, squares = read(unit.abs().sum(), unit @ unit)
         scale = min(1.0, 1 / (total * point.g_max))
         return Start(None, scale, True, -scale * point.g_max * point.g_max * squares)
 
-    shape, length = None, 1.0
-    if h0 == "auto" and _is_badly_scaled(*spreads) != contrary and scaled_squares > 0:
-        shape, squares, length = sizes.square(), scaled_squares, FIRST * (point.x_max or 1.0)
-    norm = point.g_max * math.sqrt(squares)
-    length = max(length, 1e-4 * point.x_max)
-    # A parabola that cannot go below zero has its minimum within this distance.
-    length = min(length, max(2 * abs(point.loss) / norm, 1e-3 * length))
+    by_size = is_badly_scaled(point.x, point.g) != contrary
+    by_size &= h0 == "auto"
+    units, *first = first_step(point.x, point.g, point.x.new_full((), point.loss), by_size)
+    length, norm, scaled = read(*first, by_size)
     if h0 == "identity":
         return Start(None, 1.0, False, -norm * norm, step=length / norm)
+    shape = units.square() if scaled else None
     return Start(shape, length / norm, True, -length * norm, generous=h0 == "auto")
 
-FIRST = 0.3
-SPREAD = 1.5
-SHARE = 0.5
 
-
-def _sizes(point: Point) -> Tensor:
-    """|x| relative to its largest entry. Zero says nothing of a variable's size."""
-    relative = point.x.abs() / (point.x_max or 1.0)
-    floor = torch.finfo(relative.dtype).tiny ** 0.25
-    return relative.clamp(min=floor).where(relative > 0, 1.0)
-
-
-def _log_spreads(point: Point) -> list[Tensor]:
-    """The variances of log|g| and of log|x g|, over the entries where neither is zero."""
-    known = (point.x != 0) & (point.g != 0)
-    count = known.sum().clamp(min=1)
-
-    def centred_log(values: Tensor) -> Tensor:
-        logs = values.abs().where(known, 1.0).log_()
-        return logs.sub_(logs.sum() / count).mul_(known)
-
-    plain = centred_log(point.g)
-    relative = centred_log(point.x).add_(plain)
-    return [plain @ plain / count, relative @ relative / count]
-
-
-def _is_badly_scaled(plain: float, relative: float) -> bool:
-    """Whether the gradient is uneven, and measuring each variable by its size evens it out.
+def is_badly_scaled(x: Tensor, g: Tensor) -> Tensor:
+    """Whether the variables differ widely in size, and the gradient differs the opposite way.
 
     That is the mark of variables in different units. The random weights of a network, whose
-    sizes mean nothing, do not show it.
+    sizes mean nothing, do not show it. Leading dimensions are batch dimensions.
     """
-    return plain > SPREAD**2 and relative < SHARE * plain
+    known = (x != 0) & (g != 0)
+    count = known.sum(dim=-1, keepdim=True).clamp_(min=1)
+
+    def centred_log(values: Tensor) -> Tensor:
+        logs = values.abs().masked_fill_(~known, 1.0).log_()
+        return logs.sub_(logs.sum(dim=-1, keepdim=True) / count).mul_(known)
+
+    log_x = centred_log(x)
+    spread, joint = vecdot(log_x, log_x), vecdot(log_x, centred_log(g))
+    # The slope of log|g| on log|x| is −1 if the sizes are units, and 0 if they are chance.
+    verdict: Tensor = (spread > _WIDE_SPREAD * count[..., 0]) & (joint < -spread / 2)
+    return verdict
+
+
+def first_step(x: Tensor, g: Tensor, loss: Tensor, by_size: Tensor) -> tuple[Tensor, ...]:
+    """A unit for each variable, and in those units the first step's length and ‖g‖₂."""
+    x_max = x.abs().amax(dim=-1)
+    units = x.abs().div_(x_max[..., None]).clamp_(min=torch.finfo(x.dtype).tiny ** 0.25)
+    units.masked_fill_((x == 0) | ~by_size[..., None], 1.0)  # zero says nothing of a size
+    pull = units * g
+    largest = pull.abs().amax(dim=-1)
+    norm = largest * vector_norm(pull.div_(largest[..., None]), dim=-1)
+    length = (_FIRST_SHARE * x_max).where(by_size & (x_max > 0), (1e-4 * x_max).clamp(min=1))
+    # A parabola that cannot go below zero has its minimum within this distance.
+    return units, (2 * loss.abs() / norm).clamp(1e-3 * length, length), norm
 
 
 class Metric(NamedTuple):

@@ -1,0 +1,146 @@
+"""Burgers' equation by a physics-informed network, with each optimizer given the same time.
+
+    u_t + u u_x = (0.01/π) u_xx,   u(0, x) = −sin πx,   u(t, ±1) = 0
+
+The error is measured against the Cole-Hopf solution, since a small loss alone proves little.
+"""
+
+import argparse
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+import torchqn
+
+VISCOSITY = 0.01 / math.pi
+POINTS = 4000
+ITERATIONS_PER_DRAW = 200
+
+OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+    "torch.optim.LBFGS": partial(
+        torch.optim.LBFGS,
+        line_search_fn="strong_wolfe",
+        tolerance_grad=0,
+        tolerance_change=0,
+        max_eval=10_000,
+    ),
+    "LBFGS": torchqn.LBFGS,
+    "BFGS": torchqn.BFGS,
+    "SSBFGS": torchqn.SSBFGS,
+    "SSBroyden": torchqn.SSBroyden,
+}
+
+
+def cole_hopf(t: Tensor, x: Tensor) -> Tensor:
+    """The exact solution, by Gauss-Hermite quadrature of its two integrals."""
+    nodes, weights = map(torch.from_numpy, np.polynomial.hermite.hermgauss(200))
+    y = x[..., None] - (4 * VISCOSITY * t[..., None]).sqrt() * nodes
+    kernel = (weights.log() - torch.cos(math.pi * y) / (2 * math.pi * VISCOSITY)).softmax(dim=-1)
+    return -(kernel * torch.sin(math.pi * y)).sum(dim=-1)
+
+
+class Solution(nn.Module):
+    """A 2-20-20-20-1 network whose output meets the initial and boundary conditions exactly."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        hidden = [layer for n in (2, 20, 20) for layer in (nn.Linear(n, 20), nn.Tanh())]
+        self.network = nn.Sequential(*hidden, nn.Linear(20, 1)).double()
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        free = self.network(torch.stack([t, x], dim=-1))[..., 0]
+        return t * (1 - x**2) * free - torch.sin(math.pi * x)
+
+    def residual(self, t: Tensor, x: Tensor) -> Tensor:
+        t, x = t.detach().requires_grad_(), x.detach().requires_grad_()
+        u = self(t, x)
+        u_t, u_x = torch.autograd.grad(u.sum(), (t, x), create_graph=True)
+        (u_xx,) = torch.autograd.grad(u_x.sum(), x, create_graph=True)
+        return u_t + u * u_x - VISCOSITY * u_xx
+
+
+def draw_points(model: Solution) -> tuple[Tensor, Tensor]:
+    """Half uniformly, and half in proportion to the residual."""
+    t, x = torch.rand(2, 10 * POINTS, dtype=torch.float64)
+    x = 2 * x - 1
+    residual = model.residual(t, x).detach().abs()
+    chosen = torch.multinomial(residual / residual.mean() + 1, POINTS)
+    return t[chosen], x[chosen]
+
+
+def train(name: str, seconds: float, seed: int) -> list[tuple[float, float]]:
+    """Seconds of training after Adam, and the relative L2 error then."""
+    torch.manual_seed(seed)
+    model = Solution()
+    points = draw_points(model)
+    axes = [torch.linspace(*span, dtype=torch.float64) for span in ((0, 0.99, 100), (-1, 1, 256))]
+    grid = torch.meshgrid(*axes, indexing="ij")
+    exact = cole_hopf(*grid)
+
+    def closure() -> Tensor:
+        model.zero_grad()
+        loss = model.residual(*points).square().mean()
+        loss.backward(inputs=list(model.parameters()))
+        return loss.detach()
+
+    def error() -> float:
+        with torch.no_grad():
+            return float((model(*grid) - exact).norm() / exact.norm())
+
+    adam = torch.optim.Adam(model.parameters(), lr=5e-3)
+    for _ in range(300):
+        adam.step(closure)
+
+    iterations_per_step = 50
+    optimizer = OPTIMIZERS[name](model.parameters(), max_iter=iterations_per_step)
+    history, elapsed = [(0.0, error())], 0.0
+    while True:
+        started = time.perf_counter()
+        if (len(history) - 1) * iterations_per_step % ITERATIONS_PER_DRAW == 0:
+            points = draw_points(model)  # between steps; the curvature is kept
+        optimizer.step(closure)
+        elapsed += time.perf_counter() - started
+        if elapsed > seconds:
+            return history
+        history.append((elapsed, error()))
+
+
+def plot(runs: dict[str, list[list[tuple[float, float]]]], path: Path) -> None:
+    """One colour an optimizer, one line a seed."""
+    figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
+    for index, (name, histories) in enumerate(runs.items()):
+        for seed, history in enumerate(histories):
+            label = name if seed == 0 else None
+            axes.semilogy(*zip(*history, strict=True), f"C{index}", linewidth=1.2, label=label)
+    axes.set(xlabel="seconds on one core", ylabel="relative L2 error", title="Burgers' equation")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--seconds", type=float, default=100, help="for each optimizer")
+    parser.add_argument("--methods", nargs="+", choices=OPTIMIZERS)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plot", type=Path, default=Path("runs/burgers.png"))
+    args = parser.parse_args()
+    torch.set_num_threads(1)
+    runs = {}
+    for name in args.methods or ["torch.optim.LBFGS", "SSBroyden"]:
+        runs[name] = [train(name, args.seconds, args.seed)]
+        print(f"{name:18} relative L2 error {runs[name][0][-1][1]:.1e}", flush=True)
+    plot(runs, args.plot)
+    print(f"Saved {args.plot}")
+
+
+if __name__ == "__main__":
+    main()

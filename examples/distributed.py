@@ -1,0 +1,43 @@
+"""Train on the digits with the data and the curvature split over several processes.
+
+    torchrun --nproc-per-node 2 examples/distributed.py
+"""
+
+import os
+
+import torch
+import torch.distributed as dist
+from sklearn.datasets import load_digits
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchqn
+
+on_gpus = torch.cuda.device_count() >= int(os.environ["LOCAL_WORLD_SIZE"])
+device = torch.device(f"cuda:{os.environ['LOCAL_RANK']}" if on_gpus else "cpu")
+if on_gpus:
+    torch.cuda.set_device(device)
+dist.init_process_group("nccl" if on_gpus else "gloo")
+rank, ranks = dist.get_rank(), dist.get_world_size()
+
+images, labels = (torch.tensor(a[rank::ranks], device=device) for a in load_digits(return_X_y=True))
+loader = DataLoader(TensorDataset(images / 16, labels), batch_size=400)
+
+torch.manual_seed(0)
+model = nn.Sequential(nn.Linear(64, 16), nn.Tanh(), nn.Linear(16, 10)).to(device, torch.float64)
+optimizer = torchqn.BFGS(model.parameters(), process_group=dist.group.WORLD)
+
+
+def batch_loss(batch: list[torch.Tensor]) -> torch.Tensor:
+    decay = sum(parameter.square().sum() for parameter in model.parameters())
+    return nn.functional.cross_entropy(model(batch[0]), batch[1]) + 1e-4 * decay
+
+
+# The helper weights every sample alike, although the shards and the last batches are uneven.
+closure = torchqn.full_batch_closure(optimizer, loader, batch_loss)
+result = optimizer.solve(closure, max_iter=60, progress=True)
+
+checkpoint = optimizer.state_dict()  # on every rank: it gathers the curvature
+if rank == 0:
+    print(f"loss {result.fun:.6f} after {checkpoint['state'][0]['n_iter']} iterations")
+dist.destroy_process_group()

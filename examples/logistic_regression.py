@@ -1,0 +1,38 @@
+"""Fit a logistic regression to the breast cancer data with every method, against scikit-learn."""
+
+import torch
+from sklearn.datasets import load_breast_cancer
+from sklearn.linear_model import LogisticRegression
+from sklearn.preprocessing import scale
+
+import torchqn
+
+METHODS = [
+    *[(name, {}) for name in ("BFGS", "LBFGS", "SSBFGS", "SSBroyden", "BroydenClass", "DFP")],
+    ("SR1", {}),
+    ("SR1", {"line_search_fn": "trust_region"}),
+    ("Greenstadt", {"weight": "inverse_hessian"}),
+    ("Greenstadt", {"weight": "identity"}),
+    ("Newton", {}),
+]
+
+data = load_breast_cancer()
+features, labels = torch.tensor(scale(data.data)), torch.tensor(data.target, dtype=torch.float64)
+
+
+def loss(theta: torch.Tensor) -> torch.Tensor:
+    weights, intercept = theta[:-1], theta[-1]
+    misfit = torch.nn.functional.binary_cross_entropy_with_logits(
+        features @ weights + intercept, labels, reduction="sum"
+    )
+    return misfit + weights @ weights / 2
+
+
+reference = LogisticRegression(solver="newton-cholesky", tol=1e-14).fit(features, labels)
+expected = torch.tensor([*reference.coef_[0], *reference.intercept_])
+
+print(f"{'method':28} iterations  evaluations  distance from scikit-learn")
+for method, options in METHODS:
+    result = torchqn.minimize(loss, torch.zeros_like(expected), method, **options)
+    label, distance = " ".join([method, *options.values()]), (result.x - expected).abs().max()
+    print(f"{label:28} {result.n_iter:10} {result.n_eval:12}  {distance:.0e}  {result.status.name}")

@@ -1,0 +1,32 @@
+"""Use torchqn behind scikit-learn's interface, through skorch."""
+
+import pickle
+
+import torch
+from sklearn.datasets import load_digits
+from sklearn.model_selection import train_test_split
+from skorch import NeuralNetClassifier
+from torch import nn
+
+import torchqn
+
+images, labels = load_digits(return_X_y=True)
+train_images, test_images, train_labels, test_labels = train_test_split(
+    images.astype("float32") / 16, labels, random_state=0
+)
+
+torch.manual_seed(0)
+net = NeuralNetClassifier(
+    nn.Sequential(nn.Linear(64, 16), nn.Tanh(), nn.Linear(16, 10)),
+    criterion=nn.CrossEntropyLoss,
+    optimizer=torchqn.LBFGS,
+    lr=1,  # skorch's default of 0.01 would only cost the line search extra evaluations
+    optimizer__max_iter=10,
+    batch_size=-1,
+    train_split=None,
+    max_epochs=2,
+)
+net.fit(train_images, train_labels)
+net = pickle.loads(pickle.dumps(net))  # the curvature travels with it
+net.partial_fit(train_images, train_labels)
+print(f"test accuracy {net.score(test_images, test_labels):.3f}")

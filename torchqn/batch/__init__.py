@@ -1,0 +1,9 @@
+"""Many independent problems at once, with masks where one problem would branch.
+
+Each call of the function advances every problem by one trial, wherever it is in its own line
+search, so that no problem waits for another's search.
+"""
+
+from torchqn.batch.solver import BatchResult, minimize_batch
+
+__all__ = ["BatchResult", "minimize_batch"]

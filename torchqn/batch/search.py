@@ -1,0 +1,57 @@
+"""A Wolfe line search for each problem."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchqn.search.line import MAX_TRIALS
+
+_C1, _C2 = 1e-4, 0.9
+
+
+class BatchSearch:
+    """Brackets a step that meets the weak Wolfe conditions, which keep yᵀs positive."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.step = torch.ones_like(like)
+        self._first_slope = torch.zeros_like(like)
+        self._count = torch.zeros_like(like)
+        self._low = like.new_zeros(3, len(like))  # step, change and slope: still too short
+        self._high = like.new_zeros(2, len(like))  # step and change: too long
+
+    def begin(self, which: Tensor, slope: Tensor) -> None:
+        self._first_slope = slope.where(which, self._first_slope)
+        self.step = self.step.masked_fill(which, 1.0)
+        self._count.masked_fill_(which, 0.0)
+        self._low.masked_fill_(which, 0.0)
+        self._low[2] = slope.where(which, self._low[2])
+        self._high.masked_fill_(which, math.inf)
+
+    def judge(self, change: Tensor, slope: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """Which trials are accepted, and which searches have failed. The rest get a new step.
+
+        `change` is NaN where the trial is not finite.
+        """
+        step, first = self.step, self._first_slope
+        estimate = step * (first + slope) / 2
+        flat = (change.abs() <= noise) & ((change == 0) | (estimate.abs() <= noise))
+        change = estimate.where(flat, change)  # the approximate Wolfe test
+        lower = change <= _C1 * step * first
+        accepted = lower & (slope >= _C2 * first)
+
+        self._low = torch.stack([step, change, slope]).where(lower, self._low)
+        self._high = self._high.where(lower, torch.stack([step, change]))
+        self._count += 1
+        low, low_change, low_slope = self._low
+        width, fall = self._high[0] - low, -low_slope * (self._high[0] - low)
+        by_parabola = (fall / (2 * (self._high[1] - low_change + fall))).nan_to_num(0.0, 0.0, 0.0)
+        inside = low + width * by_parabola.clamp(0.1, 0.5)
+        self.step = inside.where(width.isfinite(), step * 4)
+        # Among rounding errors, a search that does not succeed soon never will.
+        hopeless = flat & width.isfinite() & (self._count >= 3)
+        return accepted, ~accepted & (hopeless | (self._count >= MAX_TRIALS))
+
+    def never_turned(self) -> Tensor:
+        """Where the loss has kept falling, however long the step."""
+        return self._high[0].isinf() & (self._count >= MAX_TRIALS)

@@ -1,0 +1,127 @@
+"""`minimize_batch`: its arguments and its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchqn.batch.curvature import BatchBFGS, BatchLBFGS
+from torchqn.batch.run import BatchRun
+from torchqn.inputs import call_back, differentiable, extra_arguments, method_name, starting_point
+from torchqn.memory import require_memory
+from torchqn.options import check_count, check_tolerance, refuse_unknown
+from torchqn.result import Status
+
+_OPTIONS = (
+    *("args", "callback", "progress", "max_iter", "tolerance_grad", "tolerance_change"),
+    *("history_size", "max_memory"),
+)
+
+
+@dataclass(frozen=True)
+class BatchResult:
+    """The fields of `Result`, each with one entry a problem.
+
+    `status` and `message` are tuples; the rest are tensors on the device of `x0`. `n_eval`
+    counts the calls that a problem took part in.
+    """
+
+    x: Tensor
+    fun: Tensor
+    grad: Tensor
+    n_iter: Tensor
+    n_eval: Tensor
+    status: tuple[Status, ...]
+    success: Tensor
+    message: tuple[str, ...]
+
+
+def minimize_batch(
+    fun: Callable[..., Tensor],
+    x0: Any,
+    method: str = "bfgs",
+    *,
+    args: Any = (),
+    callback: Callable[[Tensor], Any] | None = None,
+    progress: bool = False,
+    max_iter: int = 1000,
+    tolerance_grad: float | None = None,
+    tolerance_change: float | None = None,
+    history_size: int | None = 10,
+    max_memory: float | None = None,
+    **unknown: Any,
+) -> BatchResult:
+    """Minimise many independent problems at once, each with its own curvature and steps.
+
+    A problem that has ended, or is not finite at its start, stays where it is and does not
+    affect the others.
+
+    Args:
+        fun: Maps a tensor of shape (batch, n) to one of shape (batch,). Entry i must depend on
+            row i alone. It always receives every row.
+        x0: The starts, of shape (batch, n). It is left as it is.
+        method: "bfgs" or "lbfgs".
+        args: Further arguments for `fun`.
+        callback: Called with a copy of all the rows after each round of trials. Returning
+            True, or raising StopIteration, stops the run.
+        progress: Show a bar of the problems that have ended.
+        max_iter: The most iterations for any one problem.
+        tolerance_grad: As for `LBFGS`, problem by problem.
+        tolerance_change: As for `LBFGS`, problem by problem.
+        history_size: The pairs that "lbfgs" keeps for each problem.
+        max_memory: Bytes that the matrices of "bfgs" may take, in place of the memory that is free.
+    """
+    refuse_unknown("minimize_batch", unknown, _OPTIONS)
+    name, start = method_name(method, ("bfgs", "lbfgs")), starting_point(x0)
+    if start.ndim != 2 or start.is_complex():
+        raise ValueError(
+            f"x0 must be real and of shape (batch, n), got {start.dtype} of shape "
+            f"{tuple(start.shape)}. For one variable a problem, pass x0[:, None]."
+        )
+    max_iter = check_count("max_iter", max_iter, least=0)
+    check_tolerance("tolerance_grad", tolerance_grad)
+    check_tolerance("tolerance_change", tolerance_change)
+    if history_size is not None:
+        check_count("history_size", history_size, least=0)
+    x, extra = start.to(torch.promote_types(start.dtype, torch.float32)), extra_arguments(args)
+    if name == "bfgs":
+        needed, who = x.nbytes * x.shape[1], f"BFGS on {len(x):,} × {x.shape[1]:,} parameters"
+        require_memory(needed, x.device, max_memory, who, "its matrices", "Use method='lbfgs'")
+
+    def evaluate(rows: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            leaf = rows.detach().to(start.dtype).requires_grad_()
+            losses = differentiable(fun(leaf, *extra))
+            if losses.shape != (len(rows),):
+                raise ValueError(
+                    f"fun must return one loss a problem, of shape ({len(rows)},), got "
+                    f"{tuple(losses.shape)}. Reduce over every dimension but the first."
+                )
+            (gradients,) = torch.autograd.grad(losses, leaf, torch.ones_like(losses))
+        return losses.detach().to(x.dtype), gradients.to(x.dtype)
+
+    with torch.no_grad(), tqdm(desc=name, total=len(x), disable=not progress) as bar:
+        curvature = BatchBFGS(x) if name == "bfgs" else BatchLBFGS(x, history_size)
+        tolerances = tolerance_grad or 0.0, tolerance_change or 0.0
+        run = BatchRun(evaluate, x, curvature, torch.finfo(start.dtype).eps, max_iter, tolerances)
+        while unfinished := run.advance():
+            bar.update(len(x) - unfinished - bar.n)
+            if callback is not None and call_back(callback, run.x.to(start.dtype, copy=True)):
+                run.stop()
+        bar.update(len(x) - bar.n)
+
+    status = tuple(map(Status, run.code.tolist()))
+    successes = run.code.new_tensor([member.value for member in Status if member.success])
+    return BatchResult(
+        x=run.x.to(start.dtype),
+        fun=run.loss,
+        grad=run.g.to(start.dtype),
+        n_iter=run.n_iter,
+        n_eval=run.n_eval,
+        status=status,
+        success=torch.isin(run.code, successes),
+        message=tuple(member.message for member in status),
+    )

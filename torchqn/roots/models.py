@@ -1,0 +1,54 @@
+"""Linear models of F: the true Jacobian J, and Broyden's updates of its inverse K."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchqn.roots.system import norm
+
+
+def solve(jacobian: Tensor, right: Tensor) -> Tensor:
+    """J⁺ times a vector or matrix: the solution, else that of least squares and least norm."""
+    if jacobian.shape[0] == jacobian.shape[1]:
+        solution: Tensor = torch.linalg.solve_ex(jacobian, right).result
+        if bool(solution.isfinite().all()):
+            return solution
+    # Overdetermined, the columns may be scaled freely, so that units do not decide the rank.
+    units = jacobian.abs().amax(dim=0)
+    units = units.where((units > 0) & (jacobian.shape[0] > jacobian.shape[1]), 1.0)
+    inverse: Tensor = torch.linalg.pinv(jacobian / units) / units[:, None]
+    return inverse @ right
+
+
+def regularised_steps(jacobian: Tensor, f: Tensor, eps: float) -> Iterator[Tensor]:
+    """Levenberg-Marquardt steps, turning from Newton's towards a short one down the gradient."""
+    u, sigma, vh = torch.linalg.svd(jacobian, full_matrices=False)
+    largest = float(sigma[0])
+    if largest == 0:
+        return
+    sigma, coefficients = sigma / largest, (f @ u) / largest
+    damping = max(float(sigma[-1]) ** 2, eps**2)
+    while damping < 1 / eps:
+        yield -(sigma / (sigma**2 + damping) * coefficients) @ vh
+        damping *= 8
+
+
+def broyden1(inverse: Tensor, s: Tensor, y: Tensor) -> bool:
+    """K⁺ = K + (s − Ky) sᵀK / sᵀKy, in place. False if the update was skipped as unsafe."""
+    return _rank_one(inverse, s, y, (s / norm(s)) @ inverse)
+
+
+def broyden2(inverse: Tensor, s: Tensor, y: Tensor) -> bool:
+    """K⁺ = K + (s − Ky) yᵀ / yᵀy, in place. False if the update was skipped as unsafe."""
+    return _rank_one(inverse, s, y, y)
+
+
+def _rank_one(inverse: Tensor, s: Tensor, y: Tensor, c: Tensor) -> bool:
+    c = c / norm(c)
+    cy, error = c @ y, s - inverse @ y
+    safe = (cy.abs() > torch.finfo(y.dtype).eps * norm(y)) & (error / cy).isfinite().all()
+    if not bool(safe):
+        return False
+    inverse.addr_(error / cy, c)
+    return True

@@ -1,0 +1,119 @@
+"""A user's function as a map between flat real vectors."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqn.hessian import jacobian_rows
+from torchqn.space import magnitudes
+
+
+class Sample(NamedTuple):
+    """F at one point."""
+
+    x: Tensor
+    f: Tensor
+    norm: float  # ‖F‖₂; NaN if x or F is not finite
+
+
+def norm(vector: Tensor) -> Tensor:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    largest = vector.abs().max().clamp(min=torch.finfo(vector.dtype).tiny)
+    return largest * (vector / largest).square().sum().sqrt()
+
+
+def _flatten(tensor: Tensor) -> Tensor:
+    real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    return real.reshape(-1).to(torch.promote_types(real.dtype, torch.float32))
+
+
+def _unflatten(flat: Tensor, like: Tensor) -> Tensor:
+    values = torch.view_as_complex(flat.reshape(-1, 2)) if like.is_complex() else flat
+    return values.to(like.dtype, copy=True).reshape(like.shape)
+
+
+class System:
+    """Evaluates and differentiates F, and counts the calls."""
+
+    def __init__(self, fun: Callable[..., Any], x0: Tensor, args: tuple[Any, ...]) -> None:
+        self._fun, self._x0, self._args = fun, x0, args
+        self.eps = torch.finfo(x0.dtype).eps
+        self.calls = 0
+        self._output: Tensor | None = None
+        self.start = self.sample(_flatten(x0))
+        if not math.isfinite(self.start.norm):
+            raise ValueError("fun(x0) or x0 is not finite. Start where the function is defined.")
+        self.reach = float(self.start.x.abs().max())  # the largest ‖x‖∞ accepted so far
+
+    def as_input(self, x: Tensor) -> Tensor:
+        return _unflatten(x, self._x0)
+
+    def as_output(self, f: Tensor) -> Tensor:
+        assert self._output is not None
+        return _unflatten(f, self._output)
+
+    def sizes(self, x: Tensor) -> Tensor:
+        return magnitudes(x, self.reach, self.eps)
+
+    def sample(self, x: Tensor) -> Sample:
+        f = self._call(x).detach().clone()
+        return Sample(x, f, float(norm(f).where(x.isfinite().all(), math.nan)))
+
+    def jacobian(self, at: Sample) -> Tensor:
+        """By autograd, or by central differences if `fun` leaves no usable graph."""
+        x = at.x.detach().requires_grad_()
+        try:
+            f = self._call(x)
+            matrix = jacobian_rows(f, [x]) if f.requires_grad else None
+        except RuntimeError:
+            matrix = None  # NumPy inside fun, say; a real fault is raised again below
+        if matrix is None or not bool(matrix.isfinite().all()):
+            steps = torch.diag(self.sizes(at.x) * self.eps ** (1 / 3))
+            matrix = torch.stack([self._slope(at, step) for step in steps], dim=1)
+        return matrix
+
+    def noise(self, at: Sample) -> Tensor:
+        """The rounding error of each residual, from differences over a tiny uneven stencil."""
+        offsets = (-2.0, -0.9, 0.7, 1.6, 2.3)
+        weights = [1 / math.prod(a - b for b in offsets if b != a) for a in offsets]
+        shift = self.sizes(at.x) * self.eps ** (2 / 3) * self.pattern()
+        # The fourth divided difference of anything smooth is far below its rounding.
+        values = torch.stack([self.sample(at.x + offset * shift).f for offset in offsets])
+        return (values.new_tensor(weights) @ values).abs() / math.hypot(*weights)
+
+    def pattern(self) -> Tensor:
+        """A fixed direction with no symmetry that a system is likely to share."""
+        x = self.start.x
+        return torch.arange(1, len(x) + 1, dtype=x.dtype, device=x.device).sin()
+
+    def _slope(self, at: Sample, step: Tensor) -> Tensor:
+        ends = [self.sample(at.x + sign * step) for sign in (1, -1)]
+        ahead, behind = (end if math.isfinite(end.norm) else at for end in ends)
+        return ((ahead.f - behind.f) / (ahead.x - behind.x).sum()).nan_to_num(0.0, 0.0, 0.0)
+
+    def _call(self, x: Tensor) -> Tensor:
+        self.calls += 1
+        with torch.enable_grad():
+            output = _as_tensor(self._fun(self.as_input(x), *self._args), x)
+            if self._output is None:
+                self._output = output.detach()
+            elif output.shape != self._output.shape:
+                raise ValueError(
+                    f"fun returned shape {tuple(output.shape)}, and before that "
+                    f"{tuple(self._output.shape)}. It must always return the same residuals."
+                )
+            return _flatten(output).to(x.dtype)
+
+
+def _as_tensor(output: Any, x: Tensor) -> Tensor:
+    if isinstance(output, list | tuple) and output:
+        output = torch.cat([_as_tensor(part, x).reshape(-1) for part in output])
+    elif isinstance(output, int | float | np.ndarray | np.number):
+        output = torch.as_tensor(output, dtype=x.dtype, device=x.device)
+    if not isinstance(output, Tensor) or not output.numel():
+        raise TypeError(f"fun must return a tensor of one or more residuals, got {output!r}.")
+    return output
