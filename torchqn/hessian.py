@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchqn.curvature.start import is_badly_scaled
 from torchqn.objective import Objective
 from torchqn.space import Point, magnitudes
 
@@ -66,9 +67,15 @@ def _by_autograd(objective: Objective, point: Point) -> Tensor | None:
         return None
 
 
+def _difference_steps(x: Tensor, g: Tensor, reach: float, eps: float) -> Tensor:
+    """For central differences. A variable in tiny units of its own gets a step to match."""
+    sizes = x.abs().where(is_badly_scaled(x, g) & (x != 0), magnitudes(x, reach, eps))
+    return sizes.mul_(eps ** (1 / 3))
+
+
 def _by_differences(objective: Objective, point: Point, reach: float) -> Tensor:
     n = objective.space.n
-    steps = magnitudes(point.x, reach, objective.eps) * objective.eps ** (1 / 3)
+    steps = _difference_steps(point.x, point.grad, reach, objective.eps)
     matrix = objective.space.empty(n, n)
 
     def shifted(index: int, sign: int) -> tuple[Tensor, Tensor]:

@@ -262,7 +262,7 @@ class SSBFGS(DenseOptimizer):
     """
 
     _method = "SSBFGS"
-    _rule = Rule(updates.self_scaled_bfgs)
+    _rule = Rule(updates.self_scaled_bfgs, self_scaled=True)
 
 
 class SSBroyden(DenseOptimizer):
@@ -272,7 +272,7 @@ class SSBroyden(DenseOptimizer):
     """
 
     _method = "SSBroyden"
-    _rule = Rule(updates.self_scaled_broyden)
+    _rule = Rule(updates.self_scaled_broyden, self_scaled=True)
 
 
 class Newton(DenseOptimizer):

@@ -105,10 +105,18 @@ class LineStepper(Stepper[LineCurvature]):
         return Ray(objective, point, d, slope, self._max_eval)
 
     def _next_first_trial(self, trial: Trial, first_slope: float) -> float:
-        if self._options.line_search_fn is not None and trial.slope <= first_slope:
+        if self._options.line_search_fn is None or not self.curvature.lasting:
+            return 1.0
+        taken = trial.step / self._lr
+        if trial.slope <= first_slope:
             # No positive curvature was seen, so H cannot learn to lengthen the step.
-            return 2 * trial.step / self._lr
-        return 1.0
+            return 2 * taken
+        if not self.curvature.overshoots:
+            return 1.0
+        # Self-scaling only ever enlarges H, so start from a running mean of the best steps.
+        best = taken * first_slope / (first_slope - trial.slope)
+        mean: float = min(self._tally.first_trial, 1.0) ** 0.7 * max(best, 0.01) ** 0.3
+        return mean if mean < 0.8 else 1.0
 
 
 class TrustRegionStepper(Stepper[DirectSR1]):

@@ -45,7 +45,8 @@ class BatchRun:
         self.code = torch.zeros_like(self.loss, dtype=torch.int64)
         self.n_iter, self.n_eval = self.code.clone(), self.code + 1
         self._idle, self._futile = self.code.clone(), self.code.clone()
-        self._first_loss, self._stall_loss = self.loss, torch.full_like(self.loss, math.inf)
+        self._first_loss = self._best_loss = self.loss
+        self._stall_loss = torch.full_like(self.loss, math.inf)
         self._first_size = self._reach = _largest(x)
         self._best_gradient = _largest(self.g)
         self._units, self._d = torch.ones_like(x), torch.zeros_like(x)
@@ -90,7 +91,8 @@ class BatchRun:
         d = -self._units * self._curvature.times(self._units * self.g)
         slope = vecdot(self.g, d)
         self._d = d.where(which[:, None], self._d)
-        self._search.begin(which, slope)
+        resolution = (self.x / d).abs().nan_to_num(math.inf).amin(dim=1) * self._eps
+        self._search.begin(which, slope, resolution)
         self.code.masked_fill_(which & self.running & ~((slope < 0) & slope.isfinite()), _STALLED)
 
     def _try_steps(self) -> None:
@@ -110,7 +112,7 @@ class BatchRun:
         self._reach = self._reach.maximum(x_max).where(accepted, self._reach)
         self.n_iter += accepted
         s_max = _largest(s)
-        stalled = failed | (accepted & self._has_stalled(accepted, change, g_max, s_max, x_max))
+        stalled = failed | (accepted & self._has_stalled(accepted, g_max, s_max, x_max))
 
         runaway = self._reach > self._first_size.clamp(min=1) / self._eps**2
         runaway |= self.loss < -self._first_loss.abs().clamp(min=1) / self._eps**4
@@ -132,10 +134,12 @@ class BatchRun:
         self._curvature.update(safe, s.where(safe[:, None], 0.0), y.where(safe[:, None], 0.0))
 
     def _has_stalled(
-        self, accepted: Tensor, change: Tensor, g_max: Tensor, s_max: Tensor, x_max: Tensor
+        self, accepted: Tensor, g_max: Tensor, s_max: Tensor, x_max: Tensor
     ) -> Tensor:
         eps = self._eps
-        gained = (change < -4 * eps * self.loss.abs()) | (g_max < 0.9 * self._best_gradient)
+        lower = accepted & (self.loss < self._best_loss - 4 * eps * self.loss.abs())
+        gained = lower | (g_max < 0.9 * self._best_gradient)
+        self._best_loss = self.loss.where(lower, self._best_loss)
         self._best_gradient = g_max.where(accepted & gained, self._best_gradient)
         self._idle = (self._idle + accepted).masked_fill_(accepted & gained, 0)
         vanished = (self.loss.abs() <= eps**2 * self._first_loss.abs()) & (self._futile == 0)

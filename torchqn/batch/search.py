@@ -16,11 +16,14 @@ class BatchSearch:
     def __init__(self, like: Tensor) -> None:
         self.step = torch.ones_like(like)
         self._first_slope = torch.zeros_like(like)
+        self._resolution = torch.zeros_like(like)
         self._count = torch.zeros_like(like)
         self._low = like.new_zeros(3, len(like))  # step, change and slope: still too short
         self._high = like.new_zeros(2, len(like))  # step and change: too long
 
-    def begin(self, which: Tensor, slope: Tensor) -> None:
+    def begin(self, which: Tensor, slope: Tensor, resolution: Tensor) -> None:
+        """Start the chosen searches. Steps closer than `resolution` give the same point."""
+        self._resolution = resolution.where(which, self._resolution)
         self._first_slope = slope.where(which, self._first_slope)
         self.step = self.step.masked_fill(which, 1.0)
         self._count.masked_fill_(which, 0.0)
@@ -49,7 +52,7 @@ class BatchSearch:
         inside = low + width * by_parabola.clamp(0.1, 0.5)
         self.step = inside.where(width.isfinite(), step * 4)
         # Among rounding errors, a search that does not succeed soon never will.
-        hopeless = flat & width.isfinite() & (self._count >= 3)
+        hopeless = width.isfinite() & ((flat & (self._count >= 3)) | (width <= self._resolution))
         return accepted, ~accepted & (hopeless | (self._count >= MAX_TRIALS))
 
     def never_turned(self) -> Tensor:

@@ -70,6 +70,7 @@ class LineCurvature(Curvature):
     """A curvature that gives directions to search along."""
 
     definite = True  # whether only rounding can make H indefinite
+    overshoots = False  # whether the unit step along −Hg is as a rule too long
 
     @abstractmethod
     def direction(self, g: Tensor) -> Direction:

@@ -12,7 +12,14 @@ from torchqn.curvature.start import Start
 from torchqn.curvature.updates import Pair, Rule
 from torchqn.space import Space, widest_dtype
 
-GENEROUS = 30.0
+# yᵀs/yᵀy reflects the stiffest directions, which dominate a first gradient, and the updates
+# shrink an H that is too large far sooner than they grow one that is too small.
+_GENEROSITY = 10.0
+
+# Rows of the basis: the update's two vectors (s and Hy, or r and c), then Hg, g and y.
+_U, _V, _HG, _G, _Y = range(5)
+# A weighted rule adds Hy, and c and y in the units of H₀, where their angle means something.
+_HY, _C_IN_UNITS, _Y_IN_UNITS = range(5, 8)
 
 
 class Dense(LineCurvature):
@@ -26,8 +33,11 @@ class Dense(LineCurvature):
         super().__init__(space)
         self._rule = rule
         self.definite = rule.weight is None
+        self.overshoots = rule.self_scaled
         self._finfo = torch.finfo(space.dtype)
+        self._wide = widest_dtype(space.device)
         self._boost: float | None = None  # set while the scale of H₀ is still a guess
+        self._units: Tensor | None = None
         self._d = space.empty(0)  # −Hg, for the last g seen
 
     @cached_property
@@ -35,8 +45,13 @@ class Dense(LineCurvature):
         return DeferredMatrix(self.space)
 
     def begin(self, start: Start) -> None:
-        self._matrix.assign(start.shape, start.scale)
-        self._boost = (GENEROUS if start.generous else 1.0) if start.adaptive else None
+        shape = start.shape
+        self._matrix.assign(shape, start.scale)
+        self._boost = (_GENEROSITY if start.generous else 1.0) if start.adaptive else None
+        if shape is None or self.definite:
+            self._units = None
+        else:
+            self._units = (shape if shape.ndim == 1 else shape.diagonal()).sqrt()
         self.ready = True
 
     def direction(self, g: Tensor) -> Direction:
@@ -44,55 +59,56 @@ class Dense(LineCurvature):
         return Direction(self._d)
 
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
-        weight = self._rule.weight
-        if secant.ys <= 0 and (weight is None or self._boost is not None):
+        if secant.ys <= 0 and (self.definite or self._boost is not None):
             return None
         s, y = secant.direction * secant.step, secant.y
         hg = self._matrix.times(g)
         hy = hg + self._d if secant.chained else self._matrix.times(y)
+        witness = []
         if self._boost is not None:
-            factor = (self._boost * secant.ys / (y @ hy)).nan_to_num_(1.0, 1.0, 1.0)
+            ratio = (y @ hy).div_(secant.ys).reciprocal_()
+            factor = ratio.mul_(self._boost).nan_to_num_(1.0, 1.0, 1.0)
             self._matrix.scale_diagonal(factor)
-            hg, hy = hg * factor, hy * factor
-        if weight is None:
-            vectors = [s, hy, hg, g, y]
-        else:
-            r = s - hy
-            vectors = [r, weight(y, hy, r), hg, g, y, hy]
-        if self._boost is not None:
-            vectors.append(s * factor.rsqrt())  # its length tells the host the factor
-        basis = torch.stack(vectors).to(widest_dtype(g.device))
+            hg, hy, self._boost = hg * factor, hy * factor, None
+            witness = [s * factor.rsqrt()]  # its length tells the host how sᵀBs has changed
+        basis = torch.stack(self._vectors(s, y, hy, hg, g) + witness).to(self._wide)
         gram: list[list[float]] = self.space.ranks.read(basis @ basis.T)
 
-        sbs = secant.sbs
-        if self._boost is not None:
-            sbs *= gram[-1][-1] / gram[0][0] if gram[0][0] else math.nan
-            self._boost = None
-        if self.definite and gram[4][1] < 0:
+        if not (0 < gram[_U][_U] < math.inf and 0 < gram[_V][_V] < math.inf):
+            return None
+        if self.definite and gram[_Y][_V] < 0:
             # Rounding has made H indefinite, and no update mends that: offer no way on.
             return Direction(hg, 0.0)
-        pair = self._pair(gram, secant.ys, sbs)
-        return None if pair is None else self._apply(pair, gram, basis[:3])
+        sbs = secant.sbs * gram[-1][-1] / gram[_U][_U] if witness else secant.sbs
+        pair = self._safe_pair(gram, secant.ys, sbs)
+        return None if pair is None else self._apply(pair, gram, basis[:_G])
 
-    def _pair(self, gram: list[list[float]], ys: float, sbs: float) -> Pair | None:
-        """The scalars for the formula, if they are safe to divide by."""
-        uu, vv, yy, yu, yv = gram[0][0], gram[1][1], gram[4][4], gram[4][0], gram[4][1]
-        if not (0 < uu < math.inf and 0 < vv < math.inf):
-            return None
+    def _vectors(self, s: Tensor, y: Tensor, hy: Tensor, hg: Tensor, g: Tensor) -> list[Tensor]:
         if self._rule.weight is None:
-            safe = yu > 0 and yv > 0 and 0 < sbs / yu < math.inf and 0 < yv / yu < math.inf
+            return [s, hy, hg, g, y]
+        r = s - hy
+        c = self._rule.weight(y, hy, r)
+        in_units = [c, y] if self._units is None else [c / self._units, y * self._units]
+        return [r, c, hg, g, y, hy, *in_units]
+
+    def _safe_pair(self, gram: list[list[float]], ys: float, sbs: float) -> Pair | None:
+        """The scalars for the formula, if they are safe to divide by."""
+        yu, yv = gram[_Y][_U], gram[_Y][_V]
+        if self.definite:
+            safe = yu > 0 and 0 < sbs / yu < math.inf and 0 < yv / yu < math.inf
             return Pair(yu, yv, sbs, self.space.n) if safe else None
-        if abs(yv) <= self._finfo.eps**0.5 * math.sqrt(yy) * math.sqrt(vv):
+        c_norm, y_norm = (math.sqrt(gram[k][k]) for k in (_C_IN_UNITS, _Y_IN_UNITS))
+        if not abs(yv) > self._finfo.eps**0.5 * c_norm * y_norm:
             return None
-        return Pair(ys, gram[4][5], sbs, self.space.n, yr=yu, yc=yv)
+        return Pair(ys, gram[_Y][_HY], n=self.space.n, yr=yu, yc=yv)
 
     def _apply(self, pair: Pair, gram: list[list[float]], basis: Tensor) -> Direction | None:
         """Update H along u and v, and correct Hg to match. `basis` holds u, v and Hg."""
         u_u, u_v, v_v, tau = self._rule.formula(pair)
-        u_norm, v_norm = math.sqrt(gram[0][0]), math.sqrt(gram[1][1])
-        gu, gv, ghg = gram[3][:3]
+        u_norm, v_norm = math.sqrt(gram[_U][_U]), math.sqrt(gram[_V][_V])
+        gu, gv, ghg = gram[_G][:_G]
         along_u, along_v = u_u * gu + u_v * gv, u_v * gu + v_v * gv
-        size = abs(u_u) * gram[0][0] + abs(u_v) * u_norm * v_norm + abs(v_v) * gram[1][1]
+        size = abs(u_u) * gram[_U][_U] + abs(u_v) * u_norm * v_norm + abs(v_v) * gram[_V][_V]
         if not (size < self._finfo.max * self._finfo.eps and tau > self._finfo.eps**2):
             return None
         # The right factor gets rows of unit length, so the left is of the size of H itself.
@@ -112,8 +128,9 @@ class Dense(LineCurvature):
         return self._matrix.whole()
 
     def state(self) -> State:
-        return {"matrix": self._matrix.state(), "boost": self._boost}
+        return {"matrix": self._matrix.state(), "boost": self._boost, "units": self._units}
 
     def load(self, state: State) -> None:
         self._matrix.load(state["matrix"])
         self._boost = state["boost"]
+        self._units = None if state["units"] is None else self.space.adopt(state["units"])

@@ -64,6 +64,7 @@ class Rule(NamedTuple):
 
     formula: Callable[[Pair], Update | WeightedUpdate]
     weight: Weight | None = None
+    self_scaled: bool = False
 
 
 def bfgs(pair: Pair) -> Update:

@@ -1,0 +1,82 @@
+"""Counting an optimizer's tensor operations and host reads, with its closure left out."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from unittest.mock import patch
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+_READS = ("_local_scalar_dense", "_linalg_check_errors", "equal", "nonzero", "masked_select")
+
+
+@dataclass
+class Counts:
+    calls: int = 0  # of the closure
+    operations: int = 0  # views aside
+    reads: int = 0
+    passes: int = 0  # operations on a tensor of n² numbers
+    largest_new: int = 0  # numbers in the largest tensor that an operation made
+
+
+class _Counter(TorchDispatchMode):
+    def __init__(self, n: int) -> None:
+        super().__init__()
+        self.counts, self.paused, self._n = Counts(), False, n
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        output = func(*args, **(kwargs or {}))
+        if not (self.paused or func.is_view or func.namespace == "profiler"):
+            counts, tensors = self.counts, [a for a in args if isinstance(a, Tensor)]
+            counts.operations += 1
+            counts.reads += func.overloadpacket.__name__ in _READS
+            counts.passes += any(tensor.numel() >= self._n**2 for tensor in tensors)
+            if isinstance(output, Tensor) and not func._schema.is_mutable:
+                counts.largest_new = max(counts.largest_new, output.numel())
+        return output
+
+    def reading(self, method: Callable) -> Callable:
+        def counted(tensor, *args, **kwargs):
+            self.counts.reads += not self.paused
+            return method(tensor, *args, **kwargs)
+
+        return counted
+
+
+def count_step(
+    make: Callable[..., torch.optim.Optimizer],
+    n: int = 600,
+    tensors: int = 1,
+    dtype: torch.dtype = torch.float64,
+    warm_up: int = 0,
+    **options,
+) -> Counts:
+    """One step of 20 iterations on an ill-conditioned quadratic, after `warm_up` iterations."""
+    weights = torch.logspace(0, 4, n, dtype=dtype)
+    parameters = [part.clone().requires_grad_() for part in weights.rsqrt().chunk(tensors)]
+    optimizer = make(parameters, max_eval=10_000, tolerance_grad=0, tolerance_change=0, **options)
+    counter = _Counter(n)
+
+    def closure() -> Tensor:
+        counter.paused = True
+        counter.counts.calls += 1
+        optimizer.zero_grad()
+        loss = weights @ torch.cat(parameters).square()
+        loss.backward()
+        loss = loss.detach()
+        counter.paused = False
+        return loss
+
+    if warm_up:
+        optimizer.param_groups[0]["max_iter"] = warm_up
+        optimizer.step(closure)
+    optimizer.param_groups[0]["max_iter"] = 20
+    counter.counts = Counts()
+    with ExitStack() as stack:
+        for name in ("tolist", "numpy"):
+            stack.enter_context(patch.object(Tensor, name, counter.reading(getattr(Tensor, name))))
+        stack.enter_context(counter)
+        optimizer.step(closure)
+    return counter.counts

@@ -1,0 +1,80 @@
+from functools import partial
+
+import pytest
+import torch
+
+import torchqn
+
+OPTIMIZERS = {
+    "BFGS": torchqn.BFGS,
+    "DFP": torchqn.DFP,
+    "SR1": torchqn.SR1,
+    "SR1-trust": partial(torchqn.SR1, line_search_fn="trust_region"),
+    "BroydenClass": torchqn.BroydenClass,
+    "Greenstadt": torchqn.Greenstadt,
+    "SSBFGS": torchqn.SSBFGS,
+    "SSBroyden": torchqn.SSBroyden,
+    "Newton": torchqn.Newton,
+    "LBFGS": torchqn.LBFGS,
+    "LBFGS-two_loop": partial(torchqn.LBFGS, form="two_loop"),
+    "LBFGS-recursive": partial(torchqn.LBFGS, form="recursive"),
+}
+
+
+def optimizers(*names):
+    """Parametrise `make` over the named optimizers, or over all."""
+    names = names or list(OPTIMIZERS)
+    return pytest.mark.parametrize("make", [OPTIMIZERS[name] for name in names], ids=names)
+
+
+every_optimizer = optimizers()
+every_kind = optimizers("BFGS", "SR1-trust", "Newton", "LBFGS")
+
+
+def vector(*values, dtype=torch.float64):
+    return torch.tensor(values, dtype=dtype)
+
+
+def parameter(*values, dtype=torch.float64):
+    return vector(*values, dtype=dtype).requires_grad_()
+
+
+def closure_of(loss, *arguments):
+    def closure():
+        value = loss(*arguments)
+        value.backward()
+        return value
+
+    return closure
+
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def spd(n, seed=0, condition=100.0):
+    generator = torch.Generator().manual_seed(seed)
+    q = torch.linalg.qr(torch.randn(n, n, dtype=torch.float64, generator=generator)).Q
+    return q * condition ** torch.linspace(0, 1, n, dtype=torch.float64) @ q.T
+
+
+def convex(n, seed=0, condition=100.0):
+    """A smooth convex loss that is not quadratic, with its minimum of 0 at all ones."""
+    matrix = spd(n, seed, condition)
+    return lambda x: (x - 1) @ matrix.to(x) @ (x - 1) / 2 + ((x - 1) ** 4).sum() / 4
+
+
+def iterates(make, loss, x0, count, **options):
+    x = x0.clone().requires_grad_()
+    optimizer, seen = make([x], **options), []
+    optimizer.register_iteration_hook(lambda *_: seen.append(x.detach().clone()))
+    optimizer.solve(closure_of(loss, x), max_iter=count)
+    return torch.stack(seen)
+
+
+def assert_near(actual, expected, tolerance):
+    actual = torch.as_tensor(actual, dtype=None if torch.is_tensor(actual) else torch.float64)
+    actual = actual.detach().cpu().to(torch.complex128)
+    expected = torch.as_tensor(expected, dtype=actual.dtype).detach().cpu()
+    error = (actual - expected).abs().max().item()
+    assert error <= tolerance, f"off by {error:.3g}: {actual} against {expected}"

@@ -1,0 +1,61 @@
+"""What a GPU would pay: kernel launches and waits, which can be counted exactly on a CPU."""
+
+import pytest
+import torch
+
+import torchqn
+from benchmarks.counting import count_step
+from tests.helpers import closure_of, optimizers
+
+DENSE = ("BFGS", "DFP", "SR1", "BroydenClass", "Greenstadt", "SSBFGS", "SSBroyden")
+
+
+@optimizers(*DENSE, "LBFGS")
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("warm_up", [0, 120])
+def test_operations_and_host_reads_per_closure_call(make, dtype, warm_up):
+    counts = count_step(make, dtype=dtype, warm_up=warm_up)
+    assert counts.operations <= 55 * counts.calls
+    assert counts.reads <= 2 * counts.calls
+
+
+def test_counts_do_not_depend_on_the_history_size():
+    per_iteration = set()
+    for size in (3, 30, 100):
+        options = {"history_size": size, "line_search_fn": None, "lr": 0.5}
+        counts = count_step(torchqn.LBFGS, warm_up=120, **options)
+        per_iteration.add((counts.calls, counts.operations, counts.reads))
+    assert len(per_iteration) == 1
+
+
+@optimizers("BFGS", "LBFGS")
+def test_counts_do_not_depend_on_the_number_of_tensors(make):
+    one, many = (count_step(make, tensors=count, warm_up=5) for count in (1, 200))
+    assert (many.calls, many.operations, many.reads) == (one.calls, one.operations, one.reads)
+
+
+def test_the_counter_sees_torch_s_hidden_reads():
+    counts = count_step(torch.optim.LBFGS, warm_up=120, line_search_fn="strong_wolfe")
+    assert counts.reads > 150 * counts.calls
+
+
+@optimizers("BFGS", "SSBroyden", "SR1")
+def test_dense_methods_pass_over_h_once_and_make_no_copy_of_it(make):
+    counts = count_step(make, n=2048, warm_up=3)
+    assert counts.passes == 20 + 1 + 1  # the step's first direction, and one fold
+    assert counts.largest_new < 2048**2 / 50
+
+
+@optimizers("BFGS", "LBFGS")
+def test_state_dict_copies_nothing_large(make):
+    x = torch.linspace(1, 2, 500).requires_grad_()
+    optimizer, closure = make([x], max_iter=2), closure_of(lambda: (x**4).sum())
+
+    def address():
+        saved = optimizer.state_dict()["state"][0]["curvature"]
+        return saved.get("matrix", saved)["rows"].data_ptr()
+
+    optimizer.step(closure)
+    before = address()
+    optimizer.step(closure)
+    assert address() == before

@@ -1,0 +1,93 @@
+"""What programs written for `torch.optim.LBFGS` rely on."""
+
+import inspect
+import warnings
+
+import pytest
+import torch
+from torch.testing._internal.common_optimizers import optim_db
+
+import torchqn
+from tests.helpers import assert_near, closure_of, convex, every_kind, parameter, rosenbrock
+
+INFO = next(info for info in optim_db if info.optim_cls is torch.optim.LBFGS)
+
+
+def test_arguments_keep_their_names_and_order():
+    theirs = list(inspect.signature(torch.optim.LBFGS).parameters)
+    ours = inspect.signature(torchqn.LBFGS).parameters.values()
+    assert [p.name for p in ours if p.kind is p.POSITIONAL_OR_KEYWORD] == theirs[:8]
+
+
+@every_kind
+@pytest.mark.parametrize("case", INFO.optim_inputs_func("cpu"), ids=lambda case: case.desc)
+def test_inputs_of_torch_s_test_database(make, case):
+    x = parameter(0, 0, 0)
+    optimizer = make([x], **case.kwargs)
+    for _ in range(5):
+        optimizer.step(closure_of(convex(3), x))
+    assert_near(x, 1, 1e-5)
+
+
+@every_kind
+def test_errors_of_torch_s_test_database(make):
+    for case in INFO.optim_error_inputs_func("cpu", torch.float32):
+        given = case.optimizer_error_input
+        params = [parameter(1)] if given.params is None else given.params
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            with pytest.raises(case.error_type, match=case.error_regex):
+                make(params, **given.kwargs)
+
+
+@pytest.mark.parametrize("form", ["compact", "two_loop"])
+@pytest.mark.parametrize(("lr", "max_iter", "history"), [(1, 1, 100), (0.5, 4, 3), (1, 8, 100)])
+def test_fixed_steps_match_torch_s(form, lr, max_iter, history):
+    loss, ours, theirs = convex(10, condition=20), parameter(*[0] * 10), parameter(*[0] * 10)
+    arguments = lr, max_iter, 100, 1e-7, 1e-9, history, None
+    optimizer = torchqn.LBFGS([ours], *arguments, form=form)
+    peer = torch.optim.LBFGS([theirs], *arguments)
+
+    def peer_closure():
+        peer.zero_grad()
+        return closure_of(loss, theirs)()
+
+    for _ in range(8 // max_iter):
+        assert_near(optimizer.step(closure_of(loss, ours)), peer.step(peer_closure), 1e-10)
+        assert_near(ours, theirs, 1e-11)
+        assert optimizer.state_dict()["state"][0]["n_iter"] == peer.state[theirs]["n_iter"]
+
+
+@pytest.mark.parametrize("lr", [0.5, torch.tensor(0.5)])
+def test_a_scheduler_sets_the_step(lr):
+    x, sizes = parameter(3, 4), []
+    optimizer = torchqn.LBFGS([x], lr=lr, max_iter=1, line_search_fn=None)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, [0, 1, 0.5, 0.25].__getitem__)
+    optimizer.register_iteration_hook(lambda _, iteration: sizes.append(iteration.step_size))
+    for _ in range(3):
+        optimizer.step(closure_of(lambda: x @ x))
+        scheduler.step()
+    assert sizes == [0.5, 0.25]
+
+
+@every_kind
+def test_torch_s_hooks_run_once_each(make):
+    x, events = parameter(-1.2, 1), []
+    optimizer = make([x], max_iter=2)
+    optimizer.register_step_pre_hook(lambda *_: events.append("pre"))
+    optimizer.register_step_post_hook(lambda owner, *_: events.append(owner.result.n_iter))
+    optimizer.register_state_dict_post_hook(lambda _, saved: {"wrapped": saved})
+    optimizer.register_load_state_dict_pre_hook(lambda _, saved: saved["wrapped"])
+    optimizer.register_load_state_dict_post_hook(lambda o: events.append(o.state[x]["n_iter"]))
+    optimizer.step(closure_of(rosenbrock, x))
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert events == ["pre", 2, 2]
+
+
+def test_a_step_that_finds_no_way_on_counts_as_one_iteration():
+    x = parameter(-1.2, 1)
+    optimizer, closure = torchqn.LBFGS([x]), closure_of(lambda: (x.exp() - 3.3 * x).sum())
+    assert optimizer.solve(closure).status is torchqn.Status.PRECISION_LIMIT
+    before = optimizer.state[x]["n_iter"]
+    optimizer.step(closure)
+    assert optimizer.state[x]["n_iter"] == before + 1
