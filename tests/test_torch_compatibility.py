@@ -86,7 +86,7 @@ def test_torch_s_hooks_run_once_each(make):
 
 def test_a_step_that_finds_no_way_on_counts_as_one_iteration():
     x = parameter(-1.2, 1)
-    optimizer, closure = torchqn.LBFGS([x]), closure_of(lambda: (x.exp() - 3.3 * x).sum())
+    optimizer, closure = torchqn.LBFGS([x]), closure_of(lambda: rosenbrock(x) + (x.exp() - 3.3 * x).sum())
     assert optimizer.solve(closure).status is torchqn.Status.PRECISION_LIMIT
     before = optimizer.state[x]["n_iter"]
     optimizer.step(closure)

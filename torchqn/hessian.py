@@ -11,11 +11,11 @@ from torchqn.space import Point, magnitudes
 _ROWS_AT_ONCE = 32
 
 
-def hessian(objective: Objective, point: Point, reach: float) -> Tensor:
+def hessian(objective: Objective, point: Point, extent: float) -> Tensor:
     """By autograd where the closure keeps its graph, else by differences of gradients."""
     matrix = _by_autograd(objective, point) if objective.ranks.size == 1 else None
     if matrix is None or not bool(matrix.isfinite().all()):
-        matrix = _by_differences(objective, point, reach)
+        matrix = _by_differences(objective, point, extent)
     return (matrix + matrix.T).div_(2)
 
 
@@ -67,15 +67,15 @@ def _by_autograd(objective: Objective, point: Point) -> Tensor | None:
         return None
 
 
-def _difference_steps(x: Tensor, g: Tensor, reach: float, eps: float) -> Tensor:
+def _difference_steps(x: Tensor, g: Tensor, extent: float, eps: float) -> Tensor:
     """For central differences. A variable in tiny units of its own gets a step to match."""
-    sizes = x.abs().where(is_badly_scaled(x, g) & (x != 0), magnitudes(x, reach, eps))
+    sizes = x.abs().where(is_badly_scaled(x, g) & (x != 0), magnitudes(x, extent, eps))
     return sizes.mul_(eps ** (1 / 3))
 
 
-def _by_differences(objective: Objective, point: Point, reach: float) -> Tensor:
+def _by_differences(objective: Objective, point: Point, extent: float) -> Tensor:
     n = objective.space.n
-    steps = _difference_steps(point.x, point.grad, reach, objective.eps)
+    steps = _difference_steps(point.x, point.grad, extent, objective.eps)
     matrix = objective.space.empty(n, n)
 
     def shifted(index: int, sign: int) -> tuple[Tensor, Tensor]:

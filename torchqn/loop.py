@@ -70,7 +70,7 @@ class Loop:
             self._stepper.begin(self._choose_start(), self.point)
         move = self._stepper.advance(self.point)
         if move is None:
-            return Status.MAX_EVAL if self._spent() and self._can_resume() else self._after_stall()
+            return Status.MAX_EVAL if self._stepper.cut_short else self._after_stall()
 
         self.point = move.end
         self.n_iter += 1
@@ -101,13 +101,13 @@ class Loop:
         objective, monitor, point = self._objective, self._monitor, self.point
         if self.n_iter and self._spent(reserve=_PROBE_EVALUATIONS):
             return Status.MAX_EVAL
-        if not is_repeatable(objective, point, monitor.reach):
+        if not is_repeatable(objective, point, monitor.extent):
             return self._give_up()
-        if not is_stationary(objective, point, monitor.reach, objective.eps**0.75):
-            if monitor.allows_restart(objective.noise(point.loss)):
+        if not is_stationary(objective, point, monitor.extent, strict=True):
+            if monitor.allows_restart(self._finfo.eps, objective.noise(point.loss)):
                 self._restart(contrary=monitor.futile_restarts > 0)
                 return None
-            if not is_stationary(objective, point, monitor.reach, objective.eps ** (1 / 3)):
+            if not is_stationary(objective, point, monitor.extent, strict=False):
                 return self._give_up()
         monitor.settled = True
         return Status.PRECISION_LIMIT
@@ -127,7 +127,7 @@ class Loop:
         contrary, self._contrary = self._contrary, False
         if self._options.starts_from_hessian:
             if not contrary:
-                inverse = positive_inverse(hessian(objective, self.point, self._monitor.reach))
+                inverse = positive_inverse(hessian(objective, self.point, self._monitor.extent))
                 if inverse is not None:
                     return Start(inverse, 1.0, adaptive=False)
             h0 = "auto"
@@ -139,10 +139,6 @@ class Loop:
 
     def _spent(self, reserve: int = 1) -> bool:
         return self._objective.closure.calls + reserve > self._options.evaluation_budget
-
-    def _can_resume(self) -> bool:
-        """Whether a search that max_eval cut short has shorter steps left to try."""
-        return self.n_iter > 0 or self._finfo.eps < self._tally.first_trial < 1
 
     def _describe(self, move: Move, n_eval: int) -> Iteration:
         start, end, tally = move.start, move.end, self._tally

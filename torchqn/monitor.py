@@ -30,6 +30,11 @@ class Monitor:
         loss, g_max, x_max = point.loss, point.g_max, point.x_max
         return cls(loss, x_max, x_max, loss, g_max, x_max, loss, g_max)
 
+    @property
+    def extent(self) -> float:
+        """The size of x, as `magnitudes` wants it."""
+        return max(self.x_max, min(self.reach, 1.0))
+
     def continues_at(self, point: Point) -> bool:
         """Whether a step starts where the last one ended, on the same loss."""
         return (point.loss, point.g_max, point.x_max) == (self.loss, self.g_max, self.x_max)
@@ -41,11 +46,11 @@ class Monitor:
         self.reach = max(self.reach, end.x_max)
         self.iterations += 1
         # A rise beyond rounding, which a fixed step allows, also starts the count anew.
-        if not -4 * eps * abs(end.loss) <= end.loss - self.best_loss <= noise:
+        if end.loss < self.best_loss - 4 * eps * abs(end.loss) or end.loss > move.start.loss + noise:
             self.best_loss, self.best_gradient, self.idle = end.loss, end.g_max, 0
             # Towards a zero loss at x = 0, floating point would allow progress until underflow.
             vanished = abs(end.loss) <= eps**2 * abs(self.first_loss)
-            return vanished and move.s_max <= eps * self.reach and self.futile_restarts == 0
+            return vanished and move.s_max <= eps * self.extent
         if end.g_max < 0.9 * self.best_gradient:
             self.best_gradient, self.idle = end.g_max, 0
         else:
@@ -54,9 +59,9 @@ class Monitor:
         patience = min(4 + self.iterations // 10, 50)
         return self.idle >= patience or (self.idle > 0 and move.s_max <= 4 * eps * end.x_max)
 
-    def allows_restart(self, noise: float) -> bool:
+    def allows_restart(self, eps: float, noise: float) -> bool:
         """At a stall: restart, unless both scalings have been tried since the last real gain."""
-        gained = self.loss < self.stall_loss - noise
+        gained = self.loss < self.stall_loss - max(noise, eps**2 * abs(self.first_loss))
         self.futile_restarts = 0 if gained else self.futile_restarts + 1
         self.stall_loss, self.idle = min(self.stall_loss, self.loss), 0
         return self.futile_restarts < 2

@@ -1,6 +1,7 @@
 """The objective along one direction: where the searches' scalars meet the tensors."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -33,7 +34,7 @@ class Ray:
         self.slope = slope
         self._max_eval = max_eval
         self._d_max: float | None = None
-        self._resolution: float | None = None
+        self.cut_short = False  # by `max_eval`, with steps still worth trying
         self._largest_step = torch.finfo(d.dtype).max
         # Only the latest and the lowest trial can be accepted, so only they keep their vectors.
         self._latest: tuple[Trial, Point] | None = None
@@ -68,19 +69,18 @@ class Ray:
         return trial
 
     def can_try(self, width: float) -> bool:
-        objective = self._objective
-        if objective.closure.calls >= self._max_eval:
+        if width < math.inf and not width > self._resolution:
             return False
-        if width == math.inf:
-            return True
-        if self._resolution is None:
-            eps = torch.finfo(self._d.dtype).eps
-            sizes = magnitudes(self._origin.x, self._origin.x_max * eps, eps)
-            if self._origin.x_max == 0:
-                sizes = sizes * eps**2
-            (speed,) = objective.ranks.scalars((self._d / sizes).abs_().max())
-            self._resolution = eps / speed if speed else math.inf
-        return width > self._resolution
+        self.cut_short = self._objective.closure.calls >= self._max_eval
+        return not self.cut_short
+
+    @cached_property
+    def _resolution(self) -> float:
+        """The change of step below which no variable moves."""
+        eps, origin = torch.finfo(self._d.dtype).eps, self._origin
+        sizes = magnitudes(origin.x, eps * (origin.x_max or eps), eps)
+        (speed,) = self._objective.ranks.scalars((self._d / sizes).abs_().max())
+        return eps / speed if speed else math.inf
 
     def move(self, trial: Trial) -> Move:
         """The move to a trial that a search accepted."""

@@ -47,10 +47,11 @@ def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
-def magnitudes(x: Tensor, reach: float | Tensor, eps: float) -> Tensor:
+def magnitudes(x: Tensor, extent: float | Tensor, eps: float) -> Tensor:
     """A positive size for each variable: |x|, with a floor for those that pass through zero.
 
-    `reach` is the largest ‖x‖∞ met so far.
+    `extent` is ‖x‖∞. Where x is vanishing it is what ‖x‖∞ once was, but at most 1, so that a
+    far start does not coarsen the answer.
     """
-    floor: float | Tensor = eps ** (1 / 3) * reach + (reach == 0)
+    floor: float | Tensor = eps ** (1 / 3) * extent + (extent == 0)
     return x.abs().clamp_(min=floor)

@@ -7,22 +7,24 @@ from torchqn.objective import Objective
 from torchqn.space import Point, magnitudes
 
 
-def is_stationary(objective: Objective, point: Point, reach: float, distance: float) -> bool:
-    """Whether the gradient is zero, up to a relative change of `distance` in x or in the loss.
+def is_stationary(objective: Objective, point: Point, extent: float, *, strict: bool) -> bool:
+    """Whether the gradient is zero, up to a small relative change in x or in the loss.
 
     The test does not depend on the units of either. It takes one evaluation, a short way down
     the gradient: if the slope has turned there, a minimum or a kink lies in between.
     """
-    sizes = magnitudes(point.x, reach, objective.eps)
-    if not _slope_turns(objective, point, sizes, distance):
+    sizes = magnitudes(point.x, extent, objective.eps)
+    if not _slope_turns(objective, point, sizes, strict):
         return False
     # A variable that is tiny by nature turns the slope early, and would hide the others.
     sizes.masked_fill_(sizes > point.x.abs(), 0.0)
     (smallest,) = objective.ranks.scalars(sizes.min())
-    return smallest > 0 or _slope_turns(objective, point, sizes, distance)
+    return smallest > 0 or _slope_turns(objective, point, sizes, strict)
 
 
-def _slope_turns(objective: Objective, point: Point, sizes: Tensor, distance: float) -> bool:
+def _slope_turns(objective: Objective, point: Point, sizes: Tensor, strict: bool) -> bool:
+    # At a kink the slope turns by about its own size, which says little of other directions.
+    distance, margin = (objective.eps**0.75, 3) if strict else (objective.eps ** (1 / 3), 0)
     read, box = objective.ranks.scalars, objective.box
     pull = (point.g / point.g_max).mul_(sizes)
     (strongest,) = read(pull.abs().max())
@@ -35,13 +37,13 @@ def _slope_turns(objective: Objective, point: Point, sizes: Tensor, distance: fl
     _, gradient = objective.evaluate(x)
     if box is not None:
         gradient = gradient * ~box.blocks_descent(x, gradient)
-    (slope,) = read(gradient @ downhill)
-    return slope >= 0
+    before, after = read(point.g @ downhill, gradient @ downhill)
+    return after >= -margin * before
 
 
-def is_repeatable(objective: Objective, point: Point, reach: float) -> bool:
+def is_repeatable(objective: Objective, point: Point, extent: float) -> bool:
     """Whether a second evaluation gives the same loss, up to the order of its sums."""
     loss, _ = objective.evaluate(point.x)
-    sizes = magnitudes(point.x, reach, objective.eps)
+    sizes = magnitudes(point.x, extent, objective.eps)
     again, sensitivity = objective.ranks.scalars(loss, torch.dot(sizes, point.g.abs()))
     return abs(again - point.loss) <= objective.noise(abs(point.loss) + sensitivity)

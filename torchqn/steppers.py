@@ -42,6 +42,7 @@ class Stepper(ABC, Generic[Kind]):
         self._tally = tally
         self._lr = options.lr
         self._max_eval = options.evaluation_budget
+        self.cut_short = False  # whether `max_eval` ended a search that could have gone on
 
     @abstractmethod
     def begin(self, start: Start, point: Point) -> None:
@@ -68,9 +69,9 @@ class LineStepper(Stepper[LineCurvature]):
             return None
         trial = self._search(ray, self._lr * self._tally.first_trial)
         if trial is None:
-            if not ray.can_try(math.inf):
-                # Cut short by max_eval: the next step must not repeat the same trials.
-                self._tally.first_trial /= 10
+            self.cut_short = ray.cut_short
+            if ray.cut_short:
+                self._tally.first_trial /= 10  # or the next step would repeat the same trials
             return None
         move = ray.move(trial)
         self._tally.first_trial = self._next_first_trial(trial, ray.slope)
@@ -105,7 +106,7 @@ class LineStepper(Stepper[LineCurvature]):
         return Ray(objective, point, d, slope, self._max_eval)
 
     def _next_first_trial(self, trial: Trial, first_slope: float) -> float:
-        if self._options.line_search_fn is None or not self.curvature.lasting:
+        if self._options.line_search_fn is None:
             return 1.0
         taken = trial.step / self._lr
         if trial.slope <= first_slope:
@@ -134,7 +135,10 @@ class TrustRegionStepper(Stepper[DirectSR1]):
                 return None
             ray = Ray(self._objective, point, proposal.s, proposal.slope, self._max_eval)
             trial = ray(1.0)
-            agreement = trial.change / proposal.predicted
+            # Negative curvature may promise more than the tangent does; that is not demanded.
+            agreement = trial.change / max(proposal.predicted, min(proposal.slope, -math.ulp(0)))
+            if agreement > 1.9 and proposal.length < model.radius / 2:
+                model.soften()  # the loss is all but linear, and B has too few digits to learn it
             model.radius = radius.next_radius(model.radius, proposal.length, agreement)
             if trial.finite:
                 move = ray.move(trial)
@@ -144,6 +148,7 @@ class TrustRegionStepper(Stepper[DirectSR1]):
                 if agreement > radius.ACCEPTABLE:
                     return move
             if not ray.can_try(1.0):
+                self.cut_short = ray.cut_short
                 break
         return None
 

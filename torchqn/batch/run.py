@@ -76,6 +76,9 @@ class BatchRun:
     def _end(self, which: Tensor, status: Status) -> None:
         self.code.masked_fill_(which & self.running, status.value)
 
+    def _extent(self) -> Tensor:
+        return _largest(self.x).maximum(self._reach.clamp(max=1))
+
     def _noise(self) -> Tensor:
         noise: Tensor = self._eps ** (2 / 3) * self.loss.abs()
         return noise
@@ -144,7 +147,7 @@ class BatchRun:
         self._idle = (self._idle + accepted).masked_fill_(accepted & gained, 0)
         vanished = (self.loss.abs() <= eps**2 * self._first_loss.abs()) & (self._futile == 0)
         stalled: Tensor = (self._idle >= _PATIENCE + self.n_iter // 10) | (
-            s_max <= eps * self._reach.where(vanished, 4 * x_max * ~gained)
+            s_max <= eps * self._extent().where(vanished, 4 * x_max * ~gained)
         )
         return stalled
 
@@ -167,7 +170,7 @@ class BatchRun:
         """End the chosen problems that pass the probe of `torchqn.stationarity`."""
         if not bool(which.any()):
             return
-        sizes = magnitudes(self.x, self._reach[:, None], self._eps)
+        sizes = magnitudes(self.x, self._extent()[:, None], self._eps)
         pull = sizes * self.g
         strongest = _largest(pull)
         shift = -sizes * (pull / strongest[:, None])

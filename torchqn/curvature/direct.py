@@ -54,8 +54,9 @@ class DirectSR1(Curvature):
         g, radius = g / size, self.radius / size
         z, residual, p = torch.zeros_like(g), g, -g
         (rr,) = read(g @ g)
+        earlier = g.new_empty(0, len(g))
         target = rr * self._eps ** (2 / 3)
-        for _ in range(min(2 * self.space.n, _MAX_PRODUCTS)):
+        for _ in range(min(self.space.n, _MAX_PRODUCTS)):
             bp = self._matrix.times(p)
             pbp, pp, zp, zz = read(p @ bp, p @ p, z @ p, z @ z)
             room = max(radius * radius - zz, 0.0)
@@ -63,15 +64,24 @@ class DirectSR1(Curvature):
             alpha = min(rr / pbp, to_edge) if pbp > 0 else to_edge
             if not alpha < torch.finfo(g.dtype).max:
                 break
+            earlier = torch.cat([earlier, residual[None] / math.sqrt(rr)])
             z, residual = z.add(p, alpha=alpha), residual.add(bp, alpha=alpha)
+            if alpha == to_edge:
+                break
+            # Rounding soon costs the residuals their orthogonality, and the step its digits.
+            residual -= (earlier @ residual) @ earlier
             previous, (rr,) = rr, read(residual @ residual)
-            if alpha == to_edge or not rr > target:
+            if not rr > target:
                 break
             p = p * (rr / previous) - residual
         zz, gz, rz = read(z @ z, g @ z, residual @ z)
         unit = size * size / self._scale
         s = self._metric.step_out(z * size)
         return Proposal(s, size * math.sqrt(zz), gz * unit, (gz + rz) / 2 * unit)
+
+    def soften(self) -> None:
+        """Halve B."""
+        self._scale *= 2
 
     def learn(self, s: Tensor, y: Tensor) -> bool:
         """B⁺ = B + qqᵀ/qᵀs with q = y − Bs. False if the update was skipped as unsafe."""

@@ -57,7 +57,7 @@ class System:
         return _unflatten(f, self._output)
 
     def sizes(self, x: Tensor) -> Tensor:
-        return magnitudes(x, self.reach, self.eps)
+        return magnitudes(x, x.abs().max().clamp(min=min(self.reach, 1.0)), self.eps)
 
     def sample(self, x: Tensor) -> Sample:
         f = self._call(x).detach().clone()

@@ -6,16 +6,19 @@ from torchqn.search.interpolation import after_overshoot, cubic, secant
 from torchqn.search.line import MAX_TRIALS, Line, Trial, decreases_enough
 
 _MAX_EXTENSIONS = 8
+_KINK_SHARPNESS = 0.01  # a jump in slope that outlasts this narrowing of the bracket is a kink
 
 
 def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | None:
     """Find a step with φ(α) − φ(0) ≤ c1 α φ′(0) and |φ′(α)| ≤ c2 |φ′(0)|.
 
-    Failing that, as at a kink, return the lowest trial that meets the first condition.
+    At a kink there is none. Then return a trial just beyond it, whose gradient teaches H where
+    the kink lies; and failing that, the lowest trial that meets the first condition.
     """
     best = Trial(0.0, 0.0, line.slope)
     far: Trial | None = None  # once known, a minimum lies between `best` and `far`
     widths = [math.inf, math.inf]
+    steady = math.inf, math.nan  # a bracket's width, and a jump in slope that has lasted since
     for count in range(1, MAX_TRIALS + 1):
         trial = line(step)
         lower = decreases_enough(trial, line, c1) and trial.change <= best.change
@@ -34,6 +37,13 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
                 break
             continue
         width = abs(far.step - best.step)
+        jump = abs(far.slope - best.slope)
+        if not 0.9 * steady[1] <= jump <= 1.1 * steady[1]:
+            steady = width, jump
+        at_kink = width < _KINK_SHARPNESS * steady[0] and best.step > 0
+        beyond = far if far.step > best.step else best
+        if at_kink and beyond.slope > 0 and decreases_enough(beyond, line, c1) and not beyond.flat:
+            return beyond
         if width <= 1e-12 * best.step or not line.can_try(width):
             break
         step = _safeguard(step, best, far, count, slow=width > 0.66 * widths[0])

@@ -1,0 +1,191 @@
+"""What each rank runs. Starting a process is slow, so one launch goes through many scenarios."""
+
+import math
+import os
+import warnings
+from collections import Counter
+from datetime import timedelta
+from functools import partial
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor, Partial
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchqn
+from tests.helpers import OPTIMIZERS, closure_of, parameter
+
+METHODS = {
+    **OPTIMIZERS,
+    "LBFGS-short": partial(torchqn.LBFGS, history_size=4),
+    "LBFGS-bounded": partial(torchqn.LBFGS, bounds=(-0.3, 0.4)),
+}
+RESUMED = ("BFGS", "SR1-trust", "LBFGS-short")
+SAMPLES = 61
+
+
+def network(width=5, seed=0):
+    """31 parameters at width 5, and 133 at 22: neither divides by 2 or 3."""
+    torch.manual_seed(seed)
+    return nn.Sequential(nn.Linear(4, width), nn.Tanh(), nn.Linear(width, 1)).double()
+
+
+def data():
+    inputs = torch.randn(SAMPLES, 4, generator=torch.Generator().manual_seed(1)).double()
+    targets, order = inputs.sum(dim=1, keepdim=True).sin().sort(dim=0)
+    return inputs[order[:, 0]], targets  # sorted, so that the shards disagree
+
+
+def shard_closure(model, rank=0, ranks=1, decay=0.0):
+    inputs, targets = (tensor.tensor_split(ranks)[rank] for tensor in data())
+
+    def loss():
+        misfit = (model(inputs) - targets).square().sum() * ranks / SAMPLES
+        return misfit + sum(decay * p.square().sum() for p in model.parameters() if decay)
+
+    return closure_of(loss)
+
+
+def flat(model):
+    parts = [p.full_tensor() if isinstance(p, DTensor) else p for p in model.parameters()]
+    return torch.cat([part.detach().flatten() for part in parts])
+
+
+def train(name, model, steps=3, rank=0, ranks=1, resume=None, **options):
+    optimizer = METHODS[name](model.parameters(), max_iter=5, **options)
+    if resume is not None:
+        optimizer.load_state_dict(resume)
+    # Differences of gradients magnify rounding, so Newton is compared where it has converged.
+    decay = 0.3 if name == "Newton" else 0.0
+    for _ in range(steps):
+        optimizer.step(shard_closure(model, rank, ranks, decay))
+    return optimizer
+
+
+def save_halfway(name, path, **where):
+    model = network(22)
+    optimizer = train(name, model, steps=1, **where)
+    saved = {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
+    if not where.get("rank"):
+        torch.save(saved, path)
+
+
+def resume(name, path, **where):
+    saved, model = torch.load(path, weights_only=True), network(22)
+    model.load_state_dict(saved["model"])
+    train(name, model, steps=2, resume=saved["optimizer"], **where)
+    return flat(model)
+
+
+class Collectives(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.namespace == "c10d":
+            self.seen[func.overloadpacket.__name__] += 1
+        return func(*args, **(kwargs or {}))
+
+
+def healthy(folder):
+    rank, ranks, group = dist.get_rank(), dist.get_world_size(), dist.group.WORLD
+    where, out = {"rank": rank, "ranks": ranks, "process_group": group}, {}
+
+    for name in METHODS:
+        model = network(seed=rank)  # rank 0's start must win
+        optimizer = train(name, model, **where)
+        out[name] = flat(model), optimizer.inverse_hessian()
+    for name in ("BFGS", "LBFGS"):
+        model = nn.parallel.DistributedDataParallel(network())
+        train(name, model, **where)
+        out["ddp", name] = flat(model)
+        for given in (group, None):
+            model, mesh = network(), init_device_mesh("cpu", (ranks,))
+            for module in (model[0], model):
+                fully_shard(module, mesh=mesh)
+            train(name, model, **{**where, "process_group": given})
+            out["fsdp", name, given is None] = flat(model)
+    for name in RESUMED:
+        save_halfway(name, folder / f"{name}-{ranks}.pt", **where)
+        dist.barrier()
+        for saved_on in range(1, ranks + 1):
+            out["resume", name, saved_on] = resume(name, folder / f"{name}-{saved_on}.pt", **where)
+
+    for name, options in [("BFGS", {}), *(("LBFGS", {"history_size": m}) for m in (2, 12))]:
+        model = network(22)
+        optimizer = train(name, model, line_search_fn=None, lr=0.1, **where, **options)
+        curvature = optimizer._learnt()
+        held = curvature._matrix._rows if name == "BFGS" else curvature._history.rows
+        out["held", name] = tuple(held.shape)
+        for iterations in (1, 11):
+            with Collectives() as counter:
+                optimizer.solve(shard_closure(model, rank, ranks), max_iter=iterations)
+            out["collectives", options.get("history_size"), iterations] = counter.seen
+
+    model = network()
+    optimizer = torchqn.LBFGS(model.parameters(), max_iter=15, process_group=group)
+    mine = [tensor.tensor_split([5, 40][: ranks - 1])[rank].split(9) for tensor in data()]
+    batches = list(zip(*mine, strict=True))
+    optimizer.step(
+        torchqn.full_batch_closure(optimizer, batches, lambda b: (model(b[0]) - b[1]).pow(2).mean())
+    )
+    out["uneven"] = flat(model)
+    return {**out, **mishaps(folder / f"logs-{ranks}-{rank}", rank, group)}
+
+
+def mishaps(log_folder, rank, group):
+    out = {}
+    for make in (torchqn.BFGS, torchqn.LBFGS):
+        x = parameter(3)  # fewer variables than ranks, and a NaN on rank 1 only
+        closure = closure_of(lambda x=x: (-x.log() if rank == 1 else 50 * x).sum())
+        out["nan", make.__name__] = make([x], process_group=group).solve(closure)
+
+    model = network()
+    optimizer = torchqn.BFGS(model.parameters(), process_group=group)
+    if rank == 1:
+        optimizer.register_iteration_hook(lambda _, iteration: iteration.n_iter == 4)
+    with torchqn.TensorBoardLogger(optimizer, log_folder, spectrum_every=2):
+        out["stopped"] = optimizer.solve(shard_closure(model))
+    out["logged"] = log_folder.exists()
+
+    try:
+        optimizer.step(lambda: shard_closure(model)() * (math.nan if rank else 1))
+    except ValueError as error:
+        out["bad start"] = str(error)
+    try:
+        mesh = init_device_mesh("cpu", (dist.get_world_size(),))
+        torchqn.LBFGS([DTensor.from_local(torch.ones(2), mesh, [Partial()]).requires_grad_()])
+    except ValueError as error:
+        out["refused"] = str(error)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train("LBFGS", network())
+    out["warnings"] = [str(warning.message) for warning in caught]
+    return out
+
+
+def faulty(_folder):
+    """The last rank raises, and later dies. Return what the others saw."""
+    last, out = dist.get_rank() == dist.get_world_size() - 1, {}
+    for fault in ("raises", "dies"):
+        dist.barrier()
+        group = dist.new_group(timeout=timedelta(seconds=5))
+        model, calls = network(), iter(range(100))
+        optimizer = torchqn.LBFGS(model.parameters(), process_group=group)
+
+        def closure(model=model, calls=calls, fault=fault):
+            if last and next(calls) == 4:
+                if fault == "dies":
+                    os._exit(1)
+                raise KeyError("on one rank only")
+            return shard_closure(model)()
+
+        try:
+            optimizer.step(closure)
+        except (KeyError, RuntimeError) as error:
+            out[fault] = type(error), flat(model)
+    return out

@@ -1,0 +1,100 @@
+import pytest
+import torch
+
+from tests.distributed import scenarios
+from tests.distributed.launch import launch
+from tests.distributed.scenarios import METHODS, RESUMED, flat, network, train
+from tests.helpers import assert_near
+from torchqn import Status
+
+pytestmark = pytest.mark.xdist_group("ranks")  # one worker, so one launch
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    for name in RESUMED:
+        scenarios.save_halfway(name, folder / f"{name}-1.pt")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def launches(folder):
+    return {ranks: launch(scenarios.healthy, ranks, folder) for ranks in (2, 3)}
+
+
+@pytest.fixture(params=[2, 3])
+def ranks(request, launches):
+    return launches[request.param]
+
+
+def alone(name, width=5):
+    model = network(width)
+    optimizer = train(name, model)
+    return flat(model), optimizer.inverse_hessian()
+
+
+def assert_all_at(points, expected):
+    assert all(torch.equal(point, points[0]) for point in points)
+    assert_near(points[0], expected, 1e-8)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_ranks_follow_one_process(ranks, name):
+    x, h = alone(name)
+    assert_all_at([rank[name][0] for rank in ranks], x)
+    assert_near(ranks[-1][name][1], h, 1e-5 * h.abs().max())
+
+
+@pytest.mark.parametrize("name", ["BFGS", "LBFGS"])
+def test_wrapped_and_sharded_models(ranks, name):
+    for key in [("ddp", name), ("fsdp", name, False), ("fsdp", name, True)]:
+        assert_all_at([rank[key] for rank in ranks], alone(name)[0])
+
+
+def test_uneven_shards_through_the_accumulating_closure(ranks):
+    assert_all_at([rank["uneven"] for rank in ranks], alone("LBFGS")[0])
+
+
+@pytest.mark.parametrize("name", RESUMED)
+def test_checkpoints_load_on_any_number_of_ranks(ranks, folder, name):
+    expected = alone(name, width=22)[0]
+    for saved_on in range(1, len(ranks) + 1):
+        assert_all_at([rank["resume", name, saved_on] for rank in ranks], expected)
+    assert_near(scenarios.resume(name, folder / f"{name}-{len(ranks)}.pt"), expected, 1e-8)
+
+
+def test_each_rank_holds_its_share(ranks):
+    shares = {2: [67, 66], 3: [45, 45, 43]}[len(ranks)]
+    assert [rank["held", "BFGS"] for rank in ranks] == [(share, 133) for share in shares]
+    assert [rank["held", "LBFGS"] for rank in ranks] == [(24, share) for share in shares]
+
+
+@pytest.mark.parametrize(("history", "reductions"), [(None, 2), (2, 4), (12, 4)])
+def test_collectives_an_iteration(ranks, history, reductions):
+    ten = ranks[0]["collectives", history, 11] - ranks[0]["collectives", history, 1]
+    assert ten == {"allreduce_": 10 * reductions, "allgather_": 10, "broadcast_": 20}
+
+
+@pytest.mark.parametrize("name", ["BFGS", "LBFGS"])
+def test_a_nan_on_one_rank_shortens_the_step_on_all(ranks, name):
+    assert all(rank["nan", name].success for rank in ranks)
+    assert_all_at([rank["nan", name].x for rank in ranks], 0.02 / (len(ranks) - 1))
+
+
+def test_ranks_stop_refuse_and_warn_together_and_only_the_first_logs(ranks):
+    for number, rank in enumerate(ranks):
+        assert (rank["stopped"].status, rank["stopped"].n_iter) == (Status.STOPPED, 4)
+        assert rank["logged"] == (number == 0)
+        assert "not finite" in rank["bad start"]
+        assert "not supported" in rank["refused"]
+        assert ["no process_group" in text for text in rank["warnings"]] == [True]
+
+
+def test_when_one_rank_raises_or_dies_the_others_raise(tmp_path):
+    first, second, last = launch(scenarios.faulty, 3, tmp_path)
+    assert last is None
+    for fault in ("raises", "dies"):
+        assert issubclass(first[fault][0], RuntimeError)
+        assert issubclass(second[fault][0], RuntimeError)
+        assert torch.equal(first[fault][1], second[fault][1])

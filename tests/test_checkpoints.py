@@ -1,0 +1,157 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchqn
+from tests.fixtures.record import fixture_loss
+from tests.helpers import (
+    OPTIMIZERS,
+    assert_near,
+    closure_of,
+    convex,
+    every_kind,
+    every_optimizer,
+    optimizers,
+    parameter,
+    rosenbrock,
+)
+
+FIXTURES = sorted((Path(__file__).parent / "fixtures").glob("v*/*.pt"))
+
+
+def through_a_file(state, **options):
+    file = io.BytesIO()
+    torch.save(state, file)
+    file.seek(0)
+    return torch.load(file, weights_only=True, **options)
+
+
+@every_optimizer
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+@pytest.mark.parametrize("stop", [0, 1, 4])
+def test_a_resumed_run_is_the_unbroken_one(make, dtype, stop):
+    # With 200 variables updates are deferred in threes, so these stops fall between folds.
+    n = 6 if make is torchqn.Newton else 200
+    short = {"history_size": 3} if getattr(make, "func", make) is torchqn.LBFGS else {}
+    loss, ends = convex(n), []
+    for broken in (False, True):
+        x = torch.zeros(n, dtype=dtype, requires_grad=True)
+        optimizer = make([x], max_iter=1, **short)
+        for step in range(7):
+            if broken and step == stop:
+                saved, x = through_a_file(optimizer.state_dict()), copy.deepcopy(x)
+                optimizer = make([x], lr=0.1)
+                optimizer.load_state_dict(saved)
+            optimizer.step(closure_of(lambda x=x: loss(x.to(torch.promote_types(dtype, torch.float)))))
+        ends.append((x.tolist(), optimizer.inverse_hessian().tolist(), optimizer.state[x]))
+    assert ends[0] == ends[1]
+
+
+@every_kind
+def test_a_snapshot_is_not_changed_by_later_steps_nor_changes_them(make):
+    loss, x, twin = convex(8), parameter(*[0] * 8), parameter(*[0] * 8)
+    optimizer, undisturbed = make([x], max_iter=3), make([twin], max_iter=3)
+    optimizer.step(closure_of(loss, x))
+    snapshot, start = optimizer.state_dict(), x.detach().clone()
+    for _ in range(2):
+        undisturbed.step(closure_of(loss, twin))
+    for _ in range(3):
+        optimizer.step(closure_of(loss, x))
+        assert torch.equal(x, twin)
+        x.data.copy_(start)
+        optimizer.load_state_dict(snapshot)
+
+
+@every_optimizer
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda o: pickle.loads(pickle.dumps(o))])
+def test_copies_carry_on_alike(make, clone):
+    x = parameter(-1.2, 1)
+    optimizer = make([x], max_iter=4)
+    optimizer.register_iteration_hook(lambda *_: None)
+    optimizer.step(closure_of(rosenbrock, x))
+    twin, other = clone((x, optimizer))
+    optimizer.step(closure_of(rosenbrock, x))
+    other.step(closure_of(rosenbrock, twin))
+    assert torch.equal(x, twin)
+
+
+@every_kind
+def test_a_checkpoint_moves_between_devices_and_dtypes(make, device):
+    x = parameter(-1.2, 1)
+    optimizer = make([x], max_iter=5, **({"bounds": (-2, 3)} if make is torchqn.LBFGS else {}))
+    optimizer.step(closure_of(rosenbrock, x))
+    moved = x.detach().to(device, torch.float32).requires_grad_()
+    other = make([moved])
+    other.load_state_dict(through_a_file(optimizer.state_dict(), map_location="cpu"))
+    assert_near(other.inverse_hessian(), optimizer.inverse_hessian(), 1e-4)
+    assert other.solve(closure_of(rosenbrock, moved)).success
+
+
+@pytest.mark.parametrize("form", ["compact", "two_loop"])
+def test_a_checkpoint_of_torch_s_lbfgs_keeps_its_history(form):
+    loss, frozen, x = convex(8), torch.ones(3, dtype=torch.float64), parameter(*[0] * 8)
+    peer = torch.optim.LBFGS([frozen, x], max_iter=7, history_size=4, line_search_fn="strong_wolfe")
+    peer.step(lambda: peer.zero_grad() or closure_of(loss, x)())
+    theirs, optimizer = peer.state[frozen], torchqn.LBFGS([frozen, x], form=form)
+    optimizer.load_state_dict(through_a_file(peer.state_dict()))
+    assert optimizer.state[frozen] == {key: theirs[key] for key in ("n_iter", "func_evals")}
+    assert optimizer.param_groups[0]["history_size"] == 4
+    assert_near(-optimizer.inverse_hessian() @ theirs["prev_flat_grad"][3:], theirs["d"][3:], 1e-12)
+    for _ in range(10):
+        optimizer.step(closure_of(loss, x))
+    assert_near(x, 1, 1e-4)
+
+
+def trained(make, n=2):
+    x = parameter(*[-1.0] * n)
+    optimizer = make([x])
+    optimizer.step(closure_of(rosenbrock, x))
+    return optimizer.state_dict()
+
+
+def edited(state, **changes):
+    return {**state, "state": {0: {**state["state"][0], **changes}}}
+
+
+@optimizers("BFGS", "LBFGS")
+@pytest.mark.parametrize(
+    ("checkpoint", "message"),
+    [
+        (lambda make: trained(make, n=3), "other sizes"),
+        (lambda make: trained(torchqn.DFP), "saved by DFP"),
+        (lambda make: trained(torch.optim.Adam), "not saved by torchqn"),
+        (lambda make: edited(trained(make), format_version=99), "version 99.*Upgrade"),
+        (lambda make: edited(trained(make), curvature={}), "damaged"),
+        (lambda make: make([parameter(1), parameter(2)]).state_dict(), "groups of sizes"),
+        (lambda make: torch.nn.Linear(1, 1).state_dict(), "not an optimizer's"),
+    ],
+)
+def test_a_wrong_checkpoint_is_refused_and_changes_nothing(make, checkpoint, message):
+    x = parameter(-1.2, 1)
+    optimizer = make([x], max_iter=4)
+    optimizer.step(closure_of(rosenbrock, x))
+    before = optimizer.inverse_hessian()
+    with pytest.raises(ValueError, match=message):
+        optimizer.load_state_dict(checkpoint(make))
+    assert torch.equal(optimizer.inverse_hessian(), before)
+    assert optimizer.state[x]["n_iter"] == optimizer.param_groups[0]["max_iter"] == 4
+
+
+def test_every_kind_has_a_fixture():
+    assert {path.stem for path in FIXTURES} >= OPTIMIZERS.keys()
+
+
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_checkpoints_of_every_format_open_whole(path):
+    saved = torch.load(path, weights_only=True)
+    x = saved["x"].requires_grad_()
+    optimizer = getattr(torchqn, saved["method"])([x])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert optimizer.state[x]["n_iter"] == 5
+    assert_near(optimizer.inverse_hessian() @ saved["probe"], saved["product"], 1e-9)
+    assert optimizer.solve(closure_of(fixture_loss, x)).success
+    assert_near(x, 1, 1e-7)

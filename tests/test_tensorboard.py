@@ -1,0 +1,72 @@
+import math
+import sys
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+
+import torchqn
+from tests.helpers import closure_of, convex, every_kind, parameter
+
+
+def read(folder):
+    return EventAccumulator(str(folder), {"scalars": 0, "histograms": 0}).Reload()
+
+
+@every_kind
+def test_logged_values_are_those_of_the_run(make, tmp_path):
+    x, loss = parameter(*[0] * 16), convex(16)
+    optimizer, closure = make([x], max_iter=3), closure_of(loss, x)
+    with torchqn.TensorBoardLogger(optimizer, tmp_path, spectrum_every=2):
+        optimizer.step(closure)
+        before = optimizer.result
+        optimizer.solve(closure, max_iter=1)
+    after, spectrum = optimizer.result, torch.linalg.eigvalsh(optimizer.inverse_hessian()).abs()
+    optimizer.step(closure)  # no longer logged
+
+    s, y, events = after.x - before.x, after.grad - before.grad, read(tmp_path)
+    expected = {
+        "loss": loss(after.x),
+        "gradient_norm": after.grad.norm(),
+        "step/length": s.norm(),
+        "line_search/evaluations": after.n_eval - 1,
+        "curvature/ys": y @ s,
+        "curvature/along_step": y @ s / (s @ s),
+        "curvature/h_scale": y @ s / (y @ y),
+        "curvature/restarts": 0,
+        "curvature/condition_number": spectrum.max() / spectrum.min(),
+    }
+    for tag, value in expected.items():
+        assert events.Scalars(tag)[-1].value == pytest.approx(float(value), rel=1e-5), tag
+    for tag in ("loss", "step/size", "curvature/skipped_updates"):
+        assert [event.step for event in events.Scalars(tag)] == [1, 2, 3, 4]
+    histograms = events.Histograms("curvature/log10_spectrum")
+    assert [(h.step, h.histogram_value.num) for h in histograms] == [(2, 16), (4, 16)]
+    assert histograms[-1].histogram_value.max == pytest.approx(math.log10(spectrum.max()))
+
+
+def test_a_writer_stays_open_and_logging_changes_no_iterate(tmp_path):
+    x, twin, loss = parameter(*[0] * 200), parameter(*[0] * 200), convex(200)
+    optimizer = torchqn.BFGS([x], max_iter=7)
+    with SummaryWriter(tmp_path) as writer:
+        with torchqn.TensorBoardLogger(optimizer, writer, spectrum_every=1):
+            optimizer.step(closure_of(loss, x))
+        assert writer.file_writer is not None
+        assert len(read(tmp_path).Scalars("loss")) == 7
+    torchqn.BFGS([twin], max_iter=7).step(closure_of(loss, twin))
+    assert torch.equal(x, twin)
+
+
+def test_skipped_updates_are_counted(tmp_path):
+    x = parameter(0.1)
+    optimizer = torchqn.BFGS([x], max_iter=2, line_search_fn=None)
+    with torchqn.TensorBoardLogger(optimizer, tmp_path):
+        optimizer.step(closure_of(lambda: x.cos().sum()))  # concave here
+    assert [event.value for event in read(tmp_path).Scalars("curvature/skipped_updates")] == [1, 2]
+
+
+def test_a_missing_package_gives_the_install_command(monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "torch.utils.tensorboard", None)
+    with pytest.raises(ImportError, match="pip install tensorboard"):
+        torchqn.TensorBoardLogger(torchqn.BFGS([parameter(1)]), tmp_path)
