@@ -55,7 +55,7 @@ def count_step(
 ) -> Counts:
     """One step of 20 iterations on an ill-conditioned quadratic, after `warm_up` iterations."""
     weights = torch.logspace(0, 4, n, dtype=dtype)
-    parameters = [part.clone().requires_grad_() for part in weights.rsqrt().chunk(tensors)]
+    parameters = [part.clone().requires_grad_() for part in torch.ones_like(weights).chunk(tensors)]
     optimizer = make(parameters, max_eval=10_000, tolerance_grad=0, tolerance_change=0, **options)
     counter = _Counter(n)
 

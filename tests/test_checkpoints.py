@@ -34,7 +34,7 @@ def through_a_file(state, **options):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
 @pytest.mark.parametrize("stop", [0, 1, 4])
 def test_a_resumed_run_is_the_unbroken_one(make, dtype, stop):
-    # With 200 variables updates are deferred in threes, so these stops fall between folds.
+    # With 200 variables updates are deferred in sixes, so these stops fall between folds.
     n = 6 if make is torchqn.Newton else 200
     short = {"history_size": 3} if getattr(make, "func", make) is torchqn.LBFGS else {}
     loss, ends = convex(n), []

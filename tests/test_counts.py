@@ -16,6 +16,7 @@ DENSE = ("BFGS", "DFP", "SR1", "BroydenClass", "Greenstadt", "SSBFGS", "SSBroyde
 def test_operations_and_host_reads_per_closure_call(make, dtype, warm_up):
     counts = count_step(make, dtype=dtype, warm_up=warm_up)
     assert counts.operations <= 55 * counts.calls
+    assert counts.calls > 20
     assert counts.reads <= 2 * counts.calls
 
 

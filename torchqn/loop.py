@@ -43,7 +43,7 @@ class Loop:
         self._options = options
         self._tally = tally
         self._monitor = monitor
-        self._finfo = torch.finfo(objective.space.dtype)
+        self._finfo = objective.finfo
         self._contrary = False
         self.point = point
         self.n_iter = 0

@@ -20,6 +20,7 @@ class Objective:
         self.box = box
         self.space = flat.space
         self.ranks = flat.space.ranks
+        self.finfo = torch.finfo(flat.space.dtype)
         self.eps = flat.eps  # of the coarsest dtype among the parameters and the loss
         self.raw_loss: Tensor | float = math.nan  # of the latest call, with its graph
         self._position: Tensor | None = None  # what the parameters hold, if known
@@ -62,7 +63,7 @@ class Objective:
         self.raw_loss = loss = self.closure()
         gradient = self.flat.gradient()
         if not isinstance(loss, Tensor):
-            loss = gradient.new_full((), loss if abs(loss) <= self._limit else math.nan)
+            loss = gradient.new_full((), loss if abs(loss) <= self.finfo.max else math.nan)
         elif loss.dtype != gradient.dtype or loss.device != gradient.device:
             if loss.is_floating_point():
                 self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
@@ -90,10 +91,6 @@ class Objective:
     def noise(self, loss: float) -> float:
         """The largest change in the loss that is put down to rounding."""
         return float(self.eps ** (2 / 3) * abs(loss))
-
-    @property
-    def _limit(self) -> float:
-        return torch.finfo(self.space.dtype).max
 
 
 def _describe_bad_start(point: Point) -> str:

@@ -86,9 +86,7 @@ class FlatParameters:
 
     def _pieces(self, flat: Tensor) -> list[Tensor]:
         """Views of a flat vector that match `_local` of each parameter."""
-        if len(self._shapes) == 1:
-            return [flat.view(self._shapes[0])]
-        pieces = flat.split_with_sizes(self._sizes)
+        pieces = flat.split_with_sizes(self._sizes) if len(self._sizes) > 1 else [flat]
         return [
             piece if len(shape) == 1 else piece.view(shape)
             for piece, shape in zip(pieces, self._shapes, strict=True)
@@ -100,7 +98,9 @@ class FlatParameters:
     def _flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
         sources = [tensor for tensor in tensors if tensor is not None]
         flat = self._blank(complete=len(sources) == len(tensors))
+        pieces = self._pieces(flat)
+        if len(sources) < len(tensors):
+            pieces = [piece for piece, t in zip(pieces, tensors, strict=True) if t is not None]
         if sources:
-            pieces = zip(self._pieces(flat), tensors, strict=True)
-            torch._foreach_copy_([piece for piece, t in pieces if t is not None], sources)
+            torch._foreach_copy_(pieces, sources)
         return flat

@@ -35,7 +35,6 @@ class Ray:
         self._max_eval = max_eval
         self._d_max: float | None = None
         self.cut_short = False  # by `max_eval`, with steps still worth trying
-        self._largest_step = torch.finfo(d.dtype).max
         # Only the latest and the lowest trial can be accepted, so only they keep their vectors.
         self._latest: tuple[Trial, Point] | None = None
         self._lowest: tuple[Trial, Point] | None = None
@@ -43,7 +42,7 @@ class Ray:
     def __call__(self, step: float) -> Trial:
         objective, origin, d = self._objective, self._origin, self._d
         self._latest = None
-        if not step <= self._largest_step:
+        if not step <= objective.finfo.max:
             return Trial(step, math.nan, math.nan)
         x = torch.add(origin.x, d, alpha=step)
         extras = [*torch.aminmax(d)] if self._d_max is None else []
@@ -55,7 +54,7 @@ class Ray:
             d = d * moving
             extras.append(~moving.all())
         loss, gradient = objective.evaluate(x)
-        point, (slope, *rest) = objective.measure(x, loss, gradient, gradient @ d, *extras)
+        point, (slope, *rest) = objective.measure(x, loss, gradient, gradient.dot(d), *extras)
         if self._d_max is None:
             self._d_max = max(-rest[0], rest[1])
         if not point.finite:
@@ -69,7 +68,9 @@ class Ray:
         return trial
 
     def can_try(self, width: float) -> bool:
-        if width < math.inf and not width > self._resolution:
+        eps = self._objective.finfo.eps
+        plainly = width == math.inf or width * (self._d_max or 0) > eps * self._origin.x_max
+        if not (plainly or width > self._resolution):
             return False
         self.cut_short = self._objective.closure.calls >= self._max_eval
         return not self.cut_short
@@ -77,7 +78,7 @@ class Ray:
     @cached_property
     def _resolution(self) -> float:
         """The change of step below which no variable moves."""
-        eps, origin = torch.finfo(self._d.dtype).eps, self._origin
+        eps, origin = self._objective.finfo.eps, self._origin
         sizes = magnitudes(origin.x, eps * (origin.x_max or eps), eps)
         (speed,) = self._objective.ranks.scalars((self._d / sizes).abs_().max())
         return eps / speed if speed else math.inf
@@ -94,14 +95,15 @@ class Ray:
     def secant(self, trial: Trial, end: Point) -> Secant:
         """What the move to `end` shows of the curvature."""
         origin, step = self._origin, trial.step
-        y, g_max = end.grad - origin.grad, max(origin.g_max, end.g_max)
+        g_max = max(origin.g_max, end.g_max)
         if self._objective.box is None:
             rise = trial.slope - self.slope
             # If the gradient barely changed, differences of products with it lose their digits.
             chained = abs(rise) > 1e-3 * abs(self.slope)
-            return Secant(self._d, step, y, step * rise, -step * step * self.slope, g_max, chained)
-        # Variables that stood still are left out, so that H learns the free ones' own curvature.
+            sbs = -step * step * self.slope
+            return Secant(self._d, step, origin.grad, end.grad, step * rise, sbs, g_max, chained)
+        # Variables that were held are left out, so that H learns the free ones' own curvature.
         s = end.x - origin.x
-        y.mul_((s != 0) | (origin.g != 0))
-        ys, sg = self._objective.ranks.scalars(y @ s, origin.g @ s)
-        return Secant(s, 1.0, y, ys, -step * sg, g_max, chained=False)
+        before = origin.grad.where((s != 0) | (origin.g != 0), end.grad)
+        ys, sg = self._objective.ranks.scalars((end.grad - before).dot(s), origin.g.dot(s))
+        return Secant(s, 1.0, before, end.grad, ys, -step * sg, g_max, chained=False)

@@ -85,8 +85,8 @@ def started(rule, h0):
 
 
 def teach(curvature, d, step, g, y, chained=True):
-    secant = Secant(d, step, y, float(step * y @ d), float(-step * step * g @ d), 1.0, chained)
-    return curvature.update(secant, g + y)
+    ys, sbs = float(step * y @ d), float(-step * step * g @ d)
+    return curvature.update(Secant(d, step, g, g + y, ys, sbs, 1.0, chained), g + y)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -114,7 +114,7 @@ def test_deferred_updates_add_up_across_folds(name):
     h, hessian = torch.eye(n, dtype=torch.float64) / 50, spd(n)
     curvature, g = started(rule, h), torch.randn(n, dtype=torch.float64)
     d = curvature.direction(g).vector
-    for _ in range(11):
+    for _ in range(15):
         y = hessian @ d * 0.5
         h = textbook(h, 0.5 * d, y)
         d, g = teach(curvature, d, 0.5, g, y).vector, g + y

@@ -13,11 +13,12 @@ State: TypeAlias = dict[str, Any]
 
 
 class Secant(NamedTuple):
-    """A step s = step · direction, and the change y in the gradient over it."""
+    """A step s = step · direction, and the gradient at its two ends."""
 
     direction: Tensor
     step: float
-    y: Tensor
+    before: Tensor
+    after: Tensor  # y = after − before, left to be computed where it will be kept
     ys: float
     sbs: float  # sᵀBs, for the B that gave the direction
     g_max: float  # the larger ‖g‖∞ of the step's two ends

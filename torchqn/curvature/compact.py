@@ -10,12 +10,22 @@ from torchqn.curvature.start import Metric
 from torchqn.space import Space
 
 
+class _Products:
+    """One number for each row of the history, with views of those for S and for Y."""
+
+    def __init__(self, values: Tensor) -> None:
+        self.all = values
+        self.s, self.y = values[0::2], values[1::2]
+
+
 class Compact(Limited):
     """Hg = γg + Sq − γYp, with p = R⁻¹Sᵀg and q = R⁻ᵀ((D + γYᵀY)p − γYᵀg).
 
     R is the upper triangle of SᵀY and D its diagonal (Byrd, Nocedal and Schnabel, 1994).
     R⁻¹ and YᵀY are kept in the order of the ring's slots, padded with zeros. That needs no
     reordering: dropping the oldest pair only clears its row of R⁻¹.
+
+    Buffers and views are made once, since at small n a view costs as much as a product.
     """
 
     def __init__(self, space: Space, limit: int | None) -> None:
@@ -23,64 +33,78 @@ class Compact(Limited):
 
     def _clear(self, metric: Metric, gamma: float, adaptive: bool) -> None:
         super()._clear(metric, gamma, adaptive)
-        self._r_inverse = self.space.zeros(0, 0)
-        self._yy = self.space.zeros(0, 0)
-        self._products = self.space.zeros(0, 2)  # Sᵀg and Yᵀg, for the last g seen
+        self._tables = self.space.zeros(2, 0, 0)  # R⁻¹ and YᵀY
+        self._with_g = _Products(self.space.zeros(0))  # for the last g seen
 
     def _grow(self, extra: int) -> None:
         super()._grow(extra)
-        self._r_inverse = pad(self._r_inverse, (0, extra, 0, extra))
-        self._yy = pad(self._yy, (0, extra, 0, extra))
-        self._products = pad(self._products, (0, 0, 0, extra))
+        self._tables = pad(self._tables, (0, extra, 0, extra))
+        self._r_inverse, self._yy = self._tables
+        self._r_inverse_t = self._r_inverse.T
+        self._crosses = [  # by slot: its row, column and diagonal entry in each table
+            list(zip(table, table.T, table.diagonal(), strict=True)) for table in self._tables
+        ]
+        self._with_g = _Products(pad(self._with_g.all, (0, 2 * extra)))
+        self._spare = _Products(torch.zeros_like(self._with_g.all))
 
     def _descend(self, g: Tensor) -> Tensor:
         if not self._history.count:
             return g * -self._gamma
-        self._products = self._project(self._history.local(g))
+        self._project(self._history.local(g), self._with_g)
         return self._combine(g)
 
     def _absorb(self, slot: int, ys: float, g: Tensor, chain: float | None) -> Tensor:
-        y = self._history.rows[2 * slot + 1]
-        previous, self._products = self._products, self._project(self._history.local(g))
-        # The new columns of SᵀY and YᵀY follow from products that are needed anyway.
-        column = self._project(y) if chain is None else (self._products - previous).mul_(chain)
-        sy, yy = column.unbind(dim=1)
-        own = self._history.ranks.sum_(y @ y)
-        yy[slot] = own
-        self._yy[slot] = yy
-        self._yy[:, slot] = yy
-        self._r_inverse[slot].zero_()
-        inverse_column = self._r_inverse.mv(sy).mul_(-1 / ys)
-        inverse_column[slot].fill_(1 / ys)
-        self._r_inverse[:, slot] = inverse_column
-        self._rescale(ys, own)
+        y = self._history.vectors[2 * slot + 1]
+        self._with_g, self._spare = self._spare, self._with_g
+        self._project(self._history.local(g), self._with_g)
+        with_y = self._spare
+        if chain is None:
+            self._project(y, with_y)
+        else:
+            # The new columns of SᵀY and YᵀY follow from products that are needed anyway.
+            torch.sub(self._with_g.all, with_y.all, out=with_y.all)
+            if chain != 1:
+                with_y.all.mul_(chain)
+
+        row, column, own = self._crosses[0][slot]
+        row.zero_()
+        column.copy_(torch.addmv(row, self._r_inverse, with_y.s, alpha=-1 / ys))
+        own.fill_(1 / ys)
+        row, column, own = self._crosses[1][slot]
+        row.copy_(with_y.y)
+        column.copy_(with_y.y)
+        self._history.ranks.sum_(torch.dot(y, y, out=own))
+        self._rescale(self._ys_by_slot[slot], own)
         return self._combine(g)
 
-    def _project(self, share: Tensor) -> Tensor:
-        """Sᵀv and Yᵀv, side by side: the first pass."""
-        rows = self._history.rows
-        products = self._history.ranks.sum_(rows.mv(share))
-        missing = 2 * self._history.capacity - len(rows)
-        return (pad(products, (0, missing)) if missing else products).view(-1, 2)
+    def _filled(self, products: _Products) -> Tensor:
+        history = self._history
+        full = history.count == history.capacity
+        return products.all if full else products.all[: 2 * history.count]
+
+    def _project(self, share: Tensor, out: _Products) -> None:
+        """Sᵀv and Yᵀv: the first pass."""
+        self._history.ranks.sum_(torch.mv(self._history.rows, share, out=self._filled(out)))
 
     def _combine(self, g: Tensor) -> Tensor:
         """−Hg from the products with g: the second pass."""
-        rows, gamma = self._history.rows, self._gamma
-        sg, yg = self._products.unbind(dim=1)
-        p = self._r_inverse.mv(sg)
-        inner = torch.addmv(yg, self._yy, p, alpha=-1).mul_(gamma).addcmul_(self._ys, p, value=-1)
-        weights = torch.stack([inner @ self._r_inverse, p.mul_(gamma)], dim=1).view(-1)
-        d = (self._history.local(g) * gamma).addmv_(rows.T, weights[: len(rows)], beta=-1)
-        return self._history.ranks.join(d, self.space.n)
+        history, gamma, weights = self._history, self._gamma, self._spare
+        p = self._r_inverse.mv(self._with_g.s)
+        inner = torch.addmv(self._with_g.y, self._yy, p, alpha=-1)
+        inner.mul_(gamma).addcmul_(self._ys, p, value=-1)
+        weights.s.copy_(self._r_inverse_t.mv(inner))
+        torch.mul(p, gamma, out=weights.y)
+        d = torch.mul(history.local(g), gamma)
+        d.addmv_(history.rows.t(), self._filled(weights), beta=-1)
+        return history.ranks.join(d, self.space.n)
 
     def state(self) -> State:
         count = self._history.count
-        tables = torch.stack([self._r_inverse[:count, :count], self._yy[:count, :count]])
-        return {**super().state(), "tables": tables}
+        return {**super().state(), "tables": self._tables[:, :count, :count].clone()}
 
     def _can_copy(self, state: State) -> bool:
         return "tables" in state and super()._can_copy(state)
 
     def _load_tables(self, state: State) -> None:
         count = self._history.count
-        self._r_inverse[:count, :count], self._yy[:count, :count] = state["tables"]
+        self._tables[:, :count, :count] = state["tables"]

@@ -61,7 +61,8 @@ class Dense(LineCurvature):
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
         if secant.ys <= 0 and (self.definite or self._boost is not None):
             return None
-        s, y = secant.direction * secant.step, secant.y
+        s = secant.direction if secant.step == 1 else secant.direction * secant.step
+        y = secant.after - secant.before
         hg = self._matrix.times(g)
         hy = hg + self._d if secant.chained else self._matrix.times(y)
         witness = []
@@ -72,7 +73,7 @@ class Dense(LineCurvature):
             hg, hy, self._boost = hg * factor, hy * factor, None
             witness = [s * factor.rsqrt()]  # its length tells the host how sᵀBs has changed
         basis = torch.stack(self._vectors(s, y, hy, hg, g) + witness).to(self._wide)
-        gram: list[list[float]] = self.space.ranks.read(basis @ basis.T)
+        gram: list[list[float]] = self.space.ranks.read(basis.mm(basis.t()))
 
         if not (0 < gram[_U][_U] < math.inf and 0 < gram[_V][_V] < math.inf):
             return None
@@ -119,7 +120,7 @@ class Dense(LineCurvature):
             [0.0, 1 / v_norm, 0.0],
             [-along_u, -along_v, -1 / tau],
         ]
-        rows = (basis.new_tensor(mixture) @ basis).to(self.space.dtype)
+        rows = basis.new_tensor(mixture).mm(basis).to(self.space.dtype)
         self._matrix.add(rows[:4].view(2, 2, -1), tau)
         self._d = rows[4]
         return Direction(self._d, -(ghg / tau + along_u * gu + along_v * gv))

@@ -1,6 +1,5 @@
 """The last m pairs (s, y), in one ring buffer that grows as it fills."""
 
-import torch
 from torch import Tensor
 
 from torchqn.ranks import Ranks
@@ -18,29 +17,21 @@ class History:
         self.clear()
 
     def clear(self) -> None:
-        self.count = 0
-        self.oldest = 0
-        self._buffer = self._space.empty(0, self._span.stop - self._span.start)
-        self.rows = self._buffer
-
-    @property
-    def capacity(self) -> int:
-        return len(self._buffer) // 2
+        self.count = self.capacity = self.oldest = 0
+        self.rows = self._buffer = self._space.empty(0, self._span.stop - self._span.start)
+        self.vectors: tuple[Tensor, ...] = ()  # the rows one by one
 
     def local(self, vector: Tensor) -> Tensor:
         """This rank's columns of a whole vector."""
         return vector if self.ranks.size == 1 else vector[..., self._span]
 
-    def push(self, s: Tensor, s_factor: float, y: Tensor, y_factor: float) -> int:
-        """Store multiples of s and y, in place of the oldest pair if full. Return the slot."""
+    def claim(self) -> int:
+        """The slot for a new pair: the oldest one's, once the ring is full."""
         if self.count == self.limit:
             slot, self.oldest = self.oldest, (self.oldest + 1) % self.count
-        else:
-            slot = self.count
-            self._resize(self.count + 1)
-        torch.mul(self.local(s), s_factor, out=self.rows[2 * slot])
-        torch.mul(self.local(y), y_factor, out=self.rows[2 * slot + 1])
-        return slot
+            return slot
+        self._resize(self.count + 1)
+        return self.count - 1
 
     def slots(self) -> list[int]:
         """Oldest first."""
@@ -58,9 +49,10 @@ class History:
 
     def _resize(self, count: int) -> None:
         if count > self.capacity:
-            buffer = self._space.empty(2 * self._capacity_for(count), self._buffer.shape[1])
+            self.capacity = self._capacity_for(count)
+            buffer = self._space.empty(2 * self.capacity, self._buffer.shape[1])
             buffer[: len(self.rows)] = self.rows
-            self._buffer = buffer
+            self._buffer, self.vectors = buffer, buffer.unbind()
         self.count, self.rows = count, self._buffer[: 2 * count]
 
     def _capacity_for(self, count: int) -> int:

@@ -16,8 +16,8 @@ from torchqn.space import Space
 class Limited(LineCurvature):
     """Keeps the pairs, and walks through them with a recursion.
 
-    Pairs are stored in the variables in which H₀ = γI. They are also divided by the size of
-    the gradient, which leaves H as it is and keeps yᵀy within the range of float32.
+    Pairs are stored in the variables in which H₀ = γI. Those of a very large or small gradient
+    are divided by its size, which leaves H as it is and keeps yᵀy within the range of float32.
     """
 
     def __init__(
@@ -47,32 +47,40 @@ class Limited(LineCurvature):
         return Direction(self._metric.step_out(self._descend(self._metric.gradient_in(g))))
 
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
-        unit = 1 / secant.g_max
+        unit = 1.0 if 1e-4 < secant.g_max < 1e4 else 1 / secant.g_max
         ys = secant.ys * unit * unit
-        if not (self._finfo.tiny < ys < 1 / self._finfo.tiny):
+        if not self._finfo.tiny < ys < 1 / self._finfo.tiny:
             return None
-        if not (unit < self._finfo.max and secant.step * unit < self._finfo.max):
+        if not max(unit, secant.step * unit) < self._finfo.max:
             return None
-        s, y = self._metric.step_in(secant.direction), self._metric.gradient_in(secant.y)
-        if self._history.limit == 0:
-            self._rescale(ys, (y * unit).square().sum())
+        metric, history = self._metric, self._history
+        before, after = metric.gradient_in(secant.before), metric.gradient_in(secant.after)
+        if history.limit == 0:
+            y = (after - before).mul_(unit)
+            self._rescale(y.new_full((), ys), y.dot(y))
             return self.direction(g)
-        slot = self._store(s, secant.step * unit, y, unit, ys)
-        chain = unit if secant.chained else None
-        d = self._absorb(slot, ys, self._metric.gradient_in(g), chain)
-        return Direction(self._metric.step_out(d))
+        slot, s, y = self._claim(ys)
+        torch.mul(history.local(metric.step_in(secant.direction)), secant.step * unit, out=s)
+        torch.sub(history.local(after), history.local(before), out=y)
+        if unit != 1:
+            y.mul_(unit)
+        g = after if g is secant.after else metric.gradient_in(g)
+        return Direction(metric.step_out(self._absorb(slot, ys, g, unit if secant.chained else None)))
 
-    def _store(self, s: Tensor, s_factor: float, y: Tensor, y_factor: float, ys: float) -> int:
-        slot = self._history.push(s, s_factor, y, y_factor)
-        if len(self._ys) < self._history.capacity:
-            self._grow(self._history.capacity - len(self._ys))
-        self._ys[slot].fill_(ys)
-        return slot
+    def _claim(self, ys: float) -> tuple[int, Tensor, Tensor]:
+        """A slot for a new pair, and its rows for s and y."""
+        history = self._history
+        slot = history.claim()
+        if self._ys.shape[0] < history.capacity:
+            self._grow(history.capacity - self._ys.shape[0])
+        self._ys_by_slot[slot].fill_(ys)
+        return slot, history.vectors[2 * slot], history.vectors[2 * slot + 1]
 
     def _grow(self, extra: int) -> None:
         self._ys = torch.nn.functional.pad(self._ys, (0, extra))
+        self._ys_by_slot = self._ys.unbind()
 
-    def _rescale(self, ys: float, yy: Tensor) -> None:
+    def _rescale(self, ys: Tensor, yy: Tensor) -> None:
         if self._adaptive:
             self._gamma = ys / yy
 
@@ -81,8 +89,8 @@ class Limited(LineCurvature):
 
         If `chain` is given, the stored y is that multiple of g less the last gradient seen.
         """
-        y = self._history.rows[2 * slot + 1]
-        self._rescale(ys, y @ y)
+        y = self._history.vectors[2 * slot + 1]
+        self._rescale(self._ys_by_slot[slot], y.dot(y))
         return self._descend(g)
 
     def _descend(self, g: Tensor) -> Tensor:
@@ -151,5 +159,7 @@ class Limited(LineCurvature):
             return
         zero = self.space.zeros(self.space.n)
         for s, y, ys in pairs:
-            slot = self._store(self.space.adopt(s), 1.0, self.space.adopt(y), 1.0, ys)
+            slot, s_row, y_row = self._claim(ys)
+            s_row.copy_(self._history.local(s))
+            y_row.copy_(self._history.local(y))
             self._absorb(slot, ys, zero, chain=None)

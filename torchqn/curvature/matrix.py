@@ -1,19 +1,24 @@
 """A symmetric n × n matrix that takes low-rank changes without a pass over itself."""
 
+import math
+
 from torch import Tensor
 
 from torchqn.curvature.base import State
 from torchqn.space import Space
 
 
-def _panel_rows(n: int) -> int:
-    """Enough to spread a fold over dozens of iterations, within 7 % of the matrix's memory."""
-    return 2 * max(1, min(32, n // 64))
+def panel_rows(n: int) -> int:
+    """Two an update. Folds cost n²/k an update and the panels kn, so k is about √n.
+
+    The panels stay within an eighth of the matrix, and within 5 % of it from n = 6,400 on.
+    """
+    return 2 * max(1, min(math.isqrt(n), n // 32))
 
 
 def matrix_numbers(space: Space) -> int:
     """How many numbers a `DeferredMatrix` holds on the rank that holds most."""
-    return (-(-space.n // space.ranks.size) + 2 * _panel_rows(space.n)) * space.n
+    return (-(-space.n // space.ranks.size) + 2 * panel_rows(space.n)) * space.n
 
 
 class DeferredMatrix:
@@ -27,9 +32,10 @@ class DeferredMatrix:
         self._space = space
         self._span = space.ranks.span(space.n)
         self._rows = space.empty(self._span.stop - self._span.start, space.n)
-        self._panels = space.empty(2, _panel_rows(space.n), space.n)
+        self._panels = space.empty(2, panel_rows(space.n), space.n)
         self._pending = 0
         self._scale = 1.0
+        self._views: dict[int, tuple[Tensor, Tensor]] = {}  # by the number of pending rows
 
     def assign(self, shape: Tensor | None, scale: float) -> None:
         """Become scale times the identity, a diagonal or a matrix."""
@@ -55,15 +61,13 @@ class DeferredMatrix:
 
     def add(self, terms: Tensor, tau: float = 1.0) -> None:
         """Become self/τ + terms[0]ᵀ terms[1], for `terms` of shape (2, rank, n)."""
-        if self._pending + terms.shape[1] > self._panels.shape[1]:
-            self._fold()
         self._scale /= tau
         end = self._pending + terms.shape[1]
-        self._panels[:, self._pending : end] = terms
+        added = self._panels.narrow(1, self._pending, terms.shape[1]).copy_(terms)
         if self._scale != 1:
-            self._panels[0, self._pending : end].div_(self._scale)
+            added[0].div_(self._scale)
         self._pending = end
-        if end == self._panels.shape[1] or not 1e-8 < self._scale < 1e8:
+        if end + terms.shape[1] > self._panels.shape[1] or not 1e-8 < self._scale < 1e8:
             self._fold()
 
     def whole(self) -> Tensor:
@@ -81,11 +85,19 @@ class DeferredMatrix:
 
     def load(self, state: State) -> None:
         self._rows.copy_(state["rows"].view(self._space.n, self._space.n)[self._span])
-        self._pending, self._scale = state["panels"].shape[1], state["scale"]
-        self._panels[:, : self._pending] = state["panels"]
+        panels, self._pending, self._scale = state["panels"], 0, state["scale"]
+        if panels.shape[1] < self._panels.shape[1]:
+            self._pending = panels.shape[1]
+            self._panels[:, : self._pending] = panels
+        else:  # the width of the panels is no part of the format
+            left, right = self._space.adopt(panels)
+            self._rows.addmm_(left[:, self._span].T, right)
 
     def _pending_terms(self) -> tuple[Tensor, Tensor]:
-        return self._panels[0, : self._pending, self._span].T, self._panels[1, : self._pending]
+        if self._pending not in self._views:
+            left, right = self._panels[:, : self._pending]
+            self._views[self._pending] = left[:, self._span].T, right
+        return self._views[self._pending]
 
     def _fold(self) -> None:
         left, right = self._pending_terms()

@@ -1,0 +1,173 @@
+"""Each library behind one interface, with its tolerances at zero and a strong Wolfe search."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import scipy.optimize
+import torch
+from threadpoolctl import threadpool_limits
+from torch import Tensor
+
+import torchqn
+from benchmarks.problems.learning import Model
+
+ENDLESS = 10**9
+
+
+def clock(device: torch.device) -> float:
+    """The time once the device has finished its queue."""
+    if device.type != "cpu":
+        torch.get_device_module(device).synchronize()
+    return time.perf_counter()
+
+
+class DoneError(Exception):
+    """Ends a run from inside its closure, which works for every library."""
+
+
+@dataclass
+class Meter:
+    """A closure that records each call, until `done` says that enough have been made."""
+
+    parameters: list[Tensor]
+    evaluate: Callable[[], Tensor]  # sets the gradients and returns the loss
+    done: Callable[["Meter"], bool]
+    iteration: Callable[[], int] | None = None  # for a library without a callback
+    ticks: int = 0
+    losses: list[float] = field(default_factory=list)
+    iterations: list[int] = field(default_factory=list)  # completed before each call
+    overhead: list[float] = field(default_factory=list)  # seconds outside the closure so far
+    inside: float = 0.0
+    _left: float | None = None
+
+    @classmethod
+    def of(cls, model: Model, done: Callable[["Meter"], bool]) -> "Meter":
+        def evaluate() -> Tensor:
+            for parameter in model.parameters:
+                parameter.grad = None
+            with torch.enable_grad():
+                loss = model.loss()
+                loss.backward()
+            return loss.detach()
+
+        return cls(model.parameters, evaluate, done)
+
+    def tick(self, *_: object) -> None:
+        self.ticks += 1
+
+    def __call__(self, backward: bool = True) -> Tensor:
+        entered = clock(self.parameters[0].device)
+        self.overhead.append(self.overhead[-1] + entered - self._left if self._left else 0.0)
+        loss = self.evaluate()
+        self.losses.append(loss.item())
+        self.iterations.append(self.iteration() if self.iteration else self.ticks)
+        if self.done(self):
+            raise DoneError
+        self._left = clock(self.parameters[0].device)
+        self.inside += self._left - entered
+        return loss
+
+    def at(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss and gradient at a flat vector, for libraries that know no parameters."""
+        with torch.no_grad():
+            pieces = x.split([parameter.numel() for parameter in self.parameters])
+            for parameter, piece in zip(self.parameters, pieces, strict=True):
+                parameter.copy_(piece.view_as(parameter))
+        loss, grads = self(), [parameter.grad.flatten() for parameter in self.parameters]
+        return loss, grads[0] if len(grads) == 1 else torch.cat(grads)
+
+    def start(self) -> Tensor:
+        return torch.cat([parameter.detach().flatten() for parameter in self.parameters])
+
+    def run(self, peer: Callable[..., object], *args: object, **options: object) -> "Meter":
+        with suppress(DoneError):
+            self.outcome = peer(self, *args, **options)
+        return self
+
+    def reached(self, target: float) -> float:
+        """Evaluations until the loss was at most the target."""
+        return next((k for k, loss in enumerate(self.losses, 1) if loss <= target), math.inf)
+
+
+# Each takes a meter and a history size, where None means dense BFGS.
+
+
+def ours(meter: Meter, history: int | None, max_iter: int = ENDLESS, make=None, **options):
+    if history is not None:
+        options["history_size"] = history
+    make = make or (torchqn.BFGS if history is None else torchqn.LBFGS)
+    optimizer = make(meter.parameters, **options)
+    tally = optimizer._session.knowledge.tally  # a hook would add the cost of its diagnostics
+    meter.iteration = lambda: tally.n_iter
+    return optimizer.solve(meter, max_iter)
+
+
+def torch_lbfgs(meter: Meter, history: int, max_iter: int = ENDLESS, **options) -> None:
+    settings = {"tolerance_grad": 0, "tolerance_change": 0, "line_search_fn": "strong_wolfe"}
+    optimizer = torch.optim.LBFGS(
+        meter.parameters, 1, max_iter, ENDLESS, history_size=history, **{**settings, **options}
+    )
+    meter.iteration = lambda: max(optimizer.state[meter.parameters[0]]["n_iter"] - 1, 0)
+    optimizer.step(meter)
+
+
+def scipy_peer(
+    meter: Meter,
+    history: int | None,
+    max_iter: int = ENDLESS,
+    threads: int = 1,
+    bounds=None,
+    tolerances: bool = False,
+):
+    def function(x):
+        loss, gradient = meter.at(torch.from_numpy(x))
+        return loss.item(), gradient.cpu().double().numpy()
+
+    options = {"maxiter": max_iter}
+    if history is not None:
+        options.update(maxcor=history, maxfun=ENDLESS)
+    if not tolerances:
+        options.update({"gtol": 0} if history is None else {"gtol": 0, "ftol": 0})
+    with threadpool_limits(threads, user_api="blas"):
+        return scipy.optimize.minimize(
+            function,
+            meter.start().cpu().double().numpy(),
+            method="BFGS" if history is None else "L-BFGS-B",
+            jac=True,
+            bounds=bounds and scipy.optimize.Bounds(*(side.cpu().numpy() for side in bounds)),
+            callback=meter.tick,
+            options=options,
+        )
+
+
+def pytorch_minimize(meter: Meter, history: int | None) -> None:
+    import torchmin
+
+    class Loss(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            loss, context.gradient = meter.at(x)
+            return loss.clone()
+
+        @staticmethod
+        def backward(context, _one):
+            return context.gradient
+
+    options = {"gtol": 0, "xtol": 0, "gtd_tol": 0}
+    if history is not None:
+        options["history_size"] = history
+    method = "bfgs" if history is None else "l-bfgs"
+    torchmin.minimize(Loss.apply, meter.start(), method, ENDLESS, None, options, meter.tick)
+
+
+def torchzero_peer(meter: Meter, history: int | None) -> None:
+    import torchzero as tz
+
+    direction = tz.m.BFGS() if history is None else tz.m.LBFGS(history)
+    optimizer = tz.Optimizer(meter.parameters, direction, tz.m.StrongWolfe())
+    while True:
+        optimizer.step(meter)
+        meter.tick()

@@ -1,0 +1,48 @@
+"""Putting a suite's tables into docs/benchmarks.md."""
+
+import math
+import os
+import platform
+import re
+from collections.abc import Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+import torch
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table, and write it between the page's markers for `name`."""
+    lines = [header, ["---"] * len(header), *rows]
+    publish_text(name, "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines))
+
+
+def publish_text(name: str, text: str) -> None:
+    print(f"\n{text}\n", flush=True)
+    page, start, end = DOCS / "benchmarks.md", f"<!-- {name} -->", f"<!-- /{name} -->"
+    block = re.compile(f"{start}.*?{end}", re.DOTALL)
+    content = page.read_text(encoding="utf-8")
+    page.write_text(block.sub(lambda _: f"{start}\n{text}\n{end}", content), encoding="utf-8")
+
+
+def machine(device: str) -> str:
+    info = Path("/proc/cpuinfo")
+    match = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    cpu = f"{os.cpu_count()} cores of {match[1] if match else platform.processor()}"
+    where = f"{torch.cuda.get_device_name(device)} with {cpu}" if "cuda" in device else cpu
+    packages = ("torch", "scipy", "pytorch-minimize", "torchzero")
+    return f"Measured on {where}, with {', '.join(f'{p} {version(p)}' for p in packages)}."
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    logs = [math.log(value) for value in values]
+    return math.exp(sum(logs) / len(logs))
+
+
+def figures(value: float | None) -> str:
+    """Three significant figures, without an exponent; a dash for what was not reached."""
+    if value is None or not math.isfinite(value):
+        return "–"
+    return f"{value:,.0f}" if value >= 100 else f"{value:#.3g}"

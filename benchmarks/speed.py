@@ -1,0 +1,136 @@
+"""Optimizer time per iteration, with the closure left out and the history full."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable
+from functools import partial
+from statistics import median
+
+import matplotlib.pyplot as plt
+import torch
+
+from benchmarks import peers, report
+from benchmarks.counting import count_step
+from benchmarks.peers import Meter, clock
+from benchmarks.report import figures
+from torchqn import BFGS, LBFGS, SSBroyden
+from torchqn.curvature.matrix import panel_rows
+
+CASES = [(10**3, 100), (10**4, 100), (10**5, 100), (10**6, 10)]
+CASES += [(1000, None), (3000, None), (8000, None)]
+
+# A library's time is that of its fastest variant.
+LIBRARIES = {
+    "torchqn": [peers.ours],
+    "torch": [peers.torch_lbfgs],
+    "torch, fixed step": [partial(peers.torch_lbfgs, line_search_fn=None)],
+    "SciPy": [partial(peers.scipy_peer, threads=n) for n in {1, torch.get_num_threads()}],
+    "pytorch-minimize": [peers.pytorch_minimize],
+    "torchzero": [peers.torchzero_peer],
+}
+
+
+def quadratic(n: int, device: str, done: Callable[[Meter], bool]) -> Meter:
+    """Ill-conditioned, so that no run converges, and cheap, so that it disturbs no cache."""
+    weights = torch.logspace(-4, 1, n, dtype=torch.float64, device=device)
+    x = torch.ones_like(weights).requires_grad_()
+
+    def evaluate() -> torch.Tensor:
+        x.grad = weights * x.detach()
+        return x.grad @ x.detach() / 2
+
+    return Meter([x], evaluate, done)
+
+
+def per_iteration(peer: Callable, n: int, history: int | None, device: str, **options) -> float:
+    """Seconds. The window spans whole folds of our dense matrix; a slow peer's is cut short."""
+    length = 100 if history else panel_rows(n)
+    first = 2 if history is None else history + 2
+
+    def window(meter: Meter) -> tuple[int, float]:
+        start = min(bisect_left(meter.iterations, first), len(meter.iterations) - 1)
+        return meter.iterations[-1] - first, meter.overhead[-1] - meter.overhead[start]
+
+    def done(meter: Meter) -> bool:
+        count, seconds = window(meter)
+        return count >= length or (peer is not peers.ours and count >= 2 and seconds > 2)
+
+    count, seconds = window(quadratic(n, device, done).run(peer, history, **options))
+    return seconds / count if count > 0 else math.inf
+
+
+def read_time(rows: int, n: int, device: str) -> float:
+    """The least time in which a matrix-vector product reads a matrix of this size."""
+    matrix = torch.rand(rows, n, dtype=torch.float64, device=device)
+    vector, times = matrix[0].clone(), []
+    for _ in range(15):
+        started = clock(matrix.device)
+        matrix.mv(vector)
+        times.append(clock(matrix.device) - started)
+    return median(times)
+
+
+def _takes_part(name: str, n: int, history: int | None) -> bool:
+    """torch has no dense method, and the others' take too long at the largest size."""
+    return name == "torchqn" or history is not None or (n <= 3000 and name.split(",")[0] != "torch")
+
+
+def _measure(n: int, history: int | None, device: str, repeats: int) -> dict[str, float]:
+    runs = {name: variants for name, variants in LIBRARIES.items() if _takes_part(name, n, history)}
+    samples = {(name, peer): [] for name, variants in runs.items() for peer in variants}
+    limits = []
+    for _ in range(repeats):
+        limits.append(2 * read_time(2 * history, n, device) if history else read_time(n, n, device))
+        for (_, peer), times in samples.items():
+            times.append(per_iteration(peer, n, history, device))
+    best = {name: min(median(samples[name, p]) for p in variants) for name, variants in runs.items()}
+    return {**best, "limit": median(limits)}
+
+
+def main(device: str, repeats: int) -> None:
+    report.publish_text("machine", report.machine(device))
+    rows, results = [], {}
+    for n, history in CASES:
+        case = f"L-BFGS, n = {n:,}, m = {history}" if history else f"BFGS, n = {n:,}"
+        results[case] = times = _measure(n, history, device, repeats)
+        own, others = times["torchqn"], [t for k, t in times.items() if k in list(LIBRARIES)[1:]]
+        ratios = [times.get("torch", math.inf) / own, min(others, default=math.inf) / own]
+        rows.append(
+            [case, *(figures(times.get(name, math.inf) * 1e3) for name in LIBRARIES)]
+            + [f"{ratio:.1f}×" if ratio < math.inf else "–" for ratio in ratios]
+            + [f"{times['limit'] / own:.0%}"]
+        )
+        print(*rows[-1], sep=" | ", flush=True)
+    header = ["ms an iteration", *LIBRARIES, "torch ÷ ours", "best peer ÷ ours", "bandwidth"]
+    report.publish("speed", header, rows)
+    _plot(results)
+    _publish_counts()
+
+
+def _plot(results: dict[str, dict[str, float]]) -> None:
+    figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
+    for name in LIBRARIES:
+        times = [times.get(name, math.nan) * 1e3 for times in results.values()]
+        axes.semilogx(times, list(results), "D" if name == "torchqn" else "o", label=name)
+    axes.invert_yaxis()
+    axes.set(xlabel="optimizer milliseconds an iteration")
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small")
+    figure.savefig(report.DOCS / "images" / "speed.png", dpi=110)
+
+
+def _publish_counts() -> None:
+    runs = {
+        "`LBFGS`, m = 100": LBFGS,
+        "`LBFGS`, m = 10": partial(LBFGS, history_size=10),
+        "`BFGS`": BFGS,
+        "`SSBroyden`": SSBroyden,
+        "`torch.optim.LBFGS`, m = 100": partial(torch.optim.LBFGS, line_search_fn="strong_wolfe"),
+    }
+    rows = []
+    for name, make in runs.items():
+        one, many = (count_step(make, tensors=count, warm_up=120) for count in (1, 200))
+        shares = one.operations / one.calls, many.operations / many.calls, one.reads / one.calls
+        rows.append([name, *map(figures, shares)])
+    header = ["per closure call", "operations, 1 tensor", "operations, 200 tensors", "host reads"]
+    report.publish("counts", header, rows)
