@@ -1,5 +1,6 @@
-"""Counting an optimizer's tensor operations and host reads, with its closure left out."""
+"""Counting an optimizer's tensor operations, host reads and memory. The counts are exact."""
 
+import weakref
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -80,3 +81,31 @@ def count_step(
         stack.enter_context(counter)
         optimizer.step(closure)
     return counter.counts
+
+
+class MemoryTracker(TorchDispatchMode):
+    """The bytes of the tensors made while it is active: alive now, and at the peak."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.alive = self.peak = 0
+        self._seen: set[int] = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        output = func(*args, **(kwargs or {}))
+        if not (func.is_view or func._schema.is_mutable):
+            for tensor in output if isinstance(output, tuple | list) else [output]:
+                if isinstance(tensor, Tensor):
+                    self._track(tensor.untyped_storage())
+        return output
+
+    def _track(self, storage: torch.UntypedStorage) -> None:
+        if id(storage) not in self._seen:
+            self._seen.add(id(storage))
+            self.alive += storage.nbytes()
+            self.peak = max(self.peak, self.alive)
+            weakref.finalize(storage, self._release, id(storage), storage.nbytes())
+
+    def _release(self, key: int, size: int) -> None:
+        self._seen.discard(key)
+        self.alive -= size

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import scipy.optimize
 import torch
@@ -36,6 +37,7 @@ class Meter:
     evaluate: Callable[[], Tensor]  # sets the gradients and returns the loss
     done: Callable[["Meter"], bool]
     iteration: Callable[[], int] | None = None  # for a library without a callback
+    outcome: Any = None  # what the library returned, if it ended by itself
     ticks: int = 0
     losses: list[float] = field(default_factory=list)
     iterations: list[int] = field(default_factory=list)  # completed before each call

@@ -22,6 +22,7 @@ CASES += [(1000, None), (3000, None), (8000, None)]
 # A library's time is that of its fastest variant.
 LIBRARIES = {
     "torchqn": [peers.ours],
+    "torchqn, float32 history": [partial(peers.ours, history_dtype=torch.float32)],
     "torch": [peers.torch_lbfgs],
     "torch, fixed step": [partial(peers.torch_lbfgs, line_search_fn=None)],
     "SciPy": [partial(peers.scipy_peer, threads=n) for n in {1, torch.get_num_threads()}],
@@ -45,6 +46,7 @@ def quadratic(n: int, device: str, done: Callable[[Meter], bool]) -> Meter:
 def per_iteration(peer: Callable, n: int, history: int | None, device: str, **options) -> float:
     """Seconds. The window spans whole folds of our dense matrix; a slow peer's is cut short."""
     length = 100 if history else panel_rows(n)
+    is_ours = getattr(peer, "func", peer) is peers.ours
     first = 2 if history is None else history + 2
 
     def window(meter: Meter) -> tuple[int, float]:
@@ -53,7 +55,7 @@ def per_iteration(peer: Callable, n: int, history: int | None, device: str, **op
 
     def done(meter: Meter) -> bool:
         count, seconds = window(meter)
-        return count >= length or (peer is not peers.ours and count >= 2 and seconds > 2)
+        return count >= length or (not is_ours and count >= 2 and seconds > 2)
 
     count, seconds = window(quadratic(n, device, done).run(peer, history, **options))
     return seconds / count if count > 0 else math.inf
@@ -72,7 +74,8 @@ def read_time(rows: int, n: int, device: str) -> float:
 
 def _takes_part(name: str, n: int, history: int | None) -> bool:
     """torch has no dense method, and the others' take too long at the largest size."""
-    return name == "torchqn" or history is not None or (n <= 3000 and name.split(",")[0] != "torch")
+    dense_peer = n <= 3000 and name in ("SciPy", "pytorch-minimize", "torchzero")
+    return name == "torchqn" or history is not None or dense_peer
 
 
 def _measure(n: int, history: int | None, device: str, repeats: int) -> dict[str, float]:
@@ -83,7 +86,9 @@ def _measure(n: int, history: int | None, device: str, repeats: int) -> dict[str
         limits.append(2 * read_time(2 * history, n, device) if history else read_time(n, n, device))
         for (_, peer), times in samples.items():
             times.append(per_iteration(peer, n, history, device))
-    best = {name: min(median(samples[name, p]) for p in variants) for name, variants in runs.items()}
+    best = {
+        name: min(median(samples[name, p]) for p in variants) for name, variants in runs.items()
+    }
     return {**best, "limit": median(limits)}
 
 
@@ -93,7 +98,7 @@ def main(device: str, repeats: int) -> None:
     for n, history in CASES:
         case = f"L-BFGS, n = {n:,}, m = {history}" if history else f"BFGS, n = {n:,}"
         results[case] = times = _measure(n, history, device, repeats)
-        own, others = times["torchqn"], [t for k, t in times.items() if k in list(LIBRARIES)[1:]]
+        own, others = times["torchqn"], [t for k, t in times.items() if k in list(LIBRARIES)[2:]]
         ratios = [times.get("torch", math.inf) / own, min(others, default=math.inf) / own]
         rows.append(
             [case, *(figures(times.get(name, math.inf) * 1e3) for name in LIBRARIES)]
@@ -111,7 +116,7 @@ def _plot(results: dict[str, dict[str, float]]) -> None:
     figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
     for name in LIBRARIES:
         times = [times.get(name, math.nan) * 1e3 for times in results.values()]
-        axes.semilogx(times, list(results), "D" if name == "torchqn" else "o", label=name)
+        axes.semilogx(times, list(results), "D" if "torchqn" in name else "o", label=name)
     axes.invert_yaxis()
     axes.set(xlabel="optimizer milliseconds an iteration")
     axes.grid(alpha=0.3)

@@ -1,6 +1,6 @@
 """Train on the digits with the data and the curvature split over several processes.
 
-    torchrun --nproc-per-node 2 examples/distributed.py
+torchrun --nproc-per-node 2 examples/distributed.py
 """
 
 import os

@@ -16,6 +16,7 @@ OPTIMIZERS = {
     "SSBroyden": torchqn.SSBroyden,
     "Newton": torchqn.Newton,
     "LBFGS": torchqn.LBFGS,
+    "LBFGS-float32": partial(torchqn.LBFGS, history_dtype=torch.float32),
     "LBFGS-two_loop": partial(torchqn.LBFGS, form="two_loop"),
     "LBFGS-recursive": partial(torchqn.LBFGS, form="recursive"),
 }

@@ -46,7 +46,9 @@ def test_a_resumed_run_is_the_unbroken_one(make, dtype, stop):
                 saved, x = through_a_file(optimizer.state_dict()), copy.deepcopy(x)
                 optimizer = make([x], lr=0.1)
                 optimizer.load_state_dict(saved)
-            optimizer.step(closure_of(lambda x=x: loss(x.to(torch.promote_types(dtype, torch.float)))))
+            optimizer.step(
+                closure_of(lambda x=x: loss(x.to(torch.promote_types(dtype, torch.float))))
+            )
         ends.append((x.tolist(), optimizer.inverse_hessian().tolist(), optimizer.state[x]))
     assert ends[0] == ends[1]
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchqn
-from benchmarks.counting import count_step
+from benchmarks.counting import MemoryTracker, count_step
 from tests.helpers import closure_of, optimizers
 
 DENSE = ("BFGS", "DFP", "SR1", "BroydenClass", "Greenstadt", "SSBFGS", "SSBroyden")
@@ -60,3 +60,21 @@ def test_state_dict_copies_nothing_large(make):
     before = address()
     optimizer.step(closure)
     assert address() == before
+
+
+@pytest.mark.parametrize("search", ["strong_wolfe", "backtracking"])
+def test_lbfgs_holds_at_most_twelve_vectors_besides_its_history(search):
+    n, m = 20_000, 5
+    x, weights = torch.ones(n, requires_grad=True), torch.logspace(-3, 1, n)
+
+    def closure():
+        x.grad = weights * x.detach()
+        return x.grad @ x.detach() / 2
+
+    with MemoryTracker() as tracker:
+        optimizer = torchqn.LBFGS([x], lr=3, history_size=m, line_search_fn=search, c2=0.1)
+        optimizer.step(closure)
+        settled, tracker.peak = tracker.alive, 0
+        optimizer.step(closure)
+    assert 2 * m * x.nbytes < tracker.peak <= (2 * m + 12) * x.nbytes
+    assert tracker.alive == settled

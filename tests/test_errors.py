@@ -68,6 +68,7 @@ def test_a_grad_scaler_is_named():
         (torchqn.BFGS, {"process_group": "world"}, "init_process_group"),
         (torchqn.LBFGS, {"history_size": -1}, "history_size"),
         (torchqn.LBFGS, {"form": "loop"}, "'two_loop'"),
+        (torchqn.LBFGS, {"history_dtype": torch.half}, "torch.float32"),
         (torchqn.LBFGS, {"h0": "hessian"}, "Use BFGS"),
         (torchqn.BroydenClass, {"phi": 2}, "phi must lie"),
         (torchqn.Greenstadt, {"weight": "hessian"}, "'inverse_hessian'"),

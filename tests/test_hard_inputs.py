@@ -168,6 +168,18 @@ def test_no_pair_spans_two_batches(make):
         assert_near(optimizer.inverse_hessian(), 0.25, 1e-6)
 
 
+@every_kind
+def test_a_first_step_beyond_the_range_of_the_dtype(make):
+    x = parameter(1e30, -1e30, dtype=torch.float32)
+
+    def closure():
+        x.grad = torch.full_like(x, 1e-30)
+        return 1.0
+
+    make([x]).solve(closure, max_iter=5)
+    assert x.isfinite().all()
+
+
 ANY_NUMBER = st.one_of(st.floats(), st.floats(-3, 3), st.sampled_from([0.0, 1e-40, 1e38, 6e4]))
 
 

@@ -99,6 +99,14 @@ def test_step_returns_the_first_loss_and_reports_the_last(make):
         result.fun = 0
 
 
+def test_newton_gets_on_when_its_hessian_takes_all_of_max_eval():
+    x = parameter(-1.2, 1)
+    optimizer = torchqn.Newton([x], max_eval=3)
+    for _ in range(60):
+        optimizer.step(closure_of(rosenbrock, x))
+    assert_near(x, 1, 1e-9)
+
+
 @optimizers("BFGS", "SR1-trust", "LBFGS")
 @pytest.mark.parametrize("cap", [2, 3, 7])
 def test_max_eval_is_a_cap_and_a_loop_of_such_steps_converges(make, cap):
@@ -168,6 +176,16 @@ def test_reset_forgets_the_curvature(make, reset):
     fresh = iterates(make, rosenbrock, x.detach(), 5)
     optimizer.step(closure_of(rosenbrock, x))
     assert torch.equal(x, fresh[-1])
+
+
+@optimizers("BFGS", "LBFGS")
+def test_a_hook_may_reset(make):
+    x = parameter(-1.2, 1)
+    optimizer = make([x], max_iter=7)
+    optimizer.register_iteration_hook(lambda o, iteration: iteration.n_iter == 4 and o.reset())
+    optimizer.step(closure_of(rosenbrock, x))
+    fourth = iterates(make, rosenbrock, vector(-1.2, 1), 4)[-1]
+    assert torch.equal(x, iterates(make, rosenbrock, fourth, 3)[-1])
 
 
 def test_progress_shows_a_bar(capsys):

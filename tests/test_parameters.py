@@ -117,6 +117,17 @@ def test_a_closure_may_assign_gradients_itself(make):
     assert_near(make([x, y]).solve(closure).x, [3, 3, 4], 1e-10)
 
 
+def test_a_gradient_that_the_closure_owns_is_never_written_to():
+    x, slopes = parameter(1), [vector(-1), vector(2)]
+
+    def closure():
+        x.grad = slopes[bool(x > 0.3)]
+        return (x.detach() - 0.3) * x.grad
+
+    assert_near(torchqn.LBFGS([x]).solve(closure).x, 0.3, 1e-12)
+    assert [slope.item() for slope in slopes] == [-1, 2]
+
+
 def test_a_compiled_model():
     model, inputs = nn.Linear(3, 1).double(), torch.randn(20, 3).double()
     compiled = torch.compile(model, backend="aot_eager")

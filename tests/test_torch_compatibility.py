@@ -17,6 +17,7 @@ def test_arguments_keep_their_names_and_order():
     theirs = list(inspect.signature(torch.optim.LBFGS).parameters)
     ours = inspect.signature(torchqn.LBFGS).parameters.values()
     assert [p.name for p in ours if p.kind is p.POSITIONAL_OR_KEYWORD] == theirs[:8]
+    assert isinstance(torchqn.LBFGS([parameter(1)]), torch.optim.LBFGS)
 
 
 @every_kind
@@ -86,7 +87,10 @@ def test_torch_s_hooks_run_once_each(make):
 
 def test_a_step_that_finds_no_way_on_counts_as_one_iteration():
     x = parameter(-1.2, 1)
-    optimizer, closure = torchqn.LBFGS([x]), closure_of(lambda: rosenbrock(x) + (x.exp() - 3.3 * x).sum())
+    optimizer, closure = (
+        torchqn.LBFGS([x]),
+        closure_of(lambda: rosenbrock(x) + (x.exp() - 3.3 * x).sum()),
+    )
     assert optimizer.solve(closure).status is torchqn.Status.PRECISION_LIMIT
     before = optimizer.state[x]["n_iter"]
     optimizer.step(closure)

@@ -4,10 +4,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
-from torchqn.ranks import Group, ranks_of
+from torchqn.ranks import ranks_of
 
 
 def full_batch_closure(

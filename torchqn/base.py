@@ -59,7 +59,7 @@ class StatefulOptimizer(Optimizer, ABC):
         self._ranks = ranks
         self._max_memory = max_memory
         self._session = Session()
-        super().__init__(params, defaults)
+        Optimizer.__init__(self, params, defaults)  # past torch.optim.LBFGS, if that is a base
         if not self._parameters():
             raise ValueError("optimizer got an empty parameter list")
         sharded = next(filter(is_sharded, self._parameters()), None)
@@ -196,7 +196,7 @@ class StatefulOptimizer(Optimizer, ABC):
 
         def take(_: Optimizer, incoming: dict[str, Any]) -> dict[str, Any]:
             groups = self._merge_groups(incoming)
-            saved = next(iter(incoming["state"].values()), {})
+            saved: State = next(iter(incoming["state"].values()), {})
             loaded.append(self._unpack(saved, incoming["param_groups"][0], groups))
             # torch would cast every tensor of the state to the first parameter's dtype.
             return {"state": {}, "param_groups": groups}
@@ -231,7 +231,9 @@ class StatefulOptimizer(Optimizer, ABC):
     def _pack(self) -> State:
         saved = checkpoint.pack(self._knowledge(), self._method, self._sizes())
         session = self._session
-        if session.running or self._ranks.size > 1:
+        if session.knowledge.curvature and session.knowledge.curvature.split:
+            return saved  # gathered, and so a copy already
+        if session.running:
             return checkpoint.map_tensors(saved, torch.clone)
         saved = checkpoint.map_tensors(saved, torch.detach)
         session.lent = [reference for reference in session.lent if reference() is not None]
@@ -276,4 +278,5 @@ class StatefulOptimizer(Optimizer, ABC):
 def _recipe(space: Space, options: Options) -> tuple[Any, ...]:
     """What a curvature is built from."""
     trust_region = options.line_search_fn == "trust_region"
-    return space.dtype, space.device, options.history_size, options.form, options.phi, trust_region
+    history = options.history_size, options.history_dtype, options.form
+    return space.dtype, space.device, *history, options.phi, trust_region

@@ -101,7 +101,7 @@ def _from_torch(saved: State, sizes: list[int], trained: list[int]) -> State:
     if saved.get("old_stps"):
         pairs = list(zip(saved["old_stps"], saved["old_dirs"], strict=True))
         rows = torch.stack([vector for pair in pairs for vector in pair])
-        columns = rows.split(sizes, dim=1)
+        columns = torch.split(rows, sizes, dim=1)
         rows = torch.cat([columns[index] for index in trained], dim=1)
         rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
         converted["curvature"] = {
@@ -115,11 +115,15 @@ def _from_torch(saved: State, sizes: list[int], trained: list[int]) -> State:
     return converted
 
 
-def map_tensors(state: Any, function: Callable[[Tensor], Tensor]) -> Any:
+def map_tensors(state: State, function: Callable[[Tensor], Tensor]) -> State:
     """A copy of nested dicts with the function applied to each tensor."""
-    if isinstance(state, dict):
-        return {key: map_tensors(value, function) for key, value in state.items()}
-    return function(state) if isinstance(state, Tensor) else state
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, dict):
+            return map_tensors(value, function)
+        return function(value) if isinstance(value, Tensor) else value
+
+    return {key: convert(value) for key, value in state.items()}
 
 
 def tensors_in(state: Any) -> Iterator[Tensor]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.sharded import is_sharded
+from torchqn.sharded import whole
 
 
 class Closure:
@@ -74,11 +74,10 @@ def _as_scalar(output: Any) -> Tensor | float:
                 f"The loss must be a scalar, but it has shape {tuple(output.shape)}. "
                 "Reduce it with .sum() or .mean()."
             )
-        if is_sharded(output):
-            output = output.full_tensor()  # type: ignore[attr-defined]
         if output.is_complex():
             raise TypeError("The loss must be real, but it is complex. Use .abs() or .real.")
-        return output.reshape(()) if output.ndim else output
+        loss = whole(output)
+        return loss.reshape(()) if loss.ndim else loss
     if isinstance(output, np.ndarray) and output.size == 1:
         output = output.item()
     if isinstance(output, Real):

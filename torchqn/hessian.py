@@ -24,7 +24,7 @@ def jacobian_rows(outputs: Tensor, inputs: list[Tensor]) -> Tensor:
     count = len(outputs)
     columns = torch.arange(count, device=outputs.device)
     blocks = []
-    for rows in columns.split(_ROWS_AT_ONCE):
+    for rows in torch.split(columns, _ROWS_AT_ONCE):
         seeds = (rows[:, None] == columns).to(outputs.dtype)
         parts = torch.autograd.grad(
             outputs, inputs, seeds, retain_graph=True, allow_unused=True, is_grads_batched=True

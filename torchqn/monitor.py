@@ -46,7 +46,10 @@ class Monitor:
         self.reach = max(self.reach, end.x_max)
         self.iterations += 1
         # A rise beyond rounding, which a fixed step allows, also starts the count anew.
-        if end.loss < self.best_loss - 4 * eps * abs(end.loss) or end.loss > move.start.loss + noise:
+        if (
+            end.loss < self.best_loss - 4 * eps * abs(end.loss)
+            or end.loss > move.start.loss + noise
+        ):
             self.best_loss, self.best_gradient, self.idle = end.loss, end.g_max, 0
             # Towards a zero loss at x = 0, floating point would allow progress until underflow.
             vanished = abs(end.loss) <= eps**2 * abs(self.first_loss)

@@ -33,7 +33,7 @@ class QuasiNewton(StatefulOptimizer):
 
     @property
     def result(self) -> Result | None:
-        """How the last `step` or `solve` ended. None before the first, or if it raised."""
+        """How the last `step` or `solve` ended. None before the first, or if interrupted."""
         return self._session.result
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -77,8 +77,9 @@ class QuasiNewton(StatefulOptimizer):
         """Forget the curvature. The counts go on."""
         knowledge = self._knowledge()
         if self._session.running and knowledge.curvature is not None:
-            raise RuntimeError("reset() was called during a step. Stop the step, then reset.")
-        knowledge.forget()
+            knowledge.curvature.ready = False  # from a hook: the loop begins it anew
+        else:
+            knowledge.forget()
 
     @torch.no_grad()
     def inverse_hessian(self) -> Tensor:

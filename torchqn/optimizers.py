@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -32,7 +33,8 @@ _COMMON = (
 )
 
 
-class LBFGS(QuasiNewton):
+# Derived from torch's only for the libraries that ask `isinstance` before they pass a closure.
+class LBFGS(QuasiNewton, torch.optim.LBFGS):
     """Limited-memory BFGS: O(mn) time and memory. A replacement for `torch.optim.LBFGS`.
 
     Args:
@@ -48,6 +50,8 @@ class LBFGS(QuasiNewton):
         line_search_fn: "strong_wolfe", "backtracking", or None for a fixed step.
         form: "compact", "two_loop" or "recursive". They agree to rounding; only the compact
             form is free of a Python loop over the history.
+        history_dtype: `torch.float32` halves the memory and the traffic of the compact form
+            for float64 parameters. The gradient must lie within the range of float32.
         h0: The starting matrix. "scaled" is the identity times yᵀs/yᵀy; "auto" also gives
             badly scaled variables units of their own. "identity", a number, a diagonal or a
             matrix stays as given.
@@ -73,6 +77,7 @@ class LBFGS(QuasiNewton):
         line_search_fn: str | None = "strong_wolfe",
         *,
         form: str = "compact",
+        history_dtype: torch.dtype | None = None,
         h0: H0 = "auto",
         c1: float = 1e-4,
         c2: float | None = None,
@@ -81,20 +86,26 @@ class LBFGS(QuasiNewton):
         max_memory: float | None = None,
         **unknown: Any,
     ) -> None:
-        refuse_unknown(self._method, unknown, (*_COMMON, "history_size", "form"))
+        refuse_unknown(self._method, unknown, (*_COMMON, "history_size", "form", "history_dtype"))
         shared = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn, h0, c1
         defaults = dict(zip(_COMMON, (*shared, 0.9 if c2 is None else c2, bounds), strict=False))
-        defaults.update(history_size=history_size, form=form)
+        defaults.update(history_size=history_size, form=form, history_dtype=history_dtype)
         super().__init__(params, defaults, ranks_of(process_group), max_memory)
 
     def _check_support(self, options: Options, group: dict[str, Any]) -> None:
         if options.starts_from_hessian:
             raise ValueError("h0='hessian' needs an n × n matrix. Use BFGS, or another h0.")
+        allowed = (None, torch.float32) if options.form == "compact" else (None,)
+        if options.history_dtype not in allowed:
+            raise ValueError(
+                f"history_dtype={options.history_dtype} is not supported. Use None, or "
+                "torch.float32 with form='compact'."
+            )
         super()._check_support(options, group)
 
     def _make_curvature(self, space: Space, options: Options) -> Curvature:
         if options.form == "compact":
-            return Compact(space, options.history_size)
+            return Compact(space, options.history_size, options.history_dtype)
         recursion = two_loop if options.form == "two_loop" else recursive
         return Limited(space, options.history_size, recursion)
 
@@ -102,9 +113,9 @@ class LBFGS(QuasiNewton):
 class DenseOptimizer(QuasiNewton):
     """The base of the methods that keep H as a matrix: O(n²) time and memory.
 
-    They take the arguments of `LBFGS` except `history_size` and `form`, and also
-    `h0="hessian"`, which starts from the true Hessian made positive definite. A matrix that
-    would not fit is refused with a MemoryError before anything is allocated.
+    They take the arguments of `LBFGS` except `history_size`, `history_dtype` and `form`.
+    They also take `h0="hessian"`, which starts from the true Hessian made positive definite.
+    A matrix that would not fit is refused with a MemoryError before anything is allocated.
     """
 
     _rule: ClassVar[Rule]
@@ -119,8 +130,8 @@ class DenseOptimizer(QuasiNewton):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
-        *,
         line_search_fn: str | None = "strong_wolfe",
+        *,
         h0: H0 = "auto",
         c1: float = 1e-4,
         c2: float | None = None,

@@ -28,6 +28,7 @@ class Options:
     c1: float
     c2: float
     history_size: int | None = None
+    history_dtype: torch.dtype | None = None
     form: str | None = None
     phi: float | None = None
 

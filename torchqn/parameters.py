@@ -61,14 +61,11 @@ class FlatParameters:
         return self._flatten([self._dense_gradient(p) for p in self.parameters])
 
     def write_gradient(self, gradient: Tensor) -> None:
-        """Replace the contents of each `.grad` that is dense."""
-        pairs = [
-            (self._local(p.grad), piece)
-            for p, piece in zip(self.parameters, self._pieces(gradient), strict=True)
-            if p.grad is not None and p.grad.layout == torch.strided
-        ]
-        if pairs:
-            torch._foreach_copy_([grad for grad, _ in pairs], [piece for _, piece in pairs])
+        """Replace each `.grad` that is dense. The old one may be a tensor of the closure's own."""
+        for parameter, piece in zip(self.parameters, self._pieces(gradient), strict=True):
+            if parameter.grad is not None and parameter.grad.layout == torch.strided:
+                parameter.grad = torch.empty_like(parameter)
+                self._local(parameter.grad).copy_(piece)
 
     def _targets(self) -> list[Tensor]:
         # Not cached: a closure may give a parameter new storage, as fully_shard does at first.

@@ -87,7 +87,7 @@ class Group(Ranks):
         shape[dim] = n
         whole = share.new_empty(shape, device="cpu")
         # One share at a time, because the whole may not fit on a device.
-        for rank, part in enumerate(whole.split(-(-n // self.size), dim)):
+        for rank, part in enumerate(torch.split(whole, -(-n // self.size), dim)):
             buffer = share.contiguous() if rank == self.rank else share.new_empty(part.shape)
             if buffer.numel():
                 dist.broadcast(buffer, self.members[rank], self.group)

@@ -48,8 +48,6 @@ class Ray:
         extras = [*torch.aminmax(d)] if self._d_max is None else []
         if objective.box is not None:
             straight, x = x, objective.box.project(x)
-            if bool(x.isnan().any()):
-                return Trial(step, math.nan, math.nan)
             moving = x == straight
             d = d * moving
             extras.append(~moving.all())

@@ -17,6 +17,12 @@ def is_sharded(tensor: Tensor) -> bool:
     return module is not None and isinstance(tensor, module.DTensor)
 
 
+def whole(tensor: Any) -> Tensor:
+    """A plain tensor as it is, and a DTensor gathered."""
+    plain: Tensor = tensor.full_tensor() if is_sharded(tensor) else tensor
+    return plain
+
+
 def mesh_ranks(parameter: Any) -> Ranks:
     """The ranks over which a DTensor is spread."""
     mesh = parameter.device_mesh

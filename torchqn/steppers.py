@@ -59,9 +59,10 @@ class LineStepper(Stepper[LineCurvature]):
     _direction: Direction | None = None  # at the current point, if known
 
     def begin(self, start: Start, point: Point) -> None:
+        if not self.curvature.ready:  # Newton begins at every point, and keeps its step length
+            self._tally.first_trial = start.step
         self.curvature.begin(start)
         self._direction = Direction(self.curvature.direction(point.g).vector, start.slope)
-        self._tally.first_trial = start.step
 
     def advance(self, point: Point) -> Move | None:
         ray = self._aim(point)
@@ -78,7 +79,9 @@ class LineStepper(Stepper[LineCurvature]):
         if self.curvature.lasting:
             secant = ray.secant(trial, move.end)
             del ray  # its spare vectors, before the curvature makes its own
+            self.curvature.ready = False  # in case Ctrl-C leaves it half updated
             self._direction = self.curvature.update(secant, move.end.g)
+            self.curvature.ready = True
             self._tally.n_skipped += self._direction is None
         return move
 

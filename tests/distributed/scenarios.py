@@ -19,7 +19,8 @@ import torchqn
 from tests.helpers import OPTIMIZERS, closure_of, parameter
 
 METHODS = {
-    **OPTIMIZERS,
+    # A float32 history sums in float32, in an order that depends on the number of ranks.
+    **{name: make for name, make in OPTIMIZERS.items() if name != "LBFGS-float32"},
     "LBFGS-short": partial(torchqn.LBFGS, history_size=4),
     "LBFGS-bounded": partial(torchqn.LBFGS, bounds=(-0.3, 0.4)),
 }

@@ -35,7 +35,9 @@ def quintic(a):
 def wiggly(a, beta=0.01, waves=39 * math.pi / 2):
     rounded = (a - 1) ** 2 / (2 * beta) + beta / 2, (a - 1) / beta
     value, slope = rounded if abs(a - 1) < beta else (abs(a - 1), math.copysign(1, a - 1))
-    return value + (1 - beta) / waves * math.sin(waves * a), slope + (1 - beta) * math.cos(waves * a)
+    return value + (1 - beta) / waves * math.sin(waves * a), slope + (1 - beta) * math.cos(
+        waves * a
+    )
 
 
 def yanai(first, second):

@@ -136,9 +136,7 @@ class BatchRun:
         safe = accepted & (vecdot(s, s) + vecdot(y, y)).isfinite()
         self._curvature.update(safe, s.where(safe[:, None], 0.0), y.where(safe[:, None], 0.0))
 
-    def _has_stalled(
-        self, accepted: Tensor, g_max: Tensor, s_max: Tensor, x_max: Tensor
-    ) -> Tensor:
+    def _has_stalled(self, accepted: Tensor, g_max: Tensor, s_max: Tensor, x_max: Tensor) -> Tensor:
         eps = self._eps
         lower = accepted & (self.loss < self._best_loss - 4 * eps * self.loss.abs())
         gained = lower | (g_max < 0.9 * self._best_gradient)

@@ -39,6 +39,7 @@ class Curvature(ABC):
 
     def __init__(self, space: Space) -> None:
         self.space = space
+        self.split = space.ranks.size > 1  # whether each rank holds only a share
         self.ready = False  # whether `begin` has been called since it was last discarded
 
     @abstractmethod

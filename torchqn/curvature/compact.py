@@ -28,8 +28,9 @@ class Compact(Limited):
     Buffers and views are made once, since at small n a view costs as much as a product.
     """
 
-    def __init__(self, space: Space, limit: int | None) -> None:
-        super().__init__(space, limit, ranks=space.ranks)
+    def __init__(self, space: Space, limit: int | None, dtype: torch.dtype | None) -> None:
+        super().__init__(space, limit, ranks=space.ranks, dtype=dtype)
+        self._narrow = dtype not in (None, space.dtype)
 
     def _clear(self, metric: Metric, gamma: float, adaptive: bool) -> None:
         super()._clear(metric, gamma, adaptive)
@@ -73,7 +74,7 @@ class Compact(Limited):
         row, column, own = self._crosses[1][slot]
         row.copy_(with_y.y)
         column.copy_(with_y.y)
-        self._history.ranks.sum_(torch.dot(y, y, out=own))
+        self._history.ranks.sum_(own.copy_(y.dot(y)))
         self._rescale(self._ys_by_slot[slot], own)
         return self._combine(g)
 
@@ -84,7 +85,12 @@ class Compact(Limited):
 
     def _project(self, share: Tensor, out: _Products) -> None:
         """Sᵀv and Yᵀv: the first pass."""
-        self._history.ranks.sum_(torch.mv(self._history.rows, share, out=self._filled(out)))
+        rows, products = self._history.rows, self._filled(out)
+        if self._narrow:
+            products.copy_(rows.mv(share.to(rows.dtype)))
+        else:
+            torch.mv(rows, share, out=products)
+        self._history.ranks.sum_(products)
 
     def _combine(self, g: Tensor) -> Tensor:
         """−Hg from the products with g: the second pass."""
@@ -94,8 +100,11 @@ class Compact(Limited):
         inner.mul_(gamma).addcmul_(self._ys, p, value=-1)
         weights.s.copy_(self._r_inverse_t.mv(inner))
         torch.mul(p, gamma, out=weights.y)
-        d = torch.mul(history.local(g), gamma)
-        d.addmv_(history.rows.t(), self._filled(weights), beta=-1)
+        columns, g, mixture = history.rows.t(), history.local(g), self._filled(weights)
+        if self._narrow:
+            d = columns.mv(mixture.to(columns.dtype)).to(g.dtype).addcmul_(g, gamma, value=-1)
+        else:
+            d = torch.mul(g, gamma).addmv_(columns, mixture, beta=-1)
         return history.ranks.join(d, self.space.n)
 
     def state(self) -> State:

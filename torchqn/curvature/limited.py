@@ -26,17 +26,19 @@ class Limited(LineCurvature):
         limit: int | None,
         recursion: Recursion = two_loop,
         ranks: Ranks | None = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(space)
         self._recursion = recursion
-        self._history = History(space, limit, ranks or Ranks())
-        self._finfo = torch.finfo(space.dtype)
+        self._history = History(space._replace(dtype=dtype or space.dtype), limit, ranks or Ranks())
+        self.split = self._history.ranks.size > 1
+        self._finfo = torch.finfo(dtype or space.dtype)
         self._clear(Metric(None), 1.0, adaptive=False)
 
     def _clear(self, metric: Metric, gamma: float, adaptive: bool) -> None:
         self._history.clear()
         self._metric, self._adaptive = metric, adaptive
-        self._gamma = self.space.empty().fill_(min(gamma, self._finfo.max))
+        self._gamma = self.space.empty().fill_(gamma)
         self._ys = self.space.zeros(0)  # by slot
 
     def begin(self, start: Start) -> None:
@@ -61,11 +63,14 @@ class Limited(LineCurvature):
             return self.direction(g)
         slot, s, y = self._claim(ys)
         torch.mul(history.local(metric.step_in(secant.direction)), secant.step * unit, out=s)
-        torch.sub(history.local(after), history.local(before), out=y)
-        if unit != 1:
-            y.mul_(unit)
+        if unit == 1:
+            torch.sub(history.local(after), history.local(before), out=y)
+        else:
+            torch.mul(history.local(after - before), unit, out=y)
         g = after if g is secant.after else metric.gradient_in(g)
-        return Direction(metric.step_out(self._absorb(slot, ys, g, unit if secant.chained else None)))
+        return Direction(
+            metric.step_out(self._absorb(slot, ys, g, unit if secant.chained else None))
+        )
 
     def _claim(self, ys: float) -> tuple[int, Tensor, Tensor]:
         """A slot for a new pair, and its rows for s and y."""
@@ -101,7 +106,7 @@ class Limited(LineCurvature):
         return [(vectors[2 * k], vectors[2 * k + 1], rhos[k]) for k in self._history.slots()]
 
     def inverse_hessian(self) -> Tensor:
-        pairs = self._pairs(self._history.whole().to(self.space.device))
+        pairs = self._pairs(self._history.whole().to(self._gamma))
         inner = self._metric.gradient_in(self.space.identity())
         return self._metric.step_out(two_loop(pairs, self._gamma, inner))
 
@@ -116,7 +121,7 @@ class Limited(LineCurvature):
         if not self._is_low_rank():
             return super().spectrum()
         # H is γI outside the span of the pairs, so no n × n matrix is needed.
-        rows = self._history.whole().to(self.space.device)
+        rows = self._history.whole().to(self._gamma)
         basis = torch.linalg.qr(rows.T).Q.T
         inside = torch.linalg.eigvalsh(two_loop(self._pairs(rows), self._gamma, basis) @ basis.T)
         return torch.cat([inside, self._gamma.expand(self.space.n - len(inside))]).sort().values

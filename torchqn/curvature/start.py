@@ -33,8 +33,9 @@ def choose_start(
     """
     if isinstance(h0, Tensor):
         return Start(space.adopt(h0), 1.0, adaptive=False)
+    largest = torch.finfo(space.dtype).max
     if not isinstance(h0, str):
-        return Start(None, h0, adaptive=False)
+        return Start(None, min(h0, largest), adaptive=False)
     if h0 == "identity" and not searched:
         return Start(None, 1.0, adaptive=False)
 
@@ -53,7 +54,8 @@ def choose_start(
     if h0 == "identity":
         return Start(None, 1.0, False, -norm * norm, step=length / norm)
     shape = units.square() if scaled else None
-    return Start(shape, length / norm, True, -length * norm, generous=h0 == "auto")
+    scale = min(length / norm, largest)
+    return Start(shape, scale, True, -scale * norm * norm, generous=h0 == "auto")
 
 
 def is_badly_scaled(x: Tensor, g: Tensor) -> Tensor:

@@ -1,8 +1,7 @@
 """What a line search is given."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 MAX_TRIALS = 40
 

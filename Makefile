@@ -1,0 +1,29 @@
+PYTHON ?= python3
+VENV ?= .venv
+DEVICE ?= cpu
+SUITES ?=
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.examples
+	$(BIN)/python examples/digits_demo.py
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks --device $(DEVICE) $(SUITES)
+
+# Each stamp stands for one extra of setup.cfg. The pinned torch goes in first, so that no
+# other package pulls in a different one.
+$(addprefix $(VENV)/., examples dev bench): $(VENV)/.%: setup.cfg
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q torch==2.13.0
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,31 @@
+"""Burgers' equation: the error after 100 seconds on one core, for each seed."""
+
+import multiprocessing
+import os
+from itertools import product
+from statistics import median
+
+import torch
+
+from benchmarks import report
+from examples import burgers_pinn
+
+SECONDS = 100
+
+
+def main(device: str, repeats: int) -> None:
+    names = list(burgers_pinn.OPTIMIZERS)
+    jobs = [(name, SECONDS, seed) for seed, name in product(range(repeats), names)]
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(min(2, os.cpu_count() or 1), torch.set_num_threads, (1,)) as pool:
+        histories = pool.starmap(burgers_pinn.train, jobs, chunksize=1)
+    runs = {name: histories[index :: len(names)] for index, name in enumerate(names)}
+    burgers_pinn.plot(runs, report.DOCS / "images" / "burgers.png")
+
+    errors = {name: [history[-1][1] for history in runs[name]] for name in names}
+    baseline = median(errors["torch.optim.LBFGS"])
+    rows = [
+        [f"`{name}`", ", ".join(f"{e:.1e}" for e in ends), f"{baseline / median(ends):.1f}×"]
+        for name, ends in errors.items()
+    ]
+    report.publish("pinn", ["", "relative L2 error, by seed", "torch's median ÷ this"], rows)

@@ -1,0 +1,75 @@
+"""Every example, and every Python snippet in the manual, runs and says what it should."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from docs.build_api import PAGE, render
+from tests.distributed.launch import LOOPBACK
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2"]
+TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+
+# Arguments, and a pattern that the output must contain.
+EXAMPLES = {
+    "burgers_pinn": (["--seconds=1"], r"SSBroyden +relative L2 error \d"),
+    "curve_fit": ([], r"212\.68 ± 6\.95 +SciPy: 212\.68 ± 6\.95"),
+    "decay_map": ([], "5183 of 5184 fits converged"),
+    "digits_demo": (["--iterations=30"], r"(?s)BFGS .* 9\d\.\d%.*Adam .*max_iter"),
+    "distributed": ([], r"loss 0\.0\d+ after 60 iterations"),
+    "logistic_regression": ([], r"(.* \de-1\d  (PRECISION_LIMIT|GRADIENT_TOLERANCE)\n){11}"),
+    "nonlinear_system": ([], r"(.*8\.9e-06 from the exact solution\n){3}.*No root"),
+    "with_deepxde": ([], r"largest error \d\.\de-0[5-9]"),
+    "with_lightning": ([], "same as an unbroken run: True"),
+    "with_skorch": ([], r"test accuracy 0\.9"),
+}
+
+
+def python(*arguments, folder):
+    quiet = {"MPLBACKEND": "agg", "OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT), **LOOPBACK}
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=folder,
+        env={**os.environ, **quiet},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_example(path, tmp_path):
+    arguments, pattern = EXAMPLES[path.stem]
+    launcher = TORCHRUN if path.stem == "distributed" else []
+    assert re.search(pattern, python(*launcher, path, *arguments, folder=tmp_path))
+
+
+def test_lightning_on_two_ranks_follows_one_process(tmp_path):
+    script = ROOT / "tests" / "distributed" / "lightning_job.py"
+    python(*TORCHRUN, script, folder=tmp_path)
+    first, second, alone = (torch.load(tmp_path / f"{name}.pt") for name in (0, 1, "alone"))
+    assert torch.equal(first, second)
+    assert (first - alone).abs().max() < 1e-8
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text, names = page.read_text(encoding="utf-8"), {}
+    monkeypatch.chdir(tmp_path)
+    for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(snippet, str(page), "exec"), names)
+    targets = re.findall(r"\]\((?!http|#)([\w./-]+)(?:#[\w-]+)?\)", text)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_reference_is_up_to_date():
+    assert PAGE.read_text(encoding="utf-8") == render(), "run: python docs/build_api.py"

@@ -1,0 +1,42 @@
+"""The package installs, and runs away from the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+CHECK = """
+import pathlib, sys, torchqn
+assert torchqn.minimize(lambda x: (x - 3) ** 2, 0).success
+assert not {"scipy", "sklearn", "tensorboard"} & set(sys.modules)
+print(pathlib.Path(torchqn.__file__).with_name("py.typed").resolve(strict=True))
+"""
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_install(route, tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "torchqn", source / "torchqn")
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+
+    def run(*command, cwd=source, **options):
+        return subprocess.check_output(command, cwd=cwd, text=True, **options)
+
+    if route == "wheel":
+        run(sys.executable, "-m", "build", "--wheel", "--no-isolation")
+        (what,) = (source / "dist").glob("*.whl")
+    else:
+        run("git", "init", "-q")
+        run("git", "add", ".")
+        run("git", "-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-qm", "x")
+        what = f"git+{source.as_uri()}"
+    offline = ["--no-deps", "--no-build-isolation", "--no-index"]
+    run(sys.executable, "-m", "pip", "install", *offline, "--target", site, what)
+    environment = {**os.environ, "PYTHONPATH": str(site)}
+    marker = run(sys.executable, "-c", CHECK, cwd=tmp_path, env=environment)
+    assert Path(marker.strip()) == (site / "torchqn" / "py.typed").resolve()
