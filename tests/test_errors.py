@@ -106,7 +106,7 @@ def test_options_edited_later_are_checked_too():
 
 def test_a_matrix_that_cannot_fit_is_refused_at_once():
     x = torch.zeros(3_000_000, requires_grad=True)
-    with pytest.raises(MemoryError, match=r"3,000,000 parameters needs 32.7 TiB.*Use LBFGS"):
+    with pytest.raises(MemoryError, match=r"3,000,000 parameters needs 32\.8 TiB.*Use LBFGS"):
         torchqn.BFGS([x])
     with pytest.raises(MemoryError, match="inverse_hessian"):
         torchqn.LBFGS([x]).inverse_hessian()

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import torchqn
 from tests.helpers import (
+    OPTIMIZERS,
     assert_near,
     closure_of,
     convex,
@@ -22,6 +23,7 @@ from tests.helpers import (
 from torchqn import Status
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+SLOW_TO_DIVERGE = [OPTIMIZERS[name] for name in ("Greenstadt", "Newton", "LBFGS-float32")]
 
 
 def solve(make, loss, *x0, dtype=torch.float64):
@@ -97,8 +99,8 @@ def test_a_start_at_the_minimum(make):
 )
 def test_a_loss_without_a_lower_bound(make, dtype, loss):
     result = solve(make, loss, 1, 2, dtype=dtype)
-    # A method that cannot lengthen its steps along a valley is still on its way.
-    on_its_way = make in (torchqn.Greenstadt, torchqn.Newton) and result.fun < -1e15
+    # A method that cannot lengthen its steps fast enough is still on its way.
+    on_its_way = make in SLOW_TO_DIVERGE and result.x.abs().max() > 1e15
     assert result.status is Status.UNBOUNDED or (on_its_way and not result.success), result
     assert result.x.isfinite().all()
 

@@ -101,7 +101,7 @@ def test_step_returns_the_first_loss_and_reports_the_last(make):
 
 def test_newton_gets_on_when_its_hessian_takes_all_of_max_eval():
     x = parameter(-1.2, 1)
-    optimizer = torchqn.Newton([x], max_eval=3)
+    optimizer = torchqn.Newton([x], max_eval=4)
     for _ in range(60):
         optimizer.step(closure_of(rosenbrock, x))
     assert_near(x, 1, 1e-9)

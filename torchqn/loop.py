@@ -68,6 +68,9 @@ class Loop:
         calls = objective.closure.calls
         if not (curvature.ready and curvature.lasting):
             self._stepper.begin(self._choose_start(), self.point)
+            if not self.n_iter:
+                # A Hessian by differences must not leave the step without a search.
+                self._stepper.max_eval += objective.closure.calls - calls
         move = self._stepper.advance(self.point)
         if move is None:
             return Status.MAX_EVAL if self._stepper.cut_short else self._after_stall()

@@ -51,7 +51,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         form: "compact", "two_loop" or "recursive". They agree to rounding; only the compact
             form is free of a Python loop over the history.
         history_dtype: `torch.float32` halves the memory and the traffic of the compact form
-            for float64 parameters. The gradient must lie within the range of float32.
+            for float64 parameters. Steps, gradients and their ratio must fit in float32.
         h0: The starting matrix. "scaled" is the identity times yᵀs/yᵀy; "auto" also gives
             badly scaled variables units of their own. "identity", a number, a diagonal or a
             matrix stays as given.

@@ -41,7 +41,7 @@ class Stepper(ABC, Generic[Kind]):
         self._options = options
         self._tally = tally
         self._lr = options.lr
-        self._max_eval = options.evaluation_budget
+        self.max_eval = options.evaluation_budget
         self.cut_short = False  # whether `max_eval` ended a search that could have gone on
 
     @abstractmethod
@@ -106,7 +106,7 @@ class LineStepper(Stepper[LineCurvature]):
         if slope > 0:
             # H is indefinite, and the model curves downwards along d: go the other way.
             d, slope = -d, -slope
-        return Ray(objective, point, d, slope, self._max_eval)
+        return Ray(objective, point, d, slope, self.max_eval)
 
     def _next_first_trial(self, trial: Trial, first_slope: float) -> float:
         if self._options.line_search_fn is None:
@@ -136,7 +136,7 @@ class TrustRegionStepper(Stepper[DirectSR1]):
             proposal = model.propose(point.g)
             if not -math.inf < proposal.predicted < 0:
                 return None
-            ray = Ray(self._objective, point, proposal.s, proposal.slope, self._max_eval)
+            ray = Ray(self._objective, point, proposal.s, proposal.slope, self.max_eval)
             trial = ray(1.0)
             # Negative curvature may promise more than the tangent does; that is not demanded.
             agreement = trial.change / max(proposal.predicted, min(proposal.slope, -math.ulp(0)))

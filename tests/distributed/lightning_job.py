@@ -11,7 +11,7 @@ from examples.with_lightning import Classifier, full_batch
 
 data = Subset(full_batch().dataset, range(400))
 for epochs, resume in ((1, None), (2, "half.ckpt")):
-    model = Classifier()
+    model = Classifier().double()
     trainer = lightning.Trainer(
         accelerator="cpu",
         devices=2,

@@ -26,6 +26,7 @@ METHODS = {
 }
 RESUMED = ("BFGS", "SR1-trust", "LBFGS-short")
 SAMPLES = 61
+FSDP_ON_CPU = torch.__version__ >= "2.13"  # in 2.6, fully_shard itself fails without a GPU
 
 
 def network(width=5, seed=0):
@@ -104,7 +105,7 @@ def healthy(folder):
         model = nn.parallel.DistributedDataParallel(network())
         train(name, model, **where)
         out["ddp", name] = flat(model)
-        for given in (group, None):
+        for given in (group, None) if FSDP_ON_CPU else ():
             model, mesh = network(), init_device_mesh("cpu", (ranks,))
             for module in (model[0], model):
                 fully_shard(module, mesh=mesh)

@@ -47,9 +47,15 @@ def test_ranks_follow_one_process(ranks, name):
 
 
 @pytest.mark.parametrize("name", ["BFGS", "LBFGS"])
-def test_wrapped_and_sharded_models(ranks, name):
-    for key in [("ddp", name), ("fsdp", name, False), ("fsdp", name, True)]:
-        assert_all_at([rank[key] for rank in ranks], alone(name)[0])
+def test_under_distributed_data_parallel(ranks, name):
+    assert_all_at([rank["ddp", name] for rank in ranks], alone(name)[0])
+
+
+@pytest.mark.skipif(not scenarios.FSDP_ON_CPU, reason="this torch cannot shard on a CPU")
+@pytest.mark.parametrize("name", ["BFGS", "LBFGS"])
+@pytest.mark.parametrize("group_left_out", [False, True])
+def test_sharded_parameters(ranks, name, group_left_out):
+    assert_all_at([rank["fsdp", name, group_left_out] for rank in ranks], alone(name)[0])
 
 
 def test_uneven_shards_through_the_accumulating_closure(ranks):
