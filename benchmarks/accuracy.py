@@ -35,21 +35,23 @@ PEERS = {
         peers.torch_lbfgs, history=100, tolerance_grad=1e-7, tolerance_change=1e-9
     ),
 }
+METHODS = OURS | PEERS
+NOT_ON_NIST = ["`BroydenClass`", "`DFP`", "`Greenstadt`", "`Newton`"]  # to save time
 BASELINE = "SciPy BFGS, tolerances zero"
 ON_MOVED_STARTS = ["`BFGS`", "`LBFGS`", BASELINE, "SciPy L-BFGS-B, zero, m = 100"]
 
 
 def run(method: Callable, loss: Callable, x0: torch.Tensor, max_iter: int, **options) -> Meter:
     x = x0.clone().requires_grad_()
-    meter = Meter.of(learning.Model([x], lambda: loss(x)), lambda m: len(m.losses) > 20 * max_iter)
+    meter = Meter.of(learning.Model([x], lambda: loss(x)), lambda m: len(m.losses) > 5 * max_iter)
     return meter.run(method, max_iter=max_iter, **options)
 
 
-def evaluations_to_best(meters: dict[str, Meter]) -> dict[str, float]:
+def evaluations_to_best(traces: dict[str, list[float]]) -> dict[str, float]:
     """Until the lowest loss that any run found, to 7 digits or 1e-14."""
-    best = min(loss for meter in meters.values() for loss in meter.losses if math.isfinite(loss))
+    best = min(loss for losses in traces.values() for loss in losses if math.isfinite(loss))
     target = best + max(1e-7 * abs(best), 1e-14)
-    return {name: meter.reached(target) for name, meter in meters.items()}
+    return {name: peers.reached(losses, target) for name, losses in traces.items()}
 
 
 def compare(table: list[dict[str, float]], name: str, baseline: str) -> tuple[int, str]:
@@ -72,42 +74,37 @@ def _judge(method: Callable, cases: Iterable[nist.Case]) -> tuple[int, int | str
     return solved, "no status" if getattr(method, "func", None) is peers.torch_lbfgs else false
 
 
-def _nist(methods: dict[str, Callable]) -> None:
+def _nist_row(name: str) -> list:
     cases, generator = nist.load_cases(), torch.Generator().manual_seed(0)
     moved = [
         replace(case, x0=case.x0 * (0.95 + 0.1 * torch.rand(len(case.x0), generator=generator)))
-        for case in cases * 2
+        for case in cases
     ]
-    rows = []
-    for name, method in methods.items():
-        extra = _judge(method, moved) if name in ON_MOVED_STARTS else ("", "")
-        rows.append([name, *_judge(method, cases), *extra])
-        print(*rows[-1], sep=" | ", flush=True)
-    header = ["", "solved of 36", "false successes", "moved starts: of 72", "false successes"]
-    report.publish("nist", header, rows)
+    extra = _judge(METHODS[name], moved) if name in ON_MOVED_STARTS else ("", "")
+    return [name, *_judge(METHODS[name], cases), *extra]
 
 
-def _others(methods: dict[str, Callable]) -> None:
-    table = [
-        evaluations_to_best(
-            {
-                name: run(method, lambda x, f=f: f(x).square().sum(), x0, 1000)
-                for name, method in methods.items()
-            }
-        )
+def _other_runs(name: str) -> tuple[list[list[float]], list[float]]:
+    """The losses on each least-squares problem, and the evaluations to train two models."""
+    method, small = METHODS[name], partial(learning.digits, hidden=(10,), samples=600)
+    traces = [
+        run(method, lambda x, f=f: f(x).square().sum(), x0, 1000).losses
         for _, f, x0 in mgh.least_squares()
     ]
-    rows = []
-    for name, method in methods.items():
-        small = partial(learning.digits, hidden=(10,), samples=600)
-        counts = [
-            Meter.of(build(), lambda m, goal=goal: m.losses[-1] <= goal or len(m.losses) > 3000)
-            .run(method)
-            .reached(goal)
-            for build, goal in ((partial(learning.logistic, penalty=0.01), 19.221), (small, 0.01))
-        ]
-        cells = ["–" if count == math.inf else count for count in counts]
-        rows.append([name, *compare(table, name, BASELINE), *cells])
+    counts = []
+    for model, goal in ((learning.logistic(penalty=0.01), 19.221), (small(), 0.01)):
+        meter = Meter.of(model, lambda m, goal=goal: m.losses[-1] <= goal or len(m.losses) > 2000)
+        counts.append(peers.reached(meter.run(method).losses, goal))
+    return traces, counts
+
+
+def _publish_others(names: list[str], results: list[tuple]) -> None:
+    by_problem = zip(*(traces for traces, _ in results), strict=True)
+    table = [evaluations_to_best(dict(zip(names, runs, strict=True))) for runs in by_problem]
+    rows = [
+        [name, *compare(table, name, BASELINE), *("–" if n == math.inf else n for n in counts)]
+        for name, (_, counts) in zip(names, results, strict=True)
+    ]
     header = [f"solved of {len(table)}", "evaluations ÷ SciPy BFGS", "logistic", "network"]
     report.publish("methods", ["", *header], rows)
 
@@ -128,9 +125,13 @@ def _roots() -> None:
 
 
 def main(device: str, repeats: int) -> None:
-    if nist.DATA.is_dir():
-        _nist(OURS | PEERS)
-    else:
-        print(f"No NIST data in {nist.DATA}; set TORCHQN_DATA to measure it.")
-    _others(OURS | {name: peer for name, peer in PEERS.items() if "zero" in name})
+    with peers.worker_pool() as pool:
+        if nist.DATA.is_dir():
+            rows = pool.map(_nist_row, [n for n in METHODS if n not in NOT_ON_NIST], chunksize=1)
+            header = ["solved of 36", "false successes", "from moved starts", "false successes"]
+            report.publish("nist", ["", *header], rows)
+        else:
+            print(f"No NIST data in {nist.DATA}; set TORCHQN_DATA to measure it.")
+        names = [name for name in METHODS if "defaults" not in name]
+        _publish_others(names, pool.map(_other_runs, names, chunksize=1))
     _roots()

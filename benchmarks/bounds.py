@@ -20,7 +20,7 @@ def _evaluations(problem: bounded.Bounded) -> dict[str, float]:
     _, loss, x0, *box = problem
     return accuracy.evaluations_to_best(
         {
-            name: accuracy.run(peer, loss, x0, 3000, bounds=tuple(box))
+            name: accuracy.run(peer, loss, x0, 3000, bounds=tuple(box)).losses
             for name, peer in METHODS.items()
         }
     )

@@ -65,7 +65,7 @@ def _growth_over_a_long_run(make: type, device: str) -> str:
             marks.append((tracker.alive, tracemalloc.get_traced_memory()[0]))
     tracemalloc.stop()
     tensors, objects = np.subtract(marks[1], marks[0])
-    return f"{tensors} bytes of tensors, {objects / 1024:.0f} KiB of Python objects"
+    return f"{tensors} bytes of tensors, {round(objects / 1024)} KiB of Python objects"
 
 
 def main(device: str, repeats: int) -> None:

@@ -1,6 +1,8 @@
 """Each library behind one interface, with its tolerances at zero and a strong Wolfe search."""
 
 import math
+import multiprocessing.pool
+import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -89,9 +91,16 @@ class Meter:
             self.outcome = peer(self, *args, **options)
         return self
 
-    def reached(self, target: float) -> float:
-        """Evaluations until the loss was at most the target."""
-        return next((k for k, loss in enumerate(self.losses, 1) if loss <= target), math.inf)
+
+def reached(losses: list[float], target: float) -> float:
+    """Evaluations until the loss was at most the target."""
+    return next((count for count, loss in enumerate(losses, 1) if loss <= target), math.inf)
+
+
+def worker_pool() -> multiprocessing.pool.Pool:
+    """Two fresh processes of one thread each."""
+    context = multiprocessing.get_context("spawn")
+    return context.Pool(min(2, os.cpu_count() or 1), torch.set_num_threads, (1,))
 
 
 # Each takes a meter and a history size, where None means dense BFGS.

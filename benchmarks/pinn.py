@@ -1,13 +1,9 @@
 """Burgers' equation: the error after 100 seconds on one core, for each seed."""
 
-import multiprocessing
-import os
 from itertools import product
 from statistics import median
 
-import torch
-
-from benchmarks import report
+from benchmarks import peers, report
 from examples import burgers_pinn
 
 SECONDS = 100
@@ -16,8 +12,7 @@ SECONDS = 100
 def main(device: str, repeats: int) -> None:
     names = list(burgers_pinn.OPTIMIZERS)
     jobs = [(name, SECONDS, seed) for seed, name in product(range(repeats), names)]
-    context = multiprocessing.get_context("spawn")
-    with context.Pool(min(2, os.cpu_count() or 1), torch.set_num_threads, (1,)) as pool:
+    with peers.worker_pool() as pool:
         histories = pool.starmap(burgers_pinn.train, jobs, chunksize=1)
     runs = {name: histories[index :: len(names)] for index, name in enumerate(names)}
     burgers_pinn.plot(runs, report.DOCS / "images" / "burgers.png")

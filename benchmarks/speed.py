@@ -29,6 +29,7 @@ LIBRARIES = {
     "pytorch-minimize": [peers.pytorch_minimize],
     "torchzero": [peers.torchzero_peer],
 }
+PEERS = [name for name in LIBRARIES if not name.startswith("torchqn")]
 
 
 def quadratic(n: int, device: str, done: Callable[[Meter], bool]) -> Meter:
@@ -82,10 +83,13 @@ def _measure(n: int, history: int | None, device: str, repeats: int) -> dict[str
     runs = {name: variants for name, variants in LIBRARIES.items() if _takes_part(name, n, history)}
     samples = {(name, peer): [] for name, variants in runs.items() for peer in variants}
     limits = []
-    for _ in range(repeats):
+    small = n <= (10**4 if history else 1000)
+    for _ in range(repeats * (3 if small else 1)):  # small cases are the noisiest
         limits.append(2 * read_time(2 * history, n, device) if history else read_time(n, n, device))
         for (_, peer), times in samples.items():
-            times.append(per_iteration(peer, n, history, device))
+            firsts = [t[0] for (name, _), t in samples.items() if t and name in PEERS]
+            if not times or times[0] < 2.5 * min(firsts, default=math.inf):  # else far behind
+                times.append(per_iteration(peer, n, history, device))
     best = {
         name: min(median(samples[name, p]) for p in variants) for name, variants in runs.items()
     }
@@ -98,12 +102,12 @@ def main(device: str, repeats: int) -> None:
     for n, history in CASES:
         case = f"L-BFGS, n = {n:,}, m = {history}" if history else f"BFGS, n = {n:,}"
         results[case] = times = _measure(n, history, device, repeats)
-        own, others = times["torchqn"], [t for k, t in times.items() if k in list(LIBRARIES)[2:]]
+        own, others = times["torchqn"], [t for k, t in times.items() if k in PEERS]
         ratios = [times.get("torch", math.inf) / own, min(others, default=math.inf) / own]
         rows.append(
             [case, *(figures(times.get(name, math.inf) * 1e3) for name in LIBRARIES)]
             + [f"{ratio:.1f}×" if ratio < math.inf else "–" for ratio in ratios]
-            + [f"{times['limit'] / own:.0%}"]
+            + [f"{times['limit'] / own:.1%}"]
         )
         print(*rows[-1], sep=" | ", flush=True)
     header = ["ms an iteration", *LIBRARIES, "torch ÷ ours", "best peer ÷ ours", "bandwidth"]

@@ -37,7 +37,7 @@ def _race(
         return meter.inside + meter.overhead[-1]
 
     meter = Meter.of(model, lambda m: m.losses[-1] <= target or seconds(m) > PATIENCE)
-    evaluations = meter.run(peer, history).reached(target)
+    evaluations = peers.reached(meter.run(peer, history).losses, target)
     return evaluations, seconds(meter) if evaluations < math.inf else math.inf
 
 

@@ -19,6 +19,10 @@ def _real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
+def _is_like(tensor: Tensor, space: Space) -> bool:
+    return tensor.layout == torch.strided and tensor.dtype == space.dtype
+
+
 def check_parameters(parameters: Sequence[Tensor]) -> None:
     """Refuse parameters that cannot form one vector."""
     devices = {parameter.device for parameter in parameters}
@@ -48,16 +52,24 @@ class FlatParameters:
         self.largest = min(torch.finfo(dtype).max for dtype in dtypes)
         dtype = reduce(torch.promote_types, dtypes, torch.float32)
         self.space = Space(sum(self._sizes), dtype, parameters[0].device, ranks)
+        # For one ordinary tensor, the fused calls cost more than the copy itself.
+        self._single = len(parameters) == 1 and parameters[0].dtype == dtype
 
     def read(self) -> Tensor:
         """The parameters' values, as rank 0 has them."""
         return self.space.ranks.agree_(self._flatten(self._targets()))
 
     def write(self, x: Tensor) -> None:
-        torch._foreach_copy_(self._targets(), self._pieces(x))
+        if self._single:
+            self.parameters[0].copy_(x if len(self._shapes[0]) == 1 else x.view(self._shapes[0]))
+        else:
+            torch._foreach_copy_(self._targets(), self._pieces(x))
 
     def gradient(self) -> Tensor:
         """This rank's gradient. An unused parameter contributes zeros."""
+        grad = self.parameters[0].grad
+        if self._single and grad is not None and _is_like(grad, self.space):
+            return grad.clone(memory_format=torch.contiguous_format).flatten()
         return self._flatten([self._dense_gradient(p) for p in self.parameters])
 
     def write_gradient(self, gradient: Tensor) -> None:

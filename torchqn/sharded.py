@@ -73,6 +73,7 @@ class ShardedParameters(FlatParameters):
             _check_layout(parameter, ranks)
         self._windows = [_window(p) if is_sharded(p) else (0, 0, 0, 1) for p in parameters]
         super().__init__(parameters, ranks)
+        self._single = False
 
     def read(self) -> Tensor:
         flat = self._flatten(self._targets())

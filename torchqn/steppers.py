@@ -100,7 +100,7 @@ class LineStepper(Stepper[LineCurvature]):
         if objective.box is not None and slope != 0:
             d, slope = objective.box.feasible_part(point.x, point.grad, d), None
         if slope is None:
-            (slope,) = objective.ranks.scalars(point.g.dot(d))
+            slope = float(objective.ranks.read(point.g.dot(d)))
         if not 0 < abs(slope) < math.inf or (slope > 0 and self.curvature.definite):
             return None
         if slope > 0:

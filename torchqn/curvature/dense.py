@@ -72,7 +72,9 @@ class Dense(LineCurvature):
             self._matrix.scale_diagonal(factor)
             hg, hy, self._boost = hg * factor, hy * factor, None
             witness = [s * factor.rsqrt()]  # its length tells the host how sᵀBs has changed
-        basis = torch.stack(self._vectors(s, y, hy, hg, g) + witness).to(self._wide)
+        basis = torch.stack(self._vectors(s, y, hy, hg, g) + witness)
+        if self._wide != self.space.dtype:
+            basis = basis.to(self._wide)  # squares of float32 numbers can leave its range
         gram: list[list[float]] = self.space.ranks.read(basis.mm(basis.t()))
 
         if not (0 < gram[_U][_U] < math.inf and 0 < gram[_V][_V] < math.inf):
@@ -120,9 +122,11 @@ class Dense(LineCurvature):
             [0.0, 1 / v_norm, 0.0],
             [-along_u, -along_v, -1 / tau],
         ]
-        rows = basis.new_tensor(mixture).mm(basis).to(self.space.dtype)
-        self._matrix.add(rows[:4].view(2, 2, -1), tau)
-        self._d = rows[4]
+        rows = basis.new_tensor(mixture).mm(basis)
+        if self._wide != self.space.dtype:
+            rows = rows.to(self.space.dtype)
+        self._matrix.add(rows.narrow(0, 0, 4).view(2, 2, -1), tau)
+        self._d = rows.select(0, 4)
         return Direction(self._d, -(ghg / tau + along_u * gu + along_v * gv))
 
     def inverse_hessian(self) -> Tensor:
