@@ -31,8 +31,9 @@ def test_counts_do_not_depend_on_the_history_size():
 
 @optimizers("BFGS", "LBFGS")
 def test_counts_do_not_depend_on_the_number_of_tensors(make):
-    one, many = (count_step(make, tensors=count, warm_up=5) for count in (1, 200))
-    assert (many.calls, many.operations, many.reads) == (one.calls, one.operations, one.reads)
+    one, two, many = (count_step(make, tensors=count, warm_up=5) for count in (1, 2, 200))
+    assert (many.calls, many.operations, many.reads) == (two.calls, two.operations, two.reads)
+    assert many.operations == one.operations + one.calls  # a lone gradient is simply cloned
 
 
 def test_the_counter_sees_torch_s_hidden_reads():
