@@ -124,7 +124,7 @@ def _plot(results: dict[str, dict[str, float]]) -> None:
     axes.invert_yaxis()
     axes.set(xlabel="optimizer milliseconds an iteration")
     axes.grid(alpha=0.3)
-    axes.legend(fontsize="small")
+    figure.legend(loc="outside upper center", ncols=4, fontsize="small")
     figure.savefig(report.DOCS / "images" / "speed.png", dpi=110)
 
 
