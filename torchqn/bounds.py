@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.space import Space
+from torchqn.space import Space, as_real
 
 Side: TypeAlias = Tensor | float | None
 Bounds: TypeAlias = tuple[Side, Side]
@@ -95,9 +95,10 @@ class Box(NamedTuple):
     def project(self, x: Tensor) -> Tensor:
         return torch.clamp(x, self.lower, self.upper)
 
-    def blocks_descent(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """Which variables a bound holds in place: the active set."""
-        return ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+    def projected_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """The gradient, with zeros for the variables that a bound holds in place."""
+        active = ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+        return gradient * ~active  # a product, so that a NaN behind a bound is still seen
 
     def feasible_part(self, x: Tensor, gradient: Tensor, d: Tensor) -> Tensor:
         """A direction, less its entries that are active or point out of the box."""
@@ -116,7 +117,7 @@ def make_box(
     def flatten(index: int, default: float) -> Tensor:
         pieces = []
         for parameter, pair in zip(parameters, bounds, strict=True):
-            real = torch.view_as_real(parameter) if parameter.is_complex() else parameter
+            real = as_real(parameter)
             side = default if pair is None or pair[index] is None else pair[index]
             # Rounded to the parameter's dtype, so that writing x to it cannot leave the box.
             values = torch.as_tensor(side, dtype=real.dtype, device=space.device)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchqn.curvature.start import is_badly_scaled
 from torchqn.objective import Objective
-from torchqn.space import Point, magnitudes
+from torchqn.space import Point, as_real, magnitudes
 
 # Rows per backward pass: bounds the memory that batched autograd takes.
 _ROWS_AT_ONCE = 32
@@ -37,9 +37,7 @@ def _concatenate(parts: list[Tensor | None], like: list[Tensor], rows: int) -> T
     pieces = []
     for part, parameter in zip(parts, like, strict=True):
         piece = parameter.new_zeros(rows, *parameter.shape) if part is None else part
-        if piece.is_complex():
-            piece = torch.view_as_real(piece.resolve_conj())
-        pieces.append(piece.reshape(rows, -1))
+        pieces.append(as_real(piece).reshape(rows, -1))
     return torch.cat(pieces, dim=1)
 
 

@@ -77,10 +77,7 @@ class Objective:
         self, x: Tensor, loss: Tensor, gradient: Tensor, *extras: Tensor
     ) -> tuple[Point, list[float]]:
         """Make a point, and bring its scalars and the caller's to the host in one read."""
-        g = gradient
-        if self.box is not None:
-            # A product, so that a NaN behind a bound is still seen.
-            g = gradient * ~self.box.blocks_descent(x, gradient)
+        g = gradient if self.box is None else self.box.projected_gradient(x, gradient)
         value, g_low, g_high, x_low, x_high, *rest = self.ranks.scalars(
             loss, *torch.aminmax(g), *torch.aminmax(x), *extras
         )

@@ -7,16 +7,12 @@ import torch
 from torch import Tensor
 
 from torchqn.ranks import Ranks
-from torchqn.space import Space
+from torchqn.space import Space, as_real
 
 
 def real_size(parameter: Tensor) -> int:
     """How many real numbers a parameter holds."""
     return parameter.numel() * (2 if parameter.is_complex() else 1)
-
-
-def _real(tensor: Tensor) -> Tensor:
-    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def _is_like(tensor: Tensor, space: Space) -> bool:
@@ -91,7 +87,7 @@ class FlatParameters:
 
     def _local(self, tensor: Tensor) -> Tensor:
         """The real numbers of a parameter or gradient that this rank holds."""
-        return _real(tensor)
+        return as_real(tensor)
 
     def _pieces(self, flat: Tensor) -> list[Tensor]:
         """Views of a flat vector that match `_local` of each parameter."""

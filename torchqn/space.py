@@ -42,6 +42,11 @@ class Point(NamedTuple):
     finite: bool
 
 
+def as_real(tensor: Tensor) -> Tensor:
+    """A real tensor as it is, and a complex one with a last dimension of two."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 def widest_dtype(device: torch.device) -> torch.dtype:
     """The most precise real dtype that a device has."""
     return torch.float32 if device.type == "mps" else torch.float64

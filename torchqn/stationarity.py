@@ -36,7 +36,7 @@ def _slope_turns(objective: Objective, point: Point, sizes: Tensor, strict: bool
         x = box.project(x)
     _, gradient = objective.evaluate(x)
     if box is not None:
-        gradient = gradient * ~box.blocks_descent(x, gradient)
+        gradient = box.projected_gradient(x, gradient)
     before, after = read(point.g @ downhill, gradient @ downhill)
     return after >= -margin * before
 

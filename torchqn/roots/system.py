@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchqn.hessian import jacobian_rows
-from torchqn.space import magnitudes
+from torchqn.space import as_real, magnitudes
 
 
 class Sample(NamedTuple):
@@ -27,7 +27,7 @@ def norm(vector: Tensor) -> Tensor:
 
 
 def _flatten(tensor: Tensor) -> Tensor:
-    real = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+    real = as_real(tensor)
     return real.reshape(-1).to(torch.promote_types(real.dtype, torch.float32))
 
 
