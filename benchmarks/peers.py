@@ -111,8 +111,8 @@ def ours(meter: Meter, history: int | None, max_iter: int = ENDLESS, make=None, 
         options["history_size"] = history
     make = make or (torchqn.BFGS if history is None else torchqn.LBFGS)
     optimizer = make(meter.parameters, **options)
-    tally = optimizer._session.knowledge.tally  # a hook would add the cost of its diagnostics
-    meter.iteration = lambda: tally.n_iter
+    counts = optimizer.internals.state.counts  # a hook would add the cost of its diagnostics
+    meter.iteration = lambda: counts.n_iter
     return optimizer.solve(meter, max_iter)
 
 

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchqn
 from benchmarks import report, speed
 from benchmarks.counting import MemoryTracker
-from tests.distributed.launch import launch
+from tests.device.distributed.launch import launch
 
 CASES = {
     "`BFGS`, n = 6,000": (torchqn.BFGS, 6000, {}),

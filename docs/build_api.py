@@ -5,12 +5,12 @@ import re
 from pathlib import Path
 
 import torchqn
-from torchqn.optimizer import QuasiNewton
-from torchqn.optimizers import DenseOptimizer
+from torchqn.optimizers import METHODS
+from torchqn.optimizers.dense import DenseOptimizer
+from torchqn.optimizers.quasi_newton import QuasiNewton
 
 PAGE = Path(__file__).with_name("api.md")
-DENSE = ["BFGS", "DFP", "SR1", "BroydenClass", "Greenstadt", "SSBFGS", "SSBroyden", "Newton"]
-METHODS = [
+MEMBERS = [
     *("step", "solve", "result", "inverse_hessian", "reset", "register_iteration_hook"),
     *("add_param_group", "state_dict", "load_state_dict"),
 ]
@@ -44,11 +44,11 @@ def render() -> str:
     parts += ["## Optimizers", *_entry("LBFGS", torchqn.LBFGS)]
     parts += ["### The dense methods", _signature("BFGS", torchqn.BFGS)]
     parts += [_markdown(DenseOptimizer).replace("The base of the methods that", "These")]
-    for name in DENSE:
-        item = getattr(torchqn, name)
-        parts += _entry(name, item, signed=bool(item._own_options))
+    for name, item in METHODS.items():
+        if issubclass(item, DenseOptimizer):
+            parts += _entry(name, item, signed=bool(item._own_options))
     parts += ["## What every optimizer has"]
-    for name in METHODS:
+    for name in MEMBERS:
         parts += _entry(name, getattr(QuasiNewton, name))
     parts += ["## Functions"]
     for name in ("minimize", "minimize_batch", "root", "full_batch_closure"):

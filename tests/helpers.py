@@ -4,18 +4,11 @@ import pytest
 import torch
 
 import torchqn
+from torchqn.optimizers import METHODS
 
 OPTIMIZERS = {
-    "BFGS": torchqn.BFGS,
-    "DFP": torchqn.DFP,
-    "SR1": torchqn.SR1,
+    **METHODS,
     "SR1-trust": partial(torchqn.SR1, line_search_fn="trust_region"),
-    "BroydenClass": torchqn.BroydenClass,
-    "Greenstadt": torchqn.Greenstadt,
-    "SSBFGS": torchqn.SSBFGS,
-    "SSBroyden": torchqn.SSBroyden,
-    "Newton": torchqn.Newton,
-    "LBFGS": torchqn.LBFGS,
     "LBFGS-float32": partial(torchqn.LBFGS, history_dtype=torch.float32),
     "LBFGS-two_loop": partial(torchqn.LBFGS, form="two_loop"),
     "LBFGS-recursive": partial(torchqn.LBFGS, form="recursive"),

@@ -3,39 +3,25 @@
 The names in `__all__` are the public interface. The modules behind them are private.
 """
 
-from torchqn.accumulate import full_batch_closure
-from torchqn.batch import BatchResult, minimize_batch
-from torchqn.minimizer import minimize
-from torchqn.optimizers import (
-    BFGS,
-    DFP,
-    LBFGS,
-    SR1,
-    SSBFGS,
-    BroydenClass,
-    Greenstadt,
-    Newton,
-    SSBroyden,
-)
-from torchqn.result import Iteration, Result, Status
-from torchqn.roots import root
-from torchqn.tensorboard import TensorBoardLogger
+from torchqn import optimizers, pickles
+from torchqn.functions.full_batch import full_batch_closure
+from torchqn.functions.minimize import minimize
+from torchqn.functions.minimize_batch import minimize_batch
+from torchqn.functions.root import root
+from torchqn.optimizers.broyden import *
+from torchqn.optimizers.lbfgs import *
+from torchqn.optimizers.least_change import *
+from torchqn.optimizers.newton import *
+from torchqn.optimizers.self_scaled import *
+from torchqn.reporting.tensorboard import TensorBoardLogger
+from torchqn.result import BatchResult, Iteration, Result, Status
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "BFGS",
-    "DFP",
-    "LBFGS",
-    "SR1",
-    "SSBFGS",
     "BatchResult",
-    "BroydenClass",
-    "Greenstadt",
     "Iteration",
-    "Newton",
     "Result",
-    "SSBroyden",
     "Status",
     "TensorBoardLogger",
     "full_batch_closure",
@@ -43,3 +29,6 @@ __all__ = [
     "minimize_batch",
     "root",
 ]
+__all__ += optimizers.METHODS
+
+pickles.keep_released_names()

@@ -92,6 +92,24 @@ class Result:
 
 
 @dataclass(frozen=True)
+class BatchResult:
+    """The fields of `Result`, each with one entry a problem.
+
+    `status` and `message` are tuples; the rest are tensors on the device of `x0`. `n_eval`
+    counts the calls that a problem took part in.
+    """
+
+    x: Tensor
+    fun: Tensor
+    grad: Tensor
+    n_iter: Tensor
+    n_eval: Tensor
+    status: tuple[Status, ...]
+    success: Tensor
+    message: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Iteration:
     """What an iteration hook is told. s is the step and y the change in the gradient.
 

@@ -13,13 +13,13 @@ from torch.linalg import inv
 import torchqn
 from tests.helpers import assert_near, closure_of, convex, iterates, spd, vector
 from torchqn.curvature import updates
-from torchqn.curvature.base import Secant
 from torchqn.curvature.dense import Dense
 from torchqn.curvature.direct import DirectSR1
+from torchqn.curvature.interface import Secant
 from torchqn.curvature.start import Start
 from torchqn.curvature.updates import Rule
-from torchqn.ranks import Ranks
-from torchqn.space import Space
+from torchqn.device.ranks import Ranks
+from torchqn.device.space import Space
 
 
 def direct_class(h, s, y, phi):
@@ -62,7 +62,7 @@ CASES = {
     "class": (Rule(partial(updates.broyden_class, phi=0.3)), partial(direct_class, phi=0.3)),
     "ssbfgs": (Rule(updates.self_scaled_bfgs), self_scaled_bfgs),
     "ssbroyden": (Rule(updates.self_scaled_broyden), self_scaled_broyden),
-    "sr1": (torchqn.SR1._rule, direct_sr1),
+    "sr1": (Rule(updates.sr1, lambda y, hy, r: r), direct_sr1),
     "greenstadt-I": (
         Rule(updates.greenstadt, lambda y, hy, r: y),
         lambda h, s, y: projection(h, s, y, y),

@@ -6,11 +6,10 @@ import torch
 import torchqn
 from benchmarks.counting import MemoryTracker, count_step
 from tests.helpers import closure_of, optimizers
+from torchqn.optimizers import METHODS
 
-DENSE = ("BFGS", "DFP", "SR1", "BroydenClass", "Greenstadt", "SSBFGS", "SSBroyden")
 
-
-@optimizers(*DENSE, "LBFGS")
+@optimizers(*(name for name in METHODS if name != "Newton"))
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("warm_up", [0, 120])
 def test_operations_and_host_reads_per_closure_call(make, dtype, warm_up):

@@ -8,6 +8,7 @@ import torch
 
 import torchqn
 from tests.fixtures.record import fixture_loss
+from tests.fixtures.record_release import RELEASES
 from tests.helpers import (
     OPTIMIZERS,
     assert_near,
@@ -20,7 +21,7 @@ from tests.helpers import (
     rosenbrock,
 )
 
-FIXTURES = sorted((Path(__file__).parent / "fixtures").glob("v*/*.pt"))
+FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("v*/*.pt"))
 
 
 def through_a_file(state, **options):
@@ -143,8 +144,9 @@ def test_a_wrong_checkpoint_is_refused_and_changes_nothing(make, checkpoint, mes
     assert optimizer.state[x]["n_iter"] == optimizer.param_groups[0]["max_iter"] == 4
 
 
-def test_every_kind_has_a_fixture():
-    assert {path.stem for path in FIXTURES} >= OPTIMIZERS.keys()
+def test_every_released_kind_has_a_fixture():
+    released = {path.stem for path in RELEASES.glob("*/*.pickle")} & OPTIMIZERS.keys()
+    assert {path.stem for path in FIXTURES} >= released
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}-{path.stem}")

@@ -10,9 +10,9 @@ import pytest
 import torch
 
 from docs.build_api import PAGE, render
-from tests.distributed.launch import LOOPBACK
+from tests.device.distributed.launch import LOOPBACK
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2"]
 TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
@@ -54,7 +54,7 @@ def test_example(path, tmp_path):
 
 
 def test_lightning_on_two_ranks_follows_one_process(tmp_path):
-    script = ROOT / "tests" / "distributed" / "lightning_job.py"
+    script = ROOT / "tests" / "device" / "distributed" / "lightning_job.py"
     python(*TORCHRUN, script, folder=tmp_path)
     first, second, alone = (torch.load(tmp_path / f"{name}.pt") for name in (0, 1, "alone"))
     assert torch.equal(first, second)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 CHECK = """
 import pathlib, sys, torchqn
 assert torchqn.minimize(lambda x: (x - 3) ** 2, 0).success

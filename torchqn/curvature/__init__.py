@@ -1,6 +1,6 @@
-"""Models of the curvature. Each takes pairs (s, y) and gives directions.
+"""Models of the curvature. Each takes pairs (s, y) and gives directions, and sees no closure.
 
-`dense` keeps the inverse Hessian H and changes it by a formula from `updates`. `limited` keeps
-the last few pairs instead. `direct` keeps the Hessian estimate B, for trust regions. All begin
-from a matrix that `start` chooses. None of them sees a closure or a parameter.
+Start with `interface`, then `updates`, the formulas by which `dense` changes the inverse Hessian
+H. `limited` keeps the last few pairs instead, and `direct` the Hessian estimate B. All begin from
+a matrix that `start` chooses. May import `device`.
 """

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchqn.curvature.base import State
+from torchqn.curvature.interface import State
 from torchqn.curvature.limited import Limited
 from torchqn.curvature.start import Metric
-from torchqn.space import Space
+from torchqn.device.space import Space
 
 
 class _Products:

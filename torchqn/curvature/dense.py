@@ -6,11 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchqn.curvature.base import Direction, LineCurvature, Secant, State
+from torchqn.curvature.interface import Direction, LineCurvature, Secant, State
 from torchqn.curvature.matrix import DeferredMatrix
 from torchqn.curvature.start import Start
 from torchqn.curvature.updates import Pair, Rule
-from torchqn.space import Space, widest_dtype
+from torchqn.device.space import Space, widest_dtype
 
 # yᵀs/yᵀy reflects the stiffest directions, which dominate a first gradient, and the updates
 # shrink an H that is too large far sooner than they grow one that is too small.
@@ -28,6 +28,8 @@ class Dense(LineCurvature):
     The pass computes Hg⁺. Then Hy = Hg⁺ − Hg, and the update and the next direction are
     combinations of a few vectors, whose inner products come to the host in one read.
     """
+
+    keeps = "H"
 
     def __init__(self, space: Space, rule: Rule) -> None:
         super().__init__(space)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchqn.curvature.base import Curvature, State
+from torchqn.curvature.interface import Curvature, State
 from torchqn.curvature.matrix import DeferredMatrix
 from torchqn.curvature.start import Metric, Start
-from torchqn.space import Space
+from torchqn.device.space import Space
 
 _MAX_PRODUCTS = 50
 
@@ -26,6 +26,8 @@ class Proposal(NamedTuple):
 
 class DirectSR1(Curvature):
     """B, in the variables and the unit of loss in which B₀ is the identity."""
+
+    keeps = "B"
 
     def __init__(self, space: Space) -> None:
         super().__init__(space)

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from torchqn.curvature.base import Direction, Secant
 from torchqn.curvature.dense import Dense
+from torchqn.curvature.interface import Direction, Secant
 from torchqn.curvature.updates import Rule, bfgs
-from torchqn.space import Space
+from torchqn.device.space import Space
 
 
 class Exact(Dense):

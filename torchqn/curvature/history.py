@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchqn.ranks import Ranks
-from torchqn.space import Space
+from torchqn.device.ranks import Ranks
+from torchqn.device.space import Space
 
 
 class History:

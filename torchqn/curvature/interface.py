@@ -1,13 +1,13 @@
 """What every model of the curvature takes and gives."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchqn.curvature.start import Start
-from torchqn.space import Space
+from torchqn.device.space import Space
 
 State: TypeAlias = dict[str, Any]
 
@@ -35,6 +35,7 @@ class Direction(NamedTuple):
 class Curvature(ABC):
     """An estimate of the inverse Hessian H."""
 
+    keeps: ClassVar[str]  # curvatures that keep the same thing can load each other's state
     lasting = True  # whether the estimate carries over from one point to the next
 
     def __init__(self, space: Space) -> None:

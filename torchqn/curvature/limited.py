@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torchqn.curvature.base import Direction, LineCurvature, Secant, State
 from torchqn.curvature.history import History
+from torchqn.curvature.interface import Direction, LineCurvature, Secant, State
 from torchqn.curvature.recursions import Pairs, Recursion, two_loop
 from torchqn.curvature.start import Metric, Start
-from torchqn.ranks import Ranks
-from torchqn.space import Space
+from torchqn.device.ranks import Ranks
+from torchqn.device.space import Space
 
 
 class Limited(LineCurvature):
@@ -19,6 +19,8 @@ class Limited(LineCurvature):
     Pairs are stored in the variables in which H₀ = γI. Those of a very large or small gradient
     are divided by its size, which leaves H as it is and keeps yᵀy within the range of float32.
     """
+
+    keeps = "pairs"
 
     def __init__(
         self,

@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from torchqn.curvature.base import State
-from torchqn.space import Space
+from torchqn.curvature.interface import State
+from torchqn.device.space import Space
 
 
 def panel_rows(n: int) -> int:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
-from torchqn.space import Point, Space, widest_dtype
+from torchqn.device.space import Point, Space, widest_dtype
 
 _WIDE_SPREAD = 2.0  # a variance of log|x|; normally distributed numbers have 1.23
 _FIRST_SHARE = 0.3  # of its own size, that the first step moves a variable at most
@@ -24,11 +24,11 @@ class Start(NamedTuple):
 
 
 def choose_start(
-    h0: str | float | Tensor, point: Point, space: Space, *, searched: bool, contrary: bool
+    h0: str | float | Tensor, point: Point, space: Space, *, searched: bool, other_scaling: bool
 ) -> Start:
     """Resolve the `h0` option at a point.
 
-    `searched` says that a search will correct the first step. `contrary` asks "auto" for the
+    `searched` says that a search will correct the first step. `other_scaling` asks "auto" for the
     scaling that it would not choose, after its own choice has led nowhere.
     """
     if isinstance(h0, Tensor):
@@ -47,7 +47,7 @@ def choose_start(
         scale = min(1.0, 1 / (total * point.g_max))
         return Start(None, scale, True, -scale * point.g_max * point.g_max * squares)
 
-    by_size = is_badly_scaled(point.x, point.g) != contrary
+    by_size = is_badly_scaled(point.x, point.g) != other_scaling
     by_size &= h0 == "auto"
     units, *first = first_step(point.x, point.g, point.x.new_full((), point.loss), by_size)
     length, norm, scaled = read(*first, by_size)

@@ -1,11 +1,11 @@
-"""The flat vector space that every part works in, and a point of it."""
+"""The flat vector space that every part works in, and the points and moves in it."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchqn.ranks import Ranks
+from torchqn.device.ranks import Ranks
 
 
 class Space(NamedTuple):
@@ -40,6 +40,15 @@ class Point(NamedTuple):
     g_max: float  # ‖g‖∞
     x_max: float  # ‖x‖∞
     finite: bool
+
+
+class Move(NamedTuple):
+    """An accepted step."""
+
+    start: Point
+    end: Point
+    step: float  # the multiple of the direction
+    s_max: float  # ‖s‖∞
 
 
 def as_real(tensor: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.space import widest_dtype
+from torchqn.checks import is_true
+from torchqn.device.space import widest_dtype
 
 
 def starting_point(x0: Any) -> Tensor:
@@ -53,11 +54,6 @@ def differentiable(output: Any) -> Tensor:
             "Avoid NumPy, float(), .item(), .detach() and torch.tensor([...]) on x."
         )
     return output
-
-
-def is_true(answer: Any) -> bool:
-    """True of Python, NumPy or torch. Other values that a hook happens to return are not."""
-    return (answer.item() if getattr(answer, "ndim", None) == 0 else answer) is True
 
 
 def call_back(callback: Callable[[Tensor], Any], x: Tensor) -> bool:

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchqn.ranks import ranks_of
+from torchqn.device.ranks import Ranks
+from torchqn.reporting.watched import Watched
 
 
 def full_batch_closure(
@@ -31,7 +32,7 @@ def full_batch_closure(
     if isinstance(batches, Iterator):
         raise TypeError("batches can be iterated only once. Pass the DataLoader itself, or a list.")
     size_of = batch_size or _first_length
-    ranks = getattr(optimizer, "_ranks", ranks_of(None))
+    ranks = optimizer.internals.ranks if isinstance(optimizer, Watched) else Ranks()
 
     def closure() -> Tensor:
         optimizer.zero_grad()

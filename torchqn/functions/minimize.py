@@ -7,23 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchqn import optimizers
-from torchqn.inputs import call_back, differentiable, extra_arguments, method_name, starting_point
-from torchqn.optimizer import QuasiNewton
+from torchqn.functions.arguments import (
+    call_back,
+    differentiable,
+    extra_arguments,
+    method_name,
+    starting_point,
+)
+from torchqn.optimizers import METHODS
+from torchqn.optimizers.broyden import BFGS
+from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.result import Result
 
 _METHODS: dict[str, type[QuasiNewton]] = {
-    "bfgs": optimizers.BFGS,
-    "lbfgs": optimizers.LBFGS,
-    "dfp": optimizers.DFP,
-    "sr1": optimizers.SR1,
-    "broydenclass": optimizers.BroydenClass,
-    "greenstadt": optimizers.Greenstadt,
-    "ssbfgs": optimizers.SSBFGS,
-    "ssbroyden": optimizers.SSBroyden,
-    "newton": optimizers.Newton,
+    **{name.lower(): kind for name, kind in METHODS.items()},
     # In one variable the secant condition leaves only H = s/y, which is the secant method.
-    "secant": optimizers.BFGS,
+    "secant": BFGS,
 }
 
 
@@ -60,7 +59,7 @@ def minimize(
     if name == "secant" and (x.numel() != 1 or x.is_complex()):
         raise ValueError("method='secant' is for one real variable. Use 'bfgs' for more.")
     optimizer = _METHODS[name]([x], **options)
-    keep_graph = optimizer._options().starts_from_hessian
+    keep_graph = optimizer.internals.options.starts_from_hessian
 
     def closure() -> Tensor:
         loss = differentiable(fun(x, *extra))

@@ -1,42 +1,29 @@
-"""`minimize_batch`: its arguments and its result."""
+"""`minimize_batch`: many problems of one shape, behind a function call."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchqn.batch.curvature import BatchBFGS, BatchLBFGS
-from torchqn.batch.run import BatchRun
-from torchqn.inputs import call_back, differentiable, extra_arguments, method_name, starting_point
-from torchqn.memory import require_memory
-from torchqn.options import check_count, check_tolerance, refuse_unknown
-from torchqn.result import Status
+from torchqn.checks import check_count, check_tolerance, refuse_unknown
+from torchqn.curvature.batched import BatchBFGS, BatchLBFGS
+from torchqn.device.memory import require_memory
+from torchqn.functions.arguments import (
+    call_back,
+    differentiable,
+    extra_arguments,
+    method_name,
+    starting_point,
+)
+from torchqn.result import BatchResult, Status
+from torchqn.solvers.batch.run import BatchRun
 
 _OPTIONS = (
     *("args", "callback", "progress", "max_iter", "tolerance_grad", "tolerance_change"),
     *("history_size", "max_memory"),
 )
-
-
-@dataclass(frozen=True)
-class BatchResult:
-    """The fields of `Result`, each with one entry a problem.
-
-    `status` and `message` are tuples; the rest are tensors on the device of `x0`. `n_eval`
-    counts the calls that a problem took part in.
-    """
-
-    x: Tensor
-    fun: Tensor
-    grad: Tensor
-    n_iter: Tensor
-    n_eval: Tensor
-    status: tuple[Status, ...]
-    success: Tensor
-    message: tuple[str, ...]
 
 
 def minimize_batch(

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchqn.inputs import call_back, extra_arguments, method_name, starting_point
-from torchqn.memory import require_memory
-from torchqn.options import check_choice, check_count, check_tolerance, refuse_unknown
+from torchqn.checks import check_choice, check_count, check_tolerance, refuse_unknown
+from torchqn.device.memory import require_memory
+from torchqn.functions.arguments import call_back, extra_arguments, method_name, starting_point
+from torchqn.objective.system import System
 from torchqn.result import Result, Status
-from torchqn.roots.iteration import RootIteration
-from torchqn.roots.models import broyden1, broyden2
-from torchqn.roots.system import System
+from torchqn.solvers.roots.iteration import RootIteration
+from torchqn.solvers.roots.models import broyden1, broyden2
 
 # In one variable, both of Broyden's updates are the secant method.
 _UPDATES = {"newton": None, "secant": broyden2, "broyden1": broyden1, "broyden2": broyden2}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.space import Space, as_real
+from torchqn.device.space import Space, as_real
 
 Side: TypeAlias = Tensor | float | None
 Bounds: TypeAlias = tuple[Side, Side]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.sharded import whole
+from torchqn.objective.sharded import whole
 
 
 class Closure:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchqn.curvature.start import is_badly_scaled
-from torchqn.objective import Objective
-from torchqn.space import Point, as_real, magnitudes
+from torchqn.device.space import Point, as_real, magnitudes
+from torchqn.objective.loss import Objective
 
 # Rows per backward pass: bounds the memory that batched autograd takes.
 _ROWS_AT_ONCE = 32

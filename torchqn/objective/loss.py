@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchqn.bounds import Box
-from torchqn.closure import Closure
-from torchqn.parameters import FlatParameters
-from torchqn.space import Point
+from torchqn.device.space import Point
+from torchqn.objective.bounds import Box
+from torchqn.objective.closure import Closure
+from torchqn.objective.parameters import FlatParameters
 
 
 class Objective:

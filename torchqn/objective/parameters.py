@@ -6,8 +6,8 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torchqn.ranks import Ranks
-from torchqn.space import Space, as_real
+from torchqn.device.ranks import Ranks
+from torchqn.device.space import Space, as_real
 
 
 def real_size(parameter: Tensor) -> int:

@@ -7,8 +7,8 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor
 
-from torchqn.parameters import FlatParameters
-from torchqn.ranks import Group, Ranks
+from torchqn.device.ranks import Group, Ranks
+from torchqn.objective.parameters import FlatParameters
 
 
 def is_sharded(tensor: Tensor) -> bool:

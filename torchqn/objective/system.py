@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.hessian import jacobian_rows
-from torchqn.space import as_real, magnitudes
+from torchqn.device.space import as_real, magnitudes
+from torchqn.objective.hessian import jacobian_rows
 
 
 class Sample(NamedTuple):

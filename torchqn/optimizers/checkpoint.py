@@ -1,62 +1,36 @@
 """The checkpoint format: what `state_dict()["state"][0]` holds. docs/checkpoints.md lists it."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchqn.curvature.base import Curvature, State
-from torchqn.monitor import Monitor
-from torchqn.steppers import Tally
+from torchqn.curvature.interface import State
+from torchqn.solvers.state import Counts, SolverState
+from torchqn.stopping.progress import Monitor
 
 FORMAT_VERSION = 1
 
 
-@dataclass
-class Knowledge:
-    """All that an optimizer has learnt and counted."""
-
-    tally: Tally = field(default_factory=Tally)
-    monitor: Monitor | None = None
-    curvature: Curvature | None = None
-    trained: list[int] = field(default_factory=list)  # the parameters that the curvature spans
-    recipe: tuple[Any, ...] = ()  # the options and the space that it was built for
-
-    def forget(self) -> None:
-        self.monitor = self.curvature = None
-
-    def adopt(self, curvature: Curvature, state: State | None) -> None:
-        """Replace the curvature, filling the new one from a saved state if there is one."""
-        if state is not None:
-            curvature.load(state)
-            curvature.ready = True
-        self.curvature = curvature
-
-    def curvature_state(self) -> State | None:
-        return self.curvature.state() if self.curvature and self.curvature.ready else None
-
-
-def pack(knowledge: Knowledge, method: str, sizes: list[int]) -> State:
+def pack(state: SolverState, method: str, sizes: list[int]) -> State:
     """Only dicts, lists, numbers, strings and tensors, for `weights_only=True`."""
-    curvature = knowledge.curvature_state()
     return {
-        **asdict(knowledge.tally),
+        **asdict(state.counts),
+        "first_trial": state.first_trial,
         "format_version": FORMAT_VERSION,
         "method": method,
         "sizes": sizes,
-        "trained": list(knowledge.trained),
-        "monitor": None if knowledge.monitor is None else asdict(knowledge.monitor),
-        "curvature": curvature,
+        "trained": list(state.trained),
+        "monitor": None if state.monitor is None else asdict(state.monitor),
+        "curvature": state.curvature_state(),
     }
 
 
-def unpack(saved: State) -> Knowledge:
+def unpack(saved: State) -> SolverState:
     """Everything but the curvature, which needs an optimizer to build it."""
-    tally = Tally(**{name: saved[name] for name in asdict(Tally())})
+    counts = Counts(**{name: saved[name] for name in asdict(Counts())})
     monitor = None if saved["monitor"] is None else Monitor(**saved["monitor"])
-    return Knowledge(tally, monitor, trained=list(saved["trained"]))
+    return SolverState(counts, saved["first_trial"], monitor, trained=list(saved["trained"]))
 
 
 def upgrade(
@@ -94,8 +68,8 @@ def _wrong_size(found: int, sizes: list[int]) -> ValueError:
 
 def _from_torch(saved: State, sizes: list[int], trained: list[int]) -> State:
     """Convert the state of `torch.optim.LBFGS`, whose vectors span frozen parameters too."""
-    tally = Tally(saved.get("n_iter", 0), saved.get("func_evals", 0))
-    converted = pack(Knowledge(tally, trained=trained), "LBFGS", sizes)
+    counts = Counts(saved.get("n_iter", 0), saved.get("func_evals", 0))
+    converted = pack(SolverState(counts, trained=trained), "LBFGS", sizes)
     if saved.get("d") is not None and saved["d"].numel() != sum(sizes):
         raise _wrong_size(saved["d"].numel(), sizes)
     if saved.get("old_stps"):
@@ -113,22 +87,3 @@ def _from_torch(saved: State, sizes: list[int], trained: list[int]) -> State:
             "root": None,
         }
     return converted
-
-
-def map_tensors(state: State, function: Callable[[Tensor], Tensor]) -> State:
-    """A copy of nested dicts with the function applied to each tensor."""
-
-    def convert(value: Any) -> Any:
-        if isinstance(value, dict):
-            return map_tensors(value, function)
-        return function(value) if isinstance(value, Tensor) else value
-
-    return {key: convert(value) for key, value in state.items()}
-
-
-def tensors_in(state: Any) -> Iterator[Tensor]:
-    if isinstance(state, dict):
-        for value in state.values():
-            yield from tensors_in(value)
-    elif isinstance(state, Tensor):
-        yield state

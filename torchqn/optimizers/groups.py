@@ -1,49 +1,54 @@
-"""The options that an optimizer keeps in its parameter groups, and their checks."""
+"""Reading `param_groups`: the options that they share, their parameters and their bounds."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from difflib import get_close_matches
-from numbers import Integral, Real
-from typing import Any
+from numbers import Real
+from typing import Any, TypeAlias
 
 import numpy as np
-import torch
 from torch import Tensor
 
-H0_NAMES = ("auto", "identity", "scaled", "hessian")
+from torchqn.checks import check_choice, check_count, check_tolerance
+from torchqn.objective.bounds import Bounds, check_fit, parse_bounds
+from torchqn.solvers.options import Options
+
+Groups: TypeAlias = list[dict[str, Any]]
 
 
-@dataclass(frozen=True)
-class Options:
-    """The values that all groups share, checked. A method's own options default to None."""
-
-    lr: float
-    max_iter: int
-    max_eval: int | None
-    tolerance_grad: float | None
-    tolerance_change: float | None
-    line_search_fn: str | None
-    h0: str | float | Tensor
-    c1: float
-    c2: float
-    history_size: int | None = None
-    history_dtype: torch.dtype | None = None
-    form: str | None = None
-    phi: float | None = None
-
-    @property
-    def starts_from_hessian(self) -> bool:
-        return isinstance(self.h0, str) and self.h0 == "hessian"
-
-    @property
-    def evaluation_budget(self) -> float:
-        return math.inf if self.max_eval is None else self.max_eval
+def parameters_of(groups: Groups) -> list[Tensor]:
+    """Each once, although a group may list a tied parameter twice."""
+    return list({id(p): p for group in groups for p in group["params"]}.values())
 
 
-def read_options(
-    groups: Sequence[Mapping[str, Any]], names: Iterable[str], searches: Collection[str | None]
-) -> Options:
+def trainable(parameters: Sequence[Tensor]) -> list[int]:
+    """The indices of the parameters that form the vector."""
+    usable = [(index, p) for index, p in enumerate(parameters) if p.numel()]
+    # If none requires a gradient, the closure may be about to assign `.grad` itself.
+    chosen = [index for index, p in usable if p.requires_grad] or [
+        index for index, p in usable if p.is_floating_point() or p.is_complex()
+    ]
+    if not chosen:
+        raise ValueError(
+            "There is nothing to optimize: every parameter is empty or of an integer dtype. "
+            "Pass floating-point tensors with requires_grad=True."
+        )
+    return chosen
+
+
+def read_bounds(groups: Groups) -> dict[int, Bounds | None]:
+    """By the id of the parameter."""
+    found = {}
+    for group in groups:
+        group["bounds"] = bounds = parse_bounds(group["bounds"])
+        for parameter in group["params"]:
+            if bounds is not None:
+                check_fit(bounds, parameter)
+            found[id(parameter)] = bounds
+    return found
+
+
+def read_options(groups: Groups, names: Iterable[str], searches: Collection[str | None]) -> Options:
     """Check the named options, which users and schedulers may have edited since the last step."""
     values = {name: groups[0][name] for name in names}
     for name, value in values.items():
@@ -91,74 +96,9 @@ def plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def check_count(name: str, value: Any, least: int) -> int:
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or value < least:
-        raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
-    return int(value)
-
-
-def check_tolerance(name: str, value: Any) -> None:
-    if value is not None and not (isinstance(value, Real) and float(value) >= 0):
-        raise ValueError(
-            f"{name} must be a number, 0 or more, got {value!r}. "
-            "Use None to go on while the dtype allows progress."
-        )
-
-
-def check_choice(name: str, value: Any, choices: Collection[str | None]) -> None:
-    if not (isinstance(value, str | None) and value in choices):
-        listed = ", ".join(map(repr, choices))
-        raise ValueError(f"{name} must be one of {listed}, got {value!r}.")
-
-
-def refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> None:
-    """Raise for the first name that is not known, with the nearest one that is."""
-    for name in given:
-        if name not in known:
-            close = get_close_matches(name, known, n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
-            raise TypeError(f"{owner} has no option {name!r}. {hint}")
-
-
 def refuse_misspelt(group: Mapping[str, Any], known: Collection[str]) -> None:
     """Groups may carry keys of their users' own, but not near misses of an option."""
     for name in group:
         close = get_close_matches(str(name), known, n=1, cutoff=0.82)
         if close and name not in known:
             raise ValueError(f"A parameter group has the key {name!r}. Did you mean {close[0]!r}?")
-
-
-def parse_h0(h0: Any) -> str | float | Tensor:
-    """Check a starting matrix, and reduce it to a name, a float or a tensor."""
-    if isinstance(h0, str):
-        check_choice("h0, if a name,", h0, H0_NAMES)
-        return h0
-    try:
-        values = h0.detach() if isinstance(h0, Tensor) else torch.from_numpy(np.array(h0, float))
-    except (TypeError, ValueError):
-        values = torch.tensor(math.nan, device="cpu")
-    if values.is_complex() or not bool(values.isfinite().all()) or not _is_positive(values):
-        raise ValueError(
-            f"h0 must be one of {', '.join(map(repr, H0_NAMES))}, a positive number, a positive "
-            "diagonal, or a symmetric positive definite matrix."
-        )
-    return float(values) if values.ndim == 0 else values
-
-
-def _is_positive(h0: Tensor) -> bool:
-    if h0.ndim < 2:
-        return bool((h0 > 0).all())
-    if h0.ndim > 2 or h0.shape[0] != h0.shape[1] or not h0.numel():
-        return False
-    matrix = h0.to("cpu", torch.float64)
-    symmetric = (matrix - matrix.T).abs().max() <= 1e-5 * matrix.abs().max()
-    return bool(symmetric) and not torch.linalg.cholesky_ex(matrix).info
-
-
-def check_h0_size(h0: Any, n: int) -> None:
-    if isinstance(h0, Tensor) and len(h0) != n:
-        raise ValueError(
-            f"h0 has shape {tuple(h0.shape)}, but there are {n} trainable numbers. "
-            f"Pass a diagonal of length {n} or a matrix of {n} × {n}."
-        )

@@ -1,4 +1,4 @@
-"""What every optimizer does: step, solve, and report."""
+"""The last layer of every optimizer: step, solve, and report."""
 
 import warnings
 from collections.abc import Callable
@@ -11,30 +11,37 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from torchqn.base import IterationHook, StatefulOptimizer
-from torchqn.bounds import make_box
-from torchqn.closure import Closure
-from torchqn.curvature.base import Curvature
-from torchqn.inputs import is_true
-from torchqn.loop import Loop
-from torchqn.memory import require_memory
-from torchqn.monitor import Monitor
-from torchqn.objective import Objective
-from torchqn.options import Options, check_count, parse_h0
-from torchqn.progress import progress_hook
-from torchqn.ranks import Group, world_size
+from torchqn.checks import check_count, is_true
+from torchqn.curvature.h0 import parse_h0
+from torchqn.device.memory import require_memory
+from torchqn.device.ranks import Group, world_size
+from torchqn.device.space import Point
+from torchqn.objective.bounds import make_box
+from torchqn.objective.closure import Closure
+from torchqn.objective.loss import Objective
+from torchqn.optimizers.groups import read_bounds
+from torchqn.optimizers.saving import SavingOptimizer
+from torchqn.reporting.progress import progress_hook
+from torchqn.reporting.watched import Internals, IterationHook
 from torchqn.result import Iteration, Result, Status
-from torchqn.space import Point
-from torchqn.steppers import make_stepper
+from torchqn.solvers.loop import Loop
+from torchqn.solvers.options import Options
+from torchqn.solvers.steppers import make_stepper
+from torchqn.stopping.progress import Monitor
 
 
-class QuasiNewton(StatefulOptimizer):
+class QuasiNewton(SavingOptimizer):
     """The base of every optimizer here: a `torch.optim.Optimizer` over one flat vector."""
 
     @property
     def result(self) -> Result | None:
         """How the last `step` or `solve` ended. None before the first, or if interrupted."""
-        return self._session.result
+        return self._runtime.result
+
+    @property
+    def internals(self) -> Internals:
+        """For the package's own logger and functions. It is not public, and may change."""
+        return Internals(self._ranks, self._max_memory, self._options(), self._solver_state())
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Make up to `max_iter` iterations, and return the closure's first loss.
@@ -69,17 +76,17 @@ class QuasiNewton(StatefulOptimizer):
         The hook sees the parameters at the accepted point and an `Iteration`. It must change
         neither the parameters nor the loss; do that between steps.
         """
-        handle = RemovableHandle(self._session.hooks)
-        self._session.hooks[handle.id] = hook
+        handle = RemovableHandle(self._runtime.hooks)
+        self._runtime.hooks[handle.id] = hook
         return handle
 
     def reset(self) -> None:
         """Forget the curvature. The counts go on."""
-        knowledge = self._knowledge()
-        if self._session.running and knowledge.curvature is not None:
-            knowledge.curvature.ready = False  # from a hook: the loop begins it anew
+        state = self._solver_state()
+        if self._runtime.running and state.curvature is not None:
+            state.curvature.ready = False  # from a hook: the loop begins it anew
         else:
-            knowledge.forget()
+            state.forget()
 
     @torch.no_grad()
     def inverse_hessian(self) -> Tensor:
@@ -88,7 +95,7 @@ class QuasiNewton(StatefulOptimizer):
         Before the first iteration it is `h0` if that is a number or a tensor, and otherwise
         the identity. With a `process_group` every rank must call it, and it is in host memory.
         """
-        curvature = self._learnt()
+        curvature = self._solver_state().learnt
         space = curvature.space if curvature else self._flatten(self._trainable()).space
         device = space.device if self._ranks.size == 1 else torch.device("cpu")
         who = f"inverse_hessian() on {space.n:,} parameters"
@@ -102,10 +109,6 @@ class QuasiNewton(StatefulOptimizer):
             return space.adopt(h0 if h0.ndim == 2 else h0.diag())
         return space.identity().mul_(1.0 if isinstance(h0, str) else h0)
 
-    def _learnt(self) -> Curvature | None:
-        curvature = self._knowledge().curvature
-        return curvature if curvature is not None and curvature.ready else None
-
     def _run(self, function: Callable[[], Any] | None, options: Options) -> tuple[Any, Result]:
         closure = Closure(function, self._parameters())
         if world_size() > 1 and not isinstance(self._ranks, Group):
@@ -114,18 +117,18 @@ class QuasiNewton(StatefulOptimizer):
                 "rank will search on its own loss; under DistributedDataParallel that can hang. "
                 "Pass process_group=torch.distributed.group.WORLD."
             )
-        notify = partial(self._notify, torch.is_grad_enabled()) if self._session.hooks else None
+        notify = partial(self._notify, torch.is_grad_enabled()) if self._runtime.hooks else None
         with torch.no_grad(), closure.suspend_autocast():
             loop, objective = self._set_up(closure, options)
-            tally = self._session.knowledge.tally
-            self._session.result, self._session.running = None, True
+            counts = self._runtime.state.counts
+            self._runtime.result, self._runtime.running = None, True
             try:
                 status = loop.run(notify)
                 # torch counts the iteration that finds no way on, and DeepXDE waits for it.
-                tally.n_iter += not loop.n_iter and status in _DEAD_ENDS
+                counts.n_iter += not loop.n_iter and status in _DEAD_ENDS
             finally:
-                self._session.running = False
-                tally.func_evals += closure.calls
+                self._runtime.running = False
+                counts.func_evals += closure.calls
                 self._publish_counts()
                 objective.settle(loop.point)
             x, loss, grad, *_ = loop.point
@@ -135,26 +138,29 @@ class QuasiNewton(StatefulOptimizer):
         result = Result(
             x, loss, grad, loop.n_iter, closure.calls, status, status.success, status.message
         )
-        self._session.result = result
+        self._runtime.result = result
         return closure.first_output, result
 
     def _set_up(self, closure: Closure, options: Options) -> tuple[Loop, Objective]:
-        knowledge, trained = self._knowledge(), self._trainable()
+        state, trained = self._solver_state(), self._trainable()
         objective, point = self._start(closure, trained)
         assigned = [i for i, p in enumerate(closure.parameters) if p.grad is not None and p.numel()]
         if not set(assigned) <= set(trained):
             # The closure itself sets `.grad` on tensors that do not require one.
             trained = sorted({*trained, *assigned})
             objective, point = self._start(closure, trained)
-        curvature = self._prepare(trained, objective.space, options)
-        if knowledge.monitor is None or not knowledge.monitor.continues_at(point):
-            knowledge.monitor = Monitor.at(point)
-        stepper = make_stepper(curvature, objective, options, knowledge.tally)
-        loop = Loop(objective, stepper, options, knowledge.tally, knowledge.monitor, point)
+        space = objective.space
+        if self._runtime.curvature_over(trained, space) is None:
+            self._check_size(space, options)
+        curvature = self._runtime.prepare_curvature(trained, space, options, self._make_curvature)
+        if state.monitor is None or not state.monitor.continues_at(point):
+            state.monitor = Monitor.at(point)
+        stepper = make_stepper(curvature, objective, options, state)
+        loop = Loop(objective, stepper, options, state.counts, state.monitor, point)
         return loop, objective
 
     def _start(self, closure: Closure, trained: list[int]) -> tuple[Objective, Point]:
-        flat, bounds = self._flatten(trained), self._bounds()
+        flat, bounds = self._flatten(trained), read_bounds(self.param_groups)
         box = make_box(flat.parameters, [bounds[id(p)] for p in flat.parameters], flat.space)
         objective = Objective(closure, flat, box)
         return objective, objective.start()
@@ -162,12 +168,12 @@ class QuasiNewton(StatefulOptimizer):
     def _notify(self, grad_enabled: bool, iteration: Iteration) -> bool:
         self._publish_counts()
         with torch.set_grad_enabled(grad_enabled):
-            answers = [hook(self, iteration) for hook in list(self._session.hooks.values())]
+            answers = [hook(self, iteration) for hook in list(self._runtime.hooks.values())]
         return any(map(is_true, answers))
 
     def _warn_once(self, message: str) -> None:
-        if message not in self._session.warned:
-            self._session.warned.add(message)
+        if message not in self._runtime.warned:
+            self._runtime.warned.add(message)
             warnings.warn(f"{self._method}: {message}", RuntimeWarning, stacklevel=4)
 
 

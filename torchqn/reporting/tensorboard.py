@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchqn.memory import require_memory
-from torchqn.optimizer import QuasiNewton
-from torchqn.options import check_count
+from torchqn.checks import check_count
+from torchqn.device.memory import require_memory
+from torchqn.reporting.watched import Watched
 from torchqn.result import Iteration
 
 if TYPE_CHECKING:
@@ -42,12 +42,12 @@ class TensorBoardLogger:
 
     def __init__(
         self,
-        optimizer: QuasiNewton,
+        optimizer: Watched,
         writer: "str | os.PathLike[str] | SummaryWriter",
         *,
         spectrum_every: int | None = None,
     ) -> None:
-        if not isinstance(optimizer, QuasiNewton):
+        if not isinstance(optimizer, Watched):
             raise TypeError(f"TensorBoardLogger needs a torchqn optimizer, got {type(optimizer)}.")
         if spectrum_every is not None:
             check_count("spectrum_every", spectrum_every, least=1)
@@ -56,7 +56,7 @@ class TensorBoardLogger:
             raise TypeError(f"writer must be a folder or a SummaryWriter, got {type(writer)}.")
         self._spectrum_every = spectrum_every
         self._writer: Any = None
-        if optimizer._ranks.rank == 0:
+        if optimizer.internals.ranks.rank == 0:
             self._writer = _open(writer) if isinstance(writer, str | os.PathLike) else writer
         self._handle = optimizer.register_iteration_hook(self._log)
 
@@ -75,20 +75,21 @@ class TensorBoardLogger:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _log(self, optimizer: QuasiNewton, iteration: Iteration) -> None:
+    def _log(self, optimizer: Watched, iteration: Iteration) -> None:
         if self._writer is not None:
             for tag, name in _TAGS.items():
                 self._writer.add_scalar(tag, getattr(iteration, name), iteration.n_iter)
         if self._spectrum_every and iteration.n_iter % self._spectrum_every == 0:
             self._log_spectrum(optimizer, iteration.n_iter)
 
-    def _log_spectrum(self, optimizer: QuasiNewton, step: int) -> None:
-        curvature = optimizer._learnt()
+    def _log_spectrum(self, optimizer: Watched, step: int) -> None:
+        internals = optimizer.internals
+        curvature = internals.state.learnt
         if curvature is None:
             return
         needed = curvature.spectrum_numbers() * curvature.space.dtype.itemsize
         device, cure = curvature.space.device, "Leave spectrum_every out"
-        require_memory(needed, device, optimizer._max_memory, "The logger", "the spectrum", cure)
+        require_memory(needed, device, internals.max_memory, "The logger", "the spectrum", cure)
         with torch.no_grad():
             sizes = curvature.spectrum().abs().cpu().double()  # a collective: every rank joins
         sizes = sizes[sizes.isfinite()]

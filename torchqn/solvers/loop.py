@@ -11,17 +11,18 @@ from collections.abc import Callable
 import torch
 from torch.linalg import vector_norm
 
-from torchqn.curvature.base import Curvature
+from torchqn.curvature.h0 import parse_h0
+from torchqn.curvature.interface import Curvature
 from torchqn.curvature.start import Start, choose_start
-from torchqn.hessian import hessian, positive_inverse
-from torchqn.monitor import Monitor
-from torchqn.objective import Objective
-from torchqn.options import Options, parse_h0
-from torchqn.ray import Move
+from torchqn.device.space import Move, Point
+from torchqn.objective.hessian import hessian, positive_inverse
+from torchqn.objective.loss import Objective
 from torchqn.result import Iteration, Status
-from torchqn.space import Point
-from torchqn.stationarity import is_repeatable, is_stationary
-from torchqn.steppers import Stepper, Tally
+from torchqn.solvers.options import Options
+from torchqn.solvers.state import Counts
+from torchqn.solvers.steppers import Stepper
+from torchqn.stopping.progress import Monitor
+from torchqn.stopping.stationarity import is_repeatable, is_stationary
 
 _PROBE_EVALUATIONS = 3
 
@@ -34,17 +35,17 @@ class Loop:
         objective: Objective,
         stepper: Stepper[Curvature],
         options: Options,
-        tally: Tally,
+        counts: Counts,
         monitor: Monitor,
         point: Point,
     ) -> None:
         self._objective = objective
         self._stepper = stepper
         self._options = options
-        self._tally = tally
+        self._counts = counts
         self._monitor = monitor
         self._finfo = objective.finfo
-        self._contrary = False
+        self._other_scaling = False
         self.point = point
         self.n_iter = 0
 
@@ -77,7 +78,7 @@ class Loop:
 
         self.point = move.end
         self.n_iter += 1
-        self._tally.n_iter += 1
+        self._counts.n_iter += 1
         stalled = self._monitor.record(move, self._finfo.eps, objective.noise(move.end.loss))
         stop = False
         if notify is not None:
@@ -108,7 +109,7 @@ class Loop:
             return self._give_up()
         if not is_stationary(objective, point, monitor.extent, strict=True):
             if monitor.allows_restart(self._finfo.eps, objective.noise(point.loss)):
-                self._restart(contrary=monitor.futile_restarts > 0)
+                self._restart(other_scaling=monitor.futile_restarts > 0)
                 return None
             if not is_stationary(objective, point, monitor.extent, strict=False):
                 return self._give_up()
@@ -116,26 +117,28 @@ class Loop:
         return Status.PRECISION_LIMIT
 
     def _give_up(self) -> Status:
-        self._restart(contrary=False)
+        self._restart(other_scaling=False)
         plunged = self._monitor.has_plunged(self._finfo.eps)
         return Status.UNBOUNDED if plunged else Status.SEARCH_FAILED
 
-    def _restart(self, contrary: bool) -> None:
+    def _restart(self, other_scaling: bool) -> None:
         self._stepper.curvature.ready = False
-        self._contrary = contrary
-        self._tally.n_restarts += 1
+        self._other_scaling = other_scaling
+        self._counts.n_restarts += 1
 
     def _choose_start(self) -> Start:
         objective, h0 = self._objective, parse_h0(self._options.h0)
-        contrary, self._contrary = self._contrary, False
+        other_scaling, self._other_scaling = self._other_scaling, False
         if self._options.starts_from_hessian:
-            if not contrary:
+            if not other_scaling:
                 inverse = positive_inverse(hessian(objective, self.point, self._monitor.extent))
                 if inverse is not None:
                     return Start(inverse, 1.0, adaptive=False)
             h0 = "auto"
         searched = self._options.line_search_fn is not None
-        return choose_start(h0, self.point, objective.space, searched=searched, contrary=contrary)
+        return choose_start(
+            h0, self.point, objective.space, searched=searched, other_scaling=other_scaling
+        )
 
     def _gradient_is_small(self) -> bool:
         return self.point.g_max <= max(self._options.tolerance_grad or 0.0, self._finfo.tiny)
@@ -144,14 +147,14 @@ class Loop:
         return self._objective.closure.calls + reserve > self._options.evaluation_budget
 
     def _describe(self, move: Move, n_eval: int) -> Iteration:
-        start, end, tally = move.start, move.end, self._tally
+        start, end, counts = move.start, move.end, self._counts
         unit = max(start.g_max, end.g_max)
         s, y = end.x - start.x, (end.grad - start.grad) / unit
         # Not read through the ranks: a hook may be attached on only some of them.
         norms = [vector_norm(end.g / unit), vector_norm(s), vector_norm(y), y @ s]
         g_norm, s_norm, y_norm, ys = torch.stack(norms).tolist()
         return Iteration(
-            n_iter=tally.n_iter,
+            n_iter=counts.n_iter,
             loss=end.loss,
             grad_norm=g_norm * unit,
             step_size=move.step,
@@ -160,6 +163,6 @@ class Loop:
             ys=ys * unit,
             curvature=ys * unit / s_norm / s_norm if s_norm else math.nan,
             scale=ys / unit / y_norm / y_norm if y_norm else math.nan,
-            n_skipped=tally.n_skipped,
-            n_restarts=tally.n_restarts,
+            n_skipped=counts.n_skipped,
+            n_restarts=counts.n_restarts,
         )

@@ -2,24 +2,14 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchqn.curvature.base import Secant
-from torchqn.objective import Objective
+from torchqn.curvature.interface import Secant
+from torchqn.device.space import Move, Point, magnitudes
+from torchqn.objective.loss import Objective
 from torchqn.search.line import Trial, make_trial
-from torchqn.space import Point, magnitudes
-
-
-class Move(NamedTuple):
-    """An accepted step."""
-
-    start: Point
-    end: Point
-    step: float  # the multiple of the direction
-    s_max: float  # ‖s‖∞
 
 
 class Ray:

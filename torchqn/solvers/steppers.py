@@ -2,30 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Generic, TypeVar
 
-from torchqn.curvature.base import Curvature, Direction, LineCurvature
 from torchqn.curvature.direct import DirectSR1
+from torchqn.curvature.interface import Curvature, Direction, LineCurvature
 from torchqn.curvature.start import Start
-from torchqn.objective import Objective
-from torchqn.options import Options
-from torchqn.ray import Move, Ray
+from torchqn.device.space import Move, Point
+from torchqn.objective.loss import Objective
 from torchqn.search import Trial, backtracking, fixed_step, radius, strong_wolfe
 from torchqn.search.line import MAX_TRIALS
-from torchqn.space import Point
-
-
-@dataclass
-class Tally:
-    """What an optimizer carries over its life, besides its curvature."""
-
-    n_iter: int = 0
-    func_evals: int = 0
-    n_skipped: int = 0
-    n_restarts: int = 0
-    first_trial: float = 1.0  # where the next line search starts, as a multiple of lr
-
+from torchqn.solvers.options import Options
+from torchqn.solvers.ray import Ray
+from torchqn.solvers.state import SolverState
 
 Kind = TypeVar("Kind", bound=Curvature, covariant=True)
 
@@ -34,12 +22,12 @@ class Stepper(ABC, Generic[Kind]):
     """Finds the next point and teaches the curvature. Lives for one call of `step`."""
 
     def __init__(
-        self, curvature: Kind, objective: Objective, options: Options, tally: Tally
+        self, curvature: Kind, objective: Objective, options: Options, state: SolverState
     ) -> None:
         self.curvature = curvature
         self._objective = objective
         self._options = options
-        self._tally = tally
+        self._state = state
         self._lr = options.lr
         self.max_eval = options.evaluation_budget
         self.cut_short = False  # whether `max_eval` ended a search that could have gone on
@@ -60,7 +48,7 @@ class LineStepper(Stepper[LineCurvature]):
 
     def begin(self, start: Start, point: Point) -> None:
         if not self.curvature.ready:  # Newton begins at every point, and keeps its step length
-            self._tally.first_trial = start.step
+            self._state.first_trial = start.step
         self.curvature.begin(start)
         self._direction = Direction(self.curvature.direction(point.g).vector, start.slope)
 
@@ -68,21 +56,21 @@ class LineStepper(Stepper[LineCurvature]):
         ray = self._aim(point)
         if ray is None:
             return None
-        trial = self._search(ray, self._lr * self._tally.first_trial)
+        trial = self._search(ray, self._lr * self._state.first_trial)
         if trial is None:
             self.cut_short = ray.cut_short
             if ray.cut_short:
-                self._tally.first_trial /= 10  # or the next step would repeat the same trials
+                self._state.first_trial /= 10  # or the next step would repeat the same trials
             return None
         move = ray.move(trial)
-        self._tally.first_trial = self._next_first_trial(trial, ray.slope)
+        self._state.first_trial = self._next_first_trial(trial, ray.slope)
         if self.curvature.lasting:
             secant = ray.secant(trial, move.end)
             del ray  # its spare vectors, before the curvature makes its own
             self.curvature.ready = False  # in case Ctrl-C leaves it half updated
             self._direction = self.curvature.update(secant, move.end.g)
             self.curvature.ready = True
-            self._tally.n_skipped += self._direction is None
+            self._state.counts.n_skipped += self._direction is None
         return move
 
     def _search(self, ray: Ray, step: float) -> Trial | None:
@@ -119,7 +107,7 @@ class LineStepper(Stepper[LineCurvature]):
             return 1.0
         # Self-scaling only ever enlarges H, so start from a running mean of the best steps.
         best = taken * first_slope / (first_slope - trial.slope)
-        mean: float = min(self._tally.first_trial, 1.0) ** 0.7 * max(best, 0.01) ** 0.3
+        mean: float = min(self._state.first_trial, 1.0) ** 0.7 * max(best, 0.01) ** 0.3
         return mean if mean < 0.8 else 1.0
 
 
@@ -147,7 +135,9 @@ class TrustRegionStepper(Stepper[DirectSR1]):
                 move = ray.move(trial)
                 # A step that lands far up a wall says nothing of the curvature here.
                 if agreement > radius.INFORMATIVE:
-                    self._tally.n_skipped += not model.learn(proposal.s, move.end.g - point.g)
+                    self._state.counts.n_skipped += not model.learn(
+                        proposal.s, move.end.g - point.g
+                    )
                 if agreement > radius.ACCEPTABLE:
                     return move
             if not ray.can_try(1.0):
@@ -157,9 +147,9 @@ class TrustRegionStepper(Stepper[DirectSR1]):
 
 
 def make_stepper(
-    curvature: Curvature, objective: Objective, options: Options, tally: Tally
+    curvature: Curvature, objective: Objective, options: Options, state: SolverState
 ) -> Stepper[Curvature]:
     if isinstance(curvature, DirectSR1):
-        return TrustRegionStepper(curvature, objective, options, tally)
+        return TrustRegionStepper(curvature, objective, options, state)
     assert isinstance(curvature, LineCurvature)
-    return LineStepper(curvature, objective, options, tally)
+    return LineStepper(curvature, objective, options, state)

@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from torchqn.ray import Move
-from torchqn.space import Point
+from torchqn.device.space import Move, Point
 
 
 @dataclass

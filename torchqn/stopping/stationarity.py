@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchqn.objective import Objective
-from torchqn.space import Point, magnitudes
+from torchqn.device.space import Point, magnitudes
+from torchqn.objective.loss import Objective
 
 
 def is_stationary(objective: Objective, point: Point, extent: float, *, strict: bool) -> bool:

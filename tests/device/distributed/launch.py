@@ -21,7 +21,7 @@ def launch(function, ranks, folder):
         subprocess.Popen(
             [*command, str(rank), str(ranks)],
             env={**os.environ, **LOOPBACK},
-            cwd=Path(__file__).parents[2],
+            cwd=Path(__file__).parents[3],
         )
         for rank in range(ranks)
     ]

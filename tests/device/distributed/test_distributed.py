@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from tests.distributed import scenarios
-from tests.distributed.launch import launch
-from tests.distributed.scenarios import METHODS, RESUMED, flat, network, train
+from tests.device.distributed import scenarios
+from tests.device.distributed.launch import launch
+from tests.device.distributed.scenarios import METHODS, RESUMED, flat, network, train
 from tests.helpers import assert_near
 from torchqn import Status
 

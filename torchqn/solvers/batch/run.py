@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.batch.curvature import BatchCurvature
-from torchqn.batch.search import BatchSearch
+from torchqn.curvature.batched import BatchCurvature
 from torchqn.curvature.start import first_step, is_badly_scaled
+from torchqn.device.space import magnitudes
 from torchqn.result import Status
-from torchqn.space import magnitudes
+from torchqn.solvers.batch.search import BatchSearch
 
 Evaluate: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
 
@@ -25,7 +25,7 @@ def _largest(rows: Tensor) -> Tensor:
 
 
 class BatchRun:
-    """Stalls are handled as `torchqn.loop` does, once no problem is still running."""
+    """Stalls are handled as `solvers.loop` does, once no problem is still running."""
 
     def __init__(
         self,
@@ -165,7 +165,7 @@ class BatchRun:
         self._begin(again)
 
     def _settle(self, which: Tensor, distance: float) -> None:
-        """End the chosen problems that pass the probe of `torchqn.stationarity`."""
+        """End the chosen problems that pass the probe of `stopping.stationarity`."""
         if not bool(which.any()):
             return
         sizes = magnitudes(self.x, self._extent()[:, None], self._eps)

@@ -1,5 +1,4 @@
-"""Solving F(x) = 0. `system` evaluates F, `models` proposes steps, and `solver` damps them."""
+"""Solving F(x) = 0. Start with `iteration`, which damps the steps that `models` proposes.
 
-from torchqn.roots.solver import root
-
-__all__ = ["root"]
+May import what `solvers` may.
+"""

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
+from torchqn.objective.system import Sample, System, norm
 from torchqn.result import Status
-from torchqn.roots.models import regularised_steps, solve
-from torchqn.roots.system import Sample, System, norm
+from torchqn.solvers.roots.models import regularised_steps, solve
 
 _HALVINGS = 8  # a Newton step that needs more points in a poor direction
 _BROYDEN_TRIES = 4

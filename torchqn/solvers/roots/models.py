@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchqn.roots.system import norm
+from torchqn.objective.system import norm
 
 
 def solve(jacobian: Tensor, right: Tensor) -> Tensor:

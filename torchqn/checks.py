@@ -1,0 +1,41 @@
+"""Checks of plain values that users pass in, with errors that name the cure."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+from typing import Any
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or value < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
+    return int(value)
+
+
+def check_tolerance(name: str, value: Any) -> None:
+    if value is not None and not (isinstance(value, Real) and float(value) >= 0):
+        raise ValueError(
+            f"{name} must be a number, 0 or more, got {value!r}. "
+            "Use None to go on while the dtype allows progress."
+        )
+
+
+def check_choice(name: str, value: Any, choices: Collection[str | None]) -> None:
+    if not (isinstance(value, str | None) and value in choices):
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, got {value!r}.")
+
+
+def refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Raise for the first name that is not known, with the nearest one that is."""
+    for name in given:
+        if name not in known:
+            close = get_close_matches(name, known, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It takes {', '.join(known)}."
+            raise TypeError(f"{owner} has no option {name!r}. {hint}")
+
+
+def is_true(answer: Any) -> bool:
+    """True of Python, NumPy or torch. Other values that a hook happens to return are not."""
+    return (answer.item() if getattr(answer, "ndim", None) == 0 else answer) is True

@@ -1,0 +1,110 @@
+"""The first layer of every optimizer: its options, and the parts that they call for."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torchqn.curvature.h0 import check_h0_size, parse_h0
+from torchqn.curvature.interface import Curvature
+from torchqn.device.ranks import Ranks
+from torchqn.device.space import Space
+from torchqn.objective.bounds import parse_bounds
+from torchqn.objective.parameters import FlatParameters, check_parameters
+from torchqn.objective.sharded import ShardedParameters, is_sharded, mesh_ranks
+from torchqn.optimizers.groups import (
+    Groups,
+    parameters_of,
+    plain,
+    read_bounds,
+    read_options,
+    refuse_misspelt,
+    trainable,
+)
+from torchqn.solvers.options import Options
+
+COMMON_OPTIONS = (
+    *("lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "line_search_fn"),
+    *("h0", "c1", "c2", "bounds", "process_group", "max_memory"),
+)
+
+
+class ConfiguredOptimizer(Optimizer, ABC):
+    """Refuses options and sizes that cannot work. A method fills in what is particular to it."""
+
+    _method: ClassVar[str]
+    _searches: ClassVar[tuple[str | None, ...]] = ("strong_wolfe", "backtracking", None)
+
+    def __init__(
+        self, params: ParamsT, defaults: dict[str, Any], ranks: Ranks, max_memory: float | None
+    ) -> None:
+        if max_memory is not None and not (isinstance(max_memory, int | float) and max_memory > 0):
+            raise ValueError(f"max_memory must be a positive number of bytes, got {max_memory!r}.")
+        defaults = {name: plain(value) for name, value in defaults.items()}
+        defaults.update(h0=parse_h0(defaults["h0"]), bounds=parse_bounds(defaults["bounds"]))
+        self._shared = [name for name in defaults if name != "bounds"]
+        self._ranks = ranks
+        self._max_memory = max_memory
+        Optimizer.__init__(self, params, defaults)  # past torch.optim.LBFGS, if that is a base
+        if not self._parameters():
+            raise ValueError("optimizer got an empty parameter list")
+        sharded = next(filter(is_sharded, self._parameters()), None)
+        if sharded is not None and type(ranks) is Ranks:
+            self._ranks = mesh_ranks(sharded)
+        self._check_size(self._flatten(self._trainable()).space, self._options())
+
+    @abstractmethod
+    def _make_curvature(self, space: Space, options: Options) -> Curvature:
+        """Choose the curvature. It allocates nothing until it is used."""
+
+    def _check_memory(self, space: Space, options: Options) -> None:
+        """Raise MemoryError if the curvature would not fit."""
+
+    def _check_support(self, options: Options, group: dict[str, Any]) -> None:
+        """Refuse combinations of options that cannot work."""
+        if group["bounds"] is None:
+            return
+        if options.starts_from_hessian or options.line_search_fn == "trust_region":
+            raise ValueError(
+                "bounds do not work with Newton, h0='hessian' or a trust region. "
+                "Use LBFGS or BFGS with a line search."
+            )
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters to the flat vector. The curvature then starts anew."""
+        super().add_param_group(param_group)
+        try:
+            refuse_misspelt(param_group, [*self._shared, "bounds"])
+            param_group.update({name: plain(param_group[name]) for name in self._shared})
+            if param_group["h0"] is not self.defaults["h0"]:
+                param_group["h0"] = parse_h0(param_group["h0"])
+            check_parameters(self._parameters())
+            self._options()
+            read_bounds(self.param_groups)
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+
+    def _options(self, groups: Groups | None = None) -> Options:
+        groups = groups or self.param_groups
+        options = read_options(groups, self._shared, self._searches)
+        for group in groups:
+            self._check_support(options, group)
+        return options
+
+    def _check_size(self, space: Space, options: Options) -> None:
+        check_h0_size(options.h0, space.n)
+        self._check_memory(space, options)
+
+    def _parameters(self) -> list[Tensor]:
+        return parameters_of(self.param_groups)
+
+    def _trainable(self) -> list[int]:
+        return trainable(self._parameters())
+
+    def _flatten(self, trained: list[int]) -> FlatParameters:
+        everything = self._parameters()
+        parameters = [everything[index] for index in trained]
+        kind = ShardedParameters if any(map(is_sharded, parameters)) else FlatParameters
+        return kind(parameters, self._ranks)

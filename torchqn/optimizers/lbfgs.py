@@ -1,0 +1,103 @@
+"""Limited-memory BFGS."""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchqn.checks import refuse_unknown
+from torchqn.curvature.compact import Compact
+from torchqn.curvature.h0 import H0
+from torchqn.curvature.interface import Curvature
+from torchqn.curvature.limited import Limited
+from torchqn.curvature.recursions import recursive, two_loop
+from torchqn.device.ranks import ranks_of
+from torchqn.device.space import Space
+from torchqn.optimizers.configured import COMMON_OPTIONS
+from torchqn.optimizers.quasi_newton import QuasiNewton
+from torchqn.solvers.options import Options
+
+__all__ = ["LBFGS"]
+
+
+# Derived from torch's only for the libraries that ask `isinstance` before they pass a closure.
+class LBFGS(QuasiNewton, torch.optim.LBFGS):
+    """Limited-memory BFGS: O(mn) time and memory. A replacement for `torch.optim.LBFGS`.
+
+    Args:
+        params: Parameters or parameter groups, on one device. All form one vector.
+        lr: The first step that a line search tries, or the fixed step without one.
+        max_iter: The most iterations in one `step`.
+        max_eval: The most closure calls in one `step` or `solve`. None for no cap.
+        tolerance_grad: Stop when no entry of the gradient is larger. None goes on while
+            the dtype allows progress.
+        tolerance_change: Stop when the loss or every parameter changes by less. None goes on.
+        history_size: The number m of pairs to keep. None keeps all, which from a fixed `h0`
+            is BFGS; 0 is gradient descent.
+        line_search_fn: "strong_wolfe", "backtracking", or None for a fixed step.
+        form: "compact", "two_loop" or "recursive". They agree to rounding; only the compact
+            form is free of a Python loop over the history.
+        history_dtype: `torch.float32` halves the memory and the traffic of the compact form
+            for float64 parameters. Steps, gradients and their ratio must fit in float32.
+        h0: The starting matrix. "scaled" is the identity times yᵀs/yᵀy; "auto" also gives
+            badly scaled variables units of their own. "identity", a number, a diagonal or a
+            matrix stays as given.
+        c1: The line search's sufficient-decrease constant.
+        c2: The line search's curvature constant. None for the method's own.
+        bounds: `(lower, upper)`, each None, a number, or a tensor that broadcasts to each
+            parameter; or a `scipy.optimize.Bounds`. Each group may have its own.
+        process_group: Minimise the mean loss of these ranks, and split the curvature over them.
+        max_memory: Bytes that an n × n matrix may take, in place of the memory that is free.
+    """
+
+    _method = "LBFGS"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        history_size: int | None = 100,
+        line_search_fn: str | None = "strong_wolfe",
+        *,
+        form: str = "compact",
+        history_dtype: torch.dtype | None = None,
+        h0: H0 = "auto",
+        c1: float = 1e-4,
+        c2: float | None = None,
+        bounds: Any = None,
+        process_group: "dist.ProcessGroup | None" = None,
+        max_memory: float | None = None,
+        **unknown: Any,
+    ) -> None:
+        refuse_unknown(
+            self._method, unknown, (*COMMON_OPTIONS, "history_size", "form", "history_dtype")
+        )
+        shared = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn, h0, c1
+        defaults = dict(
+            zip(COMMON_OPTIONS, (*shared, 0.9 if c2 is None else c2, bounds), strict=False)
+        )
+        defaults.update(history_size=history_size, form=form, history_dtype=history_dtype)
+        super().__init__(params, defaults, ranks_of(process_group), max_memory)
+
+    def _check_support(self, options: Options, group: dict[str, Any]) -> None:
+        if options.starts_from_hessian:
+            raise ValueError("h0='hessian' needs an n × n matrix. Use BFGS, or another h0.")
+        allowed = (None, torch.float32) if options.form == "compact" else (None,)
+        if options.history_dtype not in allowed:
+            raise ValueError(
+                f"history_dtype={options.history_dtype} is not supported. Use None, or "
+                "torch.float32 with form='compact'."
+            )
+        super()._check_support(options, group)
+
+    def _make_curvature(self, space: Space, options: Options) -> Curvature:
+        if options.form == "compact":
+            return Compact(space, options.history_size, options.history_dtype)
+        recursion = two_loop if options.form == "two_loop" else recursive
+        return Limited(space, options.history_size, recursion)

@@ -1,0 +1,82 @@
+"""The least-change updates, which may leave H indefinite."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchqn.checks import check_choice
+from torchqn.curvature import updates
+from torchqn.curvature.dense import Dense
+from torchqn.curvature.direct import DirectSR1
+from torchqn.curvature.interface import Curvature
+from torchqn.curvature.updates import Rule
+from torchqn.device.space import Space
+from torchqn.optimizers.dense import DenseOptimizer
+from torchqn.solvers.options import Options
+
+__all__ = ["SR1", "Greenstadt"]
+
+
+class SR1(DenseOptimizer):
+    """The symmetric rank-one method, whose estimate may be indefinite.
+
+    H⁺ = H + rrᵀ/yᵀr, with r = s − Hy
+
+    An update with a tiny denominator is skipped, and a direction that points uphill is
+    reversed. `line_search_fn="trust_region"` keeps B = H⁻¹ instead, follows its negative
+    curvature, and learns from rejected steps too; `lr` then scales the first radius.
+    """
+
+    _method = "SR1"
+    _rule = Rule(updates.sr1, weight=lambda y, hy, r: r)
+    _searches = (*DenseOptimizer._searches, "trust_region")
+
+    def _make_curvature(self, space: Space, options: Options) -> Curvature:
+        if options.line_search_fn == "trust_region":
+            return DirectSR1(space)
+        return super()._make_curvature(space, options)
+
+
+class Greenstadt(DenseOptimizer):
+    """Greenstadt's update: the least change of H in the norm weighted by a matrix M.
+
+    H⁺ = H + (rcᵀ + crᵀ)/yᵀc − (yᵀr) ccᵀ/(yᵀc)², with r = s − Hy and c = My
+
+    H may turn indefinite; a direction that points uphill is reversed.
+
+    Args:
+        weight: "identity" (M = I), "inverse_hessian" (M = H), or a function y → My on flat
+            vectors, for a positive definite M. Checkpoints do not hold it.
+    """
+
+    _method = "Greenstadt"
+    _default_c2 = 0.1
+    _own_options = ("weight",)
+    _pickled = (*DenseOptimizer._pickled, "_weight")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *args: Any,
+        weight: str | Callable[[Tensor], Tensor] = "inverse_hessian",
+        **options: Any,
+    ) -> None:
+        if not callable(weight):
+            check_choice("weight, if not a function,", weight, ("identity", "inverse_hessian"))
+        self._weight = weight
+        super().__init__(params, *args, **options)
+
+    def _make_curvature(self, space: Space, options: Options) -> Curvature:
+        return Dense(space, Rule(updates.greenstadt, partial(_weigh, self._weight)))
+
+
+def _weigh(weight: str | Callable[[Tensor], Tensor], y: Tensor, hy: Tensor, r: Tensor) -> Tensor:
+    if isinstance(weight, str):
+        return y if weight == "identity" else hy
+    c = weight(y.clone())
+    if not isinstance(c, Tensor) or c.shape != y.shape:
+        raise ValueError(f"weight(y) must return My, a tensor of y's shape {tuple(y.shape)}.")
+    return c.to(y)

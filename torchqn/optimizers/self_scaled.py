@@ -1,0 +1,27 @@
+"""The self-scaled members of the Broyden class."""
+
+from torchqn.curvature import updates
+from torchqn.curvature.updates import Rule
+from torchqn.optimizers.dense import DenseOptimizer
+
+__all__ = ["SSBFGS", "SSBroyden"]
+
+
+class SSBFGS(DenseOptimizer):
+    """Self-scaled BFGS (Al-Baali): H grows before each update that finds it too small.
+
+    H⁺ = BFGS(H/τ), with τ = min(1, yᵀs/sᵀBs)
+    """
+
+    _method = "SSBFGS"
+    _rule = Rule(updates.self_scaled_bfgs, self_scaled=True)
+
+
+class SSBroyden(DenseOptimizer):
+    """Self-scaled Broyden (Al-Baali and Khalfan): the first choice for physics-informed networks.
+
+    Each update chooses both a member of the Broyden class and a scale τ for H.
+    """
+
+    _method = "SSBroyden"
+    _rule = Rule(updates.self_scaled_broyden, self_scaled=True)
