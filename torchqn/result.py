@@ -20,6 +20,7 @@ class Status(Enum):
     UNBOUNDED = 9
     NO_ROOT = 10
     NON_FINITE = 11
+    NON_SMOOTH = 12
 
     @property
     def success(self) -> bool:
@@ -42,15 +43,19 @@ _SUCCESSES = {
 _MESSAGES = {
     Status.GRADIENT_TOLERANCE: "Converged: the gradient is zero or within tolerance_grad.",
     Status.CHANGE_TOLERANCE: "Converged: the last step or gain is within tolerance_change.",
-    Status.PRECISION_LIMIT: "Converged: the point is stationary to the precision of its dtype.",
+    Status.PRECISION_LIMIT: "Converged: no step could gain more than the rounding of this dtype.",
     Status.ROOT_FOUND: "Converged: the residual is within tolerance, or zero up to rounding.",
     Status.MAX_ITER: "Stopped after max_iter iterations. Raise max_iter or run again to go on.",
     Status.MAX_EVAL: "Stopped after max_eval evaluations. Raise max_eval or run again to go on.",
     Status.STOPPED: "Stopped by a hook or callback.",
     Status.SEARCH_FAILED: (
-        "The search found no step that lowers the loss, at a point that is not stationary. "
-        "Check that the loss is deterministic (no dropout, one batch per step), that it is "
-        "smooth, and that the gradient belongs to it."
+        "No step lowers the loss, at a point that could not be shown to be a minimum. Rescale and "
+        "centre the data or the variables, or use float64. Check also that the loss is "
+        "deterministic (no dropout, one batch per step), and that the gradient belongs to it."
+    ),
+    Status.NON_SMOOTH: (
+        "Progress ended at a kink, which could not be shown to be a minimum. The point may be a "
+        "good one. To be sure, smooth the loss, or write its absolute values as bounds."
     ),
     Status.UNBOUNDED: (
         "The loss appears to have no lower bound, or no minimum at finite parameters. "

@@ -13,7 +13,8 @@ from torchqn.curvature.updates import Pair, bfgs
 class BatchCurvature(Protocol):
     """H for each row, in variables in which H₀ is a multiple γ of the identity."""
 
-    def begin(self, which: Tensor, gamma: Tensor) -> None: ...
+    def begin(self, which: Tensor, gamma: Tensor, matrix: Tensor | None = None) -> None:
+        """Start the chosen rows from γI, or from γ times a matrix if this kind can hold one."""
 
     def update(self, which: Tensor, s: Tensor, y: Tensor) -> None:
         """Learn from the chosen rows, whose yᵀs is 1. The other rows of s and y are zero."""
@@ -26,7 +27,11 @@ class BatchBFGS:
         self._h = x.new_zeros(*x.shape, x.shape[1])
         self._fresh = x.new_ones(len(x), dtype=torch.bool)
 
-    def begin(self, which: Tensor, gamma: Tensor) -> None:
+    def begin(self, which: Tensor, gamma: Tensor, matrix: Tensor | None = None) -> None:
+        if matrix is not None:
+            self._h = (matrix * gamma[:, None, None]).where(which[:, None, None], self._h)
+            self._fresh &= ~which
+            return
         self._h.masked_fill_(which[:, None, None], 0.0)
         self._h.diagonal(dim1=1, dim2=2).add_(gamma.where(which, 0.0)[:, None])
         self._fresh |= which
@@ -52,7 +57,7 @@ class BatchLBFGS:
         self._pairs: list[Tensor] = []  # each (2, batch, n); zero where a row has fewer pairs
         self._gamma = x.new_ones(len(x), 1)
 
-    def begin(self, which: Tensor, gamma: Tensor) -> None:
+    def begin(self, which: Tensor, gamma: Tensor, matrix: Tensor | None = None) -> None:
         self._pairs = [pair.masked_fill(which[:, None], 0.0) for pair in self._pairs]
         self._gamma = gamma[:, None].where(which[:, None], self._gamma)
 

@@ -1,6 +1,6 @@
 """The flat vector space that every part works in, and the points and moves in it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -59,6 +59,11 @@ def as_real(tensor: Tensor) -> Tensor:
 def widest_dtype(device: torch.device) -> torch.dtype:
     """The most precise real dtype that a device has."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def loss_noise(loss: Any, eps: float) -> Any:
+    """The largest change in a loss, or in each of a batch, that is put down to rounding."""
+    return eps ** (2 / 3) * abs(loss)
 
 
 def magnitudes(x: Tensor, extent: float | Tensor, eps: float) -> Tensor:

@@ -1,5 +1,6 @@
 """`minimize_batch`: many problems of one shape, behind a function call."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,12 +18,14 @@ from torchqn.functions.arguments import (
     method_name,
     starting_point,
 )
+from torchqn.objective.domain import TrialErrors, is_outside_domain, parse_trial_errors
 from torchqn.result import BatchResult, Status
 from torchqn.solvers.batch.run import BatchRun
+from torchqn.stopping.neighbourhood import Rows
 
 _OPTIONS = (
     *("args", "callback", "progress", "max_iter", "tolerance_grad", "tolerance_change"),
-    *("history_size", "max_memory"),
+    *("history_size", "max_memory", "trial_errors"),
 )
 
 
@@ -39,6 +42,7 @@ def minimize_batch(
     tolerance_change: float | None = None,
     history_size: int | None = 10,
     max_memory: float | None = None,
+    trial_errors: TrialErrors = None,
     **unknown: Any,
 ) -> BatchResult:
     """Minimise many independent problems at once, each with its own curvature and steps.
@@ -60,6 +64,7 @@ def minimize_batch(
         tolerance_change: As for `LBFGS`, problem by problem.
         history_size: The pairs that "lbfgs" keeps for each problem.
         max_memory: Bytes that the matrices of "bfgs" may take, in place of the memory that is free.
+        trial_errors: As for `LBFGS`. An exception names no row, so it shortens every row's step.
     """
     refuse_unknown("minimize_batch", unknown, _OPTIONS)
     name, start = method_name(method, ("bfgs", "lbfgs")), starting_point(x0)
@@ -68,6 +73,7 @@ def minimize_batch(
             f"x0 must be real and of shape (batch, n), got {start.dtype} of shape "
             f"{tuple(start.shape)}. For one variable a problem, pass x0[:, None]."
         )
+    kinds = parse_trial_errors(trial_errors)
     max_iter = check_count("max_iter", max_iter, least=0)
     check_tolerance("tolerance_grad", tolerance_grad)
     check_tolerance("tolerance_change", tolerance_change)
@@ -90,22 +96,31 @@ def minimize_batch(
             (gradients,) = torch.autograd.grad(losses, leaf, torch.ones_like(losses))
         return losses.detach().to(x.dtype), gradients.to(x.dtype)
 
+    def try_out(rows: Tensor) -> tuple[Tensor, Tensor]:
+        try:
+            return evaluate(rows)
+        except Exception as error:
+            if not is_outside_domain(error, kinds):
+                raise
+            return rows.new_full(rows.shape[:1], math.nan), torch.zeros_like(rows)
+
     with torch.no_grad(), tqdm(desc=name, total=len(x), disable=not progress) as bar:
         curvature = BatchBFGS(x) if name == "bfgs" else BatchLBFGS(x, history_size)
         tolerances = tolerance_grad or 0.0, tolerance_change or 0.0
-        run = BatchRun(evaluate, x, curvature, torch.finfo(start.dtype).eps, max_iter, tolerances)
+        first, eps = Rows(x, *evaluate(x)), torch.finfo(start.dtype).eps
+        run = BatchRun(try_out, first, curvature, eps, max_iter, tolerances)
         while unfinished := run.advance():
             bar.update(len(x) - unfinished - bar.n)
-            if callback is not None and call_back(callback, run.x.to(start.dtype, copy=True)):
+            if callback is not None and call_back(callback, run.at.x.to(start.dtype, copy=True)):
                 run.stop()
         bar.update(len(x) - bar.n)
 
     status = tuple(map(Status, run.code.tolist()))
     successes = run.code.new_tensor([member.value for member in Status if member.success])
     return BatchResult(
-        x=run.x.to(start.dtype),
-        fun=run.loss,
-        grad=run.g.to(start.dtype),
+        x=run.at.x.to(start.dtype),
+        fun=run.at.loss,
+        grad=run.at.grad.to(start.dtype),
         n_iter=run.n_iter,
         n_eval=run.n_eval,
         status=status,

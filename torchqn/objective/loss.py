@@ -5,16 +5,20 @@ import math
 import torch
 from torch import Tensor
 
-from torchqn.device.space import Point
+from torchqn.device.space import Point, loss_noise
 from torchqn.objective.bounds import Box
 from torchqn.objective.closure import Closure
+from torchqn.objective.domain import TrialErrors, is_outside_domain
 from torchqn.objective.parameters import FlatParameters
 
 
 class Objective:
     """Moves the parameters, calls the closure, and averages over the ranks."""
 
-    def __init__(self, closure: Closure, flat: FlatParameters, box: Box | None) -> None:
+    def __init__(
+        self, closure: Closure, flat: FlatParameters, box: Box | None, trial_errors: TrialErrors
+    ) -> None:
+        self._trial_errors = trial_errors
         self.closure = closure
         self.flat = flat
         self.box = box
@@ -32,7 +36,7 @@ class Objective:
         if x is given and self.ranks.size == 1:
             self._position = x
         try:
-            point, _ = self.measure(x, *self.evaluate(x))
+            point, _ = self.measure(x, *self.evaluate(x, trial=False))
             if not point.finite:
                 raise ValueError(_describe_bad_start(point))
         except BaseException:
@@ -56,12 +60,17 @@ class Objective:
             self.move_to(point.x)
             self.flat.write_gradient(point.grad)
 
-    def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss and the gradient at x, both on the device."""
+    def evaluate(self, x: Tensor, trial: bool = True) -> tuple[Tensor, Tensor]:
+        """The loss and the gradient at x, both on the device. A trial outside the domain is NaN."""
         self.move_to(x)
         self.raw_loss = math.nan  # frees the previous graph before the next is built
-        self.raw_loss = loss = self.closure()
-        gradient = self.flat.gradient()
+        try:
+            self.raw_loss = self.closure()
+        except Exception as error:
+            if not (trial and is_outside_domain(error, self._trial_errors)):
+                raise
+            self.flat.zero_gradient()
+        loss, gradient = self.raw_loss, self.flat.gradient()
         if not isinstance(loss, Tensor):
             loss = gradient.new_full((), loss if abs(loss) <= self.finfo.max else math.nan)
         elif loss.dtype != gradient.dtype or loss.device != gradient.device:
@@ -87,7 +96,7 @@ class Objective:
 
     def noise(self, loss: float) -> float:
         """The largest change in the loss that is put down to rounding."""
-        return float(self.eps ** (2 / 3) * abs(loss))
+        return float(loss_noise(loss, self.eps))
 
 
 def _describe_bad_start(point: Point) -> str:

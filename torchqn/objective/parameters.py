@@ -75,6 +75,11 @@ class FlatParameters:
                 parameter.grad = torch.empty_like(parameter)
                 self._local(parameter.grad).copy_(piece)
 
+    def zero_gradient(self) -> None:
+        """After a closure that raised, so that `write_gradient` has something to replace."""
+        for parameter in self.parameters:
+            parameter.grad = torch.zeros_like(parameter)
+
     def _targets(self) -> list[Tensor]:
         # Not cached: a closure may give a parameter new storage, as fully_shard does at first.
         return [self._local(parameter) for parameter in self.parameters]

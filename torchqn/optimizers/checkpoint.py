@@ -9,7 +9,7 @@ from torchqn.curvature.interface import State
 from torchqn.solvers.state import Counts, SolverState
 from torchqn.stopping.progress import Monitor
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def pack(state: SolverState, method: str, sizes: list[int]) -> State:
@@ -56,7 +56,15 @@ def upgrade(
         )
     if list(saved["sizes"]) != sizes:
         raise _wrong_size(sum(saved["sizes"]), sizes)
-    return saved
+    return _from_version_1(saved) if saved["format_version"] == 1 else saved
+
+
+def _from_version_1(saved: State) -> State:
+    """Its test of a minimum could be wrong, so a point that it passed is judged again."""
+    monitor = saved["monitor"] and dict(saved["monitor"])
+    if monitor:
+        monitor["stalled"] = monitor.pop("settled")
+    return {**saved, "monitor": monitor}
 
 
 def _wrong_size(found: int, sizes: list[int]) -> ValueError:

@@ -11,6 +11,7 @@ from torchqn.curvature.interface import Curvature
 from torchqn.device.ranks import Ranks
 from torchqn.device.space import Space
 from torchqn.objective.bounds import parse_bounds
+from torchqn.objective.domain import parse_trial_errors
 from torchqn.objective.parameters import FlatParameters, check_parameters
 from torchqn.objective.sharded import ShardedParameters, is_sharded, mesh_ranks
 from torchqn.optimizers.groups import (
@@ -26,7 +27,7 @@ from torchqn.solvers.options import Options
 
 COMMON_OPTIONS = (
     *("lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "line_search_fn"),
-    *("h0", "c1", "c2", "bounds", "process_group", "max_memory"),
+    *("h0", "c1", "c2", "bounds", "process_group", "max_memory", "trial_errors"),
 )
 
 
@@ -37,7 +38,12 @@ class ConfiguredOptimizer(Optimizer, ABC):
     _searches: ClassVar[tuple[str | None, ...]] = ("strong_wolfe", "backtracking", None)
 
     def __init__(
-        self, params: ParamsT, defaults: dict[str, Any], ranks: Ranks, max_memory: float | None
+        self,
+        params: ParamsT,
+        defaults: dict[str, Any],
+        ranks: Ranks,
+        max_memory: float | None,
+        trial_errors: Any,
     ) -> None:
         if max_memory is not None and not (isinstance(max_memory, int | float) and max_memory > 0):
             raise ValueError(f"max_memory must be a positive number of bytes, got {max_memory!r}.")
@@ -46,6 +52,7 @@ class ConfiguredOptimizer(Optimizer, ABC):
         self._shared = [name for name in defaults if name != "bounds"]
         self._ranks = ranks
         self._max_memory = max_memory
+        self._trial_errors = parse_trial_errors(trial_errors)
         Optimizer.__init__(self, params, defaults)  # past torch.optim.LBFGS, if that is a base
         if not self._parameters():
             raise ValueError("optimizer got an empty parameter list")

@@ -15,6 +15,7 @@ from torchqn.curvature.updates import Rule
 from torchqn.device.memory import require_memory
 from torchqn.device.ranks import ranks_of
 from torchqn.device.space import Space
+from torchqn.objective.domain import TrialErrors
 from torchqn.optimizers.configured import COMMON_OPTIONS
 from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.solvers.options import Options
@@ -48,13 +49,16 @@ class DenseOptimizer(QuasiNewton):
         bounds: Any = None,
         process_group: "dist.ProcessGroup | None" = None,
         max_memory: float | None = None,
+        trial_errors: TrialErrors = None,
         **own: Any,
     ) -> None:
         refuse_unknown(self._method, own, (*COMMON_OPTIONS, *self._own_options))
         shared = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn, h0, c1
         c2 = self._default_c2 if c2 is None else c2
         defaults = dict(zip(COMMON_OPTIONS, (*shared, c2, bounds), strict=False))
-        super().__init__(params, {**defaults, **own}, ranks_of(process_group), max_memory)
+        super().__init__(
+            params, {**defaults, **own}, ranks_of(process_group), max_memory, trial_errors
+        )
 
     def _make_curvature(self, space: Space, options: Options) -> Curvature:
         return Dense(space, self._rule)

@@ -15,6 +15,7 @@ from torchqn.curvature.limited import Limited
 from torchqn.curvature.recursions import recursive, two_loop
 from torchqn.device.ranks import ranks_of
 from torchqn.device.space import Space
+from torchqn.objective.domain import TrialErrors
 from torchqn.optimizers.configured import COMMON_OPTIONS
 from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.solvers.options import Options
@@ -50,6 +51,8 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
             parameter; or a `scipy.optimize.Bounds`. Each group may have its own.
         process_group: Minimise the mean loss of these ranks, and split the curvature over them.
         max_memory: Bytes that an n × n matrix may take, in place of the memory that is free.
+        trial_errors: Exception types that, raised at a trial point, only shorten the step. None
+            for `torch.linalg.LinAlgError` and the argument checks of `torch.distributions`.
     """
 
     _method = "LBFGS"
@@ -73,6 +76,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         bounds: Any = None,
         process_group: "dist.ProcessGroup | None" = None,
         max_memory: float | None = None,
+        trial_errors: TrialErrors = None,
         **unknown: Any,
     ) -> None:
         refuse_unknown(
@@ -83,7 +87,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
             zip(COMMON_OPTIONS, (*shared, 0.9 if c2 is None else c2, bounds), strict=False)
         )
         defaults.update(history_size=history_size, form=form, history_dtype=history_dtype)
-        super().__init__(params, defaults, ranks_of(process_group), max_memory)
+        super().__init__(params, defaults, ranks_of(process_group), max_memory, trial_errors)
 
     def _check_support(self, options: Options, group: dict[str, Any]) -> None:
         if options.starts_from_hessian:

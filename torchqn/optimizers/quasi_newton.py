@@ -48,11 +48,11 @@ class QuasiNewton(SavingOptimizer):
 
         The closure computes the loss, calls `backward()` and returns the loss. It may change
         between steps, but within one it must be the same function of the parameters. If it
-        raises, the parameters are left at the last accepted point. A failed search and an
-        unbounded loss each warn once; `result` has the details of every step.
+        raises, the parameters are left at the last accepted point. A failed search, a kink
+        and an unbounded loss each warn once; `result` has the details of every step.
         """
         first_loss, result = self._run(closure, self._options())
-        if result.status in (Status.SEARCH_FAILED, Status.UNBOUNDED):
+        if result.status in _FAILURES:
             self._warn_once(result.message)
         return first_loss
 
@@ -153,8 +153,9 @@ class QuasiNewton(SavingOptimizer):
         if self._runtime.curvature_over(trained, space) is None:
             self._check_size(space, options)
         curvature = self._runtime.prepare_curvature(trained, space, options, self._make_curvature)
-        if state.monitor is None or not state.monitor.continues_at(point):
-            state.monitor = Monitor.at(point)
+        here = point.loss, point.g_max, point.x_max
+        if state.monitor is None or not state.monitor.continues_at(*here):
+            state.monitor = Monitor.at(*here)
         stepper = make_stepper(curvature, objective, options, state)
         loop = Loop(objective, stepper, options, state.counts, state.monitor, point)
         return loop, objective
@@ -162,7 +163,7 @@ class QuasiNewton(SavingOptimizer):
     def _start(self, closure: Closure, trained: list[int]) -> tuple[Objective, Point]:
         flat, bounds = self._flatten(trained), read_bounds(self.param_groups)
         box = make_box(flat.parameters, [bounds[id(p)] for p in flat.parameters], flat.space)
-        objective = Objective(closure, flat, box)
+        objective = Objective(closure, flat, box, self._trial_errors)
         return objective, objective.start()
 
     def _notify(self, grad_enabled: bool, iteration: Iteration) -> bool:
@@ -177,4 +178,5 @@ class QuasiNewton(SavingOptimizer):
             warnings.warn(f"{self._method}: {message}", RuntimeWarning, stacklevel=4)
 
 
-_DEAD_ENDS = (Status.PRECISION_LIMIT, Status.SEARCH_FAILED, Status.UNBOUNDED)
+_FAILURES = (Status.SEARCH_FAILED, Status.UNBOUNDED, Status.NON_SMOOTH)
+_DEAD_ENDS = (Status.PRECISION_LIMIT, *_FAILURES)

@@ -20,9 +20,14 @@ class SavingOptimizer(ConfiguredOptimizer):
     """Fits a `SolverState` into torch's `state`, `state_dict` and pickles."""
 
     def __init__(
-        self, params: ParamsT, defaults: dict[str, Any], ranks: Ranks, max_memory: float | None
+        self,
+        params: ParamsT,
+        defaults: dict[str, Any],
+        ranks: Ranks,
+        max_memory: float | None,
+        trial_errors: Any,
     ) -> None:
-        super().__init__(params, defaults, ranks, max_memory)
+        super().__init__(params, defaults, ranks, max_memory, trial_errors)
         self._runtime = Runtime()
         self._publish_counts()
 
@@ -120,10 +125,11 @@ class SavingOptimizer(ConfiguredOptimizer):
         own = {name: getattr(self, name) for name in self._pickled}
         return {**super().__getstate__(), **own, "checkpoint": self._pack()}
 
-    _pickled: ClassVar[tuple[str, ...]] = ("_shared", "_ranks", "_max_memory")
+    _pickled: ClassVar[tuple[str, ...]] = ("_shared", "_ranks", "_max_memory", "_trial_errors")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "checkpoint"})
         if "checkpoint" in state:
+            self._trial_errors = state.get("_trial_errors")  # which 0.1.0 did not have
             groups = self.param_groups
             self._runtime = Runtime(self._unpack(state["checkpoint"], groups[0], groups))

@@ -1,9 +1,4 @@
-"""The one loop. It joins an objective to a stepper, and decides when to stop.
-
-When progress stalls, a probe looks at the point. A stationary point ends the run. Otherwise
-the curvature is to blame and starts anew, with each of two scalings. If neither helps, a
-coarser probe decides between a minimum that rounding has blurred and a failure.
-"""
+"""The one loop. It joins an objective to a stepper, and asks `stopping` when to stop."""
 
 import math
 from collections.abc import Callable
@@ -18,13 +13,13 @@ from torchqn.device.space import Move, Point
 from torchqn.objective.hessian import hessian, positive_inverse
 from torchqn.objective.loss import Objective
 from torchqn.result import Iteration, Status
+from torchqn.solvers.examiner import Examiner, Finding, OutOfEvaluationsError
 from torchqn.solvers.options import Options
 from torchqn.solvers.state import Counts
 from torchqn.solvers.steppers import Stepper
-from torchqn.stopping.progress import Monitor
-from torchqn.stopping.stationarity import is_repeatable, is_stationary
-
-_PROBE_EVALUATIONS = 3
+from torchqn.stopping.crawl import try_other_units
+from torchqn.stopping.progress import RUNNING, Monitor
+from torchqn.stopping.verdict import judge
 
 
 class Loop:
@@ -45,106 +40,117 @@ class Loop:
         self._counts = counts
         self._monitor = monitor
         self._finfo = objective.finfo
+        on_gradient = max(options.tolerance_grad or 0.0, self._finfo.tiny)
+        self._tolerances = on_gradient, options.tolerance_change or 0.0
         self._other_scaling = False
         self.point = point
         self.n_iter = 0
 
     def run(self, notify: Callable[[Iteration], bool] | None) -> Status:
         """Iterate until there is a reason to stop. `notify` may give one, by returning True."""
-        if self._gradient_is_small():
+        if self.point.g_max <= self._tolerances[0]:
             return Status.GRADIENT_TOLERANCE
-        if self._monitor.settled:
-            return Status.PRECISION_LIMIT
+        if self._monitor.verdict != RUNNING:
+            return Status(self._monitor.verdict)
         max_iter = self._options.max_iter if self._options.lr > 0 else 0
+        closure = self._objective.closure
         while self.n_iter < max_iter:
-            status = self._iterate(notify)
-            if status is not None:
-                return status
-            if self._spent() and self.n_iter < max_iter:
+            calls = closure.calls
+            outcome = self._examine() if self._needs_examining() else self._advance()
+            if isinstance(outcome, Move):
+                outcome = self._accept(outcome, closure.calls - calls, notify)
+            if outcome is not None:
+                return outcome
+            # A step that has not moved may exceed its budget to judge the point.
+            spent = closure.calls >= self._options.evaluation_budget
+            if spent and self.n_iter < max_iter and (self.n_iter or not self._monitor.stalled):
                 return Status.MAX_EVAL
         return Status.MAX_ITER
 
-    def _iterate(self, notify: Callable[[Iteration], bool] | None) -> Status | None:
-        objective, curvature = self._objective, self._stepper.curvature
-        calls = objective.closure.calls
+    def _advance(self) -> Move | Status | None:
+        closure, curvature = self._objective.closure, self._stepper.curvature
         if not (curvature.ready and curvature.lasting):
+            calls = closure.calls
             self._stepper.begin(self._choose_start(), self.point)
             if not self.n_iter:
                 # A Hessian by differences must not leave the step without a search.
-                self._stepper.max_eval += objective.closure.calls - calls
+                self._stepper.max_eval += closure.calls - calls
         move = self._stepper.advance(self.point)
-        if move is None:
-            return Status.MAX_EVAL if self._stepper.cut_short else self._after_stall()
+        if move is None and self._stepper.cut_short:
+            return Status.MAX_EVAL
+        self._monitor.stalled = move is None
+        return move
 
-        self.point = move.end
+    def _accept(
+        self, move: Move, n_eval: int, notify: Callable[[Iteration], bool] | None
+    ) -> Status | None:
+        objective, monitor, eps = self._objective, self._monitor, self._finfo.eps
+        self.point = end = move.end
         self.n_iter += 1
         self._counts.n_iter += 1
-        stalled = self._monitor.record(move, self._finfo.eps, objective.noise(move.end.loss))
+        monitor.record(end.loss, end.g_max, end.x_max, move.s_max, eps, objective.eps)
         stop = False
         if notify is not None:
-            objective.settle(move.end)
-            stop = notify(self._describe(move, objective.closure.calls - calls))
+            objective.settle(end)
+            stop = notify(self._describe(move, n_eval))
         stop = objective.ranks.any(stop, objective.space.device)
-        status = self._verdict(move)
-        if status is None and stop:
-            return Status.STOPPED
-        return self._after_stall() if status is None and stalled else status
+        change = end.loss - move.start.loss
+        code = monitor.status(move.s_max, change, self._tolerances, eps, objective.flat.largest)
+        if code != RUNNING:
+            return Status(code)
+        return Status.STOPPED if stop else None
 
-    def _verdict(self, move: Move) -> Status | None:
-        monitor, tolerance = self._monitor, self._options.tolerance_change
-        if monitor.has_run_away(self._finfo.eps, self._objective.flat.largest):
-            return Status.UNBOUNDED if monitor.loss < monitor.first_loss else Status.SEARCH_FAILED
-        if self._gradient_is_small():
-            return Status.GRADIENT_TOLERANCE
-        gain = abs(move.end.loss - move.start.loss)
-        if tolerance and (move.s_max <= tolerance or gain < tolerance):
-            return Status.CHANGE_TOLERANCE
-        return None
+    def _needs_examining(self) -> bool:
+        return bool(self._monitor.stalled or self._monitor.is_due_for_review)
 
-    def _after_stall(self) -> Status | None:
-        objective, monitor, point = self._objective, self._monitor, self.point
-        if self.n_iter and self._spent(reserve=_PROBE_EVALUATIONS):
+    def _examine(self) -> Move | Status | None:
+        """Judge a stall, or review a long run."""
+        monitor, options = self._monitor, self._options
+        budget = options.evaluation_budget if self.n_iter else math.inf
+        examiner = Examiner(self._objective, self.point, monitor, budget)
+        try:
+            if monitor.stalled:
+                return self._after_stall(examiner.ask(judge))
+            # Units that the user chose stay, and a fixed step has no search to follow new ones.
+            free = isinstance(options.h0, str) and options.h0 == "auto" and options.line_search_fn
+            found = examiner.ask(try_other_units) if monitor.is_crawling and free else Finding()
+        except OutOfEvaluationsError:
             return Status.MAX_EVAL
-        if not is_repeatable(objective, point, monitor.extent):
-            return self._give_up()
-        if not is_stationary(objective, point, monitor.extent, strict=True):
-            if monitor.allows_restart(self._finfo.eps, objective.noise(point.loss)):
-                self._restart(other_scaling=monitor.futile_restarts > 0)
-                return None
-            if not is_stationary(objective, point, monitor.extent, strict=False):
-                return self._give_up()
-        monitor.settled = True
-        return Status.PRECISION_LIMIT
+        monitor.put_off_review()
+        if found.move is not None:
+            self._restart(found)
+        return found.move
 
-    def _give_up(self) -> Status:
-        self._restart(other_scaling=False)
-        plunged = self._monitor.has_plunged(self._finfo.eps)
-        return Status.UNBOUNDED if plunged else Status.SEARCH_FAILED
+    def _after_stall(self, found: Finding) -> Move | Status | None:
+        monitor, status = self._monitor, found.status
+        monitor.go_on()
+        if status is not Status.PRECISION_LIMIT:
+            self._restart(found)
+            self._other_scaling = status is None and not found.start and monitor.futile_restarts > 0
+        if status is None:
+            return found.move
+        if status is not Status.SEARCH_FAILED:
+            monitor.verdict = status.value  # a failed search is worth another try in another step
+        return status
 
-    def _restart(self, other_scaling: bool) -> None:
-        self._stepper.curvature.ready = False
-        self._other_scaling = other_scaling
+    def _restart(self, found: Finding) -> None:
         self._counts.n_restarts += 1
+        curvature = self._stepper.curvature
+        curvature.ready = False
+        if found.start is not None and found.status is None and curvature.lasting:
+            self._stepper.begin(found.start, found.move.end if found.move else self.point)
 
     def _choose_start(self) -> Start:
         objective, h0 = self._objective, parse_h0(self._options.h0)
-        other_scaling, self._other_scaling = self._other_scaling, False
+        other, self._other_scaling = self._other_scaling, False
         if self._options.starts_from_hessian:
-            if not other_scaling:
+            if not other:
                 inverse = positive_inverse(hessian(objective, self.point, self._monitor.extent))
                 if inverse is not None:
                     return Start(inverse, 1.0, adaptive=False)
             h0 = "auto"
         searched = self._options.line_search_fn is not None
-        return choose_start(
-            h0, self.point, objective.space, searched=searched, other_scaling=other_scaling
-        )
-
-    def _gradient_is_small(self) -> bool:
-        return self.point.g_max <= max(self._options.tolerance_grad or 0.0, self._finfo.tiny)
-
-    def _spent(self, reserve: int = 1) -> bool:
-        return self._objective.closure.calls + reserve > self._options.evaluation_budget
+        return choose_start(h0, self.point, objective.space, searched=searched, other_scaling=other)
 
     def _describe(self, move: Move, n_eval: int) -> Iteration:
         start, end, counts = move.start, move.end, self._counts

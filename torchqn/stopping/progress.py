@@ -1,79 +1,157 @@
-"""Watching a run's progress, from scalars alone: is it done, stalled or running away?"""
+"""Watching a run's progress, from scalars alone: is it done, stalled, crawling or running away?"""
 
 import math
 from dataclasses import dataclass
 
-from torchqn.device.space import Move, Point
+from torchqn.device.space import loss_noise
+from torchqn.result import Status
+from torchqn.stopping.rowwise import Each, larger, negation, smaller, where
+
+RUNNING = 0  # the code of a problem that has no `Status` yet
+_FIRST_REVIEW = 128  # iterations; the next review comes after four times as many
+_LAST_DIGITS = 8  # a step of so few roundings of x that gains nothing is the last one
+_RESCUES = 2  # in a row that gain nothing
 
 
 @dataclass
 class Monitor:
-    """The record of progress on one loss. It lasts across steps while the loss stays the same."""
+    """The record of progress on one loss. It lasts across steps while the loss stays the same.
 
-    first_loss: float
-    first_size: float  # ‖x‖∞ at the start
-    reach: float  # the largest ‖x‖∞ so far
-    loss: float  # this and the next two identify the latest point
-    g_max: float
-    x_max: float
-    best_loss: float
-    best_gradient: float
-    iterations: int = 0
-    idle: int = 0  # iterations since the loss or the gradient last improved
-    stall_loss: float = math.inf
-    futile_restarts: int = 0
-    settled: bool = False  # converged to the limit of precision
+    Each field is a number for one problem, and a tensor for a batch. `which` chooses the problems
+    that a call is about.
+    """
+
+    first_loss: Each
+    first_size: Each  # ‖x‖∞ at the start
+    reach: Each  # the largest ‖x‖∞ so far
+    loss: Each  # this and the next two identify the latest point
+    g_max: Each
+    x_max: Each
+    best_loss: Each
+    best_gradient: Each
+    iterations: Each = 0
+    idle: Each = 0  # iterations since the loss or the gradient last improved
+    stalled: Each = False  # the point is to be judged before the run goes on
+    stall_loss: Each = math.inf  # the lowest loss at a stall
+    stall_promise: Each = math.inf  # the least that a Newton step promised at a stall
+    futile_restarts: Each = 0
+    verdict: Each = RUNNING  # the code of the `Status` that the point was given
+    next_review: Each = _FIRST_REVIEW  # the iteration at which to ask whether the run crawls
+    halfway_loss: Each = math.nan  # these two when half of those iterations were made
+    halfway_gradient: Each = math.nan
 
     @classmethod
-    def at(cls, point: Point) -> "Monitor":
-        loss, g_max, x_max = point.loss, point.g_max, point.x_max
+    def at(cls, loss: Each, g_max: Each, x_max: Each) -> "Monitor":
         return cls(loss, x_max, x_max, loss, g_max, x_max, loss, g_max)
 
     @property
-    def extent(self) -> float:
-        """The size of x, as `magnitudes` wants it."""
-        return max(self.x_max, min(self.reach, 1.0))
+    def extent(self) -> Each:
+        return extent(self.x_max, self.reach)
 
-    def continues_at(self, point: Point) -> bool:
+    @property
+    def gain(self) -> Each:
+        return larger(self.first_loss - self.loss, 0.0)
+
+    def continues_at(self, loss: float, g_max: float, x_max: float) -> bool:
         """Whether a step starts where the last one ended, on the same loss."""
-        return (point.loss, point.g_max, point.x_max) == (self.loss, self.g_max, self.x_max)
+        return (loss, g_max, x_max) == (self.loss, self.g_max, self.x_max)
 
-    def record(self, move: Move, eps: float, noise: float) -> bool:
-        """Take note of a move, and say whether progress has stalled."""
-        end = move.end
-        self.loss, self.g_max, self.x_max = end.loss, end.g_max, end.x_max
-        self.reach = max(self.reach, end.x_max)
-        self.iterations += 1
+    def record(
+        self,
+        loss: Each,
+        g_max: Each,
+        x_max: Each,
+        s_max: Each,
+        eps: float,
+        coarse_eps: float,
+        which: Each = True,
+    ) -> None:
+        """Take note of a move by s to a point, and of whether progress has stalled.
+
+        `eps` is the vector's, and `coarse_eps` that of the coarsest parameter or loss.
+        """
         # A rise beyond rounding, which a fixed step allows, also starts the count anew.
-        if (
-            end.loss < self.best_loss - 4 * eps * abs(end.loss)
-            or end.loss > move.start.loss + noise
-        ):
-            self.best_loss, self.best_gradient, self.idle = end.loss, end.g_max, 0
-            # Towards a zero loss at x = 0, floating point would allow progress until underflow.
-            vanished = abs(end.loss) <= eps**2 * abs(self.first_loss)
-            return vanished and move.s_max <= eps * self.extent
-        if end.g_max < 0.9 * self.best_gradient:
-            self.best_gradient, self.idle = end.g_max, 0
-        else:
-            self.idle += 1
+        changed = (loss < self.best_loss - 4 * eps * abs(loss)) | (
+            loss > self.loss + loss_noise(loss, coarse_eps)
+        )
+        improved = which & (changed | (g_max < 0.9 * self.best_gradient))
+        self.best_loss = where(which & changed, loss, self.best_loss)
+        self.best_gradient = where(improved, g_max, self.best_gradient)
+        self.loss = where(which, loss, self.loss)
+        self.g_max = where(which, g_max, self.g_max)
+        self.x_max = where(which, x_max, self.x_max)
+        self.reach = larger(self.reach, self.x_max)
+        self.iterations = self.iterations + which
+        self.idle = where(improved, 0, self.idle + which)
+        halfway = 2 * self.iterations == self.next_review
+        self.halfway_loss = where(halfway, self.loss, self.halfway_loss)
+        self.halfway_gradient = where(halfway, self.g_max, self.halfway_gradient)
+
         # A problem that has taken long improves its gradient less regularly.
-        patience = min(4 + self.iterations // 10, 50)
-        return self.idle >= patience or (self.idle > 0 and move.s_max <= 4 * eps * end.x_max)
+        patience = smaller(4 + self.iterations // 10, 50)
+        at_rest = negation(changed) & (s_max <= _LAST_DIGITS * eps * x_max)
+        fading = has_vanished(abs(loss), abs(self.first_loss), s_max, self.extent, eps)
+        self.stalled = where(which, (self.idle >= patience) | at_rest | fading, self.stalled)
 
-    def allows_restart(self, eps: float, noise: float) -> bool:
-        """At a stall: restart, unless both scalings have been tried since the last real gain."""
-        gained = self.loss < self.stall_loss - max(noise, eps**2 * abs(self.first_loss))
-        self.futile_restarts = 0 if gained else self.futile_restarts + 1
-        self.stall_loss, self.idle = min(self.stall_loss, self.loss), 0
-        return self.futile_restarts < 2
+    def status(
+        self,
+        s_max: Each,
+        change: Each,
+        tolerances: tuple[float, float],
+        eps: float,
+        largest: float,
+    ) -> Each:
+        """The code of the `Status` that the last move leads to. `largest` is x's dtype's."""
+        on_gradient, on_change = tolerances
+        small = (on_change > 0) & ((s_max <= on_change) | (abs(change) < on_change))
+        code = where(small, Status.CHANGE_TOLERANCE.value, RUNNING)
+        code = where(self.g_max <= on_gradient, Status.GRADIENT_TOLERANCE.value, code)
+        too_far = smaller(
+            larger(self.first_size, 1.0) / eps**2, larger(self.first_size, largest / 4)
+        )
+        too_low = -larger(abs(self.first_loss), 1.0) / eps**4
+        gone = where(
+            self.loss < self.first_loss, Status.UNBOUNDED.value, Status.SEARCH_FAILED.value
+        )
+        return where((self.reach > too_far) | (self.loss < too_low), gone, code)
 
-    def has_run_away(self, eps: float, largest: float) -> bool:
-        """Whether x or the loss has left every plausible range. `largest` is x's dtype's."""
-        too_far = min(max(self.first_size, 1.0) / eps**2, max(largest / 4, self.first_size))
-        too_low = -max(abs(self.first_loss), 1.0) / eps**4
-        return self.reach > too_far or self.loss < too_low
-
-    def has_plunged(self, eps: float) -> bool:
+    def has_plunged(self, eps: float) -> Each:
         """Whether the loss has fallen so far below zero that rounding would stall any run."""
-        return bool(self.loss < -max(abs(self.first_loss), 1.0) / eps**0.5)
+        return self.loss < -larger(abs(self.first_loss), 1.0) / eps**0.5
+
+    def note_stall(self, loss: Each, promise: Each, eps: float, which: Each = True) -> Each:
+        """Whether to try a rescue: not if the last ones have lowered neither of these."""
+        gained = loss < self.stall_loss - loss_noise(loss, eps)
+        gained = gained | (promise < self.stall_promise / 4)
+        futile = where(gained, 0, self.futile_restarts + 1)
+        self.futile_restarts = where(which, futile, self.futile_restarts)
+        self.stall_loss = where(which, smaller(loss, self.stall_loss), self.stall_loss)
+        promise = smaller(promise, self.stall_promise)
+        self.stall_promise = where(which, promise, self.stall_promise)
+        return self.futile_restarts < _RESCUES
+
+    def go_on(self, which: Each = True) -> None:
+        """After a stall."""
+        self.stalled, self.idle = self.stalled & negation(which), where(which, 0, self.idle)
+
+    @property
+    def is_due_for_review(self) -> Each:
+        return self.iterations >= self.next_review
+
+    @property
+    def is_crawling(self) -> Each:
+        """At a review: whether the run's second half has not gained two digits in the gradient."""
+        return self.g_max > self.halfway_gradient / 100
+
+    def put_off_review(self, which: Each = True) -> None:
+        self.next_review = where(which, 4 * self.iterations, self.next_review)
+
+
+def extent(x_max: Each, reach: Each) -> Each:
+    """The size of x. Where x is vanishing it is what it once was, but at most 1."""
+    return larger(x_max, smaller(reach, 1.0))
+
+
+def has_vanished(value: Each, first_value: Each, step: Each, extent: Each, eps: float) -> Each:
+    """Whether a run is nearing a zero at x = 0, where rounding would never end its progress."""
+    return (value <= eps**2 * first_value) & (step <= eps * extent)

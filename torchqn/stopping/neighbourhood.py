@@ -1,0 +1,129 @@
+"""The loss near some points, one a row: all that the tests of a minimum can ask of it."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from torchqn.device.ranks import Ranks
+from torchqn.device.space import widest_dtype
+from torchqn.objective.bounds import Box
+
+# The losses and the gradients at some rows, of which only the chosen ones matter.
+Evaluate: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+_MOST_NUMBERS = 2**26  # in the vectors that a test keeps
+
+
+class Problem(NamedTuple):
+    evaluate: Evaluate
+    eps: float  # of the coarsest dtype among the variables and the loss
+    box: Box | None = None
+    ranks: Ranks = Ranks()
+
+
+class Rows(NamedTuple):
+    """Evaluated points."""
+
+    x: Tensor
+    loss: Tensor
+    grad: Tensor
+
+    def where(self, which: Tensor, other: "Rows") -> "Rows":
+        return Rows(*(pick(which, *pair) for pair in zip(self, other, strict=True)))
+
+
+class Probe(NamedTuple):
+    """What a step s changed. It is zero in the rows that are not `valid`."""
+
+    s: Tensor
+    y: Tensor
+    change: Tensor
+    valid: Tensor
+    end: Rows
+
+
+def pick(which: Tensor, yes: Tensor, no: Tensor | float) -> Tensor:
+    """`where`, by rows."""
+    return torch.where(which.view(-1, *[1] * (yes.ndim - 1)), yes, no)
+
+
+class Neighbourhood:
+    """Probes around fixed points, in the variables that no bound holds, and keeps the lowest.
+
+    What it returns is in the device's widest dtype, since the tests square tiny numbers.
+    """
+
+    def __init__(self, problem: Problem, centre: Rows, gain: Tensor, seed: int = 0) -> None:
+        self._problem = problem
+        self.eps = problem.eps
+        self.centre = self.lowest = centre
+        self._wide = widest_dtype(centre.x.device)
+        self.x, self.loss, self.g = (values.to(self._wide) for values in centre)
+        self.free = torch.ones_like(self.x, dtype=torch.bool)
+        if problem.box is not None:
+            self.free = problem.box.projected_gradient(centre.x, centre.grad) == centre.grad
+            self.free &= problem.box.lower < problem.box.upper
+            self.g = self.g * self.free
+        self.gain = gain.to(self._wide)
+        # The size of the loss. A constant added to it does not add to what has been gained.
+        self.level = self.loss.abs().minimum(self.gain)
+        self._generator = torch.Generator().manual_seed(seed)
+
+    def any(self, which: Tensor) -> bool:
+        return bool(self._problem.ranks.read(which.any().int()))
+
+    def room(self, vectors: int, most: int) -> int:
+        """How many directions a test may keep, at this many vectors each."""
+        return max(4, min(most, _MOST_NUMBERS // (vectors * self.x.numel())))
+
+    def random(self) -> Tensor:
+        """A direction without small entries: the same on every device, rank and row."""
+        draw = torch.rand(self.x.shape[1], generator=self._generator, device="cpu") - 0.5
+        return (draw + torch.where(draw < 0, -0.5, 0.5)).to(self.x).expand_as(self.x)
+
+    def is_inside(self, step: Tensor) -> Tensor:
+        """For each variable, whether the bounds let it take this step."""
+        box, x = self._problem.box, self.x + step
+        return self.free if box is None else (box.lower <= x) & (x <= box.upper)
+
+    def probe(self, step: Tensor, which: Tensor) -> Probe:
+        """One evaluation, as near to x + step as the dtype and the bounds allow."""
+        centre, box = self.centre, self._problem.box
+        x = (self.x + step.where(self.free, 0.0)).to(centre.x.dtype)
+        which = which & x.isfinite().all(dim=1)
+        x = pick(which, x if box is None else box.project(x), centre.x)
+        loss, grad = self._problem.evaluate(x, which)
+        valid = which & loss.isfinite() & grad.isfinite().all(dim=1)
+        end = Rows(x, loss, grad).where(valid, centre)
+        self.lowest = end.where(end.loss < self.lowest.loss, self.lowest)
+        y = end.grad.to(self._wide) * self.free - self.g
+        return Probe(end.x - self.x, y, end.loss - self.loss, valid, end)
+
+    def loss_error(self, probe: Probe) -> Tensor:
+        """How far a short probe's change lies outside what the slopes at its ends allow."""
+        ends = torch.stack([vecdot(self.g, probe.s), vecdot(self.g + probe.y, probe.s)])
+        return (probe.change - probe.change.clamp(*ends.aminmax(dim=0))).abs()
+
+    def descend(self, step: Tensor, noise: Tensor, which: Tensor) -> tuple[Rows, Tensor]:
+        """The lowest point along a step, roughly, and which rows have one.
+
+        The whole step is taken unless the loss rises by more than its `noise`.
+        """
+        slope, factor = vecdot(self.g, step), torch.ones_like(self.loss)
+        best, found = self.centre, torch.zeros_like(which)
+        for count in range(12):
+            if not self.any(which):
+                break
+            probe = self.probe(factor[:, None] * step, which)
+            allowed = noise if count == 0 else 0.0
+            better = probe.valid & (probe.end.loss - best.loss < allowed) & probe.s.any(dim=1)
+            steep = (vecdot(self.g + probe.y, step) < slope / 2) & (probe.change < 0)
+            longer = better & steep & (factor >= 1)
+            best, found = probe.end.where(better, best), found | better
+            # A shorter step than this could not show a gain in the loss.
+            which = which & (longer | (~found & (-slope * factor > self.eps * self.loss.abs())))
+            factor = torch.where(longer, factor * 4, factor / 4)
+        return best, found

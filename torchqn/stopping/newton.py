@@ -1,0 +1,155 @@
+"""A Newton step and the decrease that it promises, from differences of gradients.
+
+The Hessian is measured along conjugate directions, each over a length that raises the loss by
+the same small amount. So a nearly flat direction gets a long probe, and its curvature is found
+even where the Hessian's own entries would have too few digits. After n directions this is the
+whole Hessian, and before that it is the method of conjugate gradients.
+"""
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
+from torchqn.stopping.rowwise import largest
+from torchqn.stopping.units import Units
+
+_MOST_DIRECTIONS = 100
+_CLEAR = 0.03  # the least curvature over a probe, in units, that stands clear of rounding
+_STRETCH = 30.0  # the most that a probe is lengthened at once
+_STRETCHES = 5
+
+
+def _along(rows: Tensor, vector: Tensor) -> Tensor:
+    return (rows @ vector[:, :, None])[:, :, 0]
+
+
+def _combine(weights: Tensor, rows: Tensor) -> Tensor:
+    return (weights[:, None] @ rows)[:, 0]
+
+
+class NewtonModel:
+    """Directions S with SHSᵀ = I, and Y = SH. Inside, steps and losses are in `Units`."""
+
+    def __init__(
+        self, near: Neighbourhood, units: Units, noise: Tensor, most: int = _MOST_DIRECTIONS
+    ) -> None:
+        """`noise` is a sample of the gradient's rounding error, or zero."""
+        self._near, self.units = near, units
+        self._g, self._noise = self._in_units(near.g), self._in_units(noise)
+        self._residual = self._g  # of the Newton equations
+        (batch, n), self.count = near.x.shape, 0
+        self.capacity = min(n, near.room(3, most))
+        # Besides S and Y, an orthonormal basis of the directions' span.
+        self._store = near.x.new_empty(3, batch, self.capacity, n)
+        self._curved = near.x.new_zeros(batch, self.capacity)  # 1 where H was clearly positive
+        self._measured = torch.zeros_like(near.loss)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether there is room for the whole Hessian."""
+        return self.capacity == self._g.shape[1]
+
+    @property
+    def is_whole(self) -> Tensor:
+        return self._measured >= self._near.free.sum(dim=1)
+
+    @property
+    def pull(self) -> Tensor:
+        """The squared gradient that the directions have not explained, as a loss."""
+        residual = self._outside(self._residual)
+        pull: Tensor = vecdot(residual, residual) * self.units.energy
+        return pull
+
+    @property
+    def promise(self) -> Tensor:
+        """gᵀH⁻¹g/2, with a curvature of one unit where none has been measured."""
+        return self._decrease(self._g) + self.pull / 2
+
+    @property
+    def noise(self) -> Tensor:
+        """What the gradient's rounding error alone would promise."""
+        rest = self._outside(self._noise)
+        return self._decrease(self._noise) + vecdot(rest, rest) * self.units.energy / 2
+
+    def step(self) -> Tensor:
+        s = self._store[0, :, : self.count]
+        return -self.units.steps * _combine(_along(s, self._g), s)
+
+    def inverse(self) -> Tensor:
+        """H⁻¹ as a matrix, in units."""
+        s, _, basis = self._store[:, :, : self.count]
+        basis = basis * s.any(dim=2, keepdim=True)
+        inverse = s.mT @ s - basis.mT @ basis
+        inverse.diagonal(dim1=1, dim2=2).add_(1.0)
+        return inverse
+
+    def reuse(self, probe: Probe) -> None:
+        """Take a direction that has been probed already, if all rows found it clearly curved."""
+        s, y, curvature = self._conjugate(probe)
+        new = self._outside(s)
+        clear = (curvature > _CLEAR) & (largest(new) > _CLEAR)
+        if self.count < self.capacity and not self._near.any(probe.valid & ~clear):
+            self._add(new, s, y, curvature, probe.valid)
+
+    def extend(self, which: Tensor) -> None:
+        """Measure one more direction for the chosen rows: the residual, made conjugate."""
+        near, (s_rows, y_rows, _) = self._near, self._store[:, :, : self.count]
+        new = self._outside(self._residual)
+        # Where nothing is left to explain, any new direction will do.
+        spent = largest(new) <= near.eps * largest(self._residual)
+        new = self._outside(self._outside(pick(spent, near.random() * near.free, -new)))
+        d = new - _combine(_along(y_rows, new), s_rows)
+        d = d / largest(d)[:, None]
+        s, y, curvature = torch.zeros_like(d), torch.zeros_like(d), torch.zeros_like(near.loss)
+        unclear = which
+        for _ in range(_STRETCHES):
+            probe = near.probe(self._roomier(d * self.units.steps), unclear)
+            found = zip(self._conjugate(probe), (s, y, curvature), strict=True)
+            s, y, curvature = (pick(probe.valid, now, before) for now, before in found)
+            never = ~s.any(dim=1)
+            unclear = unclear & (curvature < _CLEAR) & (probe.valid | never)
+            if not near.any(unclear):
+                break
+            stretch = curvature.abs().rsqrt().clamp(3, _STRETCH)
+            d = pick(never, d / _STRETCH, s * stretch[:, None])
+        self._add(new, s, y, curvature, which)
+
+    def _add(self, new: Tensor, s: Tensor, y: Tensor, curvature: Tensor, which: Tensor) -> None:
+        near, curved = self._near, which & (curvature >= _CLEAR)
+        rounding = near.eps * (near.level / self.units.energy).sqrt() * s.norm(dim=1)
+        sloping = vecdot(self._g, s).abs() > 4 * (vecdot(self._noise, s).abs() + rounding)
+        # A direction with neither curvature nor slope is one that the loss does not depend on.
+        length = curvature.abs().clamp(min=_CLEAR).sqrt()[:, None]
+        s, y = pick(curved | (which & sloping), s / length, 0.0), pick(curved, y / length, 0.0)
+        new = pick(which, new / new.norm(dim=1, keepdim=True), 0.0).nan_to_num(0.0)
+        self._store[:, :, self.count] = torch.stack([s, y, new])
+        self._curved[:, self.count] = curved
+        self._residual = self._residual - vecdot(s, self._g)[:, None] * y
+        self._measured += which
+        self.count += 1
+
+    def _conjugate(self, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
+        """A probe's s and y, less their parts along the earlier directions; and yᵀs."""
+        s_rows, y_rows, _ = self._store[:, :, : self.count]
+        s, y = probe.s / self.units.steps, self._in_units(probe.y)
+        weights = _along(s_rows, y) * self._curved[:, : self.count]
+        s, y = s - _combine(weights, s_rows), y - _combine(weights, y_rows)
+        return s, y, vecdot(s, y)
+
+    def _roomier(self, step: Tensor) -> Tensor:
+        """The step or its opposite, whichever the bounds cut less."""
+        ahead, behind = (self._near.is_inside(sign * step).sum(dim=1) for sign in (1, -1))
+        return pick(ahead >= behind, step, -step)
+
+    def _in_units(self, gradient: Tensor) -> Tensor:
+        return gradient * self.units.steps / self.units.energy[:, None]
+
+    def _outside(self, vector: Tensor) -> Tensor:
+        basis = self._store[2, :, : self.count]
+        return vector - _combine(_along(basis, vector), basis)
+
+    def _decrease(self, gradient: Tensor) -> Tensor:
+        slopes = _along(self._store[0, :, : self.count], gradient)
+        decrease: Tensor = vecdot(slopes, slopes) * self.units.energy / 2
+        return decrease
