@@ -204,7 +204,7 @@ def decay() -> Fit:
 
 def saturation() -> Fit:
     moles = torch.logspace(-6, -3, 40)
-    return _curve(lambda p, s: p[0] * s / (p[1] + s), moles, [250, 4e-5], [1, 1e-3])
+    return _curve(lambda p, s: p[0] * s / (p[1] + s), moles, [250, 4e-5], [100, 1e-4])
 
 
 def growth() -> Fit:

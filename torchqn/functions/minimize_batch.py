@@ -84,6 +84,8 @@ def minimize_batch(
         needed, who = x.nbytes * x.shape[1], f"BFGS on {len(x):,} × {x.shape[1]:,} parameters"
         require_memory(needed, x.device, max_memory, who, "its matrices", "Use method='lbfgs'")
 
+    precisions = {torch.finfo(start.dtype).eps}
+
     def evaluate(rows: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = rows.detach().to(start.dtype).requires_grad_()
@@ -94,6 +96,7 @@ def minimize_batch(
                     f"{tuple(losses.shape)}. Reduce over every dimension but the first."
                 )
             (gradients,) = torch.autograd.grad(losses, leaf, torch.ones_like(losses))
+        precisions.add(torch.finfo(losses.dtype).eps)
         return losses.detach().to(x.dtype), gradients.to(x.dtype)
 
     def try_out(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,7 +110,7 @@ def minimize_batch(
     with torch.no_grad(), tqdm(desc=name, total=len(x), disable=not progress) as bar:
         curvature = BatchBFGS(x) if name == "bfgs" else BatchLBFGS(x, history_size)
         tolerances = tolerance_grad or 0.0, tolerance_change or 0.0
-        first, eps = Rows(x, *evaluate(x)), torch.finfo(start.dtype).eps
+        first, eps = Rows(x, *evaluate(x)), max(precisions)
         run = BatchRun(try_out, first, curvature, eps, max_iter, tolerances)
         while unfinished := run.advance():
             bar.update(len(x) - unfinished - bar.n)

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from torchqn.checks import check_choice, check_count, check_tolerance, refuse_unknown
 from torchqn.device.memory import require_memory
 from torchqn.functions.arguments import call_back, extra_arguments, method_name, starting_point
+from torchqn.objective.domain import TrialErrors, parse_trial_errors
 from torchqn.objective.system import System
 from torchqn.result import Result, Status
 from torchqn.solvers.roots.iteration import RootIteration
@@ -35,12 +36,14 @@ def root(
     multiplicity: float = 1,
     j0: str | float | None = None,
     max_memory: float | None = None,
+    trial_errors: TrialErrors = None,
     **unknown: Any,
 ) -> Result:
     """Solve `fun(x, *args) = 0`. There may be more or fewer equations than unknowns.
 
-    Every step lowers the norm of the residual. Where there is no root nearby, the run ends at
-    a least-squares point with `Status.NO_ROOT`.
+    Steps lower the norm of the residual, and success means that each residual is lost in its own
+    rounding. Where there is no root nearby, the run ends at a least-squares point with
+    `Status.NO_ROOT`.
 
     Args:
         fun: Maps a tensor shaped like `x0` to a tensor, or a list, of residuals. Jacobians
@@ -58,15 +61,16 @@ def root(
         j0: Broyden's first Jacobian: "jacobian" (the default) for the true one, "scaled" for a
             multiple of the identity found with one evaluation, or that multiple itself.
         max_memory: Bytes that the matrices may take, in place of the memory that is free.
+        trial_errors: As for `LBFGS`.
 
     Returns:
         A `Result` whose `x` is shaped like `x0` and whose `fun` holds the residuals.
     """
-    refuse_unknown("root", unknown, (*_OPTIONS, "max_memory"))
+    refuse_unknown("root", unknown, (*_OPTIONS, "max_memory", "trial_errors"))
     name, x = method_name(method, _UPDATES), starting_point(x0)
     max_iter = check_count("max_iter", max_iter, least=0)
     check_tolerance("tolerance", tolerance)
-    system = System(fun, x, extra_arguments(args))
+    system = System(fun, x, extra_arguments(args), parse_trial_errors(trial_errors))
     n, k = len(system.start.x), len(system.start.f)
     if j0 is None:
         j0 = "scaled" if name == "secant" else "jacobian"

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchqn.device.space import as_real, magnitudes
+from torchqn.objective.domain import TrialErrors, is_outside_domain
 from torchqn.objective.hessian import jacobian_rows
 
 
@@ -39,12 +40,15 @@ def _unflatten(flat: Tensor, like: Tensor) -> Tensor:
 class System:
     """Evaluates and differentiates F, and counts the calls."""
 
-    def __init__(self, fun: Callable[..., Any], x0: Tensor, args: tuple[Any, ...]) -> None:
+    def __init__(
+        self, fun: Callable[..., Any], x0: Tensor, args: tuple[Any, ...], trial_errors: TrialErrors
+    ) -> None:
+        self._trial_errors = trial_errors
         self._fun, self._x0, self._args = fun, x0, args
-        self.eps = torch.finfo(x0.dtype).eps
+        self.eps = torch.finfo(x0.dtype).eps  # or the residuals', if that is coarser
         self.calls = 0
         self._output: Tensor | None = None
-        self.start = self.sample(_flatten(x0))
+        self.start: Sample = self.sample(_flatten(x0))
         if not math.isfinite(self.start.norm):
             raise ValueError("fun(x0) or x0 is not finite. Start where the function is defined.")
         self.reach = float(self.start.x.abs().max())  # the largest ‖x‖∞ accepted so far
@@ -60,7 +64,12 @@ class System:
         return magnitudes(x, x.abs().max().clamp(min=min(self.reach, 1.0)), self.eps)
 
     def sample(self, x: Tensor) -> Sample:
-        f = self._call(x).detach().clone()
+        try:
+            f = self._call(x).detach().clone()
+        except Exception as error:
+            if self._output is None or not is_outside_domain(error, self._trial_errors):
+                raise
+            f = torch.full_like(self.start.f, math.nan)
         return Sample(x, f, float(norm(f).where(x.isfinite().all(), math.nan)))
 
     def jacobian(self, at: Sample) -> Tensor:
@@ -101,6 +110,8 @@ class System:
             output = _as_tensor(self._fun(self.as_input(x), *self._args), x)
             if self._output is None:
                 self._output = output.detach()
+                if output.is_floating_point() or output.is_complex():
+                    self.eps = max(self.eps, torch.finfo(output.dtype).eps)
             elif output.shape != self._output.shape:
                 raise ValueError(
                     f"fun returned shape {tuple(output.shape)}, and before that "

@@ -30,7 +30,7 @@ def try_other_units(
     model = NewtonModel(near, found.units, torch.zeros_like(near.g), _DIRECTIONS)
     while model.count < model.capacity and near.any(which & ~model.is_whole):
         model.extend(which & ~model.is_whole)
-    point, moved = near.descend(model.step(), torch.zeros_like(near.loss), which)
+    point, moved = near.descend(model.step(), which)
     moved &= near.loss - point.loss > monitor.halfway_loss - near.loss
     code = torch.full_like(which, RUNNING, dtype=torch.int64)
     return Verdict(code, point, moved, Restart.of(model, moved))

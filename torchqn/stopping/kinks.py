@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.stopping.neighbourhood import Neighbourhood, pick
+from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
+from torchqn.device.space import loss_noise
 from torchqn.stopping.rowwise import largest
 
 _MOST_GRADIENTS = 200
@@ -20,55 +21,64 @@ _ROUNDS = 4
 
 class Hull(NamedTuple):
     holds_zero: Tensor
-    downhill: Tensor  # a short step along −v
-    jumps: Tensor  # whether the gradient changed by its own size
+    error: Tensor  # if it does: how far above the minimum the loss can be
+    step: Tensor  # if not: a step downhill
+    slope: Tensor  # along it
+    jumps: Tensor  # whether there is a kink at all
 
 
 def examine_kink(near: Neighbourhood, steps: Tensor, which: Tensor) -> Hull:
-    radii, energy = _radii(near, steps, which)
+    radii, energy, jumps = _radii(near, steps, which)
     scale = radii / energy[:, None]
-    room = near.room(1, min(_MOST_GRADIENTS, 4 * near.x.shape[1] + 8))
+    room = near.room(1, min(_MOST_GRADIENTS, 6 * near.x.shape[1] + 8))
     gradients, weights = (near.g * scale)[:, None], torch.ones_like(energy)[:, None]
     errors = torch.zeros_like(weights)  # of each gradient's tangent plane, at the centre
-    v, jumps = gradients[:, 0], torch.zeros_like(which)
-    short = max(
-        near.eps**0.5 / 8, 1e-7
-    )  # the weights come from a Gram matrix, with half the digits
-    searching = which
+    short = max(near.eps**0.5 / 8, 1e-7)  # weights from a Gram matrix have half the digits
+    v, searching = gradients[:, 0], which
     for _ in range(room):
         searching = searching & (largest(v) > short)
         if not near.any(searching):
             break
         probe = near.probe(-radii * v / largest(v)[:, None], searching)
-        gradient, error = near.g + probe.y, probe.change - vecdot(near.g + probe.y, probe.s)
-        jumps |= largest(probe.y * scale) > largest(near.g * scale) / 4
-        searching = probe.valid & (vecdot(gradient * scale, v) < 0.9 * vecdot(v, v))
-        gradients = torch.cat([gradients, (gradient * scale)[:, None]], dim=1)
-        errors = torch.cat([errors, error.abs()[:, None]], dim=1)
+        gradient = (near.g + probe.y) * scale
+        searching = probe.valid & (vecdot(gradient, v) < 0.9 * vecdot(v, v))
+        gradients = torch.cat([gradients, gradient[:, None]], dim=1)
+        errors = torch.cat([errors, _tangent_error(near, probe)[:, None]], dim=1)
         weights = _shortest(near, gradients, weights, searching)
         v = (weights[:, None] @ gradients)[:, 0]
-    # Gradients from further off than intended would prove nothing about the centre.
-    close = vecdot(weights, errors) <= 4 * near.x.shape[1] ** 0.5 * energy + _loss_rounding(near)
-    downhill = (-radii * v / largest(v)[:, None]).nan_to_num(0.0)
-    return Hull(which & (largest(v) <= short) & close, downhill, jumps)
+    # Gradients from further off would prove nothing about the centre.
+    error, steepest = vecdot(weights, errors), gradients.abs().amax(dim=1) / scale
+    rounding = 16 * near.eps * vecdot(near.x.abs(), steepest.nan_to_num(0.0))
+    close = error <= max(near.eps**0.5, 1e-6) * near.level + rounding
+    step = (-scale * v * (energy / vecdot(v, v))[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    return Hull(which & (largest(v) <= short) & close, error, step, -energy, jumps)
 
 
-def _loss_rounding(near: Neighbourhood) -> Tensor:
-    return 8 * near.eps * near.loss.abs()
+def _tangent_error(near: Neighbourhood, probe: Probe) -> Tensor:
+    """At most this far from the centre's loss lies the tangent plane at the probe's end."""
+    by_losses = (probe.change - vecdot(near.g + probe.y, probe.s)).abs()
+    by_slopes: Tensor = vecdot(probe.y, probe.s).abs()
+    return by_slopes.minimum(by_losses + 2 * near.eps * near.loss.abs())
 
 
-def _radii(near: Neighbourhood, steps: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
-    """How far each variable may move while the loss changes by a negligible amount; and that."""
+def _radii(near: Neighbourhood, steps: Tensor, which: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A reach for each variable, the change in the loss over it, and whether it spans a kink.
+
+    It takes in the kinks that are too near for a line search to see.
+    """
+    unseen = (2 * loss_noise(near.loss, near.eps)).maximum(near.eps**0.5 / 8 * near.level)
     for _ in range(_ROUNDS):
         step = steps * near.random()
-        ends = [near.probe(sign * step, which).y + near.g for sign in (1, -1)]
-        slopes = torch.stack([near.g, *ends]).abs().amax(dim=0)
-        energy = 8 * near.eps * largest(near.x * slopes) + near.eps ** (2 / 3) * near.level
+        ahead, behind = (near.probe(factor * step, which).y for factor in (1, -0.6))
+        slopes = torch.stack([near.g, near.g + ahead, near.g + behind]).abs().amax(dim=0)
+        bends = (0.6 * ahead + behind).abs() > 0.2 * slopes
+        energy = 8 * near.eps * largest(near.x * slopes) + unseen
         energy = energy.where(energy > 0, largest(steps * slopes))
-        # Right at once for a kink, and half way for a smooth variable, whose slope grows too.
         wanted = (energy[:, None] / (steps * slopes)).where(slopes > 0, 1.0)
-        steps = steps * wanted.where(wanted < 1, wanted.sqrt()).clamp(max=near.eps ** (-1 / 3))
-    return steps, energy
+        # A smooth variable's slope grows with its step.
+        smooth = ~bends & (slopes > 4 * near.g.abs())
+        steps = steps * wanted.where(~smooth, wanted.sqrt()).clamp(max=near.eps**-0.5)
+    return steps, energy, bends.any(dim=1)
 
 
 def _shortest(near: Neighbourhood, gradients: Tensor, weights: Tensor, joins: Tensor) -> Tensor:

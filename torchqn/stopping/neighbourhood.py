@@ -107,12 +107,16 @@ class Neighbourhood:
         ends = torch.stack([vecdot(self.g, probe.s), vecdot(self.g + probe.y, probe.s)])
         return (probe.change - probe.change.clamp(*ends.aminmax(dim=0))).abs()
 
-    def descend(self, step: Tensor, noise: Tensor, which: Tensor) -> tuple[Rows, Tensor]:
+    def descend(
+        self, step: Tensor, which: Tensor, noise: Tensor | float = 0.0, slope: Tensor | None = None
+    ) -> tuple[Rows, Tensor]:
         """The lowest point along a step, roughly, and which rows have one.
 
-        The whole step is taken unless the loss rises by more than its `noise`.
+        The whole step is taken unless the loss rises by more than its `noise`. `slope` is along
+        the step, where the gradient does not give it.
         """
-        slope, factor = vecdot(self.g, step), torch.ones_like(self.loss)
+        slope = vecdot(self.g, step) if slope is None else slope
+        factor = torch.ones_like(self.loss)
         best, found = self.centre, torch.zeros_like(which)
         for count in range(12):
             if not self.any(which):
@@ -120,8 +124,7 @@ class Neighbourhood:
             probe = self.probe(factor[:, None] * step, which)
             allowed = noise if count == 0 else 0.0
             better = probe.valid & (probe.end.loss - best.loss < allowed) & probe.s.any(dim=1)
-            steep = (vecdot(self.g + probe.y, step) < slope / 2) & (probe.change < 0)
-            longer = better & steep & (factor >= 1)
+            longer = better & (factor >= 1) & (probe.change < 0.75 * slope * factor)
             best, found = probe.end.where(better, best), found | better
             # A shorter step than this could not show a gain in the loss.
             which = which & (longer | (~found & (-slope * factor > self.eps * self.loss.abs())))

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from torchqn.device.space import loss_noise
 from torchqn.result import Status
 from torchqn.stopping.rowwise import Each, larger, negation, smaller, where
+from torchqn.stopping.zeros import has_vanished
 
 RUNNING = 0  # the code of a problem that has no `Status` yet
-_FIRST_REVIEW = 128  # iterations; the next review comes after four times as many
+_FIRST_REVIEW = 160  # iterations; the next review comes after four times as many
 _LAST_DIGITS = 8  # a step of so few roundings of x that gains nothing is the last one
 _RESCUES = 2  # in a row that gain nothing
 
@@ -119,16 +120,18 @@ class Monitor:
         """Whether the loss has fallen so far below zero that rounding would stall any run."""
         return self.loss < -larger(abs(self.first_loss), 1.0) / eps**0.5
 
-    def note_stall(self, loss: Each, promise: Each, eps: float, which: Each = True) -> Each:
-        """Whether to try a rescue: not if the last ones have lowered neither of these."""
+    def note_stall(self, loss: Each, promise: Each, eps: float, which: Each = True) -> None:
+        """Count the rescues in a row that have lowered neither of these."""
         gained = loss < self.stall_loss - loss_noise(loss, eps)
         gained = gained | (promise < self.stall_promise / 4)
         futile = where(gained, 0, self.futile_restarts + 1)
         self.futile_restarts = where(which, futile, self.futile_restarts)
         self.stall_loss = where(which, smaller(loss, self.stall_loss), self.stall_loss)
-        promise = smaller(promise, self.stall_promise)
-        self.stall_promise = where(which, promise, self.stall_promise)
-        return self.futile_restarts < _RESCUES
+        self.stall_promise = where(which, smaller(promise, self.stall_promise), self.stall_promise)
+
+    def allows_rescue(self, hopeful: Each) -> Each:
+        """Whether to try once more. With a sign of progress too slight to count, more often."""
+        return self.futile_restarts < where(hopeful, 4 * _RESCUES, _RESCUES)
 
     def go_on(self, which: Each = True) -> None:
         """After a stall."""
@@ -150,8 +153,3 @@ class Monitor:
 def extent(x_max: Each, reach: Each) -> Each:
     """The size of x. Where x is vanishing it is what it once was, but at most 1."""
     return larger(x_max, smaller(reach, 1.0))
-
-
-def has_vanished(value: Each, first_value: Each, step: Each, extent: Each, eps: float) -> Each:
-    """Whether a run is nearing a zero at x = 0, where rounding would never end its progress."""
-    return (value <= eps**2 * first_value) & (step <= eps * extent)

@@ -46,9 +46,10 @@ def balance(
 ) -> Iterator[Round]:
     """Improve the steps round by round, without end. The caller may narrow `which` in place.
 
-    Without an `energy`, they are made as short as rounding allows.
+    Without an `energy`, they are made as short as rounding allows. With one, only corrected.
     """
-    limit = torch.full_like(near.x, near.eps ** (-1 / 3))  # on each step's change in a round
+    # The most that each step may change in a round.
+    limit = torch.full_like(near.x, near.eps ** (-1 / 3) if energy is None else 3.0)
     factor, size = torch.ones_like(near.x), torch.zeros_like(near.loss)
     while True:
         probes = [near.probe(step, which) for step in _probing_steps(near, steps)]

@@ -16,9 +16,10 @@ from torchqn.result import Status
 from torchqn.stopping.kinks import examine_kink
 from torchqn.stopping.neighbourhood import Neighbourhood, Probe, Problem, Rows, pick
 from torchqn.stopping.newton import NewtonModel
-from torchqn.stopping.progress import RUNNING, Monitor, has_vanished
+from torchqn.stopping.progress import RUNNING, Monitor
 from torchqn.stopping.rowwise import Each, largest
 from torchqn.stopping.units import Units, balance, first_steps
+from torchqn.stopping.zeros import has_vanished, step_to_zero
 
 _ROUNDS = 10  # of balancing
 _WIDENINGS = 3
@@ -86,6 +87,7 @@ class _Examination:
         self._futile = as_rows(monitor.futile_restarts, near.loss) > 0
         zeros = torch.zeros_like(near.loss)
         self._units = Units(first_steps(near, self._extent), zeros, zeros)
+        self._repeated = torch.zeros_like(which)
         self._probes: list[Probe] = []
         self._rough = torch.zeros_like(which)  # the gradient jumps, however wide the probes
         self._gradient_error, self._loss_error = torch.zeros_like(near.g), zeros
@@ -114,17 +116,30 @@ class _Examination:
         self._point, self._moved = point.where(which, self._point), self._moved | which
 
     def _try_zero(self) -> None:
-        """Floating point has no last digit near zero, so a vanishing loss tries zero itself."""
         near, eps = self._near, self._eps
-        tiny = near.x.abs() <= eps ** (2 / 3) * self._extent[:, None]
+        step = step_to_zero(near.x, self._extent[:, None], eps) * near.free
         first = as_rows(self._monitor.first_loss, near.loss).abs()
         which = self._open & has_vanished(near.loss.abs(), first, 0.0, self._extent, eps)
-        which &= (tiny & (near.x != 0) & near.free).any(dim=1)
+        which &= step.any(dim=1)
         if near.any(which):
-            probe = near.probe(-near.x * tiny, which)
+            probe = near.probe(step, which)
             lower = probe.valid & (probe.change <= 0) & probe.s.any(dim=1)
             self._move(lower, probe.end)
             self._close(lower, None)
+
+    def _check_repeatable(self) -> None:
+        """Where the probes' losses do not follow their slopes, see if a second call agrees."""
+        near = self._near
+        size = near.loss.abs() + (near.x * near.g).abs().sum(dim=1)
+        noise = loss_noise(size, self._eps) + self._rounding()
+        errors = torch.stack([near.loss_error(probe) for probe in self._probes]).amax(dim=0)
+        which = self._open & (errors > noise) & ~self._repeated
+        if near.any(which):
+            self._repeated |= which
+            again = near.probe(torch.zeros_like(near.x), which)
+            self._close(
+                which & ~(again.valid & (again.change.abs() <= noise)), Status.SEARCH_FAILED
+            )
 
     def _balance(self, which: Tensor, rounds: int, energy: Tensor | None = None) -> None:
         """Find the units. Most minima show in the first round, and need no more."""
@@ -138,6 +153,7 @@ class _Examination:
             pairs = zip(units, self._units, strict=True)
             self._units = Units(*(pick(which, new, old) for new, old in pairs))
             self._probes = found.probes
+            self._check_repeatable()
             # A loss that has fallen to zero, up to rounding, does not stall there by chance.
             exact = near.loss.abs() <= self._rounding().minimum(self._eps * near.gain)
             level = (found.pull <= self._least_pull) | (found.balanced & exact)
@@ -147,7 +163,7 @@ class _Examination:
                 break
 
     def _measure_noise(self) -> None:
-        """Sample the errors of the gradient and the loss, and widen the probes until they are small.
+        """Sample the gradient's and the loss's errors, and widen the probes until they are small.
 
         A gradient that is no larger than rounding x would make it needs no such excuse.
         """
@@ -166,12 +182,14 @@ class _Examination:
             seen = near.loss_error(ahead).maximum(near.loss_error(behind))
             seen = seen.minimum(eps ** (1 / 3) * near.loss.abs() + energy)
             self._loss_error = self._loss_error.maximum(seen)
-            jumps = ((steps * error).abs() > 0.1 * energy[:, None]) & self._is_sloping()
+            jumps = (
+                (steps * error).abs() > 0.1 * largest(steps * ahead.y)[:, None]
+            ) & self._is_sloping()
             self._rough = which & jumps.any(dim=1) | (self._rough & ~which)
-            which = which & self._rough
+            which = which & self._rough & (steps.amin(dim=1) < 0.01 * self._extent)
             if widenings < _WIDENINGS:
                 self._units = self._units._replace(steps=pick(which, steps / eps ** (1 / 6), steps))
-                self._balance(which, 2, energy / eps ** (1 / 3))
+                self._balance(which, 1, energy / eps ** (1 / 3))
                 which &= self._open
 
     def _is_sloping(self) -> Tensor:
@@ -194,16 +212,20 @@ class _Examination:
             model.extend(unknown)
         # The directions may run out first. Then a rescue must have failed as well.
         complete = (model.pull <= self._least_pull) | model.is_whole | self._futile
-        # In a dtype that is too coarse for the problem, even the noise hides a real gain.
-        blur = model.promise + model.noise / 4
-        sharp = (
-            (blur <= max(eps**0.5, 1e-4) * near.loss.abs() + eps**1.5 * near.gain)
-            | (near.loss.abs() <= eps * near.gain)
-            | (near.gain <= self._loss_noise())
-        )
+        sharp = self._is_sharp(model.promise + model.noise / 4)
         passed = smooth & self._is_noise(model) & complete & sharp & ~self._sees_lower()
         self._close(passed, Status.PRECISION_LIMIT)
         return model
+
+    def _is_sharp(self, blur: Tensor) -> Tensor:
+        """In a dtype that is too coarse for the problem, even the noise hides a real gain."""
+        near, eps = self._near, self._eps
+        small = blur <= max(eps**0.5, 1e-4) * near.loss.abs() + eps**1.5 * near.gain
+        # A loss that has reached zero, or has never moved, has no size to compare with.
+        sharp: Tensor = (
+            small | (near.loss.abs() <= eps * near.gain) | (near.gain <= self._loss_noise())
+        )
+        return sharp
 
     def _is_noise(self, model: NewtonModel) -> Tensor:
         promise = model.promise
@@ -229,25 +251,24 @@ class _Examination:
 
     def _rescue(self, model: NewtonModel) -> None:
         near, monitor, smooth = self._near, self._monitor, self._open & ~self._rough
-        point, found = near.descend(model.step(), self._loss_noise(), smooth)
+        point, found = near.descend(model.step(), smooth, self._loss_noise())
         self._move(found, point)
         self._move(self._open & self._sees_lower(), near.lowest)
         promise = model.promise.where(smooth, torch.inf).to(point.loss)
-        hopeful = monitor.note_stall(self._point.loss, promise, self._eps, self._open)
-        doubtful = self._open & (~hopeful | (self._rough & self._futile))
+        monitor.note_stall(self._point.loss, promise, self._eps, self._open)
+        # A loss with no digits for what is promised cannot show that a rescue has helped.
+        blind = promise < loss_noise(near.loss, self._eps)
+        doubtful = self._open & (monitor.futile_restarts > 0)
         if not near.any(doubtful):
             return
-        again = near.probe(torch.zeros_like(near.x), doubtful)
-        noise = loss_noise(near.loss.abs() + (near.x * near.g).abs().sum(dim=1), self._eps)
-        self._close(doubtful & ~(again.valid & (again.change.abs() <= noise)), Status.SEARCH_FAILED)
-        doubtful &= self._open
         hull = examine_kink(near, self._units.steps, doubtful)
-        self._close(hull.holds_zero & self._rough & ~self._sees_lower(), Status.PRECISION_LIMIT)
-        near.descend(hull.downhill, torch.zeros_like(near.loss), doubtful & self._open)
-        lower = doubtful & self._open & self._sees_lower()
+        proven = hull.holds_zero & self._is_sharp(hull.error) & ~self._sees_lower()
+        self._close(proven, Status.PRECISION_LIMIT)
+        near.descend(hull.step, doubtful & self._open, slope=hull.slope)
+        lower = doubtful & self._open & (near.lowest.loss < near.loss - self._loss_noise())
         self._move(lower, near.lowest)
-        spent = doubtful & ~hopeful & ~lower
-        self._close(spent & hull.jumps & self._rough, Status.NON_SMOOTH)
+        spent = doubtful & ~monitor.allows_rescue(lower | blind)
+        self._close(spent & (hull.jumps | self._rough), Status.NON_SMOOTH)
         self._close(spent, Status.SEARCH_FAILED)
         plunged = ~(self._code == Status.PRECISION_LIMIT.value) & monitor.has_plunged(self._eps)
         self._code.masked_fill_(plunged & (self._code != RUNNING), Status.UNBOUNDED.value)

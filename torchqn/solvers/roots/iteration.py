@@ -9,6 +9,9 @@ from torch import Tensor
 from torchqn.objective.system import Sample, System, norm
 from torchqn.result import Status
 from torchqn.solvers.roots.models import regularised_steps, solve
+from torchqn.stopping.progress import extent
+from torchqn.stopping.residuals import ResidualErrors
+from torchqn.stopping.zeros import has_vanished, step_to_zero
 
 _HALVINGS = 8  # a Newton step that needs more points in a poor direction
 _BROYDEN_TRIES = 4
@@ -32,23 +35,17 @@ class RootIteration:
         self._tolerance = tolerance
         self._previous = self.at = system.start
         self._slow = 0  # Broyden steps in a row that gained little
+        self._weights: Tensor | None = None  # of the residuals, once their plain norm is noise
+        self._noise: Tensor | float = 0.0  # measured in each residual
         self.n_iter = 0
         self.jacobian: Tensor | None = None  # the true one at `at`, if known
         self._inverse = None if j0 == "jacobian" else self._scaled_identity(j0)
 
     def advance(self) -> Status | None:
         """Move to a lower residual, or say why there is none."""
-        found = self._by_broyden()
-        if found is None:
-            self.jacobian = jacobian = self._system.jacobian(self.at)
-            if self._is_within(4 * self._system.eps * (jacobian.abs() @ self.at.x.abs())):
-                # Polished as far as it goes, since the bound is generous when terms cancel.
-                found = self._first_lower([self._newton_step(jacobian)], gain=0.5)
-                if found is None:
-                    return Status.ROOT_FOUND
-            found = found or self._by_jacobian(jacobian)
-        if found is None:
-            return Status.ROOT_FOUND if self._is_noise() else Status.NO_ROOT
+        found = self._by_zero() or self._by_broyden() or self._by_jacobian()
+        if isinstance(found, Status):
+            return found
         self._previous, self.at, self.jacobian = self.at, found, None
         self._system.reach = max(self._system.reach, float(found.x.abs().max()))
         self.n_iter += 1
@@ -58,17 +55,21 @@ class RootIteration:
         at, system = self.at, self._system
         finfo = torch.finfo(at.x.dtype)
         largest, size = float(at.f.abs().max()), float(at.x.abs().max())
-        step = float((at.x - self._previous.x).abs().max())
         fading = 0 < self._previous.norm < finfo.tiny / finfo.eps and size == system.reach
-        if fading and step > system.eps**0.5 * size and not self._tolerance:
+        if fading and self._last_step() > system.eps**0.5 * size and not self._tolerance:
             return Status.NO_ROOT  # F underflows as x runs off, like exp(x)
-        if largest <= self._tolerance:
-            return Status.ROOT_FOUND
-        # At a multiple root at zero, floating point would allow progress until underflow.
-        vanished = at.norm <= system.eps**2 * min(system.start.norm, 1.0)
-        if vanished and step <= system.eps * min(system.reach, 1.0):
-            return Status.ROOT_FOUND
-        return None
+        return Status.ROOT_FOUND if largest <= self._tolerance else None
+
+    def _last_step(self) -> float:
+        return float((self.at.x - self._previous.x).abs().max())
+
+    def _by_zero(self) -> Sample | None:
+        system, at = self._system, self.at
+        size = extent(float(at.x.abs().max()), system.reach)
+        vanished = has_vanished(at.norm, system.start.norm, self._last_step(), size, system.eps)
+        if not vanished and self._weights is None:
+            return None
+        return self._first_lower([step_to_zero(at.x, size, system.eps)])
 
     def _scaled_identity(self, j0: str | float) -> Tensor | None:
         x, f, size = self.at
@@ -82,7 +83,9 @@ class RootIteration:
 
     def _by_broyden(self) -> Sample | None:
         inverse, at = self._inverse, self.at
-        if inverse is None or self._update is None or self._slow >= _SLOW_STEPS:
+        if inverse is None or self._update is None:
+            return None
+        if self._slow >= _SLOW_STEPS or self._weights is not None:
             return None
         limit = 100 * max(self._system.reach, 1.0)
         for _ in range(_BROYDEN_TRIES):
@@ -100,48 +103,64 @@ class RootIteration:
             limit = min(length, limit) / 2
         return None
 
+    def _by_jacobian(self) -> Sample | Status:
+        system, at = self._system, self.at
+        self.jacobian = jacobian = system.jacobian(at)
+        errors = ResidualErrors.of(at.x, at.f, jacobian, system.eps, self._noise)
+        if errors.hide_each(margin=4):
+            # Polished as far as it goes, since the bound is generous when terms cancel.
+            return self._first_lower([self._newton_step(jacobian)], gain=0.5) or Status.ROOT_FOUND
+        if self._weights is not None or errors.hide_the_norm(margin=4):
+            self._weights = errors.weights()
+        if found := self._by_damping(jacobian):
+            return found
+        if at.norm <= system.eps**0.5 * system.start.norm or self._weights is not None:
+            self._noise = system.noise(at).nan_to_num(0.0, 0.0, 0.0)
+            errors = ResidualErrors.of(at.x, at.f, jacobian, system.eps, self._noise)
+        if errors.hide_each(margin=32):
+            return Status.ROOT_FOUND
+        if not errors.hide_the_norm(margin=32):
+            return Status.NO_ROOT
+        self._weights = errors.weights()
+        return self._by_zero() or self._by_damping(jacobian) or Status.NO_ROOT
+
+    def _weighted(self, rows: Tensor) -> Tensor:
+        return rows if self._weights is None else (rows.t() * self._weights).t()
+
     def _newton_step(self, jacobian: Tensor) -> Tensor:
-        if self._update is None:
-            return solve(jacobian, self.at.f) * -self._multiplicity
         f = self.at.f
+        if self._update is None or self._weights is not None:
+            return solve(self._weighted(jacobian), self._weighted(f)) * -self._multiplicity
         self._inverse = solve(jacobian, torch.eye(len(f), dtype=f.dtype, device=f.device))
         self._slow = 0
         return -(self._inverse @ f)
 
-    def _by_jacobian(self, jacobian: Tensor) -> Sample | None:
+    def _by_damping(self, jacobian: Tensor) -> Sample | None:
         system, at, newton = self._system, self.at, self._newton_step(jacobian)
+        regularised = regularised_steps(self._weighted(jacobian), self._weighted(at.f), system.eps)
         # The nudges leave a maximum or a saddle of ‖F‖, where the Jacobian gives no lead.
         nudge = system.sizes(at.x) * system.pattern()
         found = (
             self._first_lower((newton * 0.5**k for k in range(_HALVINGS)), gain=1e-4)
             or self._first_lower([newton])
-            or self._first_lower(regularised_steps(jacobian, at.f, system.eps))
+            or self._first_lower(regularised)
             or self._first_lower(nudge * size for size in (1e-3, -1e-3, 0.1, -0.1))
         )
         if found is not None and self._update is not None and self._inverse is not None:
             self._update(self._inverse, found.x - at.x, found.f - at.f)
         return found
 
+    def _merit(self, sample: Sample) -> float:
+        plain = self._weights is None or math.isnan(sample.norm)
+        return sample.norm if plain else float(norm(self._weighted(sample.f)))
+
     def _first_lower(self, steps: Iterable[Tensor], gain: float = 0.0) -> Sample | None:
-        """The first step that lowers ‖F‖ by this share of it, and by more than rounding."""
-        target = self.at.norm * (1 - max(gain, 2 * self._system.eps))
+        """The first step that lowers the merit by this share of it, and by more than rounding."""
+        target = self._merit(self.at) * (1 - max(gain, 2 * self._system.eps))
         for step in steps:
             x = self.at.x + step
             if torch.equal(x, self.at.x):
                 break
-            if (trial := self._system.sample(x)).norm < target:
+            if self._merit(trial := self._system.sample(x)) < target:
                 return trial
         return None
-
-    def _is_within(self, errors: Tensor) -> bool:
-        return bool((self.at.f.abs() <= errors).all())
-
-    def _is_noise(self) -> bool:
-        """Whether the residual that no step lowers is as small as rounding lets it be."""
-        system, at = self._system, self.at
-        assert self.jacobian is not None
-        errors = system.eps * (self.jacobian.abs() @ at.x.abs())
-        if at.norm <= system.eps**0.5 * system.start.norm:
-            errors = errors + system.noise(at).nan_to_num(0.0, 0.0, 0.0)
-        # In norm, since steps are judged by the norm and so stall at the noisiest residual.
-        return at.norm <= 32 * float(norm(errors))
