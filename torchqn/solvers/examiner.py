@@ -14,7 +14,7 @@ from torchqn.stopping.neighbourhood import Problem, Rows
 from torchqn.stopping.progress import RUNNING, Monitor
 from torchqn.stopping.verdict import Restart, Verdict
 
-Test: TypeAlias = Callable[[Problem, Rows, Monitor, Tensor], Verdict | None]
+Test: TypeAlias = Callable[[Problem, Rows, Monitor, Tensor], Verdict]
 
 
 class OutOfEvaluationsError(Exception):
@@ -42,8 +42,6 @@ class Examiner:
             for name, value in vars(self._monitor).items():
                 if isinstance(value, Tensor):
                     setattr(self._monitor, name, read(value)[0])
-        if verdict is None:
-            return Finding()
         code, moved, known = read(torch.cat([verdict.code, verdict.moved, verdict.restart.known]))
         return Finding(
             None if code == RUNNING else Status(code),

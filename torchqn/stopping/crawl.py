@@ -5,35 +5,32 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchqn.stopping.neighbourhood import Problem, Rows
+from torchqn.stopping.neighbourhood import Neighbourhood, Problem, Rows
 from torchqn.stopping.newton import NewtonModel
-from torchqn.stopping.progress import RUNNING, Monitor
+from torchqn.stopping.progress import Monitor
 from torchqn.stopping.units import balance, first_steps
-from torchqn.stopping.verdict import Restart, Verdict, as_rows, neighbourhood
+from torchqn.stopping.verdict import Restart, Verdict
 
 _ROUNDS = 8  # of balancing
 _DIRECTIONS = 12
 
 
-def try_other_units(
-    problem: Problem, centre: Rows, monitor: Monitor, which: Tensor
-) -> Verdict | None:
+def try_other_units(problem: Problem, centre: Rows, monitor: Monitor, which: Tensor) -> Verdict:
     """Move and restart the rows where a short trial gains more than the run's second half did."""
-    near = neighbourhood(problem, centre, monitor)
+    near, verdict = Neighbourhood(problem, centre, monitor), Verdict(centre)
     which = which & _spans_decades(near.g)
     if not near.any(which):
-        return None
-    steps = first_steps(near, as_rows(monitor.extent, near.loss))
-    for found in islice(balance(near, steps, which), _ROUNDS):
+        return verdict
+    for found in islice(balance(near, first_steps(near), which), _ROUNDS):
         if not near.any(which & ~found.balanced):
             break
     model = NewtonModel(near, found.units, torch.zeros_like(near.g), _DIRECTIONS)
     while model.count < model.capacity and near.any(which & ~model.is_whole):
         model.extend(which & ~model.is_whole)
-    point, moved = near.descend(model.step(), which)
-    moved &= near.loss - point.loss > monitor.halfway_loss - near.loss
-    code = torch.full_like(which, RUNNING, dtype=torch.int64)
-    return Verdict(code, point, moved, Restart.of(model, moved))
+    point, _ = near.descend(model.step(), which)
+    verdict.move(which & (near.loss - point.loss > monitor.halfway_loss - near.loss), point)
+    verdict.restart = Restart.of(model, verdict.moved)
+    return verdict
 
 
 def _spans_decades(g: Tensor) -> Tensor:

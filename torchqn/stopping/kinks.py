@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
 from torchqn.device.space import loss_noise
+from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
 from torchqn.stopping.rowwise import largest
 
 _MOST_GRADIENTS = 200
@@ -68,10 +68,9 @@ def _radii(near: Neighbourhood, steps: Tensor, which: Tensor) -> tuple[Tensor, T
     """
     unseen = (2 * loss_noise(near.loss, near.eps)).maximum(near.eps**0.5 / 8 * near.level)
     for _ in range(_ROUNDS):
-        step = steps * near.random()
-        ahead, behind = (near.probe(factor * step, which).y for factor in (1, -0.6))
-        slopes = torch.stack([near.g, near.g + ahead, near.g + behind]).abs().amax(dim=0)
-        bends = (0.6 * ahead + behind).abs() > 0.2 * slopes
+        ahead, behind, bend = near.probe_both_ways(steps * near.random(), which)
+        slopes = torch.stack([near.g, near.g + ahead.y, near.g + behind.y]).abs().amax(dim=0)
+        bends = bend.abs() > 0.2 * slopes
         energy = 8 * near.eps * largest(near.x * slopes) + unseen
         energy = energy.where(energy > 0, largest(steps * slopes))
         wanted = (energy[:, None] / (steps * slopes)).where(slopes > 0, 1.0)

@@ -10,10 +10,13 @@ from torch.linalg import vecdot
 from torchqn.device.ranks import Ranks
 from torchqn.device.space import widest_dtype
 from torchqn.objective.bounds import Box
+from torchqn.stopping.progress import Monitor
+from torchqn.stopping.rowwise import Each
 
 # The losses and the gradients at some rows, of which only the chosen ones matter.
 Evaluate: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
+_BLIND_TRIES = 3
 _MOST_NUMBERS = 2**26  # in the vectors that a test keeps
 
 
@@ -50,13 +53,17 @@ def pick(which: Tensor, yes: Tensor, no: Tensor | float) -> Tensor:
     return torch.where(which.view(-1, *[1] * (yes.ndim - 1)), yes, no)
 
 
+def as_rows(value: Each, like: Tensor) -> Tensor:
+    return torch.as_tensor(value, dtype=like.dtype, device=like.device).expand_as(like)
+
+
 class Neighbourhood:
     """Probes around fixed points, in the variables that no bound holds, and keeps the lowest.
 
     What it returns is in the device's widest dtype, since the tests square tiny numbers.
     """
 
-    def __init__(self, problem: Problem, centre: Rows, gain: Tensor, seed: int = 0) -> None:
+    def __init__(self, problem: Problem, centre: Rows, monitor: Monitor) -> None:
         self._problem = problem
         self.eps = problem.eps
         self.centre = self.lowest = centre
@@ -67,10 +74,13 @@ class Neighbourhood:
             self.free = problem.box.projected_gradient(centre.x, centre.grad) == centre.grad
             self.free &= problem.box.lower < problem.box.upper
             self.g = self.g * self.free
-        self.gain = gain.to(self._wide)
+        self.gain, self.extent = (
+            as_rows(monitor.gain, self.loss),
+            as_rows(monitor.extent, self.loss),
+        )
         # The size of the loss. A constant added to it does not add to what has been gained.
         self.level = self.loss.abs().minimum(self.gain)
-        self._generator = torch.Generator().manual_seed(seed)
+        self._generator = torch.Generator().manual_seed(0)
 
     def any(self, which: Tensor) -> bool:
         return bool(self._problem.ranks.read(which.any().int()))
@@ -102,31 +112,38 @@ class Neighbourhood:
         y = end.grad.to(self._wide) * self.free - self.g
         return Probe(end.x - self.x, y, end.loss - self.loss, valid, end)
 
+    def probe_both_ways(self, step: Tensor, which: Tensor) -> tuple[Probe, Probe, Tensor]:
+        """Two probes, and the part of the gradient's change that is not linear in the step."""
+        # Unevenly, or the two ends would round alike.
+        ahead, behind = self.probe(step, which), self.probe(-0.6 * step, which)
+        return ahead, behind, 0.6 * ahead.y + behind.y
+
     def loss_error(self, probe: Probe) -> Tensor:
         """How far a short probe's change lies outside what the slopes at its ends allow."""
         ends = torch.stack([vecdot(self.g, probe.s), vecdot(self.g + probe.y, probe.s)])
         return (probe.change - probe.change.clamp(*ends.aminmax(dim=0))).abs()
 
     def descend(
-        self, step: Tensor, which: Tensor, noise: Tensor | float = 0.0, slope: Tensor | None = None
+        self, step: Tensor, which: Tensor, noise: Tensor | None = None, slope: Tensor | None = None
     ) -> tuple[Rows, Tensor]:
-        """The lowest point along a step, roughly, and which rows have one.
+        """The lowest point along a step, roughly, and its share of the step: zero for none.
 
-        The whole step is taken unless the loss rises by more than its `noise`. `slope` is along
-        the step, where the gradient does not give it.
+        Where the loss changes by less than its `noise`, the slopes judge a long step. `slope` is
+        along the step, where the gradient does not give it.
         """
         slope = vecdot(self.g, step) if slope is None else slope
-        factor = torch.ones_like(self.loss)
-        best, found = self.centre, torch.zeros_like(which)
+        best, share, factor = self.centre, torch.zeros_like(slope), torch.ones_like(slope)
         for count in range(12):
             if not self.any(which):
                 break
             probe = self.probe(factor[:, None] * step, which)
-            allowed = noise if count == 0 else 0.0
-            better = probe.valid & (probe.end.loss - best.loss < allowed) & probe.s.any(dim=1)
+            better = probe.end.loss < best.loss
+            if noise is not None and count < _BLIND_TRIES:
+                by_slopes = vecdot(self.g + probe.y / 2, probe.s)
+                better |= (share == 0) & (probe.change < noise) & (by_slopes < 0)
             longer = better & (factor >= 1) & (probe.change < 0.75 * slope * factor)
-            best, found = probe.end.where(better, best), found | better
-            # A shorter step than this could not show a gain in the loss.
-            which = which & (longer | (~found & (-slope * factor > self.eps * self.loss.abs())))
+            best, share = probe.end.where(better, best), factor.where(better, share)
+            visible = (-slope * factor > self.eps * self.loss.abs()) | (count + 1 < _BLIND_TRIES)
+            which = which & (longer | ((share == 0) & visible))
             factor = torch.where(longer, factor * 4, factor / 4)
-        return best, found
+        return best, share

@@ -31,6 +31,8 @@ def _combine(weights: Tensor, rows: Tensor) -> Tensor:
 class NewtonModel:
     """Directions S with SHSᵀ = I, and Y = SH. Inside, steps and losses are in `Units`."""
 
+    units: Units
+
     def __init__(
         self, near: Neighbourhood, units: Units, noise: Tensor, most: int = _MOST_DIRECTIONS
     ) -> None:
@@ -111,7 +113,7 @@ class NewtonModel:
             unclear = unclear & (curvature < _CLEAR) & (probe.valid | never)
             if not near.any(unclear):
                 break
-            stretch = curvature.abs().rsqrt().clamp(3, _STRETCH)
+            stretch = curvature.clamp(min=0).rsqrt().clamp(3, _STRETCH)
             d = pick(never, d / _STRETCH, s * stretch[:, None])
         self._add(new, s, y, curvature, which)
 

@@ -35,10 +35,10 @@ class Round(NamedTuple):
     balanced: Tensor
 
 
-def first_steps(near: Neighbourhood, extent: Tensor) -> Tensor:
+def first_steps(near: Neighbourhood) -> Tensor:
     """The same for all variables: clear of x's rounding, and short enough to be linear."""
-    steps = near.eps ** (2 / 3) * extent.where(extent > 0, 1.0)
-    return steps[:, None].to(near.x).expand_as(near.x)
+    steps: Tensor = near.eps ** (2 / 3) * near.extent.where(near.extent > 0, 1.0)
+    return steps[:, None].expand_as(near.x)
 
 
 def balance(

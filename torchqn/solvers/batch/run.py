@@ -145,8 +145,7 @@ class BatchRun:
             monitor.put_off_review(due)
             verdict = try_other_units(problem, self.at, monitor, due & monitor.is_crawling)
             self._aim(due)
-            if verdict is not None:
-                self._follow(verdict, verdict.moved)
+            self._follow(verdict, verdict.moved)
         else:
             stalled = self._unfinished
             verdict = judge(problem, self.at, monitor, stalled)
