@@ -29,11 +29,11 @@ class Examination:
     def __init__(self, near: Neighbourhood, which: Tensor, retried: Tensor) -> None:
         self.near, self._retried = near, retried
         nowhere, zeros = torch.zeros_like(which), torch.zeros_like(near.loss)
-        self.open = which.clone()  # the rows that are neither of the next two
+        self.open = which.clone()  # the rows that are none of the next three
         self.is_minimum = nowhere
         self.is_random = nowhere  # a second evaluation gave another loss
-        self.is_rough = nowhere  # the gradient jumps, however wide the probes
         self.hides_float32 = nowhere  # the loss is float64 by name, and has the errors of float32
+        self.is_rough = nowhere  # the gradient jumps, however wide the probes
         self.noise = Noise(near, Units(first_steps(near), zeros, zeros))
         self._repeated = nowhere
         self._probes: list[Probe] = []
@@ -70,8 +70,8 @@ class Examination:
         """Where the probes' losses do not follow their slopes, find out why."""
         near, size = self.near, self.near.loss.abs()
         errors = torch.stack([near.loss_error(probe) for probe in self._probes]).amax(dim=0)
-        coarse = (errors > 100 * self.noise.of_loss) & (errors < 8 * _FLOAT32 * size)
-        self.hides_float32 = self.hides_float32 | coarse
+        coarse = self.open & (errors > 100 * self.noise.of_loss) & (errors < 8 * _FLOAT32 * size)
+        self.hides_float32, self.open = self.hides_float32 | coarse, self.open & ~coarse
         limit = loss_noise(size + (near.x * near.g).abs().sum(dim=1), near.eps) + self.noise.from_x
         which = self.open & (errors > limit) & ~self._repeated
         if near.any(which):

@@ -72,7 +72,7 @@ class NewtonModel:
     def noise(self) -> Tensor:
         """What the gradient's rounding error alone would promise."""
         rest = self._outside(self._noise)
-        return self._decrease(self._noise) + vecdot(rest, rest) * self.units.energy / 2
+        return self._decrease(self._noise) + rest.square().sum(dim=1) * self.units.energy / 2
 
     def step(self) -> Tensor:
         s = self._store[0, :, : self.count]
@@ -82,7 +82,7 @@ class NewtonModel:
         """H⁻¹ as a matrix, in units."""
         s, _, basis = self._store[:, :, : self.count]
         basis = basis * s.any(dim=2, keepdim=True)
-        inverse = s.mT @ s - basis.mT @ basis
+        inverse: Tensor = s.mT @ s - basis.mT @ basis
         inverse.diagonal(dim1=1, dim2=2).add_(1.0)
         return inverse
 

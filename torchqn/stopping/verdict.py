@@ -72,27 +72,33 @@ def judge(problem: Problem, centre: Rows, monitor: Monitor, which: Tensor) -> Ve
     _try_zero(near, monitor, which, verdict)
     retried = as_rows(monitor.futile_restarts, near.loss) > 0
     examined = Examination(near, which & ~verdict.moved, retried)
-    if near.any(coarse := examined.open & examined.hides_float32 & retried):
+    if near.any(coarse := examined.hides_float32):
         narrow = problem._replace(eps=torch.finfo(torch.float32).eps)
         coarsely = Examination(Neighbourhood(narrow, centre, monitor), coarse, retried)
-        _conclude(coarsely, coarsely.open, monitor, verdict)
-    _conclude(examined, examined.open & ~coarse, monitor, verdict)
+        _conclude(coarsely, monitor, verdict)
+    _conclude(examined, monitor, verdict)
     return verdict
+
+
+def _has_vanished(near: Neighbourhood, monitor: Monitor) -> Tensor:
+    vanished: Tensor = has_vanished(
+        near.loss.abs(), abs(monitor.first_loss), 0.0, near.extent, near.eps
+    )
+    return vanished
 
 
 def _try_zero(near: Neighbourhood, monitor: Monitor, which: Tensor, verdict: Verdict) -> None:
     step = step_to_zero(near.x, near.extent[:, None], near.eps) * near.free
-    vanished = has_vanished(near.loss.abs(), abs(monitor.first_loss), 0.0, near.extent, near.eps)
-    if near.any(which := which & vanished & step.any(dim=1)):
+    if near.any(which := which & _has_vanished(near, monitor) & step.any(dim=1)):
         probe = near.probe(step, which)
         verdict.move((probe.change <= 0) & probe.s.any(dim=1), probe.end)
 
 
-def _conclude(examined: Examination, which: Tensor, monitor: Monitor, verdict: Verdict) -> None:
-    """Enter what the examination has settled, and try to rescue the chosen rows."""
+def _conclude(examined: Examination, monitor: Monitor, verdict: Verdict) -> None:
+    """Enter what the examination has settled, and try to rescue the rest."""
     verdict.end(examined.is_minimum, Status.PRECISION_LIMIT)
     verdict.end(examined.is_random, Status.SEARCH_FAILED)
-    near, model = examined.near, examined.model
+    near, model, which = examined.near, examined.model, examined.open
     if model is None or not near.any(which):
         return
     noise, smooth = examined.noise, which & ~examined.is_rough
@@ -117,6 +123,7 @@ def _conclude(examined: Examination, which: Tensor, monitor: Monitor, verdict: V
         verdict.move(lower, near.lowest)
         hopeful |= lower
     spent = futile & ~monitor.allows_rescue(hopeful)
+    verdict.end(spent & _has_vanished(near, monitor), Status.PRECISION_LIMIT)
     verdict.end(spent & monitor.has_plunged(near.eps), Status.UNBOUNDED)
     verdict.end(spent & kinked, Status.NON_SMOOTH)
     verdict.end(spent, Status.SEARCH_FAILED)
