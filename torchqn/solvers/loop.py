@@ -129,8 +129,7 @@ class Loop:
             self._other_scaling = status is None and not found.start and monitor.futile_restarts > 0
         if status is None:
             return found.move
-        if status is not Status.SEARCH_FAILED:
-            monitor.verdict = status.value  # a failed search is worth another try in another step
+        monitor.verdict = status.value
         return status
 
     def _restart(self, found: Finding) -> None:

@@ -13,12 +13,15 @@ from torchqn.stopping.verdict import Restart, Verdict
 
 _ROUNDS = 8  # of balancing
 _DIRECTIONS = 12
+_LONG = 2000  # iterations
 
 
 def try_other_units(problem: Problem, centre: Rows, monitor: Monitor, which: Tensor) -> Verdict:
-    """Move and restart the rows where a short trial gains more than the run's second half did."""
+    """Move and restart the rows where a short trial clearly beats the run's last eighth."""
     near, verdict = Neighbourhood(problem, centre, monitor), Verdict(centre)
-    which = which & _spans_decades(near.g)
+    # A network's gradient may span decades too, but its weights do not. It is tried only once the
+    # trial is a small part of the run.
+    which = which & _spans_decades(near.g) & (_spans_decades(near.x) | (monitor.iterations > _LONG))
     if not near.any(which):
         return verdict
     for found in islice(balance(near, first_steps(near), which), _ROUNDS):
@@ -28,15 +31,15 @@ def try_other_units(problem: Problem, centre: Rows, monitor: Monitor, which: Ten
     while model.count < model.capacity and near.any(which & ~model.is_whole):
         model.extend(which & ~model.is_whole)
     point, _ = near.descend(model.step(), which)
-    verdict.move(which & (near.loss - point.loss > monitor.halfway_loss - near.loss), point)
+    verdict.move(which & (near.loss - point.loss > 1.5 * (monitor.late_loss - near.loss)), point)
     verdict.restart = Restart.of(model, verdict.moved)
     return verdict
 
 
-def _spans_decades(g: Tensor) -> Tensor:
-    """Whether the middle half of the gradient's entries differ as different units make them."""
-    sizes = g.abs().sort(dim=1).values
-    zeros, last = (sizes == 0).sum(dim=1, keepdim=True), g.shape[1] - 1
+def _spans_decades(rows: Tensor) -> Tensor:
+    """Whether the middle half of each row's entries differ as different units make them."""
+    sizes = rows.abs().sort(dim=1).values
+    zeros, last = (sizes == 0).sum(dim=1, keepdim=True), rows.shape[1] - 1
     quarter = (last - zeros).clamp(min=0) // 4
     low, high = (
         sizes.gather(1, at.clamp(max=last))[:, 0] for at in (zeros + quarter, last - quarter)

@@ -37,8 +37,6 @@ class Examination:
         self.noise = Noise(near, Units(first_steps(near), zeros, zeros))
         self._repeated = nowhere
         self._probes: list[Probe] = []
-        # Less than this could be a real gain only along a direction too flat for the dtype.
-        self._least_pull = near.eps**1.7 * near.level
         self._symmetric = _may_be_symmetric(near) & ~self.noise.loss_is_zero
 
         self._balance(which, _ROUNDS)
@@ -61,7 +59,7 @@ class Examination:
             self._check_losses()
             # A loss that has fallen to zero, up to rounding, does not stall there by chance.
             exact = found.balanced & noise.loss_is_zero & (near.loss.abs() <= noise.from_x)
-            self._pass(which & ((found.pull <= self._least_pull) | exact) & ~self._symmetric)
+            self._pass(which & ((found.pull <= noise.least_pull) | exact) & ~self._symmetric)
             which &= self.open & ~found.balanced
             if not near.any(which):
                 break
@@ -119,13 +117,14 @@ class Examination:
         while model.count < model.capacity:
             # A rescue is worth the whole Hessian, where there is room for it.
             whole = self._symmetric | (~noise.explains(model.promise, model.noise) & model.is_small)
-            unknown = smooth & ((model.pull > self._least_pull) | whole) & ~model.is_whole
+            unknown = smooth & ((model.pull > noise.least_pull) | whole) & ~model.is_whole
             if not near.any(unknown):
                 break
             model.extend(unknown)
         # The directions may run out first. Then a rescue must have failed as well.
-        complete = (model.pull <= self._least_pull) | model.is_whole | self._retried
+        complete = (model.pull <= noise.least_pull) | model.is_whole | self._retried
         harmless = noise.is_harmless(model.promise + model.noise / 4)
+        complete &= ~model.is_blocked
         self._pass(smooth & complete & harmless & noise.explains(model.promise, model.noise))
         return model
 

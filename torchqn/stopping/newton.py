@@ -45,6 +45,7 @@ class NewtonModel:
         # Besides S and Y, an orthonormal basis of the directions' span.
         self._store = near.x.new_empty(3, batch, self.capacity, n)
         self._curved = near.x.new_zeros(batch, self.capacity)  # 1 where H was clearly positive
+        self.is_blocked = torch.zeros_like(near.free[:, 0])  # some direction left the domain
         self._measured = torch.zeros_like(near.loss)
 
     @property
@@ -104,17 +105,18 @@ class NewtonModel:
         d = new - _combine(_along(y_rows, new), s_rows)
         d = d / largest(d)[:, None]
         s, y, curvature = torch.zeros_like(d), torch.zeros_like(d), torch.zeros_like(near.loss)
-        unclear = which
+        unclear, answered = which, torch.zeros_like(which)
         for _ in range(_STRETCHES):
             probe = near.probe(self._roomier(d * self.units.steps), unclear)
             found = zip(self._conjugate(probe), (s, y, curvature), strict=True)
             s, y, curvature = (pick(probe.valid, now, before) for now, before in found)
-            never = ~s.any(dim=1)
-            unclear = unclear & (curvature < _CLEAR) & (probe.valid | never)
+            answered |= probe.s.any(dim=1)
+            unclear = unclear & (curvature < _CLEAR) & (probe.valid | ~answered)
             if not near.any(unclear):
                 break
             stretch = curvature.clamp(min=0).rsqrt().clamp(3, _STRETCH)
-            d = pick(never, d / _STRETCH, s * stretch[:, None])
+            d = pick(answered, s * stretch[:, None], pick(probe.valid, d * _STRETCH, d / -_STRETCH))
+        self.is_blocked |= which & ~answered
         self._add(new, s, y, curvature, which)
 
     def _add(self, new: Tensor, s: Tensor, y: Tensor, curvature: Tensor, which: Tensor) -> None:

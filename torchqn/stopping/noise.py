@@ -15,6 +15,8 @@ class Noise:
         self._near, self.units = near, units
         self.gradient_error, self.loss_error = torch.zeros_like(near.g), torch.zeros_like(near.loss)
         self.loss_is_zero = near.loss.abs() <= near.eps * near.gain
+        # A smaller gᵀD⁻¹g could hide a real gain only along a direction too flat for the dtype.
+        self.least_pull: Tensor = near.eps**1.7 * near.x.shape[1] ** 0.5 * near.level
 
     @property
     def from_x(self) -> Tensor:
@@ -33,7 +35,7 @@ class Noise:
 
     def explains(self, promise: Tensor, by_gradient_error: Tensor) -> Tensor:
         """Whether a promised decrease is no more than noise would promise at a minimum."""
-        foreseen: Tensor = promise <= self.from_x + self._near.eps**1.5 * self._near.level
+        foreseen: Tensor = promise <= self.from_x + 16 * self.least_pull
         return foreseen | ((promise <= 30 * by_gradient_error) & (promise <= self.of_loss))
 
     def is_harmless(self, blur: Tensor) -> Tensor:

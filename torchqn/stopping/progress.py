@@ -38,8 +38,8 @@ class Monitor:
     futile_restarts: Each = 0
     verdict: Each = RUNNING  # the code of the `Status` that the point was given
     next_review: Each = _FIRST_REVIEW  # the iteration at which to ask whether the run crawls
-    halfway_loss: Each = math.nan  # these two when half of those iterations were made
-    halfway_gradient: Each = math.nan
+    halfway_gradient: Each = math.nan  # after half of those iterations
+    late_loss: Each = math.nan  # after seven eighths of them
 
     @classmethod
     def at(cls, loss: Each, g_max: Each, x_max: Each) -> "Monitor":
@@ -85,8 +85,9 @@ class Monitor:
         self.iterations = self.iterations + which
         self.idle = where(improved, 0, self.idle + which)
         halfway = 2 * self.iterations == self.next_review
-        self.halfway_loss = where(halfway, self.loss, self.halfway_loss)
         self.halfway_gradient = where(halfway, self.g_max, self.halfway_gradient)
+        late = self.iterations == self.next_review * 7 // 8
+        self.late_loss = where(late, self.loss, self.late_loss)
 
         # A problem that has taken long improves its gradient less regularly.
         patience = smaller(4 + self.iterations // 10, 50)

@@ -125,5 +125,6 @@ def _conclude(examined: Examination, monitor: Monitor, verdict: Verdict) -> None
     spent = futile & ~monitor.allows_rescue(hopeful)
     verdict.end(spent & _has_vanished(near, monitor), Status.PRECISION_LIMIT)
     verdict.end(spent & monitor.has_plunged(near.eps), Status.UNBOUNDED)
-    verdict.end(spent & kinked, Status.NON_SMOOTH)
+    blurred = smooth & noise.explains(model.promise, model.noise)  # by rounding, which also jumps
+    verdict.end(spent & kinked & ~blurred, Status.NON_SMOOTH)
     verdict.end(spent, Status.SEARCH_FAILED)
