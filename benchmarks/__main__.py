@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-SUITES = ["speed", "memory", "training", "accuracy", "bounds", "batch", "ranks", "pinn"]
+SUITES = ["speed", "memory", "training", "accuracy", "fits", "bounds", "batch", "ranks", "pinn"]
 
 
 def main() -> None:

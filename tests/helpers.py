@@ -25,6 +25,26 @@ every_optimizer = optimizers()
 every_kind = optimizers("BFGS", "SR1-trust", "Newton", "LBFGS")
 
 
+def _alone(make, loss, x0, max_iter=3000, **options):
+    x = x0.clone().requires_grad_()
+    result = make([x], **options).solve(closure_of(loss, x), max_iter)
+    return result.x, result.status
+
+
+def _in_a_batch(method, loss, x0, **options):
+    result = torchqn.minimize_batch(lambda rows: loss(rows[0])[None], x0[None], method, **options)
+    return result.x[0], result.status[0]
+
+
+# Each maps a loss and a start to the point and the status at which it ends.
+SOLVERS = {
+    **{name: partial(_alone, make) for name, make in OPTIMIZERS.items()},
+    **{f"batch-{method}": partial(_in_a_batch, method) for method in ("bfgs", "lbfgs")},
+}
+_MAIN = ["BFGS", "LBFGS", "batch-bfgs", "batch-lbfgs"]
+main_solvers = pytest.mark.parametrize("solve", [SOLVERS[name] for name in _MAIN], ids=_MAIN)
+
+
 def vector(*values, dtype=torch.float64):
     return torch.tensor(values, dtype=dtype)
 

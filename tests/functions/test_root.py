@@ -139,6 +139,39 @@ def test_shapes_arguments_complex_numbers_and_functions_without_a_graph():
     assert_near(torchqn.root(lambda x: np.cos(x.numpy()) - 0.5, [1.0]).x, math.pi / 3, 1e-15)
 
 
+@pytest.mark.parametrize("method", ALL)
+def test_a_residual_in_float32_is_solved_to_its_own_precision(method):
+    result = torchqn.root(lambda x: x.float() ** 2 - 2, 1.0, method)
+    assert result.success
+    assert_near(result.x, math.sqrt(2), 2e-7)
+
+
+@pytest.mark.parametrize("method", MANY)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("k", "c"), [(1e-5, 1e-2), (2.067785844850258e-4, 2.7006019164716286e-3), (1e-9, 0.5)]
+)
+def test_equations_of_very_different_sizes_are_each_solved(method, dtype, k, c):
+    def acid(v):
+        h, o, a, u = v
+        return [h * o - 1e-14, h * a - k * u, a + u - c, h - o - a]
+
+    result = torchqn.root(acid, torch.tensor([1e-3, 1e-3, c / 2, c / 2], dtype=dtype), method)
+    h, o, a, u = result.x.double()
+    assert result.status is Status.ROOT_FOUND
+    assert_near([h * o / 1e-14, h * a / (k * u), (a + u) / c], 1, 1e-5)
+
+
+@pytest.mark.parametrize("method", MANY)
+def test_a_small_equation_is_not_lost_beside_a_large_one(method):
+    solvable = torchqn.root(lambda x: [x[0].exp() - 3, x[1] ** 2], [1.0, 1.0], method)
+    assert solvable.success
+    assert_near(solvable.x, [math.log(3), 0], 1e-15)
+    assert not torchqn.root(
+        lambda x: [x[0].exp() - 3, 1e-30 * (x[1] ** 2 + 1)], [1, 1], method
+    ).success
+
+
 def test_budget_and_callback():
     assert torchqn.root(torch.atan, 3, max_iter=1).status is Status.MAX_ITER
     stopped = torchqn.root(torch.atan, 3, callback=lambda x: True)

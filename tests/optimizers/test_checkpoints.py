@@ -144,6 +144,17 @@ def test_a_wrong_checkpoint_is_refused_and_changes_nothing(make, checkpoint, mes
     assert optimizer.state[x]["n_iter"] == optimizer.param_groups[0]["max_iter"] == 4
 
 
+def test_a_point_that_format_1_called_converged_is_judged_again():
+    saved = torch.load(FIXTURES[0].parents[1] / "v1" / "BFGS.pt", weights_only=True)
+    x, monitor = saved["x"].requires_grad_(), saved["optimizer"]["state"][0]["monitor"]
+    loss = closure_of(fixture_loss, x)()
+    monitor.update(settled=True, loss=loss.item(), g_max=x.grad.abs().max().item())
+    optimizer = torchqn.BFGS([x])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert optimizer.solve(closure_of(fixture_loss, x)).success
+    assert_near(x, 1, 1e-7)
+
+
 def test_every_released_kind_has_a_fixture():
     released = {path.stem for path in RELEASES.glob("*/*.pickle")} & OPTIMIZERS.keys()
     assert {path.stem for path in FIXTURES} >= released

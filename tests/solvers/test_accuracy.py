@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-@pytest.mark.parametrize(("method", "target"), [("bfgs", 34), ("lbfgs", 28)])
+@pytest.mark.parametrize(("method", "target"), [("bfgs", 36), ("lbfgs", 36), ("ssbfgs", 34)])
 def test_nist_at_the_defaults(method, target):
     cases, missed = nist.load_cases(), []
     for case in cases:

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchqn.device.space import loss_noise
 from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
-from torchqn.stopping.newton import NewtonModel
+from torchqn.stopping.newton import MOST_DIRECTIONS, NewtonModel
 from torchqn.stopping.noise import Noise
 from torchqn.stopping.rowwise import largest
-from torchqn.stopping.units import Units, balance, first_steps
+from torchqn.stopping.units import PRODUCTS, Units, balance, first_steps
 
 _ROUNDS = 10  # of balancing
 _WIDENINGS = 3
@@ -37,7 +37,8 @@ class Examination:
         self.noise = Noise(near, Units(first_steps(near), zeros, zeros))
         self._repeated = nowhere
         self._probes: list[Probe] = []
-        self._symmetric = _may_be_symmetric(near) & ~self.noise.loss_is_zero
+        # Where the whole Hessian is asked for. With few variables, the first probes give it.
+        self._thorough = _may_be_symmetric(near) | (near.x.shape[1] <= PRODUCTS)
 
         self._balance(which, _ROUNDS)
         self._measure_noise()
@@ -59,7 +60,10 @@ class Examination:
             self._check_losses()
             # A loss that has fallen to zero, up to rounding, does not stall there by chance.
             exact = found.balanced & noise.loss_is_zero & (near.loss.abs() <= noise.from_x)
-            self._pass(which & ((found.pull <= noise.least_pull) | exact) & ~self._symmetric)
+            # Variables in unlike units are raw data, which is often nearly collinear as well.
+            self._thorough |= found.uneven & (near.x.shape[1] <= MOST_DIRECTIONS)
+            level = (found.pull <= noise.least_pull) & (~self._thorough | noise.loss_is_zero)
+            self._pass(which & (level | exact))
             which &= self.open & ~found.balanced
             if not near.any(which):
                 break
@@ -116,7 +120,7 @@ class Examination:
             model.reuse(probe._replace(valid=probe.valid & smooth))
         while model.count < model.capacity:
             # A rescue is worth the whole Hessian, where there is room for it.
-            whole = self._symmetric | (~noise.explains(model.promise, model.noise) & model.is_small)
+            whole = (self._thorough | ~noise.explains(model.promise, model.noise)) & model.is_small
             unknown = smooth & ((model.pull > noise.least_pull) | whole) & ~model.is_whole
             if not near.any(unknown):
                 break

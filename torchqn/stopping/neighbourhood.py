@@ -78,6 +78,7 @@ class Neighbourhood:
             as_rows(monitor.gain, self.loss),
             as_rows(monitor.extent, self.loss),
         )
+        self.has_grown = as_rows(monitor.reach, self.loss) > 2 * monitor.first_size
         # The size of the loss. A constant added to it does not add to what has been gained.
         self.level = self.loss.abs().minimum(self.gain)
         self._generator = torch.Generator().manual_seed(0)

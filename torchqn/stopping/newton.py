@@ -14,7 +14,7 @@ from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
 from torchqn.stopping.rowwise import largest
 from torchqn.stopping.units import Units
 
-_MOST_DIRECTIONS = 100
+MOST_DIRECTIONS = 100
 _CLEAR = 0.03  # the least curvature over a probe, in units, that stands clear of rounding
 _STRETCH = 30.0  # the most that a probe is lengthened at once
 _STRETCHES = 5
@@ -34,7 +34,7 @@ class NewtonModel:
     units: Units
 
     def __init__(
-        self, near: Neighbourhood, units: Units, noise: Tensor, most: int = _MOST_DIRECTIONS
+        self, near: Neighbourhood, units: Units, noise: Tensor, most: int = MOST_DIRECTIONS
     ) -> None:
         """`noise` is a sample of the gradient's rounding error, or zero."""
         self._near, self.units = near, units

@@ -43,7 +43,7 @@ class Noise:
         near, eps = self._near, self._near.eps
         small: Tensor = blur <= max(eps**0.5, 1e-4) * near.loss.abs() + eps**1.5 * near.gain
         # A loss that has reached zero, or has never moved, has no size to compare with.
-        return small | self.loss_is_zero | (near.gain <= self.of_loss)
+        return small | self.loss_is_zero | ((near.gain <= self.of_loss) & ~near.has_grown)
 
     def is_undercut(self) -> Tensor:
         """Whether some probe was clearly lower than the centre."""

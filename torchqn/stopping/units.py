@@ -14,7 +14,7 @@ from torch.linalg import vecdot
 from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
 from torchqn.stopping.rowwise import largest
 
-_PRODUCTS = 3  # for each round
+PRODUCTS = 3  # for each round
 _BALANCED = 30.0  # the factor within which the variables' responses count as equal
 
 
@@ -33,6 +33,7 @@ class Round(NamedTuple):
     probes: list[Probe]
     pull: Tensor  # at least gᵀD⁻¹g, for the Hessian's diagonal D, however poor the units were
     balanced: Tensor
+    uneven: Tensor  # some variables responded a thousand times as much as others
 
 
 def first_steps(near: Neighbourhood) -> Tensor:
@@ -55,7 +56,7 @@ def balance(
         probes = [near.probe(step, which) for step in _probing_steps(near, steps)]
         valid = torch.stack([probe.valid for probe in probes]).all(dim=0)
         response = steps * torch.stack([probe.y for probe in probes]).norm(dim=0)
-        response /= (len(probes) if near.x.shape[1] > _PRODUCTS else 1) ** 0.5
+        response /= (len(probes) if near.x.shape[1] > PRODUCTS else 1) ** 0.5
         # A probe that is long beside x says nothing of what rounding x does.
         ratio = (near.x / steps).where(4 * steps < near.x.abs(), 0.0)
         size = largest(ratio * ratio * response).where(valid, size)
@@ -65,6 +66,7 @@ def balance(
         target = near.eps ** (4 / 3) * scale if energy is None else energy
         pull = _pull(slope, response, target, near.level).where(valid, torch.inf)
 
+        uneven = largest(response) > 1e3 * response.where(response > 0, torch.inf).amin(dim=1)
         # Where the loss is linear, its slope limits the step instead.
         response += slope * (slope / scale.maximum(target)[:, None])
         wanted = (target[:, None] / response).sqrt().where(response > 0, 1.0)
@@ -75,17 +77,17 @@ def balance(
         limit = limit.sqrt().clamp(min=3).where(turned, limit)
         factor = pick(which, wanted.clamp(1 / limit, limit), 1.0)
         steps = steps * factor
-        yield Round(Units(steps, target, size), probes, pull, balanced)
+        yield Round(Units(steps, target, size), probes, pull, balanced, uneven)
 
 
 def _probing_steps(near: Neighbourhood, steps: Tensor) -> Iterator[Tensor]:
     n = near.x.shape[1]
-    if n <= _PRODUCTS:
+    if n <= PRODUCTS:
         # Downhill, which is where a lower point would be.
         axes = torch.eye(n, dtype=steps.dtype, device=steps.device)[:, None]
         directions = list(axes * torch.where(near.g > 0, -1, 1))
     else:
-        directions = [near.random() for _ in range(_PRODUCTS)]
+        directions = [near.random() for _ in range(PRODUCTS)]
         # Every variable goes both ways, so that none can miss a wall on one side.
         alike = directions[0] * directions[1] > 0
         directions[2] = directions[2].copysign(-directions[0]).where(alike, directions[2])
