@@ -2,7 +2,9 @@ import pytest
 import torch
 
 import torchqn
+from benchmarks.problems import learning
 from tests.helpers import assert_near, closure_of, iterates, optimizers, spd, vector
+from torchqn.curvature.opening import OPENING_PAIRS
 from torchqn.curvature.start import is_badly_scaled
 
 
@@ -46,3 +48,41 @@ def test_variables_in_wildly_different_units(make):
     result = make([x]).solve(closure_of(lambda: (x / units - 1) @ matrix @ (x / units - 1) + 1))
     assert result.success
     assert_near(x / units, 1, 1e-7)
+
+
+@pytest.mark.parametrize("units", [1.0, 10 ** torch.linspace(-3, 3, 40, dtype=torch.float64)])
+def test_bfgs_sets_h0_after_its_opening_and_is_the_textbook_update_of_it(units):
+    matrix, x = spd(40, condition=1e4), (3 * torch.ones(40).double() * units).requires_grad_()
+    closure = closure_of(lambda: (x / units - 1) @ matrix @ (x / units - 1))
+    closure()
+    optimizer, points = torchqn.BFGS([x]), [torch.stack([x.detach(), x.grad])]
+    optimizer.register_iteration_hook(lambda *_: points.append(torch.stack([x.detach(), x.grad])))
+    optimizer.solve(closure, max_iter=OPENING_PAIRS + 5)
+    pairs = [(s / units, y * units) for s, y in torch.stack(points).diff(dim=0)]
+    s, y = pairs[OPENING_PAIRS - 1]
+    identity = torch.eye(40, dtype=torch.float64)
+    h = 10 * (y @ s) / (y @ y) * identity
+    for s, y in pairs:
+        keep = identity - torch.outer(s, y) / (y @ s)
+        h = keep @ h @ keep.T + torch.outer(s, s) / (y @ s)
+    assert_near((optimizer.inverse_hessian() / units).T / units, h, 1e-8 * h.abs().max())
+
+
+@pytest.mark.parametrize("saved_at", [1, OPENING_PAIRS - 1, OPENING_PAIRS])
+def test_a_checkpoint_in_the_opening_resumes_exactly(saved_at):
+    matrix = spd(30, condition=1e4)
+    x, twin = (torch.ones(30, dtype=torch.float64, requires_grad=True) for _ in "ab")
+    first, second = torchqn.BFGS([x]), torchqn.BFGS([twin])
+    first.solve(closure_of(lambda: x @ matrix @ x), max_iter=saved_at)
+    second.load_state_dict(first.state_dict())
+    twin.data.copy_(x)
+    first.solve(closure_of(lambda: x @ matrix @ x), max_iter=25)
+    second.solve(closure_of(lambda: twin @ matrix @ twin), max_iter=25)
+    assert torch.equal(x, twin)
+
+
+@pytest.mark.parametrize("scale", [2.0**-40, 1.0, 2.0**40])
+def test_bfgs_keeps_up_with_a_curvature_that_fades_at_any_scale_of_the_loss(scale):
+    model = learning.logistic(penalty=0.01)
+    optimizer = torchqn.BFGS(model.parameters, max_eval=68)
+    assert optimizer.solve(closure_of(lambda: scale * model.loss())).fun <= 19.221 * scale

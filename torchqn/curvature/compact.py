@@ -107,6 +107,15 @@ class Compact(Limited):
             d = torch.mul(g, gamma).addmv_(columns, mixture, beta=-1)
         return history.ranks.join(d, self.space.n)
 
+    def _mixture(self, products: Tensor) -> Tensor:
+        """The weights of the history's rows in Hv − γv, for each column of products with a v."""
+        count, gamma = self._history.count, self._gamma
+        r_inverse, yy = self._tables[:, :count, :count]
+        p = r_inverse.mm(products[0::2])
+        inner = torch.addmm(products[1::2], yy, p, beta=-1).mul_(gamma)
+        q = r_inverse.T.mm(inner.addcmul_(self._ys[:count, None], p))
+        return torch.stack([q, p.mul_(-gamma)], dim=1).flatten(0, 1)
+
     def state(self) -> State:
         count = self._history.count
         return {**super().state(), "tables": self._tables[:, :count, :count].clone()}

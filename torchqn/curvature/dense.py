@@ -8,11 +8,12 @@ from torch import Tensor
 
 from torchqn.curvature.interface import Direction, LineCurvature, Secant, State
 from torchqn.curvature.matrix import DeferredMatrix
+from torchqn.curvature.opening import Opening
 from torchqn.curvature.start import Start
-from torchqn.curvature.updates import Pair, Rule
+from torchqn.curvature.updates import Pair, Rule, bfgs
 from torchqn.device.space import Space, widest_dtype
 
-# yᵀs/yᵀy reflects the stiffest directions, which dominate a first gradient, and the updates
+# yᵀs/yᵀy reflects the stiffest directions, which dominate a gradient, and the updates
 # shrink an H that is too large far sooner than they grow one that is too small.
 _GENEROSITY = 10.0
 
@@ -27,6 +28,8 @@ class Dense(LineCurvature):
 
     The pass computes Hg⁺. Then Hy = Hg⁺ − Hg, and the update and the next direction are
     combinations of a few vectors, whose inner products come to the host in one read.
+
+    BFGS from a generous start keeps its first pairs in an `Opening`, and then writes the matrix.
     """
 
     keeps = "H"
@@ -40,6 +43,7 @@ class Dense(LineCurvature):
         self._wide = widest_dtype(space.device)
         self._boost: float | None = None  # set while the scale of H₀ is still a guess
         self._units: Tensor | None = None
+        self._opening: Opening | None = None  # stands in for the matrix while it lasts
         self._d = space.empty(0)  # −Hg, for the last g seen
 
     @cached_property
@@ -54,13 +58,26 @@ class Dense(LineCurvature):
             self._units = None
         else:
             self._units = (shape if shape.ndim == 1 else shape.diagonal()).sqrt()
+        self._opening = None
+        if start.generous and self.lasting and self._rule.formula is bfgs:
+            self._opening = Opening(self.space)
+            self._opening.begin(start)
         self.ready = True
 
     def direction(self, g: Tensor) -> Direction:
+        if self._opening is not None:
+            return self._opening.direction(g)
         self._d = self._matrix.times(g).neg_()
         return Direction(self._d)
 
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
+        if self._opening is not None:
+            following = self._opening.update(secant, g)
+            if not self._opening.full:
+                return following
+            self._opening.write(self._matrix, _GENEROSITY)
+            self._opening = self._boost = None
+            return self.direction(g)
         if secant.ys <= 0 and (self.definite or self._boost is not None):
             return None
         s = secant.direction if secant.step == 1 else secant.direction * secant.step
@@ -132,12 +149,20 @@ class Dense(LineCurvature):
         return Direction(self._d, -(ghg / tau + along_u * gu + along_v * gv))
 
     def inverse_hessian(self) -> Tensor:
-        return self._matrix.whole()
+        if self._opening is None:
+            return self._matrix.whole()
+        whole = self._opening.inverse_hessian()
+        return whole.cpu() if self.split else whole
 
     def state(self) -> State:
-        return {"matrix": self._matrix.state(), "boost": self._boost, "units": self._units}
+        state = {"matrix": self._matrix.state(), "boost": self._boost, "units": self._units}
+        return state if self._opening is None else {**state, "opening": self._opening.state()}
 
     def load(self, state: State) -> None:
         self._matrix.load(state["matrix"])
         self._boost = state["boost"]
         self._units = None if state["units"] is None else self.space.adopt(state["units"])
+        self._opening = None
+        if "opening" in state:
+            self._opening = Opening(self.space)
+            self._opening.load(state["opening"])

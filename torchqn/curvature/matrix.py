@@ -70,6 +70,10 @@ class DeferredMatrix:
         if end + terms.shape[1] > self._panels.shape[1] or not 1e-8 < self._scale < 1e8:
             self._fold()
 
+    def add_now(self, left: Tensor, right: Tensor) -> None:
+        """Add leftᵀ right, of any rank, in one pass."""
+        self._rows.addmm_(left[:, self._span].T, right, alpha=1 / self._scale)
+
     def whole(self) -> Tensor:
         """The full matrix as a new tensor. Nothing is folded, so later iterates are unchanged."""
         left, right = self._pending_terms()
