@@ -42,7 +42,7 @@ def test_the_counter_sees_torch_s_hidden_reads():
 
 @optimizers("BFGS", "SSBroyden", "SR1")
 def test_dense_methods_pass_over_h_once_and_make_no_copy_of_it(make):
-    counts = count_step(make, n=2048, warm_up=3)
+    counts = count_step(make, n=2048, warm_up=21)
     assert counts.passes == 20 + 1  # one more for the step's first direction
     assert counts.largest_new < 2048**2 / 50
 

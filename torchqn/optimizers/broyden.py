@@ -59,4 +59,5 @@ class BroydenClass(DenseOptimizer):
 
     def _make_curvature(self, space: Space, options: Options) -> Curvature:
         assert options.phi is not None
-        return Dense(space, Rule(partial(updates.broyden_class, phi=options.phi)))
+        formula = partial(updates.broyden_class, phi=options.phi) if options.phi else updates.bfgs
+        return Dense(space, Rule(formula))
