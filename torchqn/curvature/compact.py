@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchqn.curvature.coupling import Coupling
 from torchqn.curvature.interface import State
 from torchqn.curvature.limited import Limited
 from torchqn.curvature.start import Metric
@@ -106,6 +107,27 @@ class Compact(Limited):
         else:
             d = torch.mul(g, gamma).addmv_(columns, mixture, beta=-1)
         return history.ranks.join(d, self.space.n)
+
+    def coupling(self, index: Tensor) -> Coupling | None:
+        history, metric, gamma = self._history, self._metric, self._gamma
+        if not history.count:
+            return None
+        if metric.root is None or metric.root.ndim == 1:
+            units = gamma.new_ones(len(index)) if metric.root is None else metric.root[index]
+            products, shape = history.columns(index) * units, units.square().diag()
+        else:
+            axes = self._axes(index)
+            products = history.ranks.sum_(history.rows.to(axes) @ history.local(axes).T)
+            shape = axes @ axes.T
+        mixture = self._mixture(products)
+
+        def times(weights: Tensor) -> Tensor:
+            share = history.rows.T.mv(mixture.mv(weights).to(history.rows.dtype)).to(weights.dtype)
+            spread = self.space.zeros(self.space.n).index_copy_(0, index, weights)
+            whole = history.ranks.join(share, self.space.n)
+            return metric.step_out(whole.addcmul_(metric.gradient_in(spread), gamma))
+
+        return Coupling(shape.mul_(gamma).addmm_(products.T, mixture), times)
 
     def _mixture(self, products: Tensor) -> Tensor:
         """The weights of the history's rows in Hv − γv, for each column of products with a v."""

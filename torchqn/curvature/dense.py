@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchqn.curvature.coupling import Coupling
 from torchqn.curvature.interface import Direction, LineCurvature, Secant, State
 from torchqn.curvature.matrix import DeferredMatrix
 from torchqn.curvature.opening import Opening
@@ -69,6 +70,11 @@ class Dense(LineCurvature):
             return self._opening.direction(g)
         self._d = self._matrix.times(g).neg_()
         return Direction(self._d)
+
+    def coupling(self, index: Tensor) -> Coupling | None:
+        if self._opening is not None:
+            return self._opening.coupling(index)
+        return self._matrix.coupling(index) if self._boost is None else None
 
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
         if self._opening is not None:

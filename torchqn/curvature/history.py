@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchqn.curvature.coupling import own_columns
 from torchqn.device.ranks import Ranks
 from torchqn.device.space import Space
 
@@ -24,6 +25,12 @@ class History:
     def local(self, vector: Tensor) -> Tensor:
         """This rank's columns of a whole vector."""
         return vector if self.ranks.size == 1 else vector[..., self._span]
+
+    def columns(self, index: Tensor) -> Tensor:
+        """A few columns of the whole history, on every rank."""
+        if self.ranks.size == 1:
+            return self.rows.index_select(1, index)
+        return self.ranks.sum_(own_columns(self.rows, self._span, index))
 
     def claim(self) -> int:
         """The slot for a new pair: the oldest one's, once the ring is full."""

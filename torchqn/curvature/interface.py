@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from torchqn.curvature.coupling import Coupling
 from torchqn.curvature.start import Start
 from torchqn.device.space import Space
 
@@ -23,6 +24,7 @@ class Secant(NamedTuple):
     sbs: float  # sᵀBs, for the B that gave the direction
     g_max: float  # the larger ‖g‖∞ of the step's two ends
     chained: bool  # y is the new gradient less the one that the curvature saw last
+    generous: bool = False  # a scale of H₀ taken from this pair should err on the large side
 
 
 class Direction(NamedTuple):
@@ -78,6 +80,10 @@ class LineCurvature(Curvature):
     @abstractmethod
     def direction(self, g: Tensor) -> Direction:
         """−Hg."""
+
+    @abstractmethod
+    def coupling(self, index: Tensor) -> Coupling | None:
+        """The columns of H for a few variables. None while H is only a guess at a diagonal."""
 
     @abstractmethod
     def update(self, secant: Secant, g: Tensor) -> Direction | None:

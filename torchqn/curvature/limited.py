@@ -5,12 +5,18 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from torchqn.curvature.coupling import Coupling
 from torchqn.curvature.history import History
 from torchqn.curvature.interface import Direction, LineCurvature, Secant, State
 from torchqn.curvature.recursions import Pairs, Recursion, two_loop
 from torchqn.curvature.start import Metric, Start
 from torchqn.device.ranks import Ranks
 from torchqn.device.space import Space
+
+# yᵀs/yᵀy is the least of the scales that a pair suggests, and ‖s‖/‖y‖ their geometric middle.
+# A generous γ is the latter, up to this multiple of the former: on a parabola, a step that is at
+# most twice too long still does not climb.
+_MOST_GENEROSITY = 2.0
 
 
 class Limited(LineCurvature):
@@ -42,6 +48,7 @@ class Limited(LineCurvature):
         self._metric, self._adaptive = metric, adaptive
         self._gamma = self.space.empty().fill_(gamma)
         self._ys = self.space.zeros(0)  # by slot
+        self._ss: Tensor | None = None  # sᵀs of the newest pair, if it is generous
 
     def begin(self, start: Start) -> None:
         self._clear(Metric.of(start.shape), start.scale, start.adaptive)
@@ -49,6 +56,18 @@ class Limited(LineCurvature):
 
     def direction(self, g: Tensor) -> Direction:
         return Direction(self._metric.step_out(self._descend(self._metric.gradient_in(g))))
+
+    def coupling(self, index: Tensor) -> Coupling | None:
+        if not self._history.count:
+            return None
+        axes = self._axes(index)
+        columns = two_loop(self._pairs(self._history.rows), self._gamma, axes)
+        return Coupling(columns @ axes.T, lambda weights: self._metric.step_out(weights @ columns))
+
+    def _axes(self, index: Tensor) -> Tensor:
+        """The gradients of these variables, as rows, in the variables of the pairs."""
+        rows = self.space.zeros(len(index), self.space.n).scatter_(1, index[:, None], 1.0)
+        return self._metric.gradient_in(rows)
 
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
         unit = 1.0 if 1e-4 < secant.g_max < 1e4 else 1 / secant.g_max
@@ -69,6 +88,7 @@ class Limited(LineCurvature):
             torch.sub(history.local(after), history.local(before), out=y)
         else:
             torch.mul(history.local(after - before), unit, out=y)
+        self._ss = self._history.ranks.sum_(s.dot(s).to(g.dtype)) if secant.generous else None
         g = after if g is secant.after else metric.gradient_in(g)
         return Direction(
             metric.step_out(self._absorb(slot, ys, g, unit if secant.chained else None))
@@ -90,6 +110,9 @@ class Limited(LineCurvature):
     def _rescale(self, ys: Tensor, yy: Tensor) -> None:
         if self._adaptive:
             self._gamma = ys / yy
+            if self._ss is not None:
+                middle = self._ss.sqrt() / yy.sqrt()  # sᵀs may have left the dtype's range
+                self._gamma = middle.clamp_(self._gamma, _MOST_GENEROSITY * self._gamma)
 
     def _absorb(self, slot: int, ys: float, g: Tensor, chain: float | None) -> Tensor:
         """Take account of a stored pair, and return −Hg.

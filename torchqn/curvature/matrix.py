@@ -4,6 +4,7 @@ import math
 
 from torch import Tensor
 
+from torchqn.curvature.coupling import Coupling, own_columns
 from torchqn.curvature.interface import State
 from torchqn.device.space import Space
 
@@ -58,6 +59,14 @@ class DeferredMatrix:
             left, right = self._pending_terms()
             product.addmv_(left, right.mv(vector), beta=self._scale, alpha=self._scale)
         return self._space.ranks.join(product, self._space.n)
+
+    def coupling(self, index: Tensor) -> Coupling:
+        """A few columns, with no pass over the rows."""
+        ranks, (left, right) = self._space.ranks, self._pending_terms()
+        share = self._rows.index_select(1, index)
+        share.addmm_(left, right.index_select(1, index), beta=self._scale, alpha=self._scale)
+        block = ranks.sum_(own_columns(share.T, self._span, index))
+        return Coupling(block, lambda weights: ranks.join(share.mv(weights), self._space.n))
 
     def add(self, terms: Tensor, tau: float = 1.0) -> None:
         """Become self/τ + terms[0]ᵀ terms[1], for `terms` of shape (2, rank, n)."""

@@ -87,24 +87,56 @@ def check_fit(bounds: Bounds, parameter: Tensor) -> None:
 
 
 class Box(NamedTuple):
-    """lower ≤ x ≤ upper, as flat vectors."""
+    """lower ≤ x ≤ upper, as flat vectors.
+
+    A loss may be undefined exactly on a bound, as 0·log 0 is. So each bound has an inner twin,
+    the nearest value inside it, and a variable that stands there counts as on the bound.
+    """
 
     lower: Tensor
     upper: Tensor
+    inner_lower: Tensor
+    inner_upper: Tensor
 
     def project(self, x: Tensor) -> Tensor:
         return torch.clamp(x, self.lower, self.upper)
 
     def projected_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The gradient, with zeros for the variables that a bound holds in place."""
-        active = ((x <= self.lower) & (gradient >= 0)) | ((x >= self.upper) & (gradient <= 0))
+        at_lower, at_upper = x <= self.inner_lower, x >= self.inner_upper
+        active = (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
         return gradient * ~active  # a product, so that a NaN behind a bound is still seen
 
     def feasible_part(self, x: Tensor, gradient: Tensor, d: Tensor) -> Tensor:
         """A direction, less its entries that are active or point out of the box."""
-        at_lower, at_upper = x <= self.lower, x >= self.upper
+        at_lower, at_upper = x <= self.inner_lower, x >= self.inner_upper
         held = (at_lower & ((gradient >= 0) | (d < 0))) | (at_upper & ((gradient <= 0) | (d > 0)))
         return d.masked_fill(held, 0.0)
+
+    def land(self, x: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
+        """Put the variables that a move along d brought to a bound exactly on it; and say which."""
+        down, up = (x <= self.inner_lower) & (d < 0), (x >= self.inner_upper) & (d > 0)
+        return self.lower.where(down, self.upper.where(up, x)), down | up
+
+    def step_inside(self, x: Tensor, which: Tensor) -> Tensor:
+        """Move these variables from their bounds to the inner twins."""
+        return x.clamp(self.inner_lower, self.inner_upper).where(which, x)
+
+    def stops(self, x: Tensor, d: Tensor, still: float) -> Tensor:
+        """The step along d at which each variable meets its bound; `still` where d is zero."""
+        room = self.upper.where(d > 0, self.lower) - x
+        return room.div_(d).masked_fill_(d == 0, still)
+
+
+def _inner_twins(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest values inside the bounds, or the bounds themselves if there is no room."""
+    finfo = torch.finfo(lower.dtype)
+    # Beside zero, the least gap whose reciprocal and modest multiples stay in range.
+    gap = min(finfo.tiny / finfo.eps, finfo.eps**2)
+    low = torch.maximum(lower.nextafter(upper), lower + gap)
+    high = torch.minimum(upper.nextafter(lower), upper - gap)
+    roomy = low < high
+    return low.where(roomy, lower), high.where(roomy, upper)
 
 
 def make_box(
@@ -114,14 +146,17 @@ def make_box(
     if all(pair is None or (pair[0] is None and pair[1] is None) for pair in bounds):
         return None
 
-    def flatten(index: int, default: float) -> Tensor:
-        pieces = []
-        for parameter, pair in zip(parameters, bounds, strict=True):
-            real = as_real(parameter)
-            side = default if pair is None or pair[index] is None else pair[index]
-            # Rounded to the parameter's dtype, so that writing x to it cannot leave the box.
-            values = torch.as_tensor(side, dtype=real.dtype, device=space.device)
-            pieces.append(values.to(space.dtype).expand(real.shape).reshape(-1))
-        return torch.cat(pieces)
+    def sides(parameter: Tensor, pair: Bounds | None) -> list[Tensor]:
+        real = as_real(parameter)
+        # Rounded to the parameter's dtype, so that writing x to it cannot leave the box.
+        lower, upper = (
+            torch.as_tensor(
+                default if side is None else side, dtype=real.dtype, device=space.device
+            )
+            for side, default in zip(pair or (None, None), (-math.inf, math.inf), strict=True)
+        )
+        values = lower, upper, *_inner_twins(lower, upper)
+        return [side.to(space.dtype).expand(real.shape).reshape(-1) for side in values]
 
-    return Box(flatten(0, -math.inf), flatten(1, math.inf))
+    pieces = [sides(parameter, pair) for parameter, pair in zip(parameters, bounds, strict=True)]
+    return Box(*(torch.cat(side) for side in zip(*pieces, strict=True)))

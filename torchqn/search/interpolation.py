@@ -1,8 +1,18 @@
 """Where simple models of φ through two trials have their minimum. NaN means nowhere."""
 
 import math
+from typing import NamedTuple
 
 from torchqn.search.line import Trial
+
+_MOST_BIAS = 4.0  # a curvature that changes more than this along one step is no cubic's
+
+
+class Chord(NamedTuple):
+    """The slopes along a straight step s: gᵀs at its start, and their rise yᵀs."""
+
+    slope: float
+    rise: float
 
 
 def cubic(a: Trial, b: Trial) -> float:
@@ -42,6 +52,17 @@ def after_overshoot(low: Trial, high: Trial) -> float:
     if abs(by_cubic - low.step) < abs(by_quadratic - low.step):
         return by_cubic
     return (by_cubic + by_quadratic) / 2
+
+
+def end_curvature(chord: Chord, change: float, noise: float) -> float:
+    """The curvature at the end of a step over its mean, by the cubic that matches both ends.
+
+    It is 1 for a parabola, and wherever the `noise` in the loss could explain the difference.
+    """
+    skew = chord.slope + chord.rise / 2 - change
+    if not (chord.rise > 0 and noise < abs(skew) < math.inf):
+        return 1.0
+    return min(max(1 + 6 * skew / chord.rise, 1 / _MOST_BIAS), _MOST_BIAS)
 
 
 def _excess(a: Trial, b: Trial) -> float:

@@ -27,6 +27,9 @@ class Line(Protocol):
 
     def __call__(self, step: float) -> Trial: ...
 
+    def first_corner(self) -> float:
+        """The shortest step whose trial is bent. Asked only once there has been such a trial."""
+
     def can_try(self, width: float) -> bool:
         """Whether another trial is in the budget, and steps this far apart can differ."""
 

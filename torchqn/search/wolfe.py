@@ -22,7 +22,8 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
     for count in range(1, MAX_TRIALS + 1):
         trial = line(step)
         lower = decreases_enough(trial, line, c1) and trial.change <= best.change
-        if lower and _is_level(trial, line, c2):
+        # With a bound gained and an overshoot ahead, a new direction beats a finer search.
+        if lower and (_is_level(trial, line, c2) or (trial.bent and far is not None)):
             return trial
         if not lower:
             step, far = after_overshoot(best, trial), trial
@@ -47,6 +48,9 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
         if width <= 1e-12 * best.step or not line.can_try(width):
             break
         step = _safeguard(step, best, far, count, slow=width > 0.66 * widths[0])
+        if far.bent and best.step > 0 and step < line.first_corner() < far.step:
+            # Interpolation knows no corners, and would creep up on a minimum that lies at one.
+            step = line.first_corner()
         widths = [widths[1], width]
     return best if best.step > 0 and not best.flat else None
 

@@ -2,14 +2,34 @@
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchqn.curvature.interface import Secant
 from torchqn.device.space import Move, Point, magnitudes
+from torchqn.objective.bounds import Box
 from torchqn.objective.loss import Objective
+from torchqn.search.interpolation import Chord, end_curvature
 from torchqn.search.line import Trial, make_trial
+
+
+class _Visit(NamedTuple):
+    """An evaluation within a box."""
+
+    point: Point
+    slope: float
+    bent: bool
+    chord: Chord
+
+
+class _Kept(NamedTuple):
+    """A trial that may yet be accepted."""
+
+    trial: Trial
+    point: Point
+    chord: Chord | None  # only within a box, where the step is no multiple of the direction
 
 
 class Ray:
@@ -24,36 +44,82 @@ class Ray:
         self.slope = slope
         self._max_eval = max_eval
         self._d_max: float | None = None
+        self._corner: float | None = None
+        self._chord: Chord | None = None  # of the move
         self.cut_short = False  # by `max_eval`, with steps still worth trying
         # Only the latest and the lowest trial can be accepted, so only they keep their vectors.
-        self._latest: tuple[Trial, Point] | None = None
-        self._lowest: tuple[Trial, Point] | None = None
+        self._latest: _Kept | None = None
+        self._lowest: _Kept | None = None
 
     def __call__(self, step: float) -> Trial:
-        objective, origin, d = self._objective, self._origin, self._d
+        objective, origin = self._objective, self._origin
         self._latest = None
         if not step <= objective.finfo.max:
             return Trial(step, math.nan, math.nan)
-        x = torch.add(origin.x, d, alpha=step)
-        extras = [*torch.aminmax(d)] if self._d_max is None else []
-        if objective.box is not None:
-            straight, x = x, objective.box.project(x)
-            moving = x == straight
-            d = d * moving
-            extras.append(~moving.all())
-        loss, gradient = objective.evaluate(x)
-        point, (slope, *rest) = objective.measure(x, loss, gradient, gradient.dot(d), *extras)
-        if self._d_max is None:
-            self._d_max = max(-rest[0], rest[1])
+        x = torch.add(origin.x, self._d, alpha=step)
+        if objective.box is None:
+            loss, gradient = objective.evaluate(x)
+            point, (slope,) = self._measure(x, loss, gradient, gradient.dot(self._d))
+            bent, chord = False, None
+        else:
+            point, slope, bent, chord = self._visit_in(objective.box, x)
         if not point.finite:
             return Trial(step, math.nan, math.nan)
-        bent = objective.box is not None and bool(rest[-1])
         noise = objective.noise(origin.loss)
         trial = make_trial(step, point.loss - origin.loss, slope, self.slope, noise, bent)
-        self._latest = trial, point
-        if trial.change <= (self._lowest[0].change if self._lowest else 0):
+        self._latest = _Kept(trial, point, chord)
+        if trial.change <= (self._lowest.trial.change if self._lowest else 0):
             self._lowest = self._latest
         return trial
+
+    def _measure(
+        self, x: Tensor, loss: Tensor, gradient: Tensor, *extras: Tensor
+    ) -> tuple[Point, list[float]]:
+        """`Objective.measure`, whose first read also brings ‖d‖∞."""
+        if self._d_max is not None:
+            return self._objective.measure(x, loss, gradient, *extras)
+        extremes = torch.aminmax(self._d)
+        point, (*rest, low, high) = self._objective.measure(x, loss, gradient, *extras, *extremes)
+        self._d_max = max(-low, high)
+        return point, rest
+
+    def _visit_in(self, box: Box, straight: Tensor) -> _Visit:
+        """Evaluate on the bounds, or just inside those on which the loss is not defined."""
+        x, landed = box.land(straight, self._d)
+        visit = self._visit(x, landed)
+        if visit.point.finite or not visit.bent or self._objective.closure.calls >= self._max_eval:
+            return visit
+        gradient, read = visit.point.grad, self._objective.ranks.scalars
+        culprits = landed & ~gradient.isfinite()
+        culprits = culprits.where(culprits.any(), landed)
+        # A bound that repels is a barrier: the minimum is not on it, and the step was too long.
+        outwards = self._d.sign().mul_(culprits)
+        if read((gradient * outwards == math.inf).any())[0]:
+            return visit
+        inside = self._visit(box.step_inside(x, culprits), landed)
+        return visit if read((inside.point.grad * outwards > 0).any())[0] else inside
+
+    def _visit(self, x: Tensor, landed: Tensor) -> _Visit:
+        origin = self._origin
+        loss, gradient = self._objective.evaluate(x)
+        s, moving = x - origin.x, self._d.masked_fill(landed, 0.0)
+        extras = (
+            gradient.dot(moving),
+            landed.any(),
+            origin.g.dot(s),
+            (gradient - origin.grad).dot(s),
+        )
+        point, (slope, bent, gs, ys) = self._measure(x, loss, gradient, *extras)
+        return _Visit(point, slope, bool(bent), Chord(gs, ys))
+
+    def first_corner(self) -> float:
+        if self._corner is None:
+            objective = self._objective
+            assert objective.box is not None
+            stops = objective.box.stops(self._origin.x, self._d, still=math.inf)
+            # Past it by more than rounding, and than the margin of a pinned variable.
+            self._corner = objective.ranks.scalars(stops.min())[0] * (1 + 16 * objective.finfo.eps)
+        return self._corner
 
     def can_try(self, width: float) -> bool:
         eps = self._objective.finfo.eps
@@ -73,18 +139,18 @@ class Ray:
 
     def move(self, trial: Trial) -> Move:
         """The move to a trial that a search accepted."""
-        kept = next((k for k in (self._latest, self._lowest) if k and k[0] is trial), None)
+        kept = next((k for k in (self._latest, self._lowest) if k and k.trial is trial), None)
         if kept is None:
             self(trial.step)
             kept = self._latest
-        end = kept[1] if kept else self._origin
+        end, self._chord = (kept.point, kept.chord) if kept else (self._origin, Chord(0.0, 0.0))
         return Move(self._origin, end, trial.step, trial.step * (self._d_max or 0.0))
 
     def secant(self, trial: Trial, end: Point) -> Secant:
         """What the move to `end` shows of the curvature."""
-        origin, step = self._origin, trial.step
+        origin, step, chord = self._origin, trial.step, self._chord
         g_max = max(origin.g_max, end.g_max)
-        if self._objective.box is None:
+        if chord is None:
             rise = trial.slope - self.slope
             # If the gradient barely changed, differences of products with it lose their digits.
             chained = abs(rise) > 1e-3 * abs(self.slope)
@@ -93,5 +159,8 @@ class Ray:
         # Variables that were held are left out, so that H learns the free ones' own curvature.
         s = end.x - origin.x
         before = origin.grad.where((s != 0) | (origin.g != 0), end.grad)
-        ys, sg = self._objective.ranks.scalars((end.grad - before).dot(s), origin.g.dot(s))
-        return Secant(s, 1.0, before, end.grad, ys, -step * sg, g_max, chained=False)
+        gs, ys = chord
+        # The next step starts from the end, so teach the curvature there: y·ratio, or s/ratio.
+        ratio = end_curvature(chord, end.loss - origin.loss, self._objective.noise(origin.loss))
+        sbs = -step * gs / ratio / ratio
+        return Secant(s, 1 / ratio, before, end.grad, ys / ratio, sbs, g_max, chained=False)

@@ -11,6 +11,7 @@ from torchqn.device.space import Move, Point
 from torchqn.objective.loss import Objective
 from torchqn.search import Trial, backtracking, fixed_step, radius, strong_wolfe
 from torchqn.search.line import MAX_TRIALS
+from torchqn.solvers.boxed import direction_in_box, first_trial_in_box
 from torchqn.solvers.options import Options
 from torchqn.solvers.ray import Ray
 from torchqn.solvers.state import SolverState
@@ -49,14 +50,20 @@ class LineStepper(Stepper[LineCurvature]):
     def begin(self, start: Start, point: Point) -> None:
         if not self.curvature.ready:  # Newton begins at every point, and keeps its step length
             self._state.first_trial = start.step
+        searched = self._options.line_search_fn is not None
+        guessed = start.adaptive and searched and not self.curvature.ready
         self.curvature.begin(start)
-        self._direction = Direction(self.curvature.direction(point.g).vector, start.slope)
+        d, objective = self.curvature.direction(point.g).vector, self._objective
+        self._direction = Direction(d, start.slope)
+        if objective.box is not None and guessed:
+            self._state.first_trial = first_trial_in_box(objective.ranks, objective.box, point, d)
 
     def advance(self, point: Point) -> Move | None:
-        ray = self._aim(point)
+        step = self._lr * self._state.first_trial
+        ray = self._aim(point, step)
         if ray is None:
             return None
-        trial = self._search(ray, self._lr * self._state.first_trial)
+        trial = self._search(ray, step)
         if trial is None:
             self.cut_short = ray.cut_short
             if ray.cut_short:
@@ -66,12 +73,20 @@ class LineStepper(Stepper[LineCurvature]):
         self._state.first_trial = self._next_first_trial(trial, ray.slope)
         if self.curvature.lasting:
             secant = ray.secant(trial, move.end)
+            if self._objective.box is not None and self._is_auto:
+                secant = secant._replace(generous=True)
             del ray  # its spare vectors, before the curvature makes its own
             self.curvature.ready = False  # in case Ctrl-C leaves it half updated
             self._direction = self.curvature.update(secant, move.end.g)
             self.curvature.ready = True
             self._state.counts.n_skipped += self._direction is None
         return move
+
+    @property
+    def _is_auto(self) -> bool:
+        """Whether the scale of H₀ is ours to choose, and a search guards against a bold one."""
+        h0 = self._options.h0
+        return isinstance(h0, str) and h0 == "auto" and self._options.line_search_fn is not None
 
     def _search(self, ray: Ray, step: float) -> Trial | None:
         options = self._options
@@ -81,12 +96,12 @@ class LineStepper(Stepper[LineCurvature]):
             return backtracking(ray, step, c1=options.c1)
         return fixed_step(ray, step)
 
-    def _aim(self, point: Point) -> Ray | None:
+    def _aim(self, point: Point, step: float) -> Ray | None:
         d, slope = self._direction or self.curvature.direction(point.g)
         self._direction = None
         objective = self._objective
         if objective.box is not None and slope != 0:
-            d, slope = objective.box.feasible_part(point.x, point.grad, d), None
+            d, slope = direction_in_box(self.curvature, objective.box, point, d, step)
         if slope is None:
             slope = float(objective.ranks.read(point.g.dot(d)))
         if not 0 < abs(slope) < math.inf or (slope > 0 and self.curvature.definite):

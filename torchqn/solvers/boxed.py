@@ -1,0 +1,56 @@
+"""What a box changes in a step: its direction, and the length of the very first."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchqn.curvature.interface import LineCurvature
+from torchqn.device.ranks import Ranks
+from torchqn.device.space import Point
+from torchqn.objective.bounds import Box
+
+# Pinning solves a system of this size at most. Where more variables are stopped at once, the
+# active set is far from settled, and the projected search is the cheaper way to find it.
+_MOST_PINNED = 32
+
+
+def direction_in_box(
+    curvature: LineCurvature, box: Box, point: Point, d: Tensor, step: float
+) -> tuple[Tensor, float]:
+    """A feasible direction and its slope, from d = −Hg and the first step to be tried.
+
+    Cutting entries out of d leaves the others moving as if those went on, which in a narrow
+    valley leads up the wall. So the variables that the box stops are pinned to their bounds, and
+    the others go to the model's minimum given that.
+    """
+    ranks, x = curvature.space.ranks, point.x
+    feasible = box.feasible_part(x, point.grad, d)
+    # A little too far, so that rounding cannot leave a pinned variable short of its bound.
+    reach = (1 + 4 * torch.finfo(x.dtype).eps) / step
+    allowed = feasible.clamp((box.lower - x).mul_(reach), (box.upper - x).mul_(reach))
+    excess = d - allowed
+    slope, stopped = ranks.scalars(point.g.dot(feasible), excess.count_nonzero())
+    if not (curvature.definite and 0 < stopped <= _MOST_PINNED):
+        return feasible, slope
+    index = ranks.agree_(excess.abs().topk(int(stopped)).indices)
+    coupling = curvature.coupling(index)
+    if coupling is None:
+        return feasible, slope
+    multipliers = torch.linalg.solve_ex(coupling.block, excess[index]).result
+    pinned = (d - coupling.times(multipliers)).index_copy_(0, index, allowed[index])
+    pinned = box.feasible_part(x, point.grad, pinned)
+    (pinned_slope,) = ranks.scalars(point.g.dot(pinned))
+    return (pinned, pinned_slope) if -math.inf < pinned_slope < 0 else (feasible, slope)
+
+
+def first_trial_in_box(ranks: Ranks, box: Box, point: Point, d: Tensor) -> float:
+    """How far to try a first direction whose length is a guess.
+
+    The guess is short because nothing is known of the problem's size, but a closed box tells it.
+    There the step goes as far as a parabola that stays above zero allows, while anything moves.
+    """
+    end, slope = ranks.scalars(box.stops(point.x, d, still=0.0).max(), point.g.dot(d))
+    if not (end < math.inf and slope < 0):
+        return 1.0
+    return max(1.0, min(end, 2 * abs(point.loss) / -slope))
