@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchqn
+from benchmarks import bounds as benchmark
 from benchmarks.problems import bounded
 from tests.helpers import assert_near, closure_of, optimizers, parameter, rosenbrock, spd, vector
 
@@ -118,3 +119,92 @@ def test_bad_bounds(bounds, message):
 def test_methods_without_bounds_refuse(make):
     with pytest.raises(ValueError, match="Use LBFGS or BFGS"):
         make([parameter(0)], bounds=(0, 1))
+
+
+def poisson(counts):
+    return lambda x: (x - x.new_tensor(counts) * x.log()).sum()
+
+
+def binomial(p):
+    heads = p.new_tensor([4, 0, 1])
+    return -(heads * p.log() + (4 - heads) * (1 - p).log()).sum()
+
+
+def infinite_unless_positive(x):
+    return poisson([0, 3])(x) if (x > 0).all() else x.sum() * 0 + math.inf
+
+
+UNDEFINED_ON_THE_BOUND = {  # the loss, the start, the bounds and the minimum
+    "0 log 0": (poisson([0, 3]), [1, 1], (0, None), [0, 3]),
+    "upper": (lambda x: poisson([0, 3])(-x), [-1, -1], (None, 0), [0, -3]),
+    "shifted": (lambda x: poisson([0, 3])(x - 5), [7, 7], (5, None), [5, 8]),
+    "many": (poisson([0, 1, 0, 7, 2] * 20), [1] * 100, (0, None), [0, 1, 0, 7, 2] * 20),
+    "both sides": (binomial, [0.5] * 3, (0, 1), [1, 0, 0.25]),
+    "sqrt": (lambda x: x[0].sqrt() + (x[1] - 3) ** 2, [1, 1], (0, None), [0, 3]),
+    "x log x": (lambda x: (x[1] - 0.5) ** 2 - x[0] * x[0].log(), [0.2, 0.1], (0, 0.9), [0, 0.5]),
+    "guarded": (infinite_unless_positive, [1, 1], (0, None), [0, 3]),
+    "repelling": (lambda x: (x - 0.2 * x.sqrt()).sum(), [1, 2], (0, None), [0.01, 0.01]),
+    "entropy": (lambda x: (x * x.log()).sum(), [3, 2], (0, None), [1 / math.e] * 2),
+}
+
+
+@optimizers("LBFGS", "BFGS", "SR1")
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("name", UNDEFINED_ON_THE_BOUND)
+def test_a_loss_that_is_undefined_on_its_bound(make, dtype, name):
+    loss, x0, bounds, minimum = UNDEFINED_ON_THE_BOUND[name]
+    x, eps = torch.tensor(x0, dtype=dtype, requires_grad=True), torch.finfo(dtype).eps
+    optimizer, closure = make([x], bounds=bounds), closure_of(loss, x)
+    result = optimizer.solve(closure)
+    assert result.success
+    assert math.isfinite(result.fun)
+    assert_near(x, minimum, 10 * eps**0.5)
+    for value, expected in zip(x.tolist(), minimum, strict=True):
+        assert expected not in bounds or abs(value - expected) <= max(eps * expected, 1e-30)
+    assert optimizer.solve(closure).n_eval == 1
+
+
+def test_only_the_undefined_variable_stays_off_its_bound():
+    result = torchqn.minimize(lambda x: x[0].sqrt() + x[1], [0.1, 0.1], "lbfgs", bounds=(0, None))
+    assert 0 < result.x[0] < 1e-290
+    assert result.x[1] == 0
+
+
+def test_a_trial_is_not_repeated_beyond_the_budget():
+    for budget in range(2, 6):
+        options = {"bounds": (0, None), "max_eval": budget}
+        assert torchqn.minimize(poisson([0, 3]), [0.1, 1], "lbfgs", **options).n_eval <= budget
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "bfgs"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@given(seed=st.integers(0, 999))
+def test_an_ordinary_loss_ends_exactly_on_its_bounds(method, dtype, seed):
+    torch.manual_seed(seed)
+    matrix, (lower, minimum) = spd(6, seed).to(dtype), torch.randn(2, 6, dtype=dtype)
+    lower[::2], lower[1::2] = minimum[::2], minimum[1::2] - 1
+    push = torch.tensor([1, 0] * 3, dtype=dtype)
+
+    def loss(x):
+        return (x - minimum) @ matrix @ (x - minimum) + push @ (x - minimum)
+
+    result = torchqn.minimize(loss, minimum + 3, method, bounds=(lower, None))
+    assert torch.equal(result.x[::2], lower[::2])
+
+
+@optimizers("LBFGS", "BFGS")
+def test_a_pinned_step_is_the_minimum_of_the_model_on_the_bound(make):
+    matrix, x = spd(3), parameter(1, 1, 1)
+    lower = vector(0.5, -math.inf, -math.inf)
+    optimizer = make([x], h0=matrix.inverse(), bounds=(lower, None))
+    expected = -matrix[1:, 1:].inverse() @ matrix[1:, 0] * 0.5
+    optimizer.solve(closure_of(lambda: x @ matrix @ x / 2), max_iter=1)
+    assert x[0] == 0.5
+    assert_near(x[1:], expected, 1e-12)
+
+
+@pytest.mark.parametrize("name", ["HS2", "HS45", "penalty", "logistic"])
+def test_no_more_evaluations_than_scipy(name):
+    (problem,) = (problem for problem in bounded.classic() if problem.name == name)
+    counts = benchmark._evaluations(problem)
+    assert counts["ours 10"] <= counts["SciPy 10"]

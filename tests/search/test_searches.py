@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.optimize._linesearch import scalar_search_wolfe1
 
 from torchqn.search import backtracking, fixed_step, strong_wolfe
+from torchqn.search.interpolation import Chord, end_curvature
 from torchqn.search.line import make_trial
 
 
@@ -115,3 +116,35 @@ def test_a_slope_of_the_wrong_sign_is_never_accepted():
     line = ScalarLine(lambda a: (1 + a, -1.0), noise=1e-12)
     assert strong_wolfe(line, 1.0, c1=1e-4, c2=0.9) is None
     assert backtracking(line, 1.0, c1=1e-4) is None
+
+
+class CorneredLine(ScalarLine):
+    """Falls steadily up to a corner, and climbs a wall beyond it."""
+
+    corner = 0.0184
+
+    def __init__(self):
+        super().__init__(self._phi)
+
+    def _phi(self, step):
+        past = max(step - self.corner, 0.0)
+        return -step + 20 * past + 100 * past**2, -1 + (step >= self.corner) * (20 + 200 * past)
+
+    def __call__(self, step):
+        return super().__call__(step)._replace(bent=step >= self.corner)
+
+    def first_corner(self):
+        return self.corner
+
+
+def test_a_minimum_at_a_corner_is_tried_and_not_crept_up_on():
+    line = CorneredLine()
+    assert strong_wolfe(line, 1.0, c1=1e-4, c2=0.9).step == pytest.approx(line.corner, rel=0.06)
+    assert line.calls <= 5
+
+
+def test_end_curvature_is_exact_for_a_cubic_and_ignores_noise():
+    chord, change = Chord(slope=-5.0, rise=5.0), -3.0  # t³ + t² − 5t, from 0 to 1
+    assert end_curvature(chord, change, noise=0.0) == pytest.approx(8 / 5)
+    assert end_curvature(chord, change, noise=1.0) == 1
+    assert end_curvature(chord, -2.5, noise=0.0) == 1

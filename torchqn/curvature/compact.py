@@ -110,7 +110,7 @@ class Compact(Limited):
 
     def coupling(self, index: Tensor) -> Coupling | None:
         history, metric, gamma = self._history, self._metric, self._gamma
-        if not history.count:
+        if self._is_diagonal():
             return None
         if metric.root is None or metric.root.ndim == 1:
             units = gamma.new_ones(len(index)) if metric.root is None else metric.root[index]

@@ -83,7 +83,7 @@ class LineCurvature(Curvature):
 
     @abstractmethod
     def coupling(self, index: Tensor) -> Coupling | None:
-        """The columns of H for a few variables. None while H is only a guess at a diagonal."""
+        """The columns of H for a few variables. May be None if H is diagonal."""
 
     @abstractmethod
     def update(self, secant: Secant, g: Tensor) -> Direction | None:

@@ -58,11 +58,16 @@ class Limited(LineCurvature):
         return Direction(self._metric.step_out(self._descend(self._metric.gradient_in(g))))
 
     def coupling(self, index: Tensor) -> Coupling | None:
-        if not self._history.count:
+        if self._is_diagonal():
             return None
         axes = self._axes(index)
         columns = two_loop(self._pairs(self._history.rows), self._gamma, axes)
         return Coupling(columns @ axes.T, lambda weights: self._metric.step_out(weights @ columns))
+
+    def _is_diagonal(self) -> bool:
+        return not self._history.count and (
+            self._metric.root is None or self._metric.root.ndim == 1
+        )
 
     def _axes(self, index: Tensor) -> Tensor:
         """The gradients of these variables, as rows, in the variables of the pairs."""
@@ -88,7 +93,7 @@ class Limited(LineCurvature):
             torch.sub(history.local(after), history.local(before), out=y)
         else:
             torch.mul(history.local(after - before), unit, out=y)
-        self._ss = self._history.ranks.sum_(s.dot(s).to(g.dtype)) if secant.generous else None
+        self._ss = self._history.ranks.sum_(s.dot(s)) if secant.generous else None
         g = after if g is secant.after else metric.gradient_in(g)
         return Direction(
             metric.step_out(self._absorb(slot, ys, g, unit if secant.chained else None))
@@ -111,7 +116,7 @@ class Limited(LineCurvature):
         if self._adaptive:
             self._gamma = ys / yy
             if self._ss is not None:
-                middle = self._ss.sqrt() / yy.sqrt()  # sᵀs may have left the dtype's range
+                middle = (self._ss / yy).sqrt_()
                 self._gamma = middle.clamp_(self._gamma, _MOST_GENEROSITY * self._gamma)
 
     def _absorb(self, slot: int, ys: float, g: Tensor, chain: float | None) -> Tensor:

@@ -87,8 +87,10 @@ def first_step(x: Tensor, g: Tensor, loss: Tensor, by_size: Tensor) -> tuple[Ten
     largest = pull.abs().amax(dim=-1)
     norm = largest * vector_norm(pull.div_(largest[..., None]), dim=-1)
     length = (_FIRST_SHARE * x_max).where(by_size & (x_max > 0), (1e-4 * x_max).clamp(min=1))
-    # A parabola that cannot go below zero has its minimum within this distance.
-    return units, (2 * loss.abs() / norm).clamp(1e-3 * length, length), norm
+    # A parabola that cannot go below zero has its minimum within this distance. A loss that
+    # slopes at exactly zero does go below it, and says nothing.
+    distance = (2 * loss.abs() / norm).where(loss != 0, length)
+    return units, distance.clamp(1e-3 * length, length), norm
 
 
 class Metric(NamedTuple):

@@ -103,9 +103,8 @@ class Box(NamedTuple):
 
     def projected_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
         """The gradient, with zeros for the variables that a bound holds in place."""
-        at_lower, at_upper = x <= self.inner_lower, x >= self.inner_upper
-        active = (at_lower & (gradient >= 0)) | (at_upper & (gradient <= 0))
-        return gradient * ~active  # a product, so that a NaN behind a bound is still seen
+        free = torch.where(gradient > 0, x > self.inner_lower, x < self.inner_upper)
+        return gradient * free  # a product, so that a NaN behind a bound is still seen
 
     def feasible_part(self, x: Tensor, gradient: Tensor, d: Tensor) -> Tensor:
         """A direction, less its entries that are active or point out of the box."""

@@ -49,8 +49,9 @@ def first_trial_in_box(ranks: Ranks, box: Box, point: Point, d: Tensor) -> float
 
     The guess is short because nothing is known of the problem's size, but a closed box tells it.
     There the step goes as far as a parabola that stays above zero allows, while anything moves.
+    A loss that is already negative has no such floor, and keeps the guess.
     """
     end, slope = ranks.scalars(box.stops(point.x, d, still=0.0).max(), point.g.dot(d))
     if not (end < math.inf and slope < 0):
         return 1.0
-    return max(1.0, min(end, 2 * abs(point.loss) / -slope))
+    return max(1.0, min(end, 2 * point.loss / -slope))

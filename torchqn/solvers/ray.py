@@ -158,7 +158,7 @@ class Ray:
             return Secant(self._d, step, origin.grad, end.grad, step * rise, sbs, g_max, chained)
         # Variables that were held are left out, so that H learns the free ones' own curvature.
         s = end.x - origin.x
-        before = origin.grad.where((s != 0) | (origin.g != 0), end.grad)
+        before = origin.grad.where(s.logical_or(origin.g), end.grad)
         gs, ys = chord
         # The next step starts from the end, so teach the curvature there: y·ratio, or s/ratio.
         ratio = end_curvature(chord, end.loss - origin.loss, self._objective.noise(origin.loss))
