@@ -51,8 +51,9 @@ def test_variables_in_wildly_different_units(make):
 
 
 @pytest.mark.parametrize("units", [1.0, 10 ** torch.linspace(-3, 3, 40, dtype=torch.float64)])
-def test_bfgs_sets_h0_after_its_opening_and_is_the_textbook_update_of_it(units):
-    matrix, x = spd(40, condition=1e4), (3 * torch.ones(40).double() * units).requires_grad_()
+@pytest.mark.parametrize("condition", [50, 1e4])
+def test_bfgs_is_the_textbook_update_of_the_h0_that_its_opening_sets(units, condition):
+    matrix, x = spd(40, 0, condition), (3 * torch.ones(40).double() * units).requires_grad_()
     closure = closure_of(lambda: (x / units - 1) @ matrix @ (x / units - 1))
     closure()
     optimizer, points = torchqn.BFGS([x]), [torch.stack([x.detach(), x.grad])]
@@ -60,8 +61,11 @@ def test_bfgs_sets_h0_after_its_opening_and_is_the_textbook_update_of_it(units):
     optimizer.solve(closure, max_iter=OPENING_PAIRS + 5)
     pairs = [(s / units, y * units) for s, y in torch.stack(points).diff(dim=0)]
     s, y = pairs[OPENING_PAIRS - 1]
+    stiffest = max(y @ y / (y @ s) for s, y in pairs[:OPENING_PAIRS])
+    softest = min(y @ s / (s @ s) for s, y in pairs[:OPENING_PAIRS])
+    boost = ((stiffest / softest).sqrt() / 2).clamp(1, 10)
     identity = torch.eye(40, dtype=torch.float64)
-    h = 10 * (y @ s) / (y @ y) * identity
+    h = boost * (y @ s) / (y @ y) * identity
     for s, y in pairs:
         keep = identity - torch.outer(s, y) / (y @ s)
         h = keep @ h @ keep.T + torch.outer(s, s) / (y @ s)
