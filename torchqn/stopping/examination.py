@@ -85,10 +85,11 @@ class Examination:
     def _measure_noise(self) -> None:
         """Sample the gradient's and the loss's errors, and widen the probes until they are small.
 
-        A gradient that is no larger than rounding x would make it needs no such excuse.
+        That can be saved where rounding x explains the gradient, and does the loss no harm.
         """
         near, noise, eps = self.near, self.noise, self.near.eps
-        which = self.open & (self._is_sloping().any(dim=1) | self._retried)
+        doubtful = self._is_sloping().any(dim=1) | self._retried | ~noise.is_harmless(noise.from_x)
+        which = self.open & doubtful
         for widenings in range(_WIDENINGS + 1):
             if not near.any(which):
                 return
@@ -120,7 +121,7 @@ class Examination:
             model.reuse(probe._replace(valid=probe.valid & smooth))
         while model.count < model.capacity:
             # A rescue is worth the whole Hessian, where there is room for it.
-            whole = (self._thorough | ~noise.explains(model.promise, model.noise)) & model.is_small
+            whole = (self._thorough | ~self._is_explained(model)) & model.is_small
             unknown = smooth & ((model.pull > noise.least_pull) | whole) & ~model.is_whole
             if not near.any(unknown):
                 break
@@ -129,8 +130,12 @@ class Examination:
         complete = (model.pull <= noise.least_pull) | model.is_whole | self._retried
         harmless = noise.is_harmless(model.promise + model.noise / 4)
         complete &= ~model.is_blocked
-        self._pass(smooth & complete & harmless & noise.explains(model.promise, model.noise))
+        self._pass(smooth & complete & harmless & self._is_explained(model))
         return model
+
+    def _is_explained(self, model: NewtonModel) -> Tensor:
+        # Noise in one direction could excuse a real gain in another, until a rescue has tried.
+        return self.noise.explains(model.promise, model.noise * self._retried)
 
 
 def _may_be_symmetric(near: Neighbourhood) -> Tensor:
