@@ -55,7 +55,8 @@ _MESSAGES = {
     ),
     Status.NON_SMOOTH: (
         "Progress ended at a kink, which could not be shown to be a minimum. The point may be a "
-        "good one. To be sure, smooth the loss, or write its absolute values as bounds."
+        "good one. To be sure, smooth the loss, or write its absolute values as bounds. Rounding "
+        "under autocast makes kinks too."
     ),
     Status.UNBOUNDED: (
         "The loss appears to have no lower bound, or no minimum at finite parameters. "

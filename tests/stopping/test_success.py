@@ -190,8 +190,9 @@ def test_a_network_is_not_interrupted_by_a_review():
 class TestKinks:
     @main_solvers
     @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-    def test_a_median(self, solve, dtype):
-        data = 50 + 3 * torch.randn(101, dtype=dtype)
+    @pytest.mark.parametrize(("centre", "count"), [(50, 101), (0, 1001)])
+    def test_a_median(self, solve, dtype, centre, count):
+        data = centre + 3 * torch.randn(count, dtype=dtype)
         x, status = solve(lambda x: (x - data).abs().mean(), torch.zeros(1, dtype=dtype))
         assert status.success
         assert_near(x, data.median(), 5e-3 if dtype == torch.float32 else 1e-6)

@@ -12,23 +12,47 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchqn.device.space import loss_noise
-from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
+from torchqn.stopping.neighbourhood import Neighbourhood, Probe, Rows, pick
 from torchqn.stopping.rowwise import largest
 
 _MOST_GRADIENTS = 200
 _ROUNDS = 4
+_BISECTIONS = 10
+_NARROWINGS = 3
 
 
-class Hull(NamedTuple):
-    holds_zero: Tensor
-    error: Tensor  # if it does: how far above the minimum the loss can be
+class Kink(NamedTuple):
+    exists: Tensor
+    is_minimum: Tensor
+    error: Tensor  # if so: how far above the minimum the loss can be
     step: Tensor  # if not: a step downhill
     slope: Tensor  # along it
-    jumps: Tensor  # whether there is a kink at all
+    is_near: Tensor  # a minimum is too near for the loss to show the way
+    nearer: Rows  # if so: a point that the slopes have found
 
 
-def examine_kink(near: Neighbourhood, steps: Tensor, which: Tensor) -> Hull:
-    radii, energy, jumps = _radii(near, steps, which)
+def examine_kink(near: Neighbourhood, steps: Tensor, which: Tensor) -> Kink:
+    radii, energy = _radii(near, steps, which)
+    exists, nearer = _bisect(near, radii, which)
+    v, surrounded, error, close = _hull(near, radii, energy, which)
+    step = (-radii * v / vecdot(v, v)[:, None]).nan_to_num(0.0, 0.0, 0.0)
+    slope, is_near = -energy, exists & surrounded
+    proven = is_near & close
+    wide = is_near & ~close
+    for _ in range(_NARROWINGS):
+        if not near.any(wide):
+            break
+        radii, energy = radii / 32, energy / 32
+        _, surrounded, smaller, close = _hull(near, radii, energy, wide)
+        proven, error = proven | (surrounded & close), smaller.where(wide, error)
+        if near.any(wide := surrounded & ~close):
+            nearer = _bisect(near, radii, wide)[1].where(wide, nearer)
+    is_near = is_near & (nearer.x != near.centre.x).any(dim=1)
+    return Kink(exists, proven, error, step, slope, is_near, nearer)
+
+
+def _hull(near: Neighbourhood, radii: Tensor, energy: Tensor, which: Tensor) -> tuple[Tensor, ...]:
+    """v in units of the radii; whether it vanishes; its error; and whether that is negligible."""
     scale = radii / energy[:, None]
     room = near.room(1, min(_MOST_GRADIENTS, 6 * near.x.shape[1] + 8))
     gradients, weights = (near.g * scale)[:, None], torch.ones_like(energy)[:, None]
@@ -50,8 +74,7 @@ def examine_kink(near: Neighbourhood, steps: Tensor, which: Tensor) -> Hull:
     error, steepest = vecdot(weights, errors), gradients.abs().amax(dim=1) / scale
     rounding = 16 * near.eps * vecdot(near.x.abs(), steepest.nan_to_num(0.0))
     close = error <= max(near.eps**0.5, 1e-6) * near.level + rounding
-    step = (-scale * v * (energy / vecdot(v, v))[:, None]).nan_to_num(0.0, 0.0, 0.0)
-    return Hull(which & (largest(v) <= short) & close, error, step, -energy, jumps)
+    return v, which & (largest(v) <= short), error, close
 
 
 def _tangent_error(near: Neighbourhood, probe: Probe) -> Tensor:
@@ -61,8 +84,8 @@ def _tangent_error(near: Neighbourhood, probe: Probe) -> Tensor:
     return by_slopes.minimum(by_losses + 2 * near.eps * near.loss.abs())
 
 
-def _radii(near: Neighbourhood, steps: Tensor, which: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """A reach for each variable, the change in the loss over it, and whether it spans a kink.
+def _radii(near: Neighbourhood, steps: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
+    """A reach for each variable, and the change in the loss over it.
 
     It takes in the kinks that are too near for a line search to see.
     """
@@ -77,7 +100,28 @@ def _radii(near: Neighbourhood, steps: Tensor, which: Tensor) -> tuple[Tensor, T
         # A smooth variable's slope grows with its step.
         smooth = ~bends & (slopes > 4 * near.g.abs())
         steps = steps * wanted.where(~smooth, wanted.sqrt()).clamp(max=near.eps**-0.5)
-    return steps, energy, bends.any(dim=1)
+    return steps, energy
+
+
+def _bisect(near: Neighbourhood, radii: Tensor, which: Tensor) -> tuple[Tensor, Rows]:
+    """Whether the gradient's change across the centre outlasts bisection, as no smooth one does.
+
+    Also the minimum of one variable, if the slopes enclose it.
+    """
+    step = 2 * radii * near.random()
+    (s_low, y_low), (s_high, y_high) = (near.probe(sign * step, which)[:2] for sign in (-1, 1))
+    whole = largest(radii * (y_high - y_low))
+    encloses = which & (vecdot(near.g + y_low, step) < 0) & (vecdot(near.g + y_high, step) > 0)
+    by_slope = encloses & (near.x.shape[1] == 1)  # with more variables, that may miss the kink
+    for _ in range(_BISECTIONS):
+        middle = near.probe((s_low + s_high) / 2, which)
+        s, y = middle[:2]
+        below = largest(radii * (y - y_low)) > largest(radii * (y_high - y))
+        below = (vecdot(near.g + y, step) > 0).where(by_slope, below)
+        s_low, y_low = pick(below, s_low, s), pick(below, y_low, y)
+        s_high, y_high = pick(below, s, s_high), pick(below, y, y_high)
+    jumps = largest(radii * (y_high - y_low)) > whole / 128
+    return which & jumps, middle.end.where(by_slope, near.centre)
 
 
 def _shortest(near: Neighbourhood, gradients: Tensor, weights: Tensor, joins: Tensor) -> Tensor:

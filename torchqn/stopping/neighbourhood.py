@@ -127,13 +127,13 @@ class Neighbourhood:
     def descend(
         self, step: Tensor, which: Tensor, noise: Tensor | None = None, slope: Tensor | None = None
     ) -> tuple[Rows, Tensor]:
-        """The lowest point along a step, roughly, and its share of the step: zero for none.
+        """The lowest point along a step, roughly, and which rows have one.
 
         Where the loss changes by less than its `noise`, the slopes judge a long step. `slope` is
         along the step, where the gradient does not give it.
         """
         slope = vecdot(self.g, step) if slope is None else slope
-        best, share, factor = self.centre, torch.zeros_like(slope), torch.ones_like(slope)
+        best, found, factor = self.centre, torch.zeros_like(which), torch.ones_like(slope)
         for count in range(12):
             if not self.any(which):
                 break
@@ -141,10 +141,10 @@ class Neighbourhood:
             better = probe.end.loss < best.loss
             if noise is not None and count < _BLIND_TRIES:
                 by_slopes = vecdot(self.g + probe.y / 2, probe.s)
-                better |= (share == 0) & (probe.change < noise) & (by_slopes < 0)
+                better |= ~found & (probe.change < noise) & (by_slopes < 0)
             longer = better & (factor >= 1) & (probe.change < 0.75 * slope * factor)
-            best, share = probe.end.where(better, best), factor.where(better, share)
+            best, found = probe.end.where(better, best), found | better
             visible = (-slope * factor > self.eps * self.loss.abs()) | (count + 1 < _BLIND_TRIES)
-            which = which & (longer | ((share == 0) & visible))
+            which = which & (longer | (~found & visible))
             factor = torch.where(longer, factor * 4, factor / 4)
-        return best, share
+        return best, found

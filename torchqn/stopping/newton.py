@@ -112,6 +112,7 @@ class NewtonModel:
             s, y, curvature = (pick(probe.valid, now, before) for now, before in found)
             answered |= probe.s.any(dim=1)
             unclear = unclear & (curvature < _CLEAR) & (probe.valid | ~answered)
+            unclear &= near.eps * largest(s) < 0.01  # no dtype resolves a flatter direction
             if not near.any(unclear):
                 break
             stretch = curvature.clamp(min=0).rsqrt().clamp(3, _STRETCH)
@@ -120,8 +121,10 @@ class NewtonModel:
         self._add(new, s, y, curvature, which)
 
     def _add(self, new: Tensor, s: Tensor, y: Tensor, curvature: Tensor, which: Tensor) -> None:
-        near, curved = self._near, which & (curvature >= _CLEAR)
-        rounding = near.eps * (near.level / self.units.energy).sqrt() * s.norm(dim=1)
+        near, reach = self._near, self._near.eps * s.norm(dim=1)
+        # The rounding of yᵀs and gᵀs grows with s, and can pass for curvature or slope.
+        curved = which & (curvature >= (32 * reach * self._g.norm(dim=1)).clamp(min=_CLEAR))
+        rounding = reach * ((near.level / self.units.energy).sqrt() + 8 * self._g.norm(dim=1))
         sloping = vecdot(self._g, s).abs() > 4 * (vecdot(self._noise, s).abs() + rounding)
         # A direction with neither curvature nor slope is one that the loss does not depend on.
         length = curvature.abs().clamp(min=_CLEAR).sqrt()[:, None]

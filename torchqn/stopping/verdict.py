@@ -80,16 +80,10 @@ def judge(problem: Problem, centre: Rows, monitor: Monitor, which: Tensor) -> Ve
     return verdict
 
 
-def _has_vanished(near: Neighbourhood, monitor: Monitor) -> Tensor:
-    vanished: Tensor = has_vanished(
-        near.loss.abs(), abs(monitor.first_loss), 0.0, near.extent, near.eps
-    )
-    return vanished
-
-
 def _try_zero(near: Neighbourhood, monitor: Monitor, which: Tensor, verdict: Verdict) -> None:
     step = step_to_zero(near.x, near.extent[:, None], near.eps) * near.free
-    if near.any(which := which & _has_vanished(near, monitor) & step.any(dim=1)):
+    vanished = has_vanished(near.loss.abs(), abs(monitor.first_loss), 0.0, near.extent, near.eps)
+    if near.any(which := which & vanished & step.any(dim=1)):
         probe = near.probe(step, which)
         verdict.move((probe.change <= 0) & probe.s.any(dim=1), probe.end)
 
@@ -102,8 +96,8 @@ def _conclude(examined: Examination, monitor: Monitor, verdict: Verdict) -> None
     if model is None or not near.any(which):
         return
     noise, smooth = examined.noise, which & ~examined.is_rough
-    point, share = near.descend(model.step(), smooth, noise.of_loss)
-    verdict.move(share > 0, point)
+    point, found = near.descend(model.step(), smooth, noise.of_loss)
+    verdict.move(found, point)
     verdict.move(which & noise.is_undercut(), near.lowest)
     verdict.restart = Restart.of(model, smooth)
     promise = model.promise.where(smooth, torch.inf).to(point.loss)
@@ -112,18 +106,18 @@ def _conclude(examined: Examination, monitor: Monitor, verdict: Verdict) -> None
     # A loss with no digits for what is promised cannot show that a rescue has helped.
     hopeful, kinked = promise < loss_noise(near.loss, near.eps), torch.zeros_like(which)
 
-    # No kink is near where a good share of a Newton step leads well beyond the probes.
-    if near.any(blocked := futile & ((share < 0.05) | (promise < 100 * noise.units.energy))):
-        hull = examine_kink(near, noise.units.steps, blocked)
-        kinked = blocked & (hull.jumps | examined.is_rough)
-        proven = kinked & hull.holds_zero & noise.is_harmless(hull.error) & ~noise.is_undercut()
+    if near.any(futile):
+        kink = examine_kink(near, noise.units.steps, futile)
+        proven = kink.is_minimum & noise.is_harmless(kink.error) & ~noise.is_undercut()
         verdict.end(proven, Status.PRECISION_LIMIT)
-        near.descend(hull.step, blocked & ~proven, slope=hull.slope)
-        lower = blocked & (near.lowest.loss < near.loss - noise.of_loss)
+        near.descend(kink.step, futile & ~proven, slope=kink.slope)
+        lower = futile & (near.lowest.loss < near.loss - noise.of_loss)
         verdict.move(lower, near.lowest)
-        hopeful |= lower
+        verdict.move(kink.is_near, kink.nearer)
+        hopeful, kinked = hopeful | lower | kink.is_near, kink.exists
     spent = futile & ~monitor.allows_rescue(hopeful)
-    verdict.end(spent & _has_vanished(near, monitor), Status.PRECISION_LIMIT)
+    # Far down a slope towards zero, as on separable classes, the gradient loses its digits first.
+    verdict.end(spent & (near.loss.abs() <= near.eps**1.5 * near.gain), Status.PRECISION_LIMIT)
     verdict.end(spent & monitor.has_plunged(near.eps), Status.UNBOUNDED)
     blurred = smooth & noise.explains(model.promise, model.noise)  # by rounding, which also jumps
     verdict.end(spent & kinked & ~blurred, Status.NON_SMOOTH)
