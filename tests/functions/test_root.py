@@ -172,6 +172,14 @@ def test_a_small_equation_is_not_lost_beside_a_large_one(method):
     ).success
 
 
+@pytest.mark.parametrize("method", MANY)
+def test_noise_in_the_data_is_not_taken_for_rounding(method):
+    year = torch.arange(1990.0, 2025)
+    y = 0.02 * (year - 2005) ** 2 + 0.5 * torch.randn(35)
+    result = torchqn.root(lambda w: w[0] + w[1] * year + w[2] * year**2 - y, 0 * y[:3], method)
+    assert not result.success
+
+
 def test_budget_and_callback():
     assert torchqn.root(torch.atan, 3, max_iter=1).status is Status.MAX_ITER
     stopped = torchqn.root(torch.atan, 3, callback=lambda x: True)

@@ -109,6 +109,42 @@ def test_a_fit_beyond_the_digits_of_float32_says_so(solve):
 
 
 @main_solvers
+def test_a_start_on_the_floor_of_a_valley_is_no_minimum(solve):
+    share = torch.rand(100, dtype=torch.float64)
+    seconds, y = 1.7e9 + 86400 * share, 2000 + 100 * share + 20 * torch.randn(100)
+    fit = fits.Fit(lambda w, t, y: (w[0] + w[1] * t - y).square().mean(), (seconds, y), [0, 0])
+    slope = 130 / 86400
+    x, status = solve(fit.loss, torch.tensor([y.mean() - slope * seconds.mean(), slope]).float())
+    assert not status.success or fit.is_solved(x)
+
+
+@main_solvers
+def test_a_start_at_an_exact_fit_is_a_minimum(solve):
+    features, w = torch.randn(40, 3), torch.randn(3)
+    y = (features.double() @ w.double()).float()
+    x, status = solve(lambda x: (features @ x - y).square().sum(), w)
+    assert status.success
+    assert_near(x, w, 1e-6)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
+def test_a_flat_direction_beside_strongly_curved_ones(method):
+    def misfit(w, t, y):
+        w = w.unbind(-1) if w.ndim == 1 else w[..., None].unbind(-2)
+        peak = w[0] * (-(((t - w[1]) / w[2]) ** 2) / 2).exp()
+        return (peak + w[3] + w[4] * t - y).square().sum(dim=-1)
+
+    t, truth = torch.linspace(6540, 6590, 80), [900, 6563, 3, -11080, 2]
+    y = 900 * (-(((t - 6563) / 3) ** 2) / 2).exp() + 2 * t - 11080 + 15 * torch.randn(8, 80)
+    x0 = torch.tensor([100.0, 6560, 5, 0, 0]).repeat(8, 1)
+    result = torchqn.minimize_batch(misfit, x0, method, args=(t, y))
+    solved = [
+        fits.Fit(misfit, (t, row), truth).is_solved(x) for x, row in zip(result.x, y, strict=True)
+    ]
+    assert all(solved)
+
+
+@main_solvers
 def test_a_saddle_that_symmetry_leads_to_is_left(solve):
     data = torch.cat([torch.randn(50) - 5, torch.randn(50) + 5])
 

@@ -41,6 +41,7 @@ class Examination:
         self._thorough = _may_be_symmetric(near) | (near.x.shape[1] <= PRODUCTS)
 
         self._balance(which, _ROUNDS)
+        self._check_for_zero()
         self._measure_noise()
         self.model = self._ask_newton() if near.any(self.open) else None
 
@@ -81,6 +82,13 @@ class Examination:
             differs = which & ~(again.valid & (again.change.abs() <= limit))
             self.is_random, self.open = self.is_random | differs, self.open & ~differs
             self._repeated = self._repeated | which
+
+    def _check_for_zero(self) -> None:
+        """A run that began at an exact fit has not seen the loss fall, so see it rise instead."""
+        near, noise = self.near, self.noise
+        if near.any(which := self.open & ~noise.loss_is_zero & (near.loss.abs() <= noise.from_x)):
+            rise = near.probe(near.x / -10, which).change
+            noise.loss_is_zero |= which & (near.loss.abs() <= near.eps * rise)
 
     def _measure_noise(self) -> None:
         """Sample the gradient's and the loss's errors, and widen the probes until they are small.

@@ -17,7 +17,7 @@ from torchqn.stopping.units import Units
 MOST_DIRECTIONS = 100
 _CLEAR = 0.03  # the least curvature over a probe, in units, that stands clear of rounding
 _STRETCH = 30.0  # the most that a probe is lengthened at once
-_STRETCHES = 5
+_STRETCHES = 8
 
 
 def _along(rows: Tensor, vector: Tensor) -> Tensor:
@@ -91,7 +91,7 @@ class NewtonModel:
         """Take a direction that has been probed already, if all rows found it clearly curved."""
         s, y, curvature = self._conjugate(probe)
         new = self._outside(s)
-        clear = (curvature > _CLEAR) & (largest(new) > _CLEAR)
+        clear = (curvature > _CLEAR) & (largest(new) > _CLEAR) & self._is_pure(probe, curvature)
         if self.count < self.capacity and not self._near.any(probe.valid & ~clear):
             self._add(new, s, y, curvature, probe.valid)
 
@@ -111,11 +111,15 @@ class NewtonModel:
             found = zip(self._conjugate(probe), (s, y, curvature), strict=True)
             s, y, curvature = (pick(probe.valid, now, before) for now, before in found)
             answered |= probe.s.any(dim=1)
-            unclear = unclear & (curvature < _CLEAR) & (probe.valid | ~answered)
+            unclear = (
+                unclear
+                & ((curvature < _CLEAR) | ~self._is_pure(probe, curvature))
+                & (probe.valid | ~answered)
+            )
             unclear &= near.eps * largest(s) < 0.01  # no dtype resolves a flatter direction
             if not near.any(unclear):
                 break
-            stretch = curvature.clamp(min=0).rsqrt().clamp(3, _STRETCH)
+            stretch = curvature.clamp(min=0).rsqrt().clamp(1, _STRETCH)
             d = pick(answered, s * stretch[:, None], pick(probe.valid, d * _STRETCH, d / -_STRETCH))
         self.is_blocked |= which & ~answered
         self._add(new, s, y, curvature, which)
@@ -143,6 +147,11 @@ class NewtonModel:
         weights = _along(s_rows, y) * self._curved[:, : self.count]
         s, y = s - _combine(weights, s_rows), y - _combine(weights, y_rows)
         return s, y, vecdot(s, y)
+
+    def _is_pure(self, probe: Probe, curvature: Tensor) -> Tensor:
+        """If the earlier directions made up most of a probe, what is left may be their error."""
+        whole: Tensor = vecdot(probe.s, probe.y) / self.units.energy
+        return curvature > whole / 4
 
     def _roomier(self, step: Tensor) -> Tensor:
         """The step or its opposite, whichever the bounds cut less."""

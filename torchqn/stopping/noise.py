@@ -41,11 +41,11 @@ class Noise:
     def is_harmless(self, blur: Tensor) -> Tensor:
         """In a dtype that is too coarse for the problem, even the noise hides a real gain."""
         near, eps = self._near, self._near.eps
-        size = near.level.maximum(eps * near.loss.abs())
+        # A run that began at its end has no gain to compare with.
+        unmoved = (near.gain <= self.of_loss) & ~near.has_grown
+        size = near.loss.abs().where(unmoved, near.level.maximum(eps * near.loss.abs()))
         small: Tensor = blur <= max(eps**0.5, 1e-4) * size + eps**1.5 * near.gain
-        # A loss that has reached zero, or has never moved, has no size to compare with.
-        small |= self.loss_is_zero | ((near.gain <= self.of_loss) & ~near.has_grown)
-        return small
+        return small | self.loss_is_zero
 
     def is_undercut(self) -> Tensor:
         """Whether some probe was clearly lower than the centre."""

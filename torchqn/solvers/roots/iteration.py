@@ -114,10 +114,12 @@ class RootIteration:
             self._weights = errors.weights()
         if found := self._by_damping(jacobian):
             return found
-        if at.norm <= system.eps**0.5 * system.start.norm or self._weights is not None:
+        fallen = at.norm <= system.eps**0.5 * system.start.norm
+        if fallen or self._weights is not None:
             self._noise = system.noise(at).nan_to_num(0.0, 0.0, 0.0)
             errors = ResidualErrors.of(at.x, at.f, jacobian, system.eps, self._noise)
-        if errors.hide_each(margin=32):
+        # The wide margin is for one unlucky residual, and not for all of them.
+        if errors.hide_each(margin=32) and (fallen or errors.hide_the_norm(margin=4)):
             return Status.ROOT_FOUND
         if not errors.hide_the_norm(margin=32):
             return Status.NO_ROOT
