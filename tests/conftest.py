@@ -1,9 +1,12 @@
 import pytest
 import torch
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# Hypothesis also draws the constants of whichever modules are loaded, which no seed fixes.
+providers._get_local_constants = lambda: providers._local_constants
 torch.set_num_threads(1)  # the tests run in parallel, on tiny tensors
 
 PRESENT = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}

@@ -120,7 +120,8 @@ def _bisect(near: Neighbourhood, radii: Tensor, which: Tensor) -> tuple[Tensor, 
         below = (vecdot(near.g + y, step) > 0).where(by_slope, below)
         s_low, y_low = pick(below, s_low, s), pick(below, y_low, y)
         s_high, y_high = pick(below, s, s_high), pick(below, y, y_high)
-    jumps = largest(radii * (y_high - y_low)) > whole / 128
+    # The gradient's own last digits outlast it too, but are far too small to block the way.
+    jumps = largest(radii * (y_high - y_low)) > whole.maximum(largest(radii * near.g)) / 128
     return which & jumps, middle.end.where(by_slope, near.centre)
 
 
