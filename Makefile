@@ -1,5 +1,8 @@
 PYTHON ?= python3
-VENV ?= .venv
+PINNED_TORCH := 2.13.0
+TORCH ?= $(PINNED_TORCH)
+# Another version of torch gets an environment of its own.
+VENV ?= .venv$(addprefix -,$(filter-out $(PINNED_TORCH),$(TORCH)))
 DEVICE ?= cpu
 SUITES ?=
 BIN := $(VENV)/bin
@@ -21,10 +24,10 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks --device $(DEVICE) $(SUITES)
 
-# Each stamp stands for one extra of setup.cfg. The pinned torch goes in first, so that no
+# Each stamp stands for one extra of setup.cfg. The chosen torch goes in first, so that no
 # other package pulls in a different one.
 $(addprefix $(VENV)/., examples dev bench): $(VENV)/.%: setup.cfg
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q torch==2.13.0
+	$(BIN)/python -m pip install -q torch==$(TORCH)
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

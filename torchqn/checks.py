@@ -1,5 +1,6 @@
 """Checks of plain values that users pass in, with errors that name the cure."""
 
+import math
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -13,12 +14,14 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def check_tolerance(name: str, value: Any) -> None:
-    if value is not None and not (isinstance(value, Real) and float(value) >= 0):
+def check_tolerance(name: str, value: Any) -> float:
+    """The tolerance as a number, which is 0 if its test is off: by None, or as in torch by -1."""
+    if value is not None and (not isinstance(value, Real) or math.isnan(value)):
         raise ValueError(
-            f"{name} must be a number, 0 or more, got {value!r}. "
+            f"{name} must be a number, got {value!r}. "
             "Use None to go on while the dtype allows progress."
         )
+    return max(float(value or 0), 0.0)
 
 
 def check_choice(name: str, value: Any, choices: Collection[str | None]) -> None:

@@ -60,7 +60,7 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "The loss appears to have no lower bound, or no minimum at finite parameters. "
-        "Check its sign, or add a penalty or bounds."
+        "Check its sign and maximize, or add a penalty or bounds."
     ),
     Status.NO_ROOT: (
         "No root was found: this is a least-squares point, where no step lowers the norm of "

@@ -61,6 +61,9 @@ class Curvature(ABC):
     def load(self, state: State) -> None:
         """Copy what `state` returned, on any device and number of ranks."""
 
+    def shed_detail(self) -> None:  # noqa: B027
+        """Forget what is peculiar to the last few steps, if that can be told from the rest."""
+
     def spectrum_numbers(self) -> int:
         """How many numbers `spectrum` allocates."""
         return 3 * self.space.n**2

@@ -54,6 +54,11 @@ class Limited(LineCurvature):
         self._clear(Metric.of(start.shape), start.scale, start.adaptive)
         self.ready = True
 
+    def shed_detail(self) -> None:
+        gamma = self._gamma
+        self._clear(self._metric, 1.0, self._adaptive)
+        self._gamma = gamma
+
     def direction(self, g: Tensor) -> Direction:
         return Direction(self._metric.step_out(self._descend(self._metric.gradient_in(g))))
 

@@ -60,9 +60,14 @@ def minimize(
         raise ValueError("method='secant' is for one real variable. Use 'bfgs' for more.")
     optimizer = _METHODS[name]([x], **options)
     keep_graph = optimizer.internals.options.starts_from_hessian
+    started = False
 
     def closure() -> Tensor:
-        loss = differentiable(fun(x, *extra))
+        nonlocal started
+        loss = fun(x, *extra)
+        if started and not getattr(loss, "requires_grad", False):
+            return loss  # a constant, by which fun refuses a trial point
+        loss, started = differentiable(loss), True
         if loss.numel() == 1 and not loss.is_complex():  # else the optimizer says what is wrong
             # Unlike backward(), this leaves the gradients of fun's other tensors alone.
             (x.grad,) = torch.autograd.grad(loss, x, retain_graph=keep_graph, allow_unused=True)

@@ -75,8 +75,10 @@ def minimize_batch(
         )
     kinds = parse_trial_errors(trial_errors)
     max_iter = check_count("max_iter", max_iter, least=0)
-    check_tolerance("tolerance_grad", tolerance_grad)
-    check_tolerance("tolerance_change", tolerance_change)
+    tolerances = (
+        check_tolerance("tolerance_grad", tolerance_grad),
+        check_tolerance("tolerance_change", tolerance_change),
+    )
     if history_size is not None:
         check_count("history_size", history_size, least=0)
     x, extra = start.to(torch.promote_types(start.dtype, torch.float32)), extra_arguments(args)
@@ -109,7 +111,6 @@ def minimize_batch(
 
     with torch.no_grad(), tqdm(desc=name, total=len(x), disable=not progress) as bar:
         curvature = BatchBFGS(x) if name == "bfgs" else BatchLBFGS(x, history_size)
-        tolerances = tolerance_grad or 0.0, tolerance_change or 0.0
         first, eps = Rows(x, *evaluate(x)), max(precisions)
         run = BatchRun(try_out, first, curvature, eps, max_iter, tolerances)
         while unfinished := run.advance():

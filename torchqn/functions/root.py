@@ -69,7 +69,7 @@ def root(
     refuse_unknown("root", unknown, (*_OPTIONS, "max_memory", "trial_errors"))
     name, x = method_name(method, _UPDATES), starting_point(x0)
     max_iter = check_count("max_iter", max_iter, least=0)
-    check_tolerance("tolerance", tolerance)
+    tolerance = check_tolerance("tolerance", tolerance)
     system = System(fun, x, extra_arguments(args), parse_trial_errors(trial_errors))
     n, k = len(system.start.x), len(system.start.f)
     if j0 is None:
@@ -79,7 +79,7 @@ def root(
     require_memory(needed, x.device, max_memory, who, "its Jacobian", "Minimise ‖F‖² with LBFGS")
 
     with torch.no_grad(), tqdm(desc=name, total=max_iter, disable=not progress) as bar:
-        run = RootIteration(system, _UPDATES[name], j0, float(multiplicity), tolerance or 0.0)
+        run = RootIteration(system, _UPDATES[name], j0, float(multiplicity), tolerance)
         status = run.verdict()
         while status is None and run.n_iter < max_iter:
             before, status = run.n_iter, run.advance()

@@ -49,15 +49,13 @@ class Closure:
         with torch.enable_grad():
             output = self._call_under_autocast() if self._autocast else self._function()
         loss = _as_scalar(output)
-        if all(parameter.grad is None for parameter in self.parameters):
-            raise RuntimeError(
-                "The closure left no gradient on any of the optimizer's parameters. Call "
-                "loss.backward() in it, and check that the loss depends on these parameters "
-                "and that they have requires_grad=True."
-            )
         if self.first_output is None:
             self.first_output = output
         return loss
+
+    @property
+    def left_gradient(self) -> bool:
+        return any(parameter.grad is not None for parameter in self.parameters)
 
     def _call_under_autocast(self) -> Any:
         ((kind, dtype),) = self._autocast.items()

@@ -56,6 +56,7 @@ def _by_autograd(objective: Objective, point: Point) -> Tensor | None:
                     torch.autograd.grad(loss, parameters, create_graph=True, allow_unused=True)
                 )
             gradient = _concatenate(gradients, parameters, 1)[0].to(objective.space.dtype)
+            gradient = objective.signed(gradient)
         # The closure may have added terms to .grad that the loss it returned knows nothing of.
         if float((gradient - point.grad).abs().max()) > objective.eps**0.5 * point.g_max:
             return None

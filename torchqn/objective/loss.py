@@ -1,6 +1,7 @@
 """The loss as a function of one flat vector."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torchqn.device.space import Point, loss_noise
 from torchqn.objective.bounds import Box
 from torchqn.objective.closure import Closure
 from torchqn.objective.domain import TrialErrors, is_outside_domain
+from torchqn.objective.edits import Edits, ParametersEditedError
 from torchqn.objective.parameters import FlatParameters
 
 
@@ -16,12 +18,20 @@ class Objective:
     """Moves the parameters, calls the closure, and averages over the ranks."""
 
     def __init__(
-        self, closure: Closure, flat: FlatParameters, box: Box | None, trial_errors: TrialErrors
+        self,
+        closure: Closure,
+        flat: FlatParameters,
+        box: Box | None,
+        trial_errors: TrialErrors,
+        edits: Edits,
+        maximize: bool,
     ) -> None:
         self._trial_errors = trial_errors
         self.closure = closure
         self.flat = flat
-        self.box = box
+        self.box = self._given_box = box
+        self.edits = edits
+        self.sign = -1 if maximize else 1  # the closure's values times this are minimised
         self.space = flat.space
         self.ranks = flat.space.ranks
         self.finfo = torch.finfo(flat.space.dtype)
@@ -31,18 +41,29 @@ class Objective:
 
     def start(self) -> Point:
         """Evaluate where the parameters stand, once they are inside their bounds."""
-        given = self.flat.read()
+        given, self.box = self.flat.read(), self.edits.begin(self._given_box)
         x = given if self.box is None else self.box.project(given)
         if x is given and self.ranks.size == 1:
             self._position = x
         try:
-            point, _ = self.measure(x, *self.evaluate(x, trial=False))
+            loss, gradient = self.evaluate(x, trial=False)
+            if self.edits.are_bounds:
+                loss = loss.detach().clone()
+                self._find_clamps(x, gradient)
+            point, _ = self.measure(x, loss, gradient)
             if not point.finite:
                 raise ValueError(_describe_bad_start(point))
         except BaseException:
             self.move_to(given)
             raise
         return point
+
+    def _find_clamps(self, x: Tensor, gradient: Tensor) -> None:
+        """Anew for each step, since the closure may have moved them."""
+        try:
+            self.evaluate(self.edits.downhill_nudge(x, gradient))
+        except ParametersEditedError:
+            self.box = self._given_box
 
     def holds(self, x: Tensor) -> bool:
         """Whether the parameters stand at this very vector."""
@@ -58,18 +79,19 @@ class Objective:
         """Leave the parameters and their `.grad` at an accepted point."""
         if not self.holds(point.x):
             self.move_to(point.x)
-            self.flat.write_gradient(point.grad)
+            self.flat.write_gradient(self.signed(point.grad))
+
+    def signed(self, gradient: Tensor) -> Tensor:
+        """A gradient with the closure's own sign."""
+        return gradient if self.sign > 0 else -gradient
 
     def evaluate(self, x: Tensor, trial: bool = True) -> tuple[Tensor, Tensor]:
-        """The loss and the gradient at x, both on the device. A trial outside the domain is NaN."""
+        """The loss and the gradient at x, both on the device. A trial outside the domain is NaN.
+
+        If the closure is known to clamp the parameters, x is clamped with them.
+        """
         self.move_to(x)
-        self.raw_loss = math.nan  # frees the previous graph before the next is built
-        try:
-            self.raw_loss = self.closure()
-        except Exception as error:
-            if not (trial and is_outside_domain(error, self._trial_errors)):
-                raise
-            self.flat.zero_gradient()
+        self.edits.watch(partial(self._call, trial), x, trial)
         loss, gradient = self.raw_loss, self.flat.gradient()
         if not isinstance(loss, Tensor):
             loss = gradient.new_full((), loss if abs(loss) <= self.finfo.max else math.nan)
@@ -77,10 +99,32 @@ class Objective:
             if loss.is_floating_point():
                 self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
             loss = loss.to(gradient)
+        if self.sign < 0:
+            loss, gradient = -loss, gradient.neg_()
         if self.ranks.size == 1:
             return loss, gradient
         mean = self.ranks.sum_(torch.cat([gradient, loss[None]]).div_(self.ranks.size))
         return mean[-1], mean[:-1]
+
+    def _call(self, trial: bool) -> None:
+        self.raw_loss = math.nan  # frees the previous graph before the next is built
+        try:
+            loss = self.closure()
+        except Exception as error:
+            if not (trial and is_outside_domain(error, self._trial_errors)):
+                raise
+        else:
+            if self.closure.left_gradient:
+                self.raw_loss = loss
+                return
+            # At a trial, a constant with no gradient is a model's way to refuse the point.
+            if not trial:
+                raise RuntimeError(
+                    "The closure left no gradient on any of the optimizer's parameters. Call "
+                    "loss.backward() in it, and check that the loss depends on these parameters "
+                    "and that they have requires_grad=True."
+                )
+        self.flat.zero_gradient()
 
     def measure(
         self, x: Tensor, loss: Tensor, gradient: Tensor, *extras: Tensor

@@ -76,7 +76,7 @@ class FlatParameters:
                 self._local(parameter.grad).copy_(piece)
 
     def zero_gradient(self) -> None:
-        """After a closure that raised, so that `write_gradient` has something to replace."""
+        """After a closure that left none, so that `write_gradient` has something to replace."""
         for parameter in self.parameters:
             parameter.grad = torch.zeros_like(parameter)
 

@@ -9,14 +9,15 @@ from torchqn.curvature.interface import State
 from torchqn.solvers.state import Counts, SolverState
 from torchqn.stopping.progress import Monitor
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_PLAIN = ("first_trial", "stride", "prev_loss", "edited")
 
 
 def pack(state: SolverState, method: str, sizes: list[int]) -> State:
     """Only dicts, lists, numbers, strings and tensors, for `weights_only=True`."""
     return {
         **asdict(state.counts),
-        "first_trial": state.first_trial,
+        **{name: getattr(state, name) for name in _PLAIN},
         "format_version": FORMAT_VERSION,
         "method": method,
         "sizes": sizes,
@@ -30,7 +31,8 @@ def unpack(saved: State) -> SolverState:
     """Everything but the curvature, which needs an optimizer to build it."""
     counts = Counts(**{name: saved[name] for name in asdict(Counts())})
     monitor = None if saved["monitor"] is None else Monitor(**saved["monitor"])
-    return SolverState(counts, saved["first_trial"], monitor, trained=list(saved["trained"]))
+    plain = {name: saved[name] for name in _PLAIN}
+    return SolverState(counts, **plain, monitor=monitor, trained=list(saved["trained"]))
 
 
 def upgrade(
@@ -56,7 +58,9 @@ def upgrade(
         )
     if list(saved["sizes"]) != sizes:
         raise _wrong_size(sum(saved["sizes"]), sizes)
-    return _from_version_1(saved) if saved["format_version"] == 1 else saved
+    for migrate in (_from_version_1, _from_version_2)[saved["format_version"] - 1 :]:
+        saved = migrate(saved)
+    return saved
 
 
 def _from_version_1(saved: State) -> State:
@@ -65,6 +69,10 @@ def _from_version_1(saved: State) -> State:
     if monitor:
         monitor["stalled"] = monitor.pop("settled")
     return {**saved, "monitor": monitor}
+
+
+def _from_version_2(saved: State) -> State:
+    return {**{name: getattr(SolverState, name) for name in _PLAIN}, **saved}
 
 
 def _wrong_size(found: int, sizes: list[int]) -> ValueError:
@@ -78,6 +86,7 @@ def _from_torch(saved: State, sizes: list[int], trained: list[int]) -> State:
     """Convert the state of `torch.optim.LBFGS`, whose vectors span frozen parameters too."""
     counts = Counts(saved.get("n_iter", 0), saved.get("func_evals", 0))
     converted = pack(SolverState(counts, trained=trained), "LBFGS", sizes)
+    converted["prev_loss"] = saved.get("prev_loss")
     if saved.get("d") is not None and saved["d"].numel() != sum(sizes):
         raise _wrong_size(saved["d"].numel(), sizes)
     if saved.get("old_stps"):

@@ -27,8 +27,15 @@ from torchqn.solvers.options import Options
 
 COMMON_OPTIONS = (
     *("lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "line_search_fn"),
-    *("h0", "c1", "c2", "bounds", "process_group", "max_memory", "trial_errors"),
+    *("h0", "c1", "c2", "bounds", "maximize", "process_group", "max_memory", "trial_errors"),
 )
+
+
+class _Unnamed(str):
+    """A default that can be told from the same value passed by the caller."""
+
+
+DEFAULT_SEARCH = _Unnamed("strong_wolfe")
 
 
 class ConfiguredOptimizer(Optimizer, ABC):
@@ -48,6 +55,9 @@ class ConfiguredOptimizer(Optimizer, ABC):
         if max_memory is not None and not (isinstance(max_memory, int | float) and max_memory > 0):
             raise ValueError(f"max_memory must be a positive number of bytes, got {max_memory!r}.")
         defaults = {name: plain(value) for name, value in defaults.items()}
+        defaults["default_search"] = isinstance(defaults["line_search_fn"], _Unnamed)
+        if defaults["default_search"]:
+            defaults["line_search_fn"] = str(DEFAULT_SEARCH)
         defaults.update(h0=parse_h0(defaults["h0"]), bounds=parse_bounds(defaults["bounds"]))
         self._shared = [name for name in defaults if name != "bounds"]
         self._ranks = ranks
@@ -70,9 +80,7 @@ class ConfiguredOptimizer(Optimizer, ABC):
 
     def _check_support(self, options: Options, group: dict[str, Any]) -> None:
         """Refuse combinations of options that cannot work."""
-        if group["bounds"] is None:
-            return
-        if options.starts_from_hessian or options.line_search_fn == "trust_region":
+        if group["bounds"] is not None and not options.allows_bounds:
             raise ValueError(
                 "bounds do not work with Newton, h0='hessian' or a trust region. "
                 "Use LBFGS or BFGS with a line search."

@@ -16,7 +16,7 @@ from torchqn.device.memory import require_memory
 from torchqn.device.ranks import ranks_of
 from torchqn.device.space import Space
 from torchqn.objective.domain import TrialErrors
-from torchqn.optimizers.configured import COMMON_OPTIONS
+from torchqn.optimizers.configured import COMMON_OPTIONS, DEFAULT_SEARCH
 from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.solvers.options import Options
 
@@ -41,12 +41,13 @@ class DenseOptimizer(QuasiNewton):
         max_eval: int | None = None,
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
-        line_search_fn: str | None = "strong_wolfe",
+        line_search_fn: str | None = DEFAULT_SEARCH,
         *,
         h0: H0 = "auto",
         c1: float = 1e-4,
         c2: float | None = None,
         bounds: Any = None,
+        maximize: bool = False,
         process_group: "dist.ProcessGroup | None" = None,
         max_memory: float | None = None,
         trial_errors: TrialErrors = None,
@@ -55,7 +56,7 @@ class DenseOptimizer(QuasiNewton):
         refuse_unknown(self._method, own, (*COMMON_OPTIONS, *self._own_options))
         shared = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn, h0, c1
         c2 = self._default_c2 if c2 is None else c2
-        defaults = dict(zip(COMMON_OPTIONS, (*shared, c2, bounds), strict=False))
+        defaults = dict(zip(COMMON_OPTIONS, (*shared, c2, bounds, maximize), strict=False))
         super().__init__(
             params, {**defaults, **own}, ranks_of(process_group), max_memory, trial_errors
         )

@@ -70,8 +70,10 @@ def read_options(groups: Groups, names: Iterable[str], searches: Collection[str 
         if values.get(name) is not None:
             values[name] = check_count(name, values[name], least)
     for name in ("tolerance_grad", "tolerance_change"):
-        check_tolerance(name, values[name])
+        values[name] = check_tolerance(name, values[name])
     check_choice("line_search_fn", values["line_search_fn"], searches)
+    if values["maximize"] not in (True, False):
+        raise ValueError(f"maximize must be True or False, got {values['maximize']!r}.")
     c1, c2 = values["c1"], values["c2"]
     if not (isinstance(c1, Real) and isinstance(c2, Real) and 0 < float(c1) < float(c2) < 1):
         raise ValueError(f"c1 and c2 must satisfy 0 < c1 < c2 < 1, got c1={c1!r} and c2={c2!r}.")

@@ -16,24 +16,25 @@ from torchqn.curvature.recursions import recursive, two_loop
 from torchqn.device.ranks import ranks_of
 from torchqn.device.space import Space
 from torchqn.objective.domain import TrialErrors
-from torchqn.optimizers.configured import COMMON_OPTIONS
+from torchqn.optimizers.configured import COMMON_OPTIONS, DEFAULT_SEARCH
 from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.solvers.options import Options
 
 __all__ = ["LBFGS"]
 
 
-# Derived from torch's only for the libraries that ask `isinstance` before they pass a closure.
+# Derived from torch's for the libraries that ask `isinstance`, or call its private helpers.
 class LBFGS(QuasiNewton, torch.optim.LBFGS):
     """Limited-memory BFGS: O(mn) time and memory. A replacement for `torch.optim.LBFGS`.
 
     Args:
         params: Parameters or parameter groups, on one device. All form one vector.
-        lr: The first step that a line search tries, or the fixed step without one.
+        lr: The first step that a line search tries, or the fixed step without one. If no search
+            is named and the loss changes between steps, an `lr` below 1 is also the longest.
         max_iter: The most iterations in one `step`.
         max_eval: The most closure calls in one `step` or `solve`. None for no cap.
-        tolerance_grad: Stop when no entry of the gradient is larger. None goes on while
-            the dtype allows progress.
+        tolerance_grad: Stop when no entry of the gradient is larger. None, or a negative
+            number, goes on while the dtype allows progress.
         tolerance_change: Stop when the loss or every parameter changes by less. None goes on.
         history_size: The number m of pairs to keep. None keeps all, which from a fixed `h0`
             is BFGS; 0 is gradient descent.
@@ -49,6 +50,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         c2: The line search's curvature constant. None for the method's own.
         bounds: `(lower, upper)`, each None, a number, or a tensor that broadcasts to each
             parameter; or a `scipy.optimize.Bounds`. Each group may have its own.
+        maximize: Seek a maximum. Losses and gradients are reported with the closure's sign.
         process_group: Minimise the mean loss of these ranks, and split the curvature over them.
         max_memory: Bytes that an n × n matrix may take, in place of the memory that is free.
         trial_errors: Exception types that, raised at a trial point, only shorten the step. None
@@ -66,7 +68,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         tolerance_grad: float | None = None,
         tolerance_change: float | None = None,
         history_size: int | None = 100,
-        line_search_fn: str | None = "strong_wolfe",
+        line_search_fn: str | None = DEFAULT_SEARCH,
         *,
         form: str = "compact",
         history_dtype: torch.dtype | None = None,
@@ -74,6 +76,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         c1: float = 1e-4,
         c2: float | None = None,
         bounds: Any = None,
+        maximize: bool = False,
         process_group: "dist.ProcessGroup | None" = None,
         max_memory: float | None = None,
         trial_errors: TrialErrors = None,
@@ -84,10 +87,24 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         )
         shared = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn, h0, c1
         defaults = dict(
-            zip(COMMON_OPTIONS, (*shared, 0.9 if c2 is None else c2, bounds), strict=False)
+            zip(
+                COMMON_OPTIONS, (*shared, 0.9 if c2 is None else c2, bounds, maximize), strict=False
+            )
         )
         defaults.update(history_size=history_size, form=form, history_dtype=history_dtype)
         super().__init__(params, defaults, ranks_of(process_group), max_memory, trial_errors)
+
+    @property
+    def _params(self) -> list[Tensor]:
+        """What torch's `_gather_flat_grad`, `_add_grad` and `_set_param` work on."""
+        return self._parameters()
+
+    @_params.setter
+    def _params(self, _: list[Tensor]) -> None:
+        """Programs that edit `param_groups` set this to match, which it does by itself."""
+
+    def _numel(self) -> int:
+        return sum(self._sizes())
 
     def _check_support(self, options: Options, group: dict[str, Any]) -> None:
         if options.starts_from_hessian:

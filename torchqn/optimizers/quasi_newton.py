@@ -1,11 +1,14 @@
 """The last layer of every optimizer: step, solve, and report."""
 
+import sys
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import partial, wraps
+from itertools import takewhile
+from traceback import walk_stack
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -18,6 +21,7 @@ from torchqn.device.ranks import Group, world_size
 from torchqn.device.space import Point
 from torchqn.objective.bounds import make_box
 from torchqn.objective.closure import Closure
+from torchqn.objective.edits import EDITS_HINT, Edits
 from torchqn.objective.loss import Objective
 from torchqn.optimizers.groups import read_bounds
 from torchqn.optimizers.saving import SavingOptimizer
@@ -26,8 +30,18 @@ from torchqn.reporting.watched import Internals, IterationHook
 from torchqn.result import Iteration, Result, Status
 from torchqn.solvers.loop import Loop
 from torchqn.solvers.options import Options
-from torchqn.solvers.steppers import make_stepper
-from torchqn.stopping.progress import Monitor
+
+_Step = TypeVar("_Step", bound=Callable[..., Any])
+
+
+def _checks_for_closure(step: _Step) -> _Step:
+    """Libraries read from the signature that a closure is needed; `Closure` tells the others."""
+
+    @wraps(step)
+    def lenient(self: Any, closure: Any = None) -> Any:
+        return step(self, closure)
+
+    return cast(_Step, lenient)
 
 
 class QuasiNewton(SavingOptimizer):
@@ -43,7 +57,8 @@ class QuasiNewton(SavingOptimizer):
         """For the package's own logger and functions. It is not public, and may change."""
         return Internals(self._ranks, self._max_memory, self._options(), self._solver_state())
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    @_checks_for_closure
+    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
         """Make up to `max_iter` iterations, and return the closure's first loss.
 
         The closure computes the loss, calls `backward()` and returns the loss. It may change
@@ -51,7 +66,7 @@ class QuasiNewton(SavingOptimizer):
         raises, the parameters are left at the last accepted point. A failed search, a kink
         and an unbounded loss each warn once; `result` has the details of every step.
         """
-        first_loss, result = self._run(closure, self._options())
+        first_loss, result = self._run(closure, replace(self._options(), one_step=True))
         if result.status in _FAILURES:
             self._warn_once(result.message)
         return first_loss
@@ -135,6 +150,9 @@ class QuasiNewton(SavingOptimizer):
             if self._ranks.size > 1:
                 # Ranks with unlike hardware or thread counts could round differently.
                 objective.flat.write(self._ranks.agree_(x))
+        if self._runtime.state.edited:
+            self._warn_once(EDITS_HINT)
+        loss, grad = objective.sign * loss, objective.signed(grad)
         result = Result(
             x, loss, grad, loop.n_iter, closure.calls, status, status.success, status.message
         )
@@ -143,27 +161,26 @@ class QuasiNewton(SavingOptimizer):
 
     def _set_up(self, closure: Closure, options: Options) -> tuple[Loop, Objective]:
         state, trained = self._solver_state(), self._trainable()
-        objective, point = self._start(closure, trained)
+        objective, point = self._start(closure, trained, options)
         assigned = [i for i, p in enumerate(closure.parameters) if p.grad is not None and p.numel()]
         if not set(assigned) <= set(trained):
             # The closure itself sets `.grad` on tensors that do not require one.
             trained = sorted({*trained, *assigned})
-            objective, point = self._start(closure, trained)
+            objective, point = self._start(closure, trained, options)
         space = objective.space
         if self._runtime.curvature_over(trained, space) is None:
             self._check_size(space, options)
         curvature = self._runtime.prepare_curvature(trained, space, options, self._make_curvature)
-        here = point.loss, point.g_max, point.x_max
-        if state.monitor is None or not state.monitor.continues_at(*here):
-            state.monitor = Monitor.at(*here)
-        stepper = make_stepper(curvature, objective, options, state)
-        loop = Loop(objective, stepper, options, state.counts, state.monitor, point)
-        return loop, objective
+        return Loop(objective, curvature, options, state, point), objective
 
-    def _start(self, closure: Closure, trained: list[int]) -> tuple[Objective, Point]:
+    def _start(
+        self, closure: Closure, trained: list[int], options: Options
+    ) -> tuple[Objective, Point]:
         flat, bounds = self._flatten(trained), read_bounds(self.param_groups)
         box = make_box(flat.parameters, [bounds[id(p)] for p in flat.parameters], flat.space)
-        objective = Objective(closure, flat, box, self._trial_errors)
+        state = self._runtime.state
+        edits = Edits(flat, state.edited, state.counts.func_evals, options.allows_bounds)
+        objective = Objective(closure, flat, box, self._trial_errors, edits, options.maximize)
         return objective, objective.start()
 
     def _notify(self, grad_enabled: bool, iteration: Iteration) -> bool:
@@ -175,7 +192,14 @@ class QuasiNewton(SavingOptimizer):
     def _warn_once(self, message: str) -> None:
         if message not in self._runtime.warned:
             self._runtime.warned.add(message)
-            warnings.warn(f"{self._method}: {message}", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"{self._method}: {message}", RuntimeWarning, _level_of_caller())
+
+
+def _level_of_caller() -> int:
+    """The `stacklevel` of the nearest frame that is neither ours nor torch's."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
+    inner = takewhile(lambda name: name.partition(".")[0] in ("torch", "torchqn"), names)
+    return 1 + len(list(inner))
 
 
 _FAILURES = (Status.SEARCH_FAILED, Status.UNBOUNDED, Status.NON_SMOOTH)

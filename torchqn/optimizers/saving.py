@@ -33,8 +33,10 @@ class SavingOptimizer(ConfiguredOptimizer):
 
     def _publish_counts(self) -> None:
         """Where `torch.optim.LBFGS` keeps them, and libraries look."""
-        counts = self._runtime.state.counts
-        self.state[self._parameters()[0]].update(n_iter=counts.n_iter, func_evals=counts.func_evals)
+        state, shown = self._runtime.state, self.state[self._parameters()[0]]
+        shown.update(n_iter=state.counts.n_iter, func_evals=state.counts.func_evals)
+        if state.prev_loss is not None:
+            shown["prev_loss"] = state.prev_loss
 
     def _solver_state(self) -> SolverState:
         # Emptying `state` is how programs reset torch's optimizers.
@@ -130,6 +132,11 @@ class SavingOptimizer(ConfiguredOptimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "checkpoint"})
         if "checkpoint" in state:
-            self._trial_errors = state.get("_trial_errors")  # which 0.1.0 did not have
             groups = self.param_groups
+            # What 0.1.0 did not have.
+            self._trial_errors = state.get("_trial_errors")
+            for name in {"maximize", "default_search"} - set(self._shared):
+                self._shared = [*self._shared, name]
+                for options in (self.defaults, *groups):
+                    options[name] = False
             self._runtime = Runtime(self._unpack(state["checkpoint"], groups[0], groups))

@@ -10,13 +10,15 @@ from torchqn.curvature.h0 import parse_h0
 from torchqn.curvature.interface import Curvature
 from torchqn.curvature.start import Start, choose_start
 from torchqn.device.space import Move, Point
+from torchqn.objective.edits import ParametersEditedError
 from torchqn.objective.hessian import hessian, positive_inverse
 from torchqn.objective.loss import Objective
 from torchqn.result import Iteration, Status
+from torchqn.solvers.changing import choose_caution, next_stride
 from torchqn.solvers.examiner import Examiner, Finding, OutOfEvaluationsError
 from torchqn.solvers.options import Options
-from torchqn.solvers.state import Counts
-from torchqn.solvers.steppers import Stepper
+from torchqn.solvers.state import SolverState
+from torchqn.solvers.steppers import make_stepper
 from torchqn.stopping.crawl import try_other_units
 from torchqn.stopping.progress import RUNNING, Monitor
 from torchqn.stopping.verdict import judge
@@ -28,26 +30,45 @@ class Loop:
     def __init__(
         self,
         objective: Objective,
-        stepper: Stepper[Curvature],
+        curvature: Curvature,
         options: Options,
-        counts: Counts,
-        monitor: Monitor,
+        state: SolverState,
         point: Point,
     ) -> None:
         self._objective = objective
-        self._stepper = stepper
         self._options = options
-        self._counts = counts
-        self._monitor = monitor
+        self._state = state
+        self._counts = state.counts
         self._finfo = objective.finfo
-        on_gradient = max(options.tolerance_grad or 0.0, self._finfo.tiny)
-        self._tolerances = on_gradient, options.tolerance_change or 0.0
+        self._tolerances = max(options.tolerance_grad, self._finfo.tiny), options.tolerance_change
         self._other_scaling = False
-        self.point = point
         self.n_iter = 0
+        self._caution = choose_caution(options, state, point.loss, objective.eps)
+        self._stepper = make_stepper(curvature, objective, options, state, self._caution)
+        self._start_at(point)
+
+    def _start_at(self, point: Point) -> None:
+        state, here = self._state, (point.loss, point.g_max, point.x_max)
+        if state.monitor is None or not state.monitor.continues_at(*here):
+            state.monitor = Monitor.at(*here)
+        self._monitor, self.point = state.monitor, point
+        state.prev_loss = self._objective.sign * point.loss
+        options = self._options
+        self._budget = options.modest_budget if state.edited else options.evaluation_budget
+        self._stepper.max_eval = self._budget
 
     def run(self, notify: Callable[[Iteration], bool] | None) -> Status:
         """Iterate until there is a reason to stop. `notify` may give one, by returning True."""
+        while True:
+            try:
+                return self._iterate(notify)
+            except ParametersEditedError:  # at most twice: for a clamp, and for what is none
+                self._state.edited, self._stepper.curvature.ready = True, False
+                self._state.monitor = None
+                self._objective.move_to(self.point.x)
+                self._start_at(self._objective.start())
+
+    def _iterate(self, notify: Callable[[Iteration], bool] | None) -> Status:
         if self.point.g_max <= self._tolerances[0]:
             return Status.GRADIENT_TOLERANCE
         if self._monitor.verdict != RUNNING:
@@ -62,7 +83,7 @@ class Loop:
             if outcome is not None:
                 return outcome
             # A step that has not moved may exceed its budget to judge the point.
-            spent = closure.calls >= self._options.evaluation_budget
+            spent = closure.calls >= self._budget
             if spent and self.n_iter < max_iter and (self.n_iter or not self._monitor.stalled):
                 return Status.MAX_EVAL
         return Status.MAX_ITER
@@ -89,6 +110,9 @@ class Loop:
         self.n_iter += 1
         self._counts.n_iter += 1
         monitor.record(end.loss, end.g_max, end.x_max, move.s_max, eps, objective.eps)
+        state = self._state
+        state.prev_loss = objective.sign * move.start.loss
+        state.stride = next_stride(state.stride, move)
         stop = False
         if notify is not None:
             objective.settle(end)
@@ -106,7 +130,9 @@ class Loop:
     def _examine(self) -> Move | Status | None:
         """Judge a stall, or review a long run."""
         monitor, options = self._monitor, self._options
-        budget = options.evaluation_budget if self.n_iter else math.inf
+        budget = self._budget if self.n_iter else math.inf
+        if self._caution.changed or self._state.edited:  # the verdict would not last, or not hold
+            budget = options.modest_budget
         examiner = Examiner(self._objective, self.point, monitor, budget)
         try:
             if monitor.stalled:
@@ -160,7 +186,7 @@ class Loop:
         g_norm, s_norm, y_norm, ys = torch.stack(norms).tolist()
         return Iteration(
             n_iter=counts.n_iter,
-            loss=end.loss,
+            loss=self._objective.sign * end.loss,
             grad_norm=g_norm * unit,
             step_size=move.step,
             step_length=s_norm,

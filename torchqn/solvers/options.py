@@ -14,21 +14,35 @@ class Options:
     lr: float
     max_iter: int
     max_eval: int | None
-    tolerance_grad: float | None
-    tolerance_change: float | None
+    tolerance_grad: float
+    tolerance_change: float
     line_search_fn: str | None
     h0: str | float | Tensor
     c1: float
     c2: float
+    maximize: bool
+    default_search: bool  # the caller named no search, so for torch `lr` would be the step
     history_size: int | None = None
     history_dtype: torch.dtype | None = None
     form: str | None = None
     phi: float | None = None
+    one_step: bool = False  # of many, on a loss that may change; else the run is meant to converge
 
     @property
     def starts_from_hessian(self) -> bool:
         return isinstance(self.h0, str) and self.h0 == "hessian"
 
     @property
+    def allows_bounds(self) -> bool:
+        return not (self.starts_from_hessian or self.line_search_fn == "trust_region")
+
+    @property
     def evaluation_budget(self) -> float:
         return math.inf if self.max_eval is None else self.max_eval
+
+    @property
+    def modest_budget(self) -> float:
+        """For a step that is not worth any price: twice what torch allows, unless one is given."""
+        if self.one_step and self.max_eval is None:
+            return 2.5 * max(self.max_iter, 20)
+        return self.evaluation_budget

@@ -102,6 +102,9 @@ class Ray:
     def _visit(self, x: Tensor, landed: Tensor) -> _Visit:
         origin = self._origin
         loss, gradient = self._objective.evaluate(x)
+        if self._objective.edits.are_bounds:  # the closure has just shown more of them
+            assert self._objective.box is not None
+            landed = landed | self._objective.box.land(x, self._d)[1]
         s, moving = x - origin.x, self._d.masked_fill(landed, 0.0)
         extras = (
             gradient.dot(moving),
@@ -111,6 +114,11 @@ class Ray:
         )
         point, (slope, bent, gs, ys) = self._measure(x, loss, gradient, *extras)
         return _Visit(point, slope, bool(bent), Chord(gs, ys))
+
+    def step_of_length(self, length: float) -> float:
+        """The step at which the fastest variable has moved so far."""
+        (self._d_max,) = self._objective.ranks.scalars(self._d.abs().max())
+        return length / self._d_max
 
     def first_corner(self) -> float:
         if self._corner is None:

@@ -1,5 +1,6 @@
 """What a solver carries from one step to the next."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +24,9 @@ class SolverState:
 
     counts: Counts = field(default_factory=Counts)
     first_trial: float = 1.0  # where the next line search starts, as a multiple of lr
+    stride: float = math.inf  # a running mean of ‖s‖∞ over the steps that gained
+    prev_loss: float | None = None  # the closure's value before the latest iteration
+    edited: bool = False  # the closure has been seen to change the parameters
     monitor: Monitor | None = None
     curvature: Curvature | None = None
     trained: list[int] = field(default_factory=list)  # the parameters that the curvature spans

@@ -12,6 +12,7 @@ from torchqn.objective.loss import Objective
 from torchqn.search import Trial, backtracking, fixed_step, radius, strong_wolfe
 from torchqn.search.line import MAX_TRIALS
 from torchqn.solvers.boxed import direction_in_box, first_trial_in_box
+from torchqn.solvers.changing import Caution, is_overfitted
 from torchqn.solvers.options import Options
 from torchqn.solvers.ray import Ray
 from torchqn.solvers.state import SolverState
@@ -23,13 +24,19 @@ class Stepper(ABC, Generic[Kind]):
     """Finds the next point and teaches the curvature. Lives for one call of `step`."""
 
     def __init__(
-        self, curvature: Kind, objective: Objective, options: Options, state: SolverState
+        self,
+        curvature: Kind,
+        objective: Objective,
+        options: Options,
+        state: SolverState,
+        caution: Caution,
     ) -> None:
         self.curvature = curvature
         self._objective = objective
         self._options = options
         self._state = state
         self._lr = options.lr
+        self._within_lr, self._untested = caution.within_lr, caution.changed
         self.max_eval = options.evaluation_budget
         self.cut_short = False  # whether `max_eval` ended a search that could have gone on
 
@@ -59,8 +66,11 @@ class LineStepper(Stepper[LineCurvature]):
             self._state.first_trial = first_trial_in_box(objective.ranks, objective.box, point, d)
 
     def advance(self, point: Point) -> Move | None:
-        step = self._lr * self._state.first_trial
+        first_trial = self._state.first_trial
+        step = self._lr * (min(first_trial, 1.0) if self._within_lr else first_trial)
         ray = self._aim(point, step)
+        if ray is not None and self._untested and self._options.line_search_fn is not None:
+            ray, step = self._doubt(point, ray, step)
         if ray is None:
             return None
         trial = self._search(ray, step)
@@ -82,6 +92,15 @@ class LineStepper(Stepper[LineCurvature]):
             self._state.counts.n_skipped += self._direction is None
         return move
 
+    def _doubt(self, point: Point, ray: Ray, step: float) -> tuple[Ray | None, float]:
+        """The first direction and trial on a loss that has changed."""
+        self._untested = False
+        if not is_overfitted(-ray.slope * step / 2, point.loss):
+            return ray, step
+        self.curvature.shed_detail()
+        anew = self._aim(point, step)
+        return anew, min(step, anew.step_of_length(self._state.stride)) if anew else step
+
     @property
     def _is_auto(self) -> bool:
         """Whether the scale of H₀ is ours to choose, and a search guards against a bold one."""
@@ -90,11 +109,11 @@ class LineStepper(Stepper[LineCurvature]):
 
     def _search(self, ray: Ray, step: float) -> Trial | None:
         options = self._options
-        if options.line_search_fn == "strong_wolfe":
-            return strong_wolfe(ray, step, c1=options.c1, c2=options.c2)
-        if options.line_search_fn == "backtracking":
+        if options.line_search_fn is None:
+            return fixed_step(ray, step)
+        if options.line_search_fn == "backtracking" or self._within_lr:
             return backtracking(ray, step, c1=options.c1)
-        return fixed_step(ray, step)
+        return strong_wolfe(ray, step, c1=options.c1, c2=options.c2)
 
     def _aim(self, point: Point, step: float) -> Ray | None:
         d, slope = self._direction or self.curvature.direction(point.g)
@@ -162,9 +181,13 @@ class TrustRegionStepper(Stepper[DirectSR1]):
 
 
 def make_stepper(
-    curvature: Curvature, objective: Objective, options: Options, state: SolverState
+    curvature: Curvature,
+    objective: Objective,
+    options: Options,
+    state: SolverState,
+    caution: Caution,
 ) -> Stepper[Curvature]:
     if isinstance(curvature, DirectSR1):
-        return TrustRegionStepper(curvature, objective, options, state)
+        return TrustRegionStepper(curvature, objective, options, state, caution)
     assert isinstance(curvature, LineCurvature)
-    return LineStepper(curvature, objective, options, state)
+    return LineStepper(curvature, objective, options, state, caution)

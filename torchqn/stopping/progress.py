@@ -57,6 +57,10 @@ class Monitor:
         """Whether a step starts where the last one ended, on the same loss."""
         return (loss, g_max, x_max) == (self.loss, self.g_max, self.x_max)
 
+    def has_changed(self, loss: float, eps: float) -> bool:
+        """Whether a step starts on another loss, by more than a sum in another order explains."""
+        return bool(abs(loss - self.loss) > loss_noise(loss, eps))
+
     def record(
         self,
         loss: Each,

@@ -1,0 +1,92 @@
+"""A closure that changes the parameters in place, most often to clamp them."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchqn.device.space import magnitudes
+from torchqn.objective.bounds import Box
+from torchqn.objective.parameters import FlatParameters
+
+# A change through `.data` shows only in the values, and comparing them costs a pass and a wait.
+# The period is a prime, so that the check does not always fall on the same call of a step.
+_PERIOD, _FIRST_TRIAL = 17, 2
+
+EDITS_HINT = (
+    "The closure changes the parameters in place, which hides the true step from the search. "
+    "To keep them in a range, remove the clamp and pass bounds=(lower, upper), which is quicker."
+)
+
+
+class ParametersEditedError(Exception):
+    """The points so far are not those at which the closure computed the loss."""
+
+
+class Edits:
+    """Notices such changes. From then on it takes each for a bound, while that explains them."""
+
+    def __init__(
+        self, flat: FlatParameters, seen: bool, earlier_calls: int, can_bound: bool
+    ) -> None:
+        self._flat = flat
+        self.seen = seen
+        self._calls = earlier_calls
+        self._may_be_clamps = can_bound
+        self._box: Box | None = None
+        self._inside: Tensor | None = None  # a point that the closure left as it was
+
+    @property
+    def are_bounds(self) -> bool:
+        return self.seen and self._may_be_clamps
+
+    def begin(self, box: Box | None) -> Box | None:
+        """The user's box; or a copy, which will shrink to the clamps as they show."""
+        if not self.are_bounds:
+            return box
+        space = self._flat.space
+        endless = (space.zeros(space.n).fill_(side) for side in (-math.inf, math.inf) * 2)
+        self._box, self._inside = Box(*(map(torch.clone, box) if box else endless)), None
+        return self._box
+
+    def downhill_nudge(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """A point from which the closure puts back just the variables that a clamp holds."""
+        assert self._box is not None
+        eps = self._flat.eps
+        step = magnitudes(x, x.abs().max(), eps).mul_(gradient.sign())
+        return self._box.project(x.sub(step, alpha=eps**0.5))
+
+    def watch(self, call: Callable[[], None], x: Tensor, trial: bool) -> None:
+        """Call the closure, with the parameters at x. Where it clamps them, x follows."""
+        self._calls += 1
+        due = trial and not self.seen and self._calls % _PERIOD == _FIRST_TRIAL
+        if not (due or self.are_bounds):
+            call()
+            return
+        flat = self._flat
+        before = x if flat.eps == torch.finfo(x.dtype).eps else flat.read()
+        call()
+        after = flat.read()
+        raised, lowered = after > before, after < before
+        if not due:
+            self._shrink_box(after, raised, lowered)
+            x.copy_(after.where(raised | lowered, x))
+        elif self._any(raised | lowered):
+            self.seen = True
+            raise ParametersEditedError
+
+    def _shrink_box(self, after: Tensor, raised: Tensor, lowered: Tensor) -> None:
+        box, inside = self._box, self._inside
+        assert box is not None
+        if inside is None:
+            self._inside = after
+        elif self._any((raised & (after > inside)) | (lowered & (after < inside))):
+            self._may_be_clamps = False  # such a bound would shut out a point that was allowed
+            raise ParametersEditedError
+        else:
+            for side, which in zip(box, (raised, lowered) * 2, strict=True):
+                side.copy_(after.where(which, side))
+
+    def _any(self, flags: Tensor) -> bool:
+        return bool(self._flat.space.ranks.read(flags.any().int()))
