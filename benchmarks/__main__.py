@@ -3,7 +3,8 @@
 import argparse
 import importlib
 
-SUITES = ["speed", "memory", "training", "accuracy", "fits", "bounds", "batch", "ranks", "pinn"]
+SUITES = ["speed", "memory", "training", "minibatch", "accuracy", "fits"]
+SUITES += ["bounds", "batch", "ranks", "pinn"]
 
 
 def main() -> None:

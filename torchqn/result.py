@@ -51,12 +51,13 @@ _MESSAGES = {
     Status.SEARCH_FAILED: (
         "No step lowers the loss, at a point that could not be shown to be a minimum. Rescale and "
         "centre the data or the variables, or use float64. Check also that the loss is "
-        "deterministic (no dropout, one batch per step), and that the gradient belongs to it."
+        "deterministic (no dropout, one batch per step), and that the gradient belongs to it; "
+        "if it is rescaled on purpose, pass line_search_fn=None."
     ),
     Status.NON_SMOOTH: (
         "Progress ended at a kink, which could not be shown to be a minimum. The point may be a "
         "good one. To be sure, smooth the loss, or write its absolute values as bounds. Rounding "
-        "under autocast makes kinks too."
+        "under autocast makes kinks too, as does a gradient that the closure rescales or clips."
     ),
     Status.UNBOUNDED: (
         "The loss appears to have no lower bound, or no minimum at finite parameters. "

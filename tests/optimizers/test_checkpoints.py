@@ -101,7 +101,8 @@ def test_a_checkpoint_of_torch_s_lbfgs_keeps_its_history(form):
     peer.step(lambda: peer.zero_grad() or closure_of(loss, x)())
     theirs, optimizer = peer.state[frozen], torchqn.LBFGS([frozen, x], form=form)
     optimizer.load_state_dict(through_a_file(peer.state_dict()))
-    assert optimizer.state[frozen] == {key: theirs[key] for key in ("n_iter", "func_evals")}
+    shown = "n_iter", "func_evals", "prev_loss"
+    assert optimizer.state[frozen] == {key: theirs[key] for key in shown}
     assert optimizer.param_groups[0]["history_size"] == 4
     assert_near(-optimizer.inverse_hessian() @ theirs["prev_flat_grad"][3:], theirs["d"][3:], 1e-12)
     for _ in range(10):

@@ -56,7 +56,7 @@ def test_a_grad_scaler_is_named():
         (torchqn.BFGS, {"lr": math.nan}, "Invalid learning rate"),
         (torchqn.BFGS, {"max_iter": 2.5}, "max_iter must be a whole number"),
         (torchqn.BFGS, {"max_eval": 0}, "max_eval"),
-        (torchqn.BFGS, {"tolerance_grad": -1}, "tolerance_grad"),
+        (torchqn.BFGS, {"tolerance_grad": float("nan")}, "tolerance_grad"),
         (torchqn.BFGS, {"c1": 0.95}, "c1 < c2"),
         (torchqn.BFGS, {"line_search_fn": "trust_region"}, "one of 'strong_wolfe'"),
         (torchqn.BFGS, {"h0": "eye"}, "'identity'"),

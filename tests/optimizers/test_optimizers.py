@@ -94,7 +94,9 @@ def test_step_returns_the_first_loss_and_reports_the_last(make):
     assert (result.n_eval, result.fun) == (len(losses), rosenbrock(x).item())
     assert torch.equal(result.x, x)
     assert torch.equal(result.grad, x.grad)
-    assert optimizer.state[x] == {"n_iter": 3, "func_evals": len(losses)}
+    shown = dict(optimizer.state[x])
+    assert result.fun < shown.pop("prev_loss") < losses[0]
+    assert shown == {"n_iter": 3, "func_evals": len(losses)}
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.fun = 0
 

@@ -1,14 +1,25 @@
 """What programs written for `torch.optim.LBFGS` rely on."""
 
 import inspect
+import math
 import warnings
 
 import pytest
 import torch
+from sklearn.datasets import load_digits
+from torch.nn.functional import cross_entropy
 from torch.testing._internal.common_optimizers import optim_db
 
 import torchqn
-from tests.helpers import assert_near, closure_of, convex, every_kind, parameter, rosenbrock
+from tests.helpers import (
+    assert_near,
+    closure_of,
+    convex,
+    every_kind,
+    every_optimizer,
+    parameter,
+    rosenbrock,
+)
 
 INFO = next(info for info in optim_db if info.optim_cls is torch.optim.LBFGS)
 
@@ -95,3 +106,81 @@ def test_a_step_that_finds_no_way_on_counts_as_one_iteration():
     before = optimizer.state[x]["n_iter"]
     optimizer.step(closure)
     assert optimizer.state[x]["n_iter"] == before + 1
+
+
+@every_kind
+@pytest.mark.parametrize("off", [-1, -math.inf])
+def test_a_negative_tolerance_turns_its_test_off(make, off):
+    x = parameter(-1.2, 1)
+    optimizer = make([x], max_iter=500, tolerance_grad=off, tolerance_change=off)
+    optimizer.step(closure_of(lambda: 1e-30 * rosenbrock(x)))
+    assert_near(x, 1, 1e-7)
+
+
+@every_kind
+def test_the_signature_of_step_says_that_a_closure_is_needed(make):
+    optimizer = make([parameter(1)])
+    assert inspect.signature(optimizer.step).parameters["closure"].default is inspect._empty
+    with pytest.raises(TypeError, match="GradScaler"):
+        optimizer.step()
+
+
+def test_torch_s_private_helpers_work():
+    a, b = parameter(1, 2), parameter(3)
+    optimizer, losses = torchqn.LBFGS([a, b], max_iter=2), []
+    optimizer.register_iteration_hook(lambda _, iteration: losses.append(iteration.loss))
+    optimizer.step(closure_of(lambda: (a**4).sum() + b.cosh().sum()))
+    assert [id(p) for p in optimizer._params] == [id(a), id(b)]
+    assert optimizer._numel() == 3
+    assert_near(optimizer._gather_flat_grad(), torch.cat([4 * a**3, b.sinh()]), 1e-12)
+    assert optimizer.state[a]["prev_loss"] == losses[0]
+
+
+@every_optimizer
+@pytest.mark.parametrize("refusal", [1e10, torch.tensor(1e10), math.inf])
+def test_a_constant_from_outside_the_domain_shortens_the_step(make, refusal):
+    x, refused = parameter(0.2, 3), []
+
+    def closure():
+        if (x <= 0).any():
+            refused.append(True)
+            return refusal
+        return closure_of(lambda: (100 * x - x.log()).sum())()
+
+    assert make([x]).solve(closure).success
+    assert refused
+    assert_near(x, 0.01, 1e-7)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("scale", [1, 16])
+def test_a_cross_entropy_that_reaches_zero_has_converged(dtype, scale):
+    images, labels = (torch.tensor(data[:100]) for data in load_digits(return_X_y=True))
+    model = torch.nn.Linear(64, 10, dtype=dtype)
+    optimizer = torchqn.LBFGS(model.parameters())
+    closure = closure_of(lambda: cross_entropy(model(images.to(dtype) / scale), labels))
+    for _ in range(30):
+        optimizer.step(closure)
+    assert optimizer.result.success
+    assert optimizer.result.fun < torch.finfo(dtype).eps
+
+
+@every_optimizer
+def test_maximize_mirrors_the_minimisation_and_reports_the_user_s_sign(make):
+    def run(sign):
+        x, losses = parameter(0, 0, 0), []
+        optimizer = make([x], max_iter=4, maximize=sign < 0)
+        optimizer.register_iteration_hook(lambda _, iteration: losses.append(iteration.loss))
+        first = optimizer.step(closure_of(lambda: sign * (convex(3)(x) + 2)))
+        result, shown = optimizer.result, optimizer.state[x]
+        signed = [first.item(), *losses, result.fun, shown["prev_loss"], *result.grad, *x.grad]
+        return x.tolist(), [sign * float(value) for value in signed]
+
+    assert run(-1) == run(1)
+
+
+def test_maximize_works_in_minimize():
+    result = torchqn.minimize(lambda x: 3 - convex(3)(x), [0.0, 0, 0], maximize=True)
+    assert result.success
+    assert_near(result.x, 1, 1e-7)
+    assert_near(result.fun, 3, 1e-14)

@@ -70,3 +70,22 @@ def test_a_missing_package_gives_the_install_command(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "torch.utils.tensorboard", None)
     with pytest.raises(ImportError, match="pip install tensorboard"):
         torchqn.TensorBoardLogger(torchqn.BFGS([parameter(1)]), tmp_path)
+
+
+def test_accelerate_s_wrapped_optimizer_is_logged(tmp_path):
+    from accelerate import Accelerator
+
+    accelerator, model = Accelerator(cpu=True), torch.nn.Linear(3, 1)
+    model, optimizer = accelerator.prepare(model, torchqn.LBFGS(model.parameters(), max_iter=3))
+    inputs, targets = torch.randn(20, 3), torch.randn(20, 1)
+
+    def closure():
+        loss = (model(inputs) - targets).square().mean()
+        accelerator.backward(loss)
+        return loss
+
+    with torchqn.TensorBoardLogger(optimizer, tmp_path):
+        optimizer.step(closure)
+    logged = EventAccumulator(str(tmp_path)).Reload().Scalars("loss")
+    assert [event.step for event in logged] == [1, 2, 3]
+    assert logged[-1].value == pytest.approx(closure().item())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchqn.device.ranks import Ranks
-from torchqn.reporting.watched import Watched
+from torchqn.reporting.watched import unwrap
 
 
 def full_batch_closure(
@@ -32,7 +32,8 @@ def full_batch_closure(
     if isinstance(batches, Iterator):
         raise TypeError("batches can be iterated only once. Pass the DataLoader itself, or a list.")
     size_of = batch_size or _first_length
-    ranks = optimizer.internals.ranks if isinstance(optimizer, Watched) else Ranks()
+    watched = unwrap(optimizer)
+    ranks = Ranks() if watched is None else watched.internals.ranks
 
     def closure() -> Tensor:
         optimizer.zero_grad()

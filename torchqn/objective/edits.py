@@ -10,7 +10,7 @@ from torchqn.device.space import magnitudes
 from torchqn.objective.bounds import Box
 from torchqn.objective.parameters import FlatParameters
 
-# A change through `.data` shows only in the values, and comparing them costs a pass and a wait.
+# A change through `.data` shows only in the values, and comparing them costs a pass.
 # The period is a prime, so that the check does not always fall on the same call of a step.
 _PERIOD, _FIRST_TRIAL = 17, 2
 
@@ -36,6 +36,7 @@ class Edits:
         self._may_be_clamps = can_bound
         self._box: Box | None = None
         self._inside: Tensor | None = None  # a point that the closure left as it was
+        self._suspicion: Tensor | None = None  # whether a call that was checked made a change
 
     @property
     def are_bounds(self) -> bool:
@@ -72,9 +73,20 @@ class Edits:
         if not due:
             self._shrink_box(after, raised, lowered)
             x.copy_(after.where(raised | lowered, x))
-        elif self._any(raised | lowered):
+        else:
+            self._suspicion = (raised | lowered).any()
+
+    def read(self, *values: Tensor) -> list[float]:
+        """Bring scalars to the host, and in the same wait the outcome of the latest check."""
+        ranks, suspicion = self._flat.space.ranks, self._suspicion
+        if suspicion is None:
+            return ranks.scalars(*values)
+        self._suspicion = None
+        *numbers, changed = ranks.scalars(*values, suspicion)
+        if changed:
             self.seen = True
             raise ParametersEditedError
+        return numbers
 
     def _shrink_box(self, after: Tensor, raised: Tensor, lowered: Tensor) -> None:
         box, inside = self._box, self._inside

@@ -131,7 +131,7 @@ class Objective:
     ) -> tuple[Point, list[float]]:
         """Make a point, and bring its scalars and the caller's to the host in one read."""
         g = gradient if self.box is None else self.box.projected_gradient(x, gradient)
-        value, g_low, g_high, x_low, x_high, *rest = self.ranks.scalars(
+        value, g_low, g_high, x_low, x_high, *rest = self.edits.read(
             loss, *torch.aminmax(g), *torch.aminmax(x), *extras
         )
         g_max, x_max = max(-g_low, g_high), max(-x_low, x_high)

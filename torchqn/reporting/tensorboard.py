@@ -8,7 +8,7 @@ import torch
 
 from torchqn.checks import check_count
 from torchqn.device.memory import require_memory
-from torchqn.reporting.watched import Watched
+from torchqn.reporting.watched import Watched, unwrap
 from torchqn.result import Iteration
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class TensorBoardLogger:
     With a `process_group`, create it on every rank; only rank 0 writes.
 
     Args:
-        optimizer: Any torchqn optimizer.
+        optimizer: Any torchqn optimizer, or Accelerate's wrapper of one.
         writer: A folder, or a `SummaryWriter`, which is flushed at the end but left open.
         spectrum_every: Also log the eigenvalues of H and its condition number at every
             multiple of this many iterations. It costs O(n³), or O(m²n) for `LBFGS`.
@@ -42,12 +42,13 @@ class TensorBoardLogger:
 
     def __init__(
         self,
-        optimizer: Watched,
+        optimizer: torch.optim.Optimizer,
         writer: "str | os.PathLike[str] | SummaryWriter",
         *,
         spectrum_every: int | None = None,
     ) -> None:
-        if not isinstance(optimizer, Watched):
+        watched = unwrap(optimizer)
+        if watched is None:
             raise TypeError(f"TensorBoardLogger needs a torchqn optimizer, got {type(optimizer)}.")
         if spectrum_every is not None:
             check_count("spectrum_every", spectrum_every, least=1)
@@ -56,9 +57,9 @@ class TensorBoardLogger:
             raise TypeError(f"writer must be a folder or a SummaryWriter, got {type(writer)}.")
         self._spectrum_every = spectrum_every
         self._writer: Any = None
-        if optimizer.internals.ranks.rank == 0:
+        if watched.internals.ranks.rank == 0:
             self._writer = _open(writer) if isinstance(writer, str | os.PathLike) else writer
-        self._handle = optimizer.register_iteration_hook(self._log)
+        self._handle = watched.register_iteration_hook(self._log)
 
     def close(self) -> None:
         """Stop logging, and write out what is pending."""

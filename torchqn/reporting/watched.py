@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
+from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
 from torchqn.device.ranks import Ranks
@@ -30,3 +31,10 @@ class Watched(Protocol):
     def internals(self) -> Internals: ...
 
     def register_iteration_hook(self, hook: IterationHook) -> RemovableHandle: ...
+
+
+def unwrap(optimizer: Any) -> Watched | None:
+    """A torchqn optimizer, given itself or a wrapper that holds it, as Accelerate's does."""
+    while optimizer is not None and not isinstance(optimizer, Watched):
+        optimizer = vars(optimizer).get("optimizer") if isinstance(optimizer, Optimizer) else None
+    return optimizer

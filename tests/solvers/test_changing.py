@@ -1,0 +1,71 @@
+"""A new batch, or new points, for every step."""
+
+from functools import partial
+from statistics import median
+
+import pytest
+import torch
+
+import torchqn
+from benchmarks.problems.minibatch import TASKS, train
+from tests.helpers import assert_near, closure_of, convex, parameter
+
+
+def outcomes(task, make, **options):
+    return [train(TASKS[task], partial(make, **options), seed) for seed in range(3)]
+
+
+def test_batch_norm_survives_new_batches():
+    runs = outcomes("digits, BatchNorm", torchqn.LBFGS)
+    assert min(run.accuracy for run in runs) > 0.95
+
+
+def test_a_small_lr_is_as_good_as_torch_s():
+    ours, theirs = (
+        median(run.loss for run in outcomes("digits, ReLU", make, lr=0.01))
+        for make in (torchqn.LBFGS, torch.optim.LBFGS)
+    )
+    assert ours <= theirs
+
+
+@pytest.mark.parametrize(
+    ("options", "shift", "limited"),
+    [({}, 0.1, True), ({}, 0.0, False), ({"line_search_fn": "strong_wolfe"}, 0.1, False)],
+)
+def test_a_small_lr_limits_the_step_only_on_a_new_loss_and_with_no_search_named(
+    options, shift, limited
+):
+    x, sizes = parameter(*[0] * 30), []
+    optimizer = torchqn.LBFGS([x], lr=0.01, max_iter=3, **options)
+    optimizer.step(closure_of(convex(30), x))
+    optimizer.register_iteration_hook(lambda _, iteration: sizes.append(iteration.step_size))
+    optimizer.step(closure_of(lambda: convex(30)(x - shift)))
+    assert (max(sizes) <= 0.01) == limited
+
+
+def test_curvature_that_still_holds_is_kept():
+    def second_step(keep):
+        x, loss = parameter(*[0] * 20), convex(20, condition=1e3)
+        optimizer = torchqn.LBFGS([x], max_iter=60)
+        optimizer.step(closure_of(lambda: loss(x) + 1))
+        if not keep:
+            optimizer.reset()
+        optimizer.param_groups[0]["max_iter"] = 5
+        optimizer.step(closure_of(lambda: loss(x - 0.01) + 1))
+        return optimizer.result.fun - 1
+
+    assert second_step(keep=True) < second_step(keep=False) / 100
+
+
+@pytest.mark.parametrize("make", [torchqn.LBFGS, torchqn.BFGS, torchqn.SSBroyden])
+def test_curvature_from_a_flat_loss_sends_no_trial_far_out(make):
+    x, visited = parameter(0, 0), []
+    optimizer = make([x], max_iter=3)
+
+    def loss(weight, centre):
+        visited.append(x.detach().clone())
+        return weight * (x - centre).cosh().sum()
+
+    optimizer.step(closure_of(loss, 1e-6, 1))
+    optimizer.step(closure_of(loss, 1, 2))
+    assert_near(torch.stack(visited), 1, 5)
