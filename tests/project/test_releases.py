@@ -33,9 +33,7 @@ def test_no_public_name_or_argument_disappears(release):
         assert positional(new)[: len(positional(old))] == positional(old), name
         assert {kind for _, kind, _ in old} <= {kind for _, kind, _ in new}, name
         before, after = ({n: d for n, kind, d in a if "VAR" not in kind} for a in (old, new))
-        if name.endswith(
-            ".step"
-        ):  # a call without the closure was an error, and still is
+        if name.endswith(".step"):  # a call without the closure was an error, and still is
             before["closure"] = after["closure"]
         assert before.items() <= after.items(), name
         assert None not in [after[added] for added in after.keys() - before.keys()], name
