@@ -13,7 +13,7 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/digits_demo.py
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --device $(DEVICE)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -17,7 +17,7 @@ _READS = ("_local_scalar_dense", "_linalg_check_errors", "equal", "nonzero", "ma
 class Counts:
     calls: int = 0  # of the closure
     operations: int = 0  # views aside
-    reads: int = 0
+    reads: int = 0  # and other waits on the device
     passes: int = 0  # operations on a tensor of n² numbers
     largest_new: int = 0  # numbers in the largest tensor that an operation made
 
@@ -42,6 +42,15 @@ class _Counter(TorchDispatchMode):
         def counted(tensor, *args, **kwargs):
             self.counts.reads += not self.paused
             return method(tensor, *args, **kwargs)
+
+        return counted
+
+    def making(self, function: Callable) -> Callable:
+        """A tensor made from host numbers, for whatever device, is a copy that the host awaits."""
+
+        def counted(*args, **kwargs):
+            self.counts.reads += not self.paused and isinstance(kwargs.get("device"), torch.device)
+            return function(*args, **kwargs)
 
         return counted
 
@@ -76,8 +85,10 @@ def count_step(
     optimizer.param_groups[0]["max_iter"] = 20
     counter.counts = Counts()
     with ExitStack() as stack:
-        for name in ("tolist", "numpy"):
+        for name in ("tolist", "numpy", "new_tensor"):
             stack.enter_context(patch.object(Tensor, name, counter.reading(getattr(Tensor, name))))
+        for name in ("tensor", "as_tensor"):
+            stack.enter_context(patch.object(torch, name, counter.making(getattr(torch, name))))
         stack.enter_context(counter)
         optimizer.step(closure)
     return counter.counts

@@ -89,6 +89,7 @@ def iterates(make, loss, x0, count, **options):
 def assert_near(actual, expected, tolerance):
     actual = torch.as_tensor(actual, dtype=None if torch.is_tensor(actual) else torch.float64)
     actual = actual.detach().cpu().to(torch.complex128)
-    expected = torch.as_tensor(expected, dtype=actual.dtype).detach().cpu()
+    expected = expected.detach().cpu() if torch.is_tensor(expected) else expected
+    expected = torch.as_tensor(expected, dtype=actual.dtype)
     error = (actual - expected).abs().max().item()
     assert error <= tolerance, f"off by {error:.3g}: {actual} against {expected}"

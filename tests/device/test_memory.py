@@ -13,9 +13,9 @@ from torchqn.device.memory import free_host_memory
                 "sys/fs/cgroup/job/task/memory.max": "max",
                 "sys/fs/cgroup/job/memory.max": "5000",
                 "sys/fs/cgroup/job/memory.current": "2000",
-                "sys/fs/cgroup/job/memory.stat": "anon 1\ninactive_file 500",
+                "sys/fs/cgroup/job/memory.stat": "anon 1\ninactive_file 500\nactive_file 70",
             },
-            3500,
+            3570,
         ),
         (
             {

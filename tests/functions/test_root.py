@@ -95,11 +95,11 @@ def test_systems_that_are_not_square_or_not_regular(method, device):
     assert_near(consistent.x, 1, 1e-5)
     fit = run(lambda x: matrix @ x - outside, 3)
     assert fit.status is Status.NO_ROOT
-    assert_near(fit.x, matrix.pinverse() @ outside, 1e-3)
+    assert_near(fit.x, matrix.cpu().pinverse() @ outside.cpu(), 1e-3)
     assert_near(fit.grad, 0, 1e-3)
     shortest = run(lambda x: matrix.T @ x - 1, 5)
     assert shortest.success
-    assert_near(shortest.x, matrix.T.pinverse().sum(dim=1), 1e-5)
+    assert_near(shortest.x, matrix.T.cpu().pinverse().sum(dim=1), 1e-5)
     singular = run(lambda x: [x.sum() - 2, 2 * x.sum() - 4], 2)
     assert singular.success
     assert_near(singular.x, 1, 1e-5)

@@ -73,3 +73,13 @@ def test_a_copy_keeps_the_option_and_a_wrong_one_is_refused():
     assert optimizer.solve(closure_of(barrier, x, OutsideError)).success
     with pytest.raises(TypeError, match="tuple of exception types"):
         torchqn.LBFGS([x], trial_errors=("ValueError",))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("wall", [1e3, 1e10])
+def test_a_wall_with_a_zero_gradient_does_not_pass_for_a_kink(dtype, wall):
+    def loss(x):
+        return 0 * x.sum() + wall if (x <= 0).any() else (x[0] + 1) ** 2 + (x[1] - 3) ** 2
+
+    result = torchqn.minimize(loss, torch.ones(2, dtype=dtype), "lbfgs", max_iter=100)
+    assert not result.success or result.fun < 1.001

@@ -68,3 +68,40 @@ def test_an_edit_that_is_no_clamp_costs_few_calls():
         _, loss, most_calls = train(torchqn.LBFGS, matrix, target, normalise)
     assert most_calls <= 50
     assert loss < (matrix.sum(dim=1) / 60**0.5 - target).square().sum()
+
+
+@pytest.mark.filterwarnings("ignore:LBFGS")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_clamp_after_backward_gives_no_false_success(seed):
+    torch.manual_seed(seed)
+    matrix, target = torch.randn(8, 3), 4 * torch.randn(8)
+    x = torch.zeros(3, requires_grad=True)
+    optimizer, best = torchqn.LBFGS([x]), lsq_linear(matrix, target, (-1, 1), "bvls").x
+
+    def closure():
+        loss = (matrix @ x - target).square().sum()
+        loss.backward()
+        x.data.clamp_(-1, 1)
+        return loss
+
+    for _ in range(5):
+        optimizer.step(closure)
+        if optimizer.result.success:
+            assert_near(x, best, 2e-3)
+    assert_near(x, best, 2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:LBFGS")
+def test_a_projection_onto_a_simplex_is_not_taken_for_bounds():
+    x = torch.tensor([0.5, 0.5], requires_grad=True)
+    optimizer = torchqn.LBFGS([x])
+
+    def closure():
+        x.data.clamp_(min=0).div_(x.data.sum())
+        loss = (x - torch.tensor([1, 0.8])).square().sum()
+        loss.backward()
+        return loss
+
+    for _ in range(5):
+        optimizer.step(closure)
+        assert not optimizer.result.success or optimizer.result.fun < 0.3201

@@ -87,7 +87,7 @@ def test_a_checkpoint_moves_between_devices_and_dtypes(make, device):
     x = parameter(-1.2, 1)
     optimizer = make([x], max_iter=5, **({"bounds": (-2, 3)} if make is torchqn.LBFGS else {}))
     optimizer.step(closure_of(rosenbrock, x))
-    moved = x.detach().to(device, torch.float32).requires_grad_()
+    moved = x.detach().float().to(device).requires_grad_()
     other = make([moved])
     other.load_state_dict(through_a_file(optimizer.state_dict(), map_location="cpu"))
     assert_near(other.inverse_hessian(), optimizer.inverse_hessian(), 1e-4)

@@ -25,6 +25,7 @@ from tests.helpers import (
     vector,
 )
 from torchqn import Status
+from torchqn.device.precision import widest_dtype
 
 
 @pytest.fixture(scope="module")
@@ -48,8 +49,8 @@ def test_logistic_regression_matches_scikit_learn(make, reference):
 @every_optimizer
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 1e-3)])
 def test_rosenbrock_on_each_device(make, device, dtype, tolerance):
-    if device.type == "mps" and dtype == torch.float64:
-        pytest.skip("MPS has no float64")
+    if dtype.itemsize > widest_dtype(device).itemsize:
+        pytest.skip("this device has no float64")
     x = torch.tensor([-1.2, 1], dtype=dtype, device=device, requires_grad=True)
     optimizer = make([x])
     assert optimizer.solve(closure_of(rosenbrock, x)).success

@@ -36,8 +36,9 @@ def test_arguments_keep_their_names_and_order():
 def test_inputs_of_torch_s_test_database(make, case):
     x = parameter(0, 0, 0)
     optimizer = make([x], **case.kwargs)
+    sign = -1 if case.kwargs.get("maximize") else 1
     for _ in range(5):
-        optimizer.step(closure_of(convex(3), x))
+        optimizer.step(closure_of(lambda: sign * convex(3)(x)))
     assert_near(x, 1, 1e-5)
 
 

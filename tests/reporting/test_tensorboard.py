@@ -1,5 +1,6 @@
 import math
 import sys
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -7,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 import torchqn
-from tests.helpers import closure_of, convex, every_kind, parameter
+from tests.helpers import closure_of, convex, every_kind, parameter, rosenbrock
 
 
 def read(folder):
@@ -89,3 +90,24 @@ def test_accelerate_s_wrapped_optimizer_is_logged(tmp_path):
     logged = EventAccumulator(str(tmp_path)).Reload().Scalars("loss")
     assert [event.step for event in logged] == [1, 2, 3]
     assert logged[-1].value == pytest.approx(closure().item())
+
+
+@every_kind
+def test_a_spectrum_of_nearly_equal_eigenvalues_is_logged(make, tmp_path):
+    x = parameter(*torch.randn(10).tolist())
+    optimizer = make([x])
+    with torchqn.TensorBoardLogger(optimizer, tmp_path, spectrum_every=1):
+        optimizer.step(closure_of(lambda: (x - 1).square().sum()))
+    assert read(tmp_path).Histograms("curvature/log10_spectrum")[-1].histogram_value.num == 10
+
+
+@pytest.mark.parametrize("broken", ["add_scalar", "add_histogram", "flush"])
+def test_a_writer_that_fails_gives_one_warning_and_ends_no_run(broken):
+    x, writer = parameter(-1.2, 1), Mock(**{f"{broken}.side_effect": OSError("disk full")})
+    optimizer = torchqn.LBFGS([x])
+    with (
+        pytest.warns(RuntimeWarning, match="disk full") as caught,
+        torchqn.TensorBoardLogger(optimizer, writer, spectrum_every=1),
+    ):
+        assert optimizer.solve(closure_of(rosenbrock, x)).success
+    assert len({str(warning.message) for warning in caught}) == len(caught)

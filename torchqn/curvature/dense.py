@@ -12,7 +12,9 @@ from torchqn.curvature.matrix import DeferredMatrix
 from torchqn.curvature.opening import Opening
 from torchqn.curvature.start import Start
 from torchqn.curvature.updates import Pair, Rule, bfgs
-from torchqn.device.space import Space, widest_dtype
+from torchqn.device.precision import widest_dtype
+from torchqn.device.space import Space
+from torchqn.device.transfer import send
 
 # yᵀs/yᵀy reflects the stiffest directions, which dominate a gradient, and the updates
 # shrink an H that is too large far sooner than they grow one that is too small.
@@ -147,7 +149,7 @@ class Dense(LineCurvature):
             [0.0, 1 / v_norm, 0.0],
             [-along_u, -along_v, -1 / tau],
         ]
-        rows = basis.new_tensor(mixture).mm(basis)
+        rows = send(mixture, basis.dtype, basis.device).mm(basis)
         if self._wide != self.space.dtype:
             rows = rows.to(self.space.dtype)
         self._matrix.add(rows.narrow(0, 0, 4).view(2, 2, -1), tau)

@@ -10,7 +10,9 @@ from torch import Tensor
 from torchqn.curvature.interface import Curvature, State
 from torchqn.curvature.matrix import DeferredMatrix
 from torchqn.curvature.start import Metric, Start
+from torchqn.curvature.steihaug import Lanczos, walk
 from torchqn.device.space import Space
+from torchqn.device.transfer import anywhere, send
 
 _MAX_PRODUCTS = 50
 
@@ -35,6 +37,7 @@ class DirectSR1(Curvature):
         self._scale = 1.0
         self._adaptive = False
         self.radius = math.inf
+        self._products = 0  # in the last proposal: a guess that saves waits, and changes no step
         self._eps = torch.finfo(space.dtype).eps
 
     @cached_property
@@ -47,39 +50,25 @@ class DirectSR1(Curvature):
         self._scale, self.radius, self.ready = start.scale, math.inf, True
 
     def propose(self, g: Tensor) -> Proposal:
-        """Steihaug's conjugate gradients, which follow negative curvature to the boundary."""
+        """The step that minimises the model within the radius, roughly."""
         g = self._metric.gradient_in(g) * self._scale
-        read = self.space.ranks.scalars
-        (size,) = read(g.abs().max())
-        if not torch.finfo(g.dtype).tiny < size < math.inf:
-            return Proposal(g, 0.0, 0.0, 0.0)
-        g, radius = g / size, self.radius / size
-        z, residual, p = torch.zeros_like(g), g, -g
-        (rr,) = read(g @ g)
-        earlier = g.new_empty(0, len(g))
-        target = rr * self._eps ** (2 / 3)
-        for _ in range(min(self.space.n, _MAX_PRODUCTS)):
-            bp = self._matrix.times(p)
-            pbp, pp, zp, zz = read(p @ bp, p @ p, z @ p, z @ z)
-            room = max(radius * radius - zz, 0.0)
-            to_edge = (math.sqrt(zp * zp + pp * room) - zp) / pp
-            alpha = min(rr / pbp, to_edge) if pbp > 0 else to_edge
-            if not alpha < torch.finfo(g.dtype).max:
+        largest, finfo = g.abs().max(), torch.finfo(g.dtype)
+        length = torch.linalg.vector_norm(g.div_(largest))
+        most = min(self.space.n, _MAX_PRODUCTS)
+        lanczos, count = Lanczos(self._matrix.times, g.div_(length), most), self._products + 2
+        while True:
+            lanczos.extend(min(count, most))
+            size, g_norm, *entries = self.space.ranks.scalars(largest, length, *lanczos.entries)
+            if not finfo.tiny < size < math.inf:
+                return Proposal(g, 0.0, 0.0, 0.0)
+            z, predicted, finished = walk(entries, g_norm, self.radius / size, self._eps ** (1 / 3))
+            if finished or count >= most:
                 break
-            earlier = torch.cat([earlier, residual[None] / math.sqrt(rr)])
-            z, residual = z.add(p, alpha=alpha), residual.add(bp, alpha=alpha)
-            if alpha == to_edge:
-                break
-            # Rounding soon costs the residuals their orthogonality, and the step its digits.
-            residual -= (earlier @ residual) @ earlier
-            previous, (rr,) = rr, read(residual @ residual)
-            if not rr > target:
-                break
-            p = p * (rr / previous) - residual
-        zz, gz, rz = read(z @ z, g @ z, residual @ z)
-        unit = size * size / self._scale
-        s = self._metric.step_out(z * size)
-        return Proposal(s, size * math.sqrt(zz), gz * unit, (gz + rz) / 2 * unit)
+            count *= 2
+        self._products, unit = len(z), size * size / self._scale
+        s = send([entry * size for entry in z], g.dtype, g.device) @ lanczos.basis[: len(z)]
+        slope, length_of_s = g_norm * z[0] * unit, size * math.hypot(*z)
+        return Proposal(self._metric.step_out(s), length_of_s, slope, predicted * unit)
 
     def soften(self) -> None:
         """Halve B."""
@@ -102,7 +91,8 @@ class DirectSR1(Curvature):
         return True
 
     def inverse_hessian(self) -> Tensor:
-        inverse = torch.linalg.pinv(self._matrix.whole().to(self.space.device), hermitian=True)
+        matrix = self._matrix.whole().to(self.space.device)
+        inverse = anywhere(torch.linalg.pinv, matrix, hermitian=True)
         inner = self._metric.gradient_in(self.space.identity())
         return self._metric.step_out(inner @ inverse) * self._scale
 

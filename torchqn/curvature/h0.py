@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchqn.checks import check_choice
+from torchqn.device.transfer import to_host
 
 H0: TypeAlias = str | float | Tensor
 
@@ -36,7 +37,7 @@ def _is_positive(h0: Tensor) -> bool:
         return bool((h0 > 0).all())
     if h0.ndim > 2 or h0.shape[0] != h0.shape[1] or not h0.numel():
         return False
-    matrix = h0.to("cpu", torch.float64)
+    matrix = to_host(h0)
     symmetric = (matrix - matrix.T).abs().max() <= 1e-5 * matrix.abs().max()
     return bool(symmetric) and not torch.linalg.cholesky_ex(matrix).info
 

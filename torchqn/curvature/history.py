@@ -1,9 +1,10 @@
 """The last m pairs (s, y), in one ring buffer that grows as it fills."""
 
+import torch
 from torch import Tensor
 
 from torchqn.curvature.coupling import own_columns
-from torchqn.device.ranks import Ranks
+from torchqn.device.ranks import Ranks, Share
 from torchqn.device.space import Space
 
 
@@ -44,14 +45,22 @@ class History:
         """Oldest first."""
         return [*range(self.oldest, self.count), *range(self.oldest)]
 
-    def whole(self) -> Tensor:
-        """`rows` with the columns of every rank."""
-        return self.ranks.collect(self.rows, self._space.n, dim=1)
+    def share(self) -> Share:
+        return Share(self.rows, 1, self._space.n, self.ranks)
+
+    def largest_share(self) -> Share | None:
+        if not self.limit:
+            return None
+        shape = 2 * self.limit, self.rows.shape[1]
+        return self.share()._replace(
+            values=torch.empty(shape, dtype=self.rows.dtype, device="meta")
+        )
 
     def load(self, rows: Tensor, oldest: int) -> None:
+        """`rows` has this rank's columns."""
         self.clear()
         self._resize(len(rows) // 2)
-        self.rows.copy_(self.local(rows.view(len(rows), self._space.n)))
+        self.rows.copy_(rows)
         self.oldest = oldest
 
     def _resize(self, count: int) -> None:

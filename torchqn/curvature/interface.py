@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchqn.curvature.coupling import Coupling
 from torchqn.curvature.start import Start
+from torchqn.device.ranks import Share
 from torchqn.device.space import Space
+from torchqn.device.transfer import anywhere
 
 State: TypeAlias = dict[str, Any]
 
@@ -55,11 +57,19 @@ class Curvature(ABC):
 
     @abstractmethod
     def state(self) -> State:
-        """Plain values and whole tensors, which may share memory with this object."""
+        """Plain values, tensors and one `Share`, which may use this object's memory."""
 
     @abstractmethod
     def load(self, state: State) -> None:
-        """Copy what `state` returned, on any device and number of ranks."""
+        """Copy what `state` returned, with the `Share` as it was or made whole."""
+
+    def largest_share(self) -> Share | None:
+        """The `Share` at its full size, with no memory behind it. None if it has no limit."""
+        n, dtype, _, ranks = self.space
+        span = ranks.span(n)
+        return Share(
+            torch.empty(span.stop - span.start, n, dtype=dtype, device="meta"), 0, n, ranks
+        )
 
     def shed_detail(self) -> None:  # noqa: B027
         """Forget what is peculiar to the last few steps, if that can be told from the rest."""
@@ -70,7 +80,7 @@ class Curvature(ABC):
 
     def spectrum(self) -> Tensor:
         """The eigenvalues of H, in ascending order."""
-        values: Tensor = torch.linalg.eigvalsh(self.inverse_hessian())
+        values: Tensor = anywhere(torch.linalg.eigvalsh, self.inverse_hessian())
         return values
 
 

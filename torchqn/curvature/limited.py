@@ -10,8 +10,9 @@ from torchqn.curvature.history import History
 from torchqn.curvature.interface import Direction, LineCurvature, Secant, State
 from torchqn.curvature.recursions import Pairs, Recursion, two_loop
 from torchqn.curvature.start import Metric, Start
-from torchqn.device.ranks import Ranks
+from torchqn.device.ranks import Ranks, Share, own_part
 from torchqn.device.space import Space
+from torchqn.device.transfer import anywhere
 
 # yᵀs/yᵀy is the least of the scales that a pair suggests, and ‖s‖/‖y‖ their geometric middle.
 # A generous γ is the latter, up to this multiple of the former: on a parabola, a step that is at
@@ -141,7 +142,7 @@ class Limited(LineCurvature):
         return [(vectors[2 * k], vectors[2 * k + 1], rhos[k]) for k in self._history.slots()]
 
     def inverse_hessian(self) -> Tensor:
-        pairs = self._pairs(self._history.whole().to(self._gamma))
+        pairs = self._pairs(self._history.share().whole().to(self._gamma))
         inner = self._metric.gradient_in(self.space.identity())
         return self._metric.step_out(two_loop(pairs, self._gamma, inner))
 
@@ -156,14 +157,15 @@ class Limited(LineCurvature):
         if not self._is_low_rank():
             return super().spectrum()
         # H is γI outside the span of the pairs, so no n × n matrix is needed.
-        rows = self._history.whole().to(self._gamma)
-        basis = torch.linalg.qr(rows.T).Q.T
-        inside = torch.linalg.eigvalsh(two_loop(self._pairs(rows), self._gamma, basis) @ basis.T)
+        rows = self._history.share().whole().to(self._gamma)
+        basis = anywhere(torch.linalg.qr, rows.T)[0].T
+        small = two_loop(self._pairs(rows), self._gamma, basis) @ basis.T
+        inside = anywhere(torch.linalg.eigvalsh, small)
         return torch.cat([inside, self._gamma.expand(self.space.n - len(inside))]).sort().values
 
     def state(self) -> State:
         return {
-            "rows": self._history.whole(),
+            "rows": self._history.share(),
             "oldest": self._history.oldest,
             "ys": self._ys[: self._history.count].clone(),
             "gamma": self._gamma.clone(),
@@ -171,10 +173,14 @@ class Limited(LineCurvature):
             "root": self._metric.root,
         }
 
+    def largest_share(self) -> Share | None:
+        return self._history.largest_share()
+
     def load(self, state: State) -> None:
         root = None if state["root"] is None else self.space.adopt(state["root"])
         self._clear(Metric(root), 1.0, state["adaptive"])
-        rows, oldest, count = state["rows"], state["oldest"], len(state["ys"])
+        rows = own_part(state["rows"], 1, self.space.n, self._history.ranks)
+        oldest, count = state["oldest"], len(state["ys"])
         if self._can_copy(state):
             self._history.load(rows, oldest)
             self._grow(self._history.capacity)
@@ -200,6 +206,6 @@ class Limited(LineCurvature):
         zero = self.space.zeros(self.space.n)
         for s, y, ys in pairs:
             slot, s_row, y_row = self._claim(ys)
-            s_row.copy_(self._history.local(s))
-            y_row.copy_(self._history.local(y))
+            s_row.copy_(s)
+            y_row.copy_(y)
             self._absorb(slot, ys, zero, chain=None)

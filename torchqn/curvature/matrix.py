@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchqn.curvature.coupling import Coupling, own_columns
 from torchqn.curvature.interface import State
+from torchqn.device.ranks import Share, own_part
 from torchqn.device.space import Space
 
 
@@ -91,13 +92,14 @@ class DeferredMatrix:
 
     def state(self) -> State:
         return {
-            "rows": self._space.ranks.collect(self._rows, self._space.n, dim=0),
+            "rows": Share(self._rows, 0, self._space.n, self._space.ranks),
             "panels": self._panels[:, : self._pending].clone(),
             "scale": self._scale,
         }
 
     def load(self, state: State) -> None:
-        self._rows.copy_(state["rows"].view(self._space.n, self._space.n)[self._span])
+        n, _, _, ranks = self._space
+        self._rows.copy_(own_part(state["rows"], 0, n, ranks).view(self._rows.shape))
         panels, self._pending, self._scale = state["panels"], 0, state["scale"]
         if panels.shape[1] < self._panels.shape[1]:
             self._pending = panels.shape[1]

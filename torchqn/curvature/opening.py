@@ -8,6 +8,7 @@ H is their BFGS update of any γH₀, and γ follows the newest.
 from torch.linalg import vecdot
 
 from torchqn.curvature.compact import Compact
+from torchqn.curvature.interface import State
 from torchqn.curvature.matrix import DeferredMatrix
 from torchqn.device.ranks import Ranks
 from torchqn.device.space import Space
@@ -24,6 +25,9 @@ class Opening(Compact):
     @property
     def full(self) -> bool:
         return self._history.count == OPENING_PAIRS
+
+    def state(self) -> State:
+        return {**super().state(), "rows": self._history.rows}
 
     def write(self, matrix: DeferredMatrix, most_boost: float) -> None:
         """Set the matrix to the BFGS update of H₀ by every pair.

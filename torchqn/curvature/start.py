@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
-from torchqn.device.space import Point, Space, widest_dtype
+from torchqn.device.precision import widest_dtype
+from torchqn.device.space import Point, Space
+from torchqn.device.transfer import anywhere
 
 _WIDE_SPREAD = 2.0  # a variance of log|x|; normally distributed numbers have 1.23
 _FIRST_SHARE = 0.3  # of its own size, that the first step moves a variable at most
@@ -105,7 +107,7 @@ class Metric(NamedTuple):
         if shape.ndim == 1:
             return cls(shape.sqrt())
         wide = shape.to(widest_dtype(shape.device))
-        return cls(torch.linalg.cholesky_ex(wide).L.to(shape.dtype))
+        return cls(anywhere(torch.linalg.cholesky_ex, wide)[0].to(shape.dtype))
 
     def gradient_in(self, g: Tensor) -> Tensor:
         """Lᵀg, along the last dimension."""
@@ -119,7 +121,7 @@ class Metric(NamedTuple):
             return s
         if self.root.ndim == 1:
             return s / self.root
-        solved: Tensor = torch.linalg.solve_triangular(self.root, s[:, None], upper=False)
+        solved: Tensor = anywhere(torch.linalg.solve_triangular, self.root, s[:, None], upper=False)
         return solved[:, 0]
 
     def step_out(self, z: Tensor) -> Tensor:

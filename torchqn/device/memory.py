@@ -50,21 +50,23 @@ def _physical_memory() -> int | None:
 
 def _cgroup_room(root: Path) -> list[int]:
     layouts = {  # by controller: version 2 has none
-        "": ("memory.max", "memory.current", "inactive_file"),
-        "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        "": ("memory.max", "memory.current", ""),
+        "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
     }
     rooms = []
     for line in _text(root / "proc/self/cgroup").splitlines():
         _, controller, path = line.split(":", 2)
         if controller not in layouts:
             continue
-        limit_file, usage_file, reclaimable = layouts[controller]
+        limit_file, usage_file, prefix = layouts[controller]
         own = Path(path.lstrip("/"))
         for group in (own, *own.parents):
             folder = root / "sys/fs/cgroup" / controller / group
             limit, usage = _text(folder / limit_file), _text(folder / usage_file)
             if limit.isdigit() and usage.isdigit():
-                cache = _field(folder / "memory.stat", reclaimable) or 0
+                # The kernel gives up file cache before it refuses memory, recently used or not.
+                kinds = f"{prefix}inactive_file", f"{prefix}active_file"
+                cache = sum(_field(folder / "memory.stat", kind) or 0 for kind in kinds)
                 rooms.append(max(0, int(limit) - int(usage) + cache))
     return rooms
 

@@ -1,6 +1,6 @@
 """Every host read and every collective. `Ranks` is one process; `Group` is several."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -73,7 +73,7 @@ class Group(Ranks):
         return values
 
     def any(self, flag: bool, device: torch.device) -> bool:
-        return bool(self.sum_(torch.tensor([int(flag)], device=device)).item())
+        return bool(self.sum_(torch.full((1,), int(flag), device=device)).item())
 
     def join(self, share: Tensor, n: int) -> Tensor:
         width = -(-n // self.size)
@@ -93,6 +93,37 @@ class Group(Ranks):
                 dist.broadcast(buffer, self.members[rank], self.group)
                 part.copy_(buffer)
         return whole
+
+
+class Share(NamedTuple):
+    """One rank's span of a matrix that is split along `dim`, where its size is n."""
+
+    values: Tensor
+    dim: int
+    n: int
+    ranks: Ranks
+
+    @property
+    def shape(self) -> torch.Size:
+        """Of the whole."""
+        return torch.Size(
+            self.n if k == self.dim else size for k, size in enumerate(self.values.shape)
+        )
+
+    def whole(self) -> Tensor:
+        return self.ranks.collect(self.values, self.n, self.dim)
+
+
+def own_part(saved: Tensor | Share, dim: int, n: int, ranks: Ranks) -> Tensor:
+    """This rank's span of a saved matrix. Nothing is gathered if it was split in the same way."""
+    if isinstance(saved, Share):
+        if (saved.n, saved.ranks.rank, saved.ranks.size) == (n, ranks.rank, ranks.size):
+            return saved.values
+        saved = saved.whole()
+    if saved.shape[dim] != n:
+        raise IndexError(f"A matrix has {saved.shape[dim]} entries a side in place of {n}.")
+    span = ranks.span(n)
+    return saved.narrow(dim, span.start, span.stop - span.start)
 
 
 def ranks_of(group: "dist.ProcessGroup | None") -> Ranks:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchqn.device.ranks import Ranks
+from torchqn.device.transfer import send
 
 
 class Space(NamedTuple):
@@ -24,7 +25,7 @@ class Space(NamedTuple):
 
     def adopt(self, values: Tensor) -> Tensor:
         """A private, contiguous copy in this space's dtype and on its device."""
-        return self.empty(*values.shape).copy_(values)
+        return self.empty(*values.shape).copy_(send(values, self.dtype, self.device))
 
     def identity(self) -> Tensor:
         return torch.eye(self.n, dtype=self.dtype, device=self.device)
@@ -54,11 +55,6 @@ class Move(NamedTuple):
 def as_real(tensor: Tensor) -> Tensor:
     """A real tensor as it is, and a complex one with a last dimension of two."""
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-
-
-def widest_dtype(device: torch.device) -> torch.dtype:
-    """The most precise real dtype that a device has."""
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def loss_noise(loss: Any, eps: float) -> Any:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchqn.checks import is_true
-from torchqn.device.space import widest_dtype
+from torchqn.device.precision import widest_dtype
 
 
 def starting_point(x0: Any) -> Tensor:

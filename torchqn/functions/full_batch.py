@@ -50,7 +50,9 @@ def full_batch_closure(
         if not losses:
             raise ValueError("batches is empty. Give every rank at least one sample.")
         total = torch.stack(losses).sum(dim=0)
-        count = ranks.sum_(torch.tensor(sum(sizes), device=total.device)).item()
+        count: float = sum(sizes)
+        if ranks.size > 1:
+            count = ranks.sum_(torch.full((), count, device=total.device)).item()
         share: float = sizes[0] * ranks.size / count
         grads = {id(p): p.grad for group in optimizer.param_groups for p in group["params"]}
         for grad in grads.values():

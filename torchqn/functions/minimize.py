@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchqn.device.eager import eager
 from torchqn.functions.arguments import (
     call_back,
     differentiable,
@@ -26,6 +27,7 @@ _METHODS: dict[str, type[QuasiNewton]] = {
 }
 
 
+@eager
 def minimize(
     fun: Callable[..., Tensor],
     x0: Any,

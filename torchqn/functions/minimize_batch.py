@@ -10,7 +10,10 @@ from tqdm.auto import tqdm
 
 from torchqn.checks import check_count, check_tolerance, refuse_unknown
 from torchqn.curvature.batched import BatchBFGS, BatchLBFGS
+from torchqn.device.eager import eager
 from torchqn.device.memory import require_memory
+from torchqn.device.precision import FullPrecision
+from torchqn.device.transfer import send
 from torchqn.functions.arguments import (
     call_back,
     differentiable,
@@ -29,6 +32,7 @@ _OPTIONS = (
 )
 
 
+@eager
 def minimize_batch(
     fun: Callable[..., Tensor],
     x0: Any,
@@ -86,8 +90,10 @@ def minimize_batch(
         needed, who = x.nbytes * x.shape[1], f"BFGS on {len(x):,} × {x.shape[1]:,} parameters"
         require_memory(needed, x.device, max_memory, who, "its matrices", "Use method='lbfgs'")
 
-    precisions = {torch.finfo(start.dtype).eps}
+    precision, epsilons = FullPrecision(x.device), {torch.finfo(start.dtype).eps}
+    callback = callback and precision.outside(callback)
 
+    @precision.outside
     def evaluate(rows: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = rows.detach().to(start.dtype).requires_grad_()
@@ -98,8 +104,9 @@ def minimize_batch(
                     f"{tuple(losses.shape)}. Reduce over every dimension but the first."
                 )
             (gradients,) = torch.autograd.grad(losses, leaf, torch.ones_like(losses))
-        precisions.add(torch.finfo(losses.dtype).eps)
-        return losses.detach().to(x.dtype), gradients.to(x.dtype)
+        epsilons.add(torch.finfo(losses.dtype).eps)
+        # Copies, since a CUDA graph writes the next outputs over these.
+        return losses.detach().to(x.dtype, copy=True), gradients.to(x.dtype, copy=True)
 
     def try_out(rows: Tensor) -> tuple[Tensor, Tensor]:
         try:
@@ -109,9 +116,9 @@ def minimize_batch(
                 raise
             return rows.new_full(rows.shape[:1], math.nan), torch.zeros_like(rows)
 
-    with torch.no_grad(), tqdm(desc=name, total=len(x), disable=not progress) as bar:
+    with torch.no_grad(), precision, tqdm(desc=name, total=len(x), disable=not progress) as bar:
         curvature = BatchBFGS(x) if name == "bfgs" else BatchLBFGS(x, history_size)
-        first, eps = Rows(x, *evaluate(x)), max(precisions)
+        first, eps = Rows(x, *evaluate(x)), max(epsilons)
         run = BatchRun(try_out, first, curvature, eps, max_iter, tolerances)
         while unfinished := run.advance():
             bar.update(len(x) - unfinished - bar.n)
@@ -120,7 +127,6 @@ def minimize_batch(
         bar.update(len(x) - bar.n)
 
     status = tuple(map(Status, run.code.tolist()))
-    successes = run.code.new_tensor([member.value for member in Status if member.success])
     return BatchResult(
         x=run.at.x.to(start.dtype),
         fun=run.at.loss,
@@ -128,6 +134,6 @@ def minimize_batch(
         n_iter=run.n_iter,
         n_eval=run.n_eval,
         status=status,
-        success=torch.isin(run.code, successes),
+        success=send([member.success for member in status], torch.bool, x.device),
         message=tuple(member.message for member in status),
     )

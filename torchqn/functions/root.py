@@ -10,7 +10,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchqn.checks import check_choice, check_count, check_tolerance, refuse_unknown
+from torchqn.device.eager import eager
 from torchqn.device.memory import require_memory
+from torchqn.device.precision import FullPrecision
 from torchqn.functions.arguments import call_back, extra_arguments, method_name, starting_point
 from torchqn.objective.domain import TrialErrors, parse_trial_errors
 from torchqn.objective.system import System
@@ -23,6 +25,7 @@ _UPDATES = {"newton": None, "secant": broyden2, "broyden1": broyden1, "broyden2"
 _OPTIONS = ("args", "callback", "progress", "max_iter", "tolerance", "multiplicity", "j0")
 
 
+@eager
 def root(
     fun: Callable[..., Any],
     x0: Any,
@@ -70,7 +73,11 @@ def root(
     name, x = method_name(method, _UPDATES), starting_point(x0)
     max_iter = check_count("max_iter", max_iter, least=0)
     tolerance = check_tolerance("tolerance", tolerance)
-    system = System(fun, x, extra_arguments(args), parse_trial_errors(trial_errors))
+    precision = FullPrecision(x.device)
+    callback = callback and precision.outside(callback)
+    system = System(
+        precision.outside(fun), x, extra_arguments(args), parse_trial_errors(trial_errors)
+    )
     n, k = len(system.start.x), len(system.start.f)
     if j0 is None:
         j0 = "scaled" if name == "secant" else "jacobian"
@@ -78,7 +85,7 @@ def root(
     needed, who = 4 * n * k * system.start.x.itemsize, f"root on {k:,} × {n:,} equations"
     require_memory(needed, x.device, max_memory, who, "its Jacobian", "Minimise ‖F‖² with LBFGS")
 
-    with torch.no_grad(), tqdm(desc=name, total=max_iter, disable=not progress) as bar:
+    with torch.no_grad(), precision, tqdm(desc=name, total=max_iter, disable=not progress) as bar:
         run = RootIteration(system, _UPDATES[name], j0, float(multiplicity), tolerance)
         status = run.verdict()
         while status is None and run.n_iter < max_iter:
@@ -88,8 +95,8 @@ def root(
                 bar.update()
                 if callback is not None and call_back(callback, system.as_input(run.at.x)):
                     status = status or Status.STOPPED
+        grad = None if run.jacobian is None else system.as_input(run.at.f @ run.jacobian)
     status = status or Status.MAX_ITER
-    grad = None if run.jacobian is None else system.as_input(run.at.f @ run.jacobian)
     x, f = system.as_input(run.at.x), system.as_output(run.at.f)
     return Result(x, f, grad, run.n_iter, system.calls, status, status.success, status.message)
 

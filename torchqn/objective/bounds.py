@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchqn.device.space import Space, as_real
+from torchqn.device.transfer import send, to_host
 
 Side: TypeAlias = Tensor | float | None
 Bounds: TypeAlias = tuple[Side, Side]
@@ -18,10 +19,17 @@ _LAYOUT = (
     "(min, max) pair per variable is not accepted, because for two variables the layouts cannot "
     "be told apart. Pass (torch.tensor(lowers), torch.tensor(uppers)) or scipy.optimize.Bounds."
 )
+_EMPTY = (
+    "bounds leave no feasible point: a lower bound is above its upper bound, or a bound "
+    "is NaN. The order is (lower, upper); use None or an infinity for an open side."
+)
 
 
-def parse_bounds(bounds: Any) -> Bounds | None:
-    """Check a `bounds` argument and reduce it to None, floats and tensors."""
+def parse_bounds(bounds: Any, may_wait: bool = True) -> Bounds | None:
+    """Check a `bounds` argument and reduce it to None, floats and tensors.
+
+    Unless it `may_wait`, the values in tensors are left for `make_box` to check, all in one read.
+    """
     if bounds is None:
         return None
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -29,18 +37,25 @@ def parse_bounds(bounds: Any) -> Bounds | None:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2 or _might_be_pairs(bounds):
         raise ValueError(_LAYOUT)
     lower, upper = _parse_side(bounds[0]), _parse_side(bounds[1])
-    low, high = _on_host(lower, -math.inf), _on_host(upper, math.inf)
-    if not _broadcasts(low, high.shape, exactly=False):
+    shapes = [tuple(getattr(side, "shape", ())) for side in (lower, upper)]
+    if not _broadcasts(shapes[0], shapes[1], exactly=False):
         raise ValueError(
-            f"The lower and upper bounds have shapes {tuple(low.shape)} and {tuple(high.shape)}. "
+            f"The lower and upper bounds have shapes {shapes[0]} and {shapes[1]}. "
             "Give them shapes that broadcast to the parameters."
         )
-    if not bool(((low <= high) & (low < math.inf) & (high > -math.inf)).all()):
-        raise ValueError(
-            "bounds leave no feasible point: a lower bound is above its upper bound, or a bound "
-            "is NaN. The order is (lower, upper); use None or an infinity for an open side."
-        )
+    if may_wait or not _has_tensor((lower, upper)):
+        _require_room(_on_host(lower, -math.inf), _on_host(upper, math.inf))
     return lower, upper
+
+
+def _has_tensor(bounds: Bounds | None) -> bool:
+    return any(isinstance(side, Tensor) for side in bounds or ())
+
+
+def _require_room(lower: Any, upper: Any) -> None:
+    roomy = (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
+    if not (roomy if isinstance(roomy, bool) else roomy.all()):
+        raise ValueError(_EMPTY)
 
 
 def _might_be_pairs(bounds: Sequence[Any]) -> bool:
@@ -62,13 +77,13 @@ def _parse_side(side: Any) -> Side:
     return values.item() if values.shape in ((), (1,)) else torch.from_numpy(values)
 
 
-def _on_host(side: Side, default: float) -> Tensor:
-    return torch.as_tensor(default if side is None else side, dtype=torch.float64, device="cpu")
+def _on_host(side: Side, default: float) -> Tensor | float:
+    return to_host(side) if isinstance(side, Tensor) else default if side is None else side
 
 
-def _broadcasts(side: Tensor, shape: Sequence[int], exactly: bool) -> bool:
+def _broadcasts(side: Sequence[int], shape: Sequence[int], exactly: bool) -> bool:
     try:
-        joint = np.broadcast_shapes(tuple(side.shape), tuple(shape))
+        joint = np.broadcast_shapes(tuple(side), tuple(shape))
     except ValueError:
         return False
     return not exactly or joint == tuple(shape)
@@ -79,7 +94,7 @@ def check_fit(bounds: Bounds, parameter: Tensor) -> None:
     if parameter.is_complex():
         raise ValueError("bounds need real parameters. Put complex ones in a group without bounds.")
     for side in bounds:
-        if isinstance(side, Tensor) and not _broadcasts(side, parameter.shape, exactly=True):
+        if isinstance(side, Tensor) and not _broadcasts(side.shape, parameter.shape, exactly=True):
             raise ValueError(
                 f"bounds of shape {tuple(side.shape)} do not broadcast to a parameter of shape "
                 f"{tuple(parameter.shape)}. Give each such parameter its own group and bounds."
@@ -145,17 +160,23 @@ def make_box(
     if all(pair is None or (pair[0] is None and pair[1] is None) for pair in bounds):
         return None
 
+    made: dict[tuple[int, torch.dtype], list[Tensor]] = {}  # a group's tensors share their bounds
+
     def sides(parameter: Tensor, pair: Bounds | None) -> list[Tensor]:
         real = as_real(parameter)
-        # Rounded to the parameter's dtype, so that writing x to it cannot leave the box.
-        lower, upper = (
-            torch.as_tensor(
-                default if side is None else side, dtype=real.dtype, device=space.device
+        if (key := (id(pair), real.dtype)) not in made:
+            # Rounded to the parameter's dtype, so that writing x to it cannot leave the box.
+            lower, upper = (
+                send(default if side is None else side, real.dtype, space.device)
+                for side, default in zip(pair or (None, None), (-math.inf, math.inf), strict=True)
             )
-            for side, default in zip(pair or (None, None), (-math.inf, math.inf), strict=True)
-        )
-        values = lower, upper, *_inner_twins(lower, upper)
-        return [side.to(space.dtype).expand(real.shape).reshape(-1) for side in values]
+            made[key] = [
+                side.to(space.dtype) for side in (lower, upper, *_inner_twins(lower, upper))
+            ]
+        return [side.expand(real.shape).reshape(-1) for side in made[key]]
 
     pieces = [sides(parameter, pair) for parameter, pair in zip(parameters, bounds, strict=True)]
-    return Box(*(torch.cat(side) for side in zip(*pieces, strict=True)))
+    box = Box(*(torch.cat(side) for side in zip(*pieces, strict=True)))
+    if any(map(_has_tensor, bounds)):
+        _require_room(box.lower, box.upper)
+    return box

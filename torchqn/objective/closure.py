@@ -1,7 +1,6 @@
 """Calling the user's closure, and checking what it returns."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -9,60 +8,72 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchqn.device.precision import FullPrecision
+from torchqn.device.ranks import Ranks
+from torchqn.objective.replay import GradientBuffers, could_be_buffer, may_overwrite
 from torchqn.objective.sharded import whole
 
 
 class Closure:
-    """Calls a closure with fresh gradients, under the autocast state that `step` was called in."""
+    """Calls a closure with fresh gradients, under the settings that `step` was called with."""
 
-    def __init__(self, function: Callable[[], Any] | None, parameters: Sequence[Tensor]) -> None:
+    def __init__(
+        self,
+        function: Callable[[], Any] | None,
+        parameters: Sequence[Tensor],
+        buffers: GradientBuffers,
+        ranks: Ranks,
+    ) -> None:
         if not callable(function):
             raise TypeError(
                 "A quasi-Newton step needs a closure that computes the loss, calls backward() and "
                 "returns the loss: optimizer.step(closure). GradScaler.step passes none; drop the "
                 "scaler, and use bfloat16 if you need autocast."
             )
-        self._function = function
-        self.parameters = parameters
-        self._autocast = {
-            kind: torch.get_autocast_dtype(kind)
-            for kind in {parameters[0].device.type}
-            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
-        }
+        self.precision = FullPrecision(parameters[0].device)
+        self._function = self.precision.outside(function)
+        self.parameters, self.buffers, self._ranks = parameters, buffers, ranks
         self.calls = 0
         self.first_output: Any = None
-
-    @contextmanager
-    def suspend_autocast(self) -> Iterator[None]:
-        """Keep the optimizer's own matrix products in full precision."""
-        with ExitStack() as stack:
-            for kind in self._autocast:
-                stack.enter_context(torch.autocast(kind, enabled=False))
-                stack.callback(torch.clear_autocast_cache)
-            yield
+        self._first_copy: Tensor | None = None  # until the next call shows whether it is needed
 
     def __call__(self) -> Tensor | float:
         """The loss, as a 0-dimensional tensor or a float."""
-        for parameter in self.parameters:
-            parameter.grad = None
         self.calls += 1
-        with torch.enable_grad():
-            output = self._call_under_autocast() if self._autocast else self._function()
-        loss = _as_scalar(output)
-        if self.first_output is None:
-            self.first_output = output
-        return loss
+        if self.calls == 1:
+            return _as_scalar(self._call_first())
+        output = self._call()
+        if self._first_copy is not None and may_overwrite(output, self.first_output):
+            self.first_output = self._first_copy
+        self._first_copy = None
+        return _as_scalar(output)
 
     @property
     def left_gradient(self) -> bool:
         return any(parameter.grad is not None for parameter in self.parameters)
 
-    def _call_under_autocast(self) -> Any:
-        ((kind, dtype),) = self._autocast.items()
-        # Autocast would otherwise reuse its casts of the previous trial's weights.
-        torch.clear_autocast_cache()
-        with torch.autocast(kind, dtype):
-            return self._function()
+    def _call_first(self) -> Any:
+        """Also find out whether the closure writes into the `.grad` tensors that it was left."""
+        self.buffers.forget_replaced()
+        earlier = {p: p.grad for p in self.parameters if p.grad is not None and could_be_buffer(p)}
+        output = self._call()
+        unset = {p: grad for p, grad in earlier.items() if p.grad is None}
+        if self._ranks.any(bool(unset), self.parameters[0].device):
+            # Not counted, so that a resumed run has the budget of an unbroken one.
+            with self.buffers.trying(unset):
+                output = self._call()
+        self.first_output = output
+        if isinstance(output, Tensor):
+            with torch.enable_grad():
+                self._first_copy = output.clone()
+        return output
+
+    def _call(self) -> Any:
+        self.buffers.clear(self.parameters)
+        with torch.enable_grad():
+            output = self._function()
+        self.buffers.link()
+        return output
 
 
 def _as_scalar(output: Any) -> Tensor | float:

@@ -34,6 +34,7 @@ class Edits:
         self.seen = seen
         self._calls = earlier_calls
         self._may_be_clamps = can_bound
+        self._given: Box | None = None
         self._box: Box | None = None
         self._inside: Tensor | None = None  # a point that the closure left as it was
         self._suspicion: Tensor | None = None  # whether a call that was checked made a change
@@ -46,7 +47,7 @@ class Edits:
         """The user's box; or a copy, which will shrink to the clamps as they show."""
         if not self.are_bounds:
             return box
-        space = self._flat.space
+        space, self._given = self._flat.space, box
         endless = (space.zeros(space.n).fill_(side) for side in (-math.inf, math.inf) * 2)
         self._box, self._inside = Box(*(map(torch.clone, box) if box else endless)), None
         return self._box
@@ -57,6 +58,31 @@ class Edits:
         eps = self._flat.eps
         step = magnitudes(x, x.abs().max(), eps).mul_(gradient.sign())
         return self._box.project(x.sub(step, alpha=eps**0.5))
+
+    def test_of_clamps(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """A point unevenly beyond the bounds that hold x, from which clamps lead back to x.
+
+        A projection onto a ball or a simplex leads somewhere else.
+        """
+        assert self._box is not None
+        held = gradient - self._box.projected_gradient(x, gradient)
+        uneven = torch.linspace(0.01, 0.1, len(x), dtype=x.dtype, device=x.device)
+        beyond = x - magnitudes(x, x.abs().max(), self._flat.eps) * uneven * held.sign()
+        return self._given.project(beyond) if self._given else beyond
+
+    def expect(self, found: Tensor, clamped: Tensor) -> None:
+        if self._any(found != clamped):
+            self._may_be_clamps = False
+            raise ParametersEditedError
+
+    def compare(self, x: Tensor) -> None:
+        """Raise if the parameters no longer hold x, as their dtype has rounded it."""
+        flat = self._flat
+        rounding = 0.0 if flat.eps == torch.finfo(x.dtype).eps else flat.eps
+        moved = (flat.read() - x).abs() > rounding * x.abs().clamp(min=flat.tiny)
+        if self._any(moved):
+            self.seen = True
+            raise ParametersEditedError
 
     def watch(self, call: Callable[[], None], x: Tensor, trial: bool) -> None:
         """Call the closure, with the parameters at x. Where it clamps them, x follows."""

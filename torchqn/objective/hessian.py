@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchqn.curvature.start import is_badly_scaled
 from torchqn.device.space import Point, as_real, magnitudes
+from torchqn.device.transfer import anywhere
 from torchqn.objective.loss import Objective
 
 # Rows per backward pass: bounds the memory that batched autograd takes.
@@ -49,12 +50,12 @@ def _by_autograd(objective: Objective, point: Point) -> Tensor | None:
     loss = objective.raw_loss
     try:
         with torch.enable_grad():
-            if not any(grad is not None and grad.requires_grad for grad in gradients):
+            if not any(each is not None and each.requires_grad for each in gradients):
                 if not isinstance(loss, Tensor):
                     return None
-                gradients = list(
-                    torch.autograd.grad(loss, parameters, create_graph=True, allow_unused=True)
-                )
+                # As the closure did, or TF32 alone would make the two gradients differ.
+                grad = objective.closure.precision.outside(torch.autograd.grad)
+                gradients = list(grad(loss, parameters, create_graph=True, allow_unused=True))
             gradient = _concatenate(gradients, parameters, 1)[0].to(objective.space.dtype)
             gradient = objective.signed(gradient)
         # The closure may have added terms to .grad that the loss it returned knows nothing of.
@@ -106,12 +107,12 @@ def positive_inverse(matrix: Tensor) -> Tensor | None:
     sizes = torch.maximum(matrix.diagonal().abs(), matrix.abs().amax(dim=1).square())
     units = sizes.where(sizes > 0, 1.0).rsqrt()
     matrix.mul_(units).mul_(units[:, None])
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor, failed = anywhere(torch.linalg.cholesky_ex, matrix)
     if not bool(failed) and float(factor.diagonal().min()) ** 2 > len(matrix) * eps:
-        inverse = torch.cholesky_inverse(factor)
+        inverse: Tensor = anywhere(torch.cholesky_inverse, factor)
     else:
         del factor
-        values, vectors = torch.linalg.eigh(matrix)
+        values, vectors = anywhere(torch.linalg.eigh, matrix)
         # Flipping the sign sends the step down a direction of negative curvature.
         values = values.abs()
         vectors.mul_(values.clamp(min=values.max() * eps**0.5).rsqrt())

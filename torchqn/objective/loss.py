@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchqn.device.space import Point, loss_noise
+from torchqn.device.transfer import send
 from torchqn.objective.bounds import Box
 from torchqn.objective.closure import Closure
 from torchqn.objective.domain import TrialErrors, is_outside_domain
@@ -65,6 +66,21 @@ class Objective:
         except ParametersEditedError:
             self.box = self._given_box
 
+    def check_edits(self, point: Point) -> None:
+        """Raise ParametersEditedError if the closure's changes cast doubt on this point."""
+        edits = self.edits
+        if edits.are_bounds:
+            beyond = edits.test_of_clamps(point.x, point.grad)
+            self.evaluate(beyond)
+            edits.expect(beyond, point.x)
+            # A clamp after backward() leaves a loss that is not that of the clamped point.
+            x = point.x.clone()
+            again, _ = self.measure(x, *self.evaluate(x))
+            if abs(again.loss - point.loss) > self.noise(point.loss):
+                raise ParametersEditedError
+        elif not edits.seen and self._position is not None:
+            edits.compare(self._position)
+
     def holds(self, x: Tensor) -> bool:
         """Whether the parameters stand at this very vector."""
         return x is self._position
@@ -80,6 +96,7 @@ class Objective:
         if not self.holds(point.x):
             self.move_to(point.x)
             self.flat.write_gradient(self.signed(point.grad))
+            self.closure.buffers.link()
 
     def signed(self, gradient: Tensor) -> Tensor:
         """A gradient with the closure's own sign."""
@@ -98,7 +115,7 @@ class Objective:
         elif loss.dtype != gradient.dtype or loss.device != gradient.device:
             if loss.is_floating_point():
                 self.eps = max(self.eps, torch.finfo(loss.dtype).eps)
-            loss = loss.to(gradient)
+            loss = send(loss, gradient.dtype, gradient.device)
         if self.sign < 0:
             loss, gradient = -loss, gradient.neg_()
         if self.ranks.size == 1:
@@ -122,7 +139,8 @@ class Objective:
                 raise RuntimeError(
                     "The closure left no gradient on any of the optimizer's parameters. Call "
                     "loss.backward() in it, and check that the loss depends on these parameters "
-                    "and that they have requires_grad=True."
+                    "and that they have requires_grad=True. A step must also start inside the "
+                    "model's domain."
                 )
         self.flat.zero_gradient()
 

@@ -45,6 +45,7 @@ class FlatParameters:
         self._shapes = [(*p.shape, 2) if p.is_complex() else p.shape for p in parameters]
         dtypes = {p.dtype.to_real() for p in parameters}
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self.tiny = max(torch.finfo(dtype).tiny for dtype in dtypes)
         self.largest = min(torch.finfo(dtype).max for dtype in dtypes)
         dtype = reduce(torch.promote_types, dtypes, torch.float32)
         self.space = Space(sum(self._sizes), dtype, parameters[0].device, ranks)

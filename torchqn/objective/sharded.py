@@ -7,7 +7,7 @@ from typing import Any
 import torch.distributed as dist
 from torch import Tensor
 
-from torchqn.device.ranks import Group, Ranks
+from torchqn.device.ranks import Group, Ranks, world_size
 from torchqn.objective.parameters import FlatParameters
 
 
@@ -15,6 +15,25 @@ def is_sharded(tensor: Tensor) -> bool:
     # Importing DTensor is slow, and nobody can hold one without having imported it.
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)
+
+
+def refuse_flat_shards(parameters: Sequence[Tensor]) -> None:
+    """The older wrapper's shards are plain tensors, which would pass for copies of one another."""
+    units: dict[int, list[Any]] = {}  # the views of each flat parameter
+    for parameter in parameters:
+        if getattr(parameter, "_fsdp_flattened", False):
+            units.setdefault(parameter.untyped_storage().data_ptr(), []).append(parameter)
+    if world_size() > 1 and not all(any(map(_is_unsharded, unit)) for unit in units.values()):
+        raise ValueError(
+            "These parameters are shards of FullyShardedDataParallel, which is not supported. "
+            "Use torch.distributed.fsdp.fully_shard, or DistributedDataParallel."
+        )
+
+
+def _is_unsharded(parameter: Any) -> bool:
+    """A shard is flat, and shorter than its whole."""
+    shape = getattr(parameter, "_unpadded_unsharded_size", None)
+    return bool(parameter.ndim > 1 or parameter.shape == shape)
 
 
 def whole(tensor: Any) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchqn.device.space import as_real, magnitudes
+from torchqn.device.transfer import send
 from torchqn.objective.domain import TrialErrors, is_outside_domain
 from torchqn.objective.hessian import jacobian_rows
 
@@ -92,7 +93,7 @@ class System:
         shift = self.sizes(at.x) * self.eps ** (2 / 3) * self.pattern()
         # The fourth divided difference of anything smooth is far below its rounding.
         values = torch.stack([self.sample(at.x + offset * shift).f for offset in offsets])
-        return (values.new_tensor(weights) @ values).abs() / math.hypot(*weights)
+        return (send(weights, values.dtype, values.device) @ values).abs() / math.hypot(*weights)
 
     def pattern(self) -> Tensor:
         """A fixed direction with no symmetry that a system is likely to share."""
@@ -109,7 +110,7 @@ class System:
         with torch.enable_grad():
             output = _as_tensor(self._fun(self.as_input(x), *self._args), x)
             if self._output is None:
-                self._output = output.detach()
+                self._output = output.detach()  # for its shape and dtype
                 if output.is_floating_point() or output.is_complex():
                     self.eps = max(self.eps, torch.finfo(output.dtype).eps)
             elif output.shape != self._output.shape:

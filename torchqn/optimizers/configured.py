@@ -13,7 +13,7 @@ from torchqn.device.space import Space
 from torchqn.objective.bounds import parse_bounds
 from torchqn.objective.domain import parse_trial_errors
 from torchqn.objective.parameters import FlatParameters, check_parameters
-from torchqn.objective.sharded import ShardedParameters, is_sharded, mesh_ranks
+from torchqn.objective.sharded import ShardedParameters, is_sharded, mesh_ranks, refuse_flat_shards
 from torchqn.optimizers.groups import (
     Groups,
     parameters_of,
@@ -121,5 +121,6 @@ class ConfiguredOptimizer(Optimizer, ABC):
     def _flatten(self, trained: list[int]) -> FlatParameters:
         everything = self._parameters()
         parameters = [everything[index] for index in trained]
+        refuse_flat_shards(parameters)
         kind = ShardedParameters if any(map(is_sharded, parameters)) else FlatParameters
         return kind(parameters, self._ranks)

@@ -36,11 +36,11 @@ def trainable(parameters: Sequence[Tensor]) -> list[int]:
     return chosen
 
 
-def read_bounds(groups: Groups) -> dict[int, Bounds | None]:
+def read_bounds(groups: Groups, may_wait: bool = True) -> dict[int, Bounds | None]:
     """By the id of the parameter."""
     found = {}
     for group in groups:
-        group["bounds"] = bounds = parse_bounds(group["bounds"])
+        group["bounds"] = bounds = parse_bounds(group["bounds"], may_wait)
         for parameter in group["params"]:
             if bounds is not None:
                 check_fit(bounds, parameter)

@@ -16,7 +16,9 @@ from torch.utils.hooks import RemovableHandle
 
 from torchqn.checks import check_count, is_true
 from torchqn.curvature.h0 import parse_h0
+from torchqn.device.eager import eager
 from torchqn.device.memory import require_memory
+from torchqn.device.precision import FullPrecision
 from torchqn.device.ranks import Group, world_size
 from torchqn.device.space import Point
 from torchqn.objective.bounds import make_box
@@ -57,6 +59,7 @@ class QuasiNewton(SavingOptimizer):
         """For the package's own logger and functions. It is not public, and may change."""
         return Internals(self._ranks, self._max_memory, self._options(), self._solver_state())
 
+    @eager
     @_checks_for_closure
     def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
         """Make up to `max_iter` iterations, and return the closure's first loss.
@@ -71,6 +74,7 @@ class QuasiNewton(SavingOptimizer):
             self._warn_once(result.message)
         return first_loss
 
+    @eager
     def solve(
         self, closure: Callable[[], Any], max_iter: int = 10_000, progress: bool = False
     ) -> Result:
@@ -117,7 +121,7 @@ class QuasiNewton(SavingOptimizer):
         needed = space.n**2 * space.dtype.itemsize
         require_memory(needed, device, self._max_memory, who, "its result", "Fit fewer parameters")
         if curvature is not None:
-            with torch.autocast(space.device.type, enabled=False):
+            with FullPrecision(space.device):
                 return curvature.inverse_hessian()
         h0 = parse_h0(self._options().h0)
         if isinstance(h0, Tensor):
@@ -125,15 +129,18 @@ class QuasiNewton(SavingOptimizer):
         return space.identity().mul_(1.0 if isinstance(h0, str) else h0)
 
     def _run(self, function: Callable[[], Any] | None, options: Options) -> tuple[Any, Result]:
-        closure = Closure(function, self._parameters())
+        closure = Closure(function, self._parameters(), self._runtime.buffers, self._ranks)
         if world_size() > 1 and not isinstance(self._ranks, Group):
             self._warn_once(
                 "Several ranks are running, but this optimizer has no process_group, so each "
                 "rank will search on its own loss; under DistributedDataParallel that can hang. "
                 "Pass process_group=torch.distributed.group.WORLD."
             )
-        notify = partial(self._notify, torch.is_grad_enabled()) if self._runtime.hooks else None
-        with torch.no_grad(), closure.suspend_autocast():
+        notify = None
+        # A hook on one rank may stop them all.
+        if self._ranks.any(bool(self._runtime.hooks), closure.parameters[0].device):
+            notify = closure.precision.outside(partial(self._notify, torch.is_grad_enabled()))
+        with torch.no_grad(), closure.precision:
             loop, objective = self._set_up(closure, options)
             counts = self._runtime.state.counts
             self._runtime.result, self._runtime.running = None, True
@@ -176,7 +183,7 @@ class QuasiNewton(SavingOptimizer):
     def _start(
         self, closure: Closure, trained: list[int], options: Options
     ) -> tuple[Objective, Point]:
-        flat, bounds = self._flatten(trained), read_bounds(self.param_groups)
+        flat, bounds = self._flatten(trained), read_bounds(self.param_groups, may_wait=False)
         box = make_box(flat.parameters, [bounds[id(p)] for p in flat.parameters], flat.space)
         state = self._runtime.state
         edits = Edits(flat, state.edited, state.counts.func_evals, options.allows_bounds)

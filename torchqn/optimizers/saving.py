@@ -3,16 +3,18 @@
 from typing import Any, ClassVar
 
 import torch
+from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchqn.curvature.interface import State
-from torchqn.device.ranks import Ranks
+from torchqn.device.precision import FullPrecision, widest_dtype
+from torchqn.device.ranks import Ranks, Share
 from torchqn.objective.parameters import real_size
-from torchqn.optimizers import checkpoint
+from torchqn.optimizers import checkpoint, resharding
 from torchqn.optimizers.configured import ConfiguredOptimizer
 from torchqn.optimizers.groups import Groups
 from torchqn.optimizers.runtime import Runtime, shaping
-from torchqn.optimizers.snapshots import map_tensors
+from torchqn.optimizers.snapshots import map_leaves
 from torchqn.solvers.state import SolverState
 
 
@@ -49,14 +51,22 @@ class SavingOptimizer(ConfiguredOptimizer):
         """A checkpoint that loads with `weights_only=True`. Later steps do not change it.
 
         Taking it copies no large tensor. With a `process_group` it gathers the curvature in
-        host memory, so every rank must call it.
+        host memory, so every rank must call it. For `torch.distributed.checkpoint` it gathers
+        nothing, and each rank writes its own share.
         """
-        saved, first = self._pack(), self._parameters()[0]
-        counts, self.state[first] = self.state[first], saved
+        self._solver_state()  # publishes the counts, if `state` was emptied
+        shown = dict(self.state)
+        if resharding.is_asked_for():
+            entries = self._pack_shares()
+        else:
+            entries = {**shown, self._parameters()[0]: self._pack()}
+        self.state.clear()
+        self.state.update(entries)
         try:
             return super().state_dict()
         finally:
-            self.state[first] = counts
+            self.state.clear()
+            self.state.update(shown)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the options and the state. A checkpoint that is refused changes nothing."""
@@ -64,7 +74,8 @@ class SavingOptimizer(ConfiguredOptimizer):
 
         def take(_: Optimizer, incoming: dict[str, Any]) -> dict[str, Any]:
             groups = self._merge_groups(incoming)
-            saved: State = next(iter(incoming["state"].values()), {})
+            entries = list(incoming["state"].values()) or [{}]
+            saved: State = next((entry for entry in entries if "share" in entry), entries[0])
             loaded.append(self._unpack(saved, incoming["param_groups"][0], groups))
             # torch would cast every tensor of the state to the first parameter's dtype.
             return {"state": {}, "param_groups": groups}
@@ -97,20 +108,42 @@ class SavingOptimizer(ConfiguredOptimizer):
         return [real_size(parameter) for parameter in self._parameters()]
 
     def _pack(self) -> State:
-        saved = checkpoint.pack(self._solver_state(), self._method, self._sizes())
+        state = self._solver_state()
+        saved = checkpoint.pack(state, self._method, self._sizes())
+        saved = map_leaves(saved, Share, Share.whole)
+        # What has been gathered is a copy already.
+        return saved if state.curvature and state.curvature.split else self._lend(saved)
+
+    def _pack_shares(self) -> dict[Tensor, State]:
+        """An entry for each trainable parameter, as the loader demands. The first has it all."""
+        state, trainable, parameters = self._solver_state(), self._trainable(), self._parameters()
+        space = self._flatten(state.trained or trainable).space
+        curvature = state.curvature or self._make_curvature(space, self._options())
+        saved = checkpoint.pack(state, self._method, self._sizes())
+        entries: dict[Tensor, State] = {p: {"header": b""} for p in parameters if p.requires_grad}
+        whole = resharding.split_up(saved, curvature.largest_share(), space.device)
+        return {**entries, parameters[trainable[0]]: self._lend(whole)}
+
+    def _lend(self, saved: State) -> State:
         runtime = self._runtime
-        if runtime.state.curvature and runtime.state.curvature.split:
-            return saved  # gathered, and so a copy already
-        return map_tensors(saved, torch.clone) if runtime.running else runtime.snapshots.lend(saved)
+        return (
+            map_leaves(saved, Tensor, torch.clone)
+            if runtime.running
+            else runtime.snapshots.lend(saved)
+        )
 
     def _unpack(self, saved: State, saved_group: dict[str, Any], groups: Groups) -> SolverState:
         try:
             sizes, trainable = self._sizes(), self._trainable()
+            if "share" in saved:
+                saved = resharding.put_together(saved, self._ranks)
             saved = checkpoint.upgrade(saved, saved_group, self._method, sizes, trainable)
             state, options = checkpoint.unpack(saved), self._options(groups)
             if state.trained:
                 space = self._flatten(state.trained).space
-                with torch.no_grad():
+                if widest_dtype(space.device) != torch.float64:
+                    saved = map_leaves(saved, Tensor, torch.Tensor.float)
+                with torch.no_grad(), FullPrecision(space.device):
                     state.adopt(self._make_curvature(space, options), saved["curvature"])
                 state.built_for = shaping(space, options)
         except (KeyError, IndexError, AttributeError, TypeError, RuntimeError) as error:

@@ -2,12 +2,14 @@
 
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchqn.curvature.interface import State
+
+Leaf = TypeVar("Leaf")
 
 
 class Snapshots:
@@ -22,7 +24,7 @@ class Snapshots:
 
     def lend(self, saved: State) -> State:
         """The state, with new tensor objects on the same memory."""
-        saved = map_tensors(saved, torch.detach)
+        saved = map_leaves(saved, Tensor, torch.detach)
         self._lent = [reference for reference in self._lent if reference() is not None]
         self._lent += map(weakref.ref, _tensors_in(saved))
         return saved
@@ -32,13 +34,13 @@ class Snapshots:
         self._lent.clear()
 
 
-def map_tensors(state: State, function: Callable[[Tensor], Tensor]) -> State:
-    """A copy of nested dicts with the function applied to each tensor."""
+def map_leaves(state: State, kind: type[Leaf], function: Callable[[Leaf], Any]) -> State:
+    """A copy of nested dicts with the function applied to each value of this kind."""
 
     def convert(value: Any) -> Any:
         if isinstance(value, dict):
-            return map_tensors(value, function)
-        return function(value) if isinstance(value, Tensor) else value
+            return map_leaves(value, kind, function)
+        return function(value) if isinstance(value, kind) else value
 
     return {key: convert(value) for key, value in state.items()}
 

@@ -2,13 +2,20 @@
 
 import math
 import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torchqn.checks import check_count
 from torchqn.device.memory import require_memory
-from torchqn.reporting.watched import Watched, unwrap
+from torchqn.device.precision import FullPrecision
+from torchqn.device.transfer import to_host
+from torchqn.reporting.watched import Internals, Watched, unwrap
 from torchqn.result import Iteration
 
 if TYPE_CHECKING:
@@ -31,7 +38,8 @@ _TAGS = {
 class TensorBoardLogger:
     """Logs an optimizer's iterations from now until `close`, or the end of a `with` block.
 
-    With a `process_group`, create it on every rank; only rank 0 writes.
+    With a `process_group`, create it on every rank; only rank 0 writes. What cannot be logged
+    gives one warning, and the run goes on.
 
     Args:
         optimizer: Any torchqn optimizer, or Accelerate's wrapper of one.
@@ -56,6 +64,7 @@ class TensorBoardLogger:
         if not (self._owns_writer or hasattr(writer, "add_scalar")):
             raise TypeError(f"writer must be a folder or a SummaryWriter, got {type(writer)}.")
         self._spectrum_every = spectrum_every
+        self._failed: set[str] = set()
         self._writer: Any = None
         if watched.internals.ranks.rank == 0:
             self._writer = _open(writer) if isinstance(writer, str | os.PathLike) else writer
@@ -64,11 +73,12 @@ class TensorBoardLogger:
     def close(self) -> None:
         """Stop logging, and write out what is pending."""
         self._handle.remove()
-        if self._writer is not None:
-            self._writer.flush()
-            if self._owns_writer:
-                self._writer.close()
-            self._writer = None
+        writer, self._writer = self._writer, None
+        if writer is not None:
+            with self._never_failing("its scalars"):
+                writer.flush()
+                if self._owns_writer:
+                    writer.close()
 
     def __enter__(self) -> "TensorBoardLogger":
         return self
@@ -77,31 +87,52 @@ class TensorBoardLogger:
         self.close()
 
     def _log(self, optimizer: Watched, iteration: Iteration) -> None:
-        if self._writer is not None:
-            for tag, name in _TAGS.items():
+        with self._never_failing("its scalars"):
+            for tag, name in _TAGS.items() if self._writer is not None else ():
                 self._writer.add_scalar(tag, getattr(iteration, name), iteration.n_iter)
         if self._spectrum_every and iteration.n_iter % self._spectrum_every == 0:
-            self._log_spectrum(optimizer, iteration.n_iter)
+            with self._never_failing("the spectrum"):
+                self._log_spectrum(_spectrum_sizes(optimizer.internals), iteration.n_iter)
 
-    def _log_spectrum(self, optimizer: Watched, step: int) -> None:
-        internals = optimizer.internals
-        curvature = internals.state.learnt
-        if curvature is None:
-            return
-        needed = curvature.spectrum_numbers() * curvature.space.dtype.itemsize
-        device, cure = curvature.space.device, "Leave spectrum_every out"
-        require_memory(needed, device, internals.max_memory, "The logger", "the spectrum", cure)
-        with torch.no_grad():
-            sizes = curvature.spectrum().abs().cpu().double()  # a collective: every rank joins
-        sizes = sizes[sizes.isfinite()]
+    @contextmanager
+    def _never_failing(self, what: str) -> Iterator[None]:
+        """A run is worth more than its log."""
+        try:
+            yield
+        except Exception as error:
+            if what not in self._failed:
+                self._failed.add(what)
+                message = f"TensorBoardLogger could not log {what}, and the run goes on: {error}"
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+    def _log_spectrum(self, sizes: Tensor, step: int) -> None:
         if self._writer is None or not sizes.any():
             return
         # Eigenvalues span many decades, which a linear histogram would show as one bar.
         logs = sizes[sizes > 0].log10()
-        self._writer.add_histogram("curvature/log10_spectrum", logs, step, bins=64)
+        edges = np.linspace(float(logs.min()) - 0.01, float(logs.max()) + 0.01, 65)
+        self._writer.add_histogram("curvature/log10_spectrum", logs, step, bins=edges)
         smallest, largest = float(sizes.min()), float(sizes.max())
         condition = largest / smallest if smallest else math.inf
         self._writer.add_scalar("curvature/condition_number", condition, step)
+
+
+def _spectrum_sizes(internals: Internals) -> Tensor:
+    """The finite eigenvalues of H without their signs, on the host. Every rank must join."""
+    curvature = internals.state.learnt
+    if curvature is None:
+        return torch.zeros(0, device="cpu")
+    needed = curvature.spectrum_numbers() * curvature.space.dtype.itemsize
+    device, cure, refusal = curvature.space.device, "Leave spectrum_every out", None
+    try:
+        require_memory(needed, device, internals.max_memory, "The logger", "the spectrum", cure)
+    except MemoryError as error:
+        refusal = error
+    if internals.ranks.any(refusal is not None, device):
+        raise refusal or MemoryError(f"Another rank has no room for the spectrum. {cure}.")
+    with torch.no_grad(), FullPrecision(device):
+        sizes = to_host(curvature.spectrum().abs())
+    return sizes[sizes.isfinite()]
 
 
 def _open(folder: "str | os.PathLike[str]") -> "SummaryWriter":

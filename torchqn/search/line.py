@@ -23,7 +23,8 @@ class Trial(NamedTuple):
 class Line(Protocol):
     """The loss along a path that starts downhill."""
 
-    slope: float
+    @property
+    def slope(self) -> float: ...
 
     def __call__(self, step: float) -> Trial: ...
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchqn.curvature.interface import LineCurvature
 from torchqn.device.ranks import Ranks
 from torchqn.device.space import Point
+from torchqn.device.transfer import anywhere
 from torchqn.objective.bounds import Box
 
 # Pinning solves a system of this size at most. Where more variables are stopped at once, the
@@ -17,8 +18,8 @@ _MOST_PINNED = 32
 
 def direction_in_box(
     curvature: LineCurvature, box: Box, point: Point, d: Tensor, step: float
-) -> tuple[Tensor, float]:
-    """A feasible direction and its slope, from d = −Hg and the first step to be tried.
+) -> tuple[Tensor, float | Tensor]:
+    """A feasible direction and its slope, read or not, from d = −Hg and the first step to try.
 
     Cutting entries out of d leaves the others moving as if those went on, which in a narrow
     valley leads up the wall. So the variables that the box stops are pinned to their bounds, and
@@ -37,11 +38,12 @@ def direction_in_box(
     coupling = curvature.coupling(index)
     if coupling is None:
         return feasible, slope
-    multipliers = torch.linalg.solve_ex(coupling.block, excess[index]).result
+    multipliers = anywhere(torch.linalg.solve_ex, coupling.block, excess[index])[0]
     pinned = (d - coupling.times(multipliers)).index_copy_(0, index, allowed[index])
     pinned = box.feasible_part(x, point.grad, pinned)
-    (pinned_slope,) = ranks.scalars(point.g.dot(pinned))
-    return (pinned, pinned_slope) if -math.inf < pinned_slope < 0 else (feasible, slope)
+    pinned_slope = point.g.dot(pinned)
+    downhill = ranks.agree_((pinned_slope.isfinite() & (pinned_slope < 0)).int()).bool()
+    return pinned.where(downhill, feasible), pinned_slope.where(downhill, slope)
 
 
 def first_trial_in_box(ranks: Ranks, box: Box, point: Point, d: Tensor) -> float:

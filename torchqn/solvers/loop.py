@@ -49,7 +49,7 @@ class Loop:
 
     def _start_at(self, point: Point) -> None:
         state, here = self._state, (point.loss, point.g_max, point.x_max)
-        if state.monitor is None or not state.monitor.continues_at(*here):
+        if state.monitor is None or not state.monitor.continues_at(*here, self._objective.eps):
             state.monitor = Monitor.at(*here)
         self._monitor, self.point = state.monitor, point
         state.prev_loss = self._objective.sign * point.loss
@@ -61,12 +61,22 @@ class Loop:
         """Iterate until there is a reason to stop. `notify` may give one, by returning True."""
         while True:
             try:
-                return self._iterate(notify)
-            except ParametersEditedError:  # at most twice: for a clamp, and for what is none
+                status = self._iterate(notify)
+                return self._confirm(status) if status.success else status
+            except ParametersEditedError:
                 self._state.edited, self._stepper.curvature.ready = True, False
                 self._state.monitor = None
                 self._objective.move_to(self.point.x)
                 self._start_at(self._objective.start())
+
+    def _confirm(self, success: Status) -> Status:
+        """No evidence for a success holds if the closure moved the points that it came from."""
+        edits = self._objective.edits
+        self._objective.check_edits(self.point)
+        unexplained = edits.seen and not edits.are_bounds
+        return (
+            Status.SEARCH_FAILED if unexplained and success is Status.PRECISION_LIMIT else success
+        )
 
     def _iterate(self, notify: Callable[[Iteration], bool] | None) -> Status:
         if self.point.g_max <= self._tolerances[0]:
@@ -116,8 +126,7 @@ class Loop:
         stop = False
         if notify is not None:
             objective.settle(end)
-            stop = notify(self._describe(move, n_eval))
-        stop = objective.ranks.any(stop, objective.space.device)
+            stop = objective.ranks.any(notify(self._describe(move, n_eval)), objective.space.device)
         change = end.loss - move.start.loss
         code = monitor.status(move.s_max, change, self._tolerances, eps, objective.flat.largest)
         if code != RUNNING:
@@ -181,7 +190,6 @@ class Loop:
         start, end, counts = move.start, move.end, self._counts
         unit = max(start.g_max, end.g_max)
         s, y = end.x - start.x, (end.grad - start.grad) / unit
-        # Not read through the ranks: a hook may be attached on only some of them.
         norms = [vector_norm(end.g / unit), vector_norm(s), vector_norm(y), y @ s]
         g_norm, s_norm, y_norm, ys = torch.stack(norms).tolist()
         return Iteration(

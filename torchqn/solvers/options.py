@@ -42,7 +42,7 @@ class Options:
 
     @property
     def modest_budget(self) -> float:
-        """For a step that is not worth any price: twice what torch allows, unless one is given."""
+        """For a step that is not worth any price: nearly twice torch's, unless one is given."""
         if self.one_step and self.max_eval is None:
-            return 2.5 * max(self.max_iter, 20)
+            return 2.4 * max(self.max_iter, 20)
         return self.evaluation_budget

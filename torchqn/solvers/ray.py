@@ -36,12 +36,14 @@ class Ray:
     """x + αd, bent along the bounds where it meets them. A `Line` for the searches."""
 
     def __init__(
-        self, objective: Objective, origin: Point, d: Tensor, slope: float, max_eval: float
+        self, objective: Objective, origin: Point, d: Tensor, slope: float | Tensor, max_eval: float
     ) -> None:
+        """A slope that is still on the device comes back with the first trial."""
         self._objective = objective
         self._origin = origin
         self._d = d
-        self.slope = slope
+        self._slope = slope
+        self._ahead: Trial | None = None  # made before the search asked for it
         self._max_eval = max_eval
         self._d_max: float | None = None
         self._corner: float | None = None
@@ -51,8 +53,24 @@ class Ray:
         self._latest: _Kept | None = None
         self._lowest: _Kept | None = None
 
+    @property
+    def slope(self) -> float:
+        if isinstance(self._slope, Tensor):
+            (self._slope,) = self._objective.ranks.scalars(self._slope)
+        return self._slope
+
+    def leads_down(self, step: float) -> bool:
+        """To learn that without a wait of its own, this may already try the step."""
+        if isinstance(self._slope, Tensor):
+            self._d.nan_to_num_(0.0, 0.0, 0.0)  # the slope shows them; the closure must not
+            self._ahead = self(step)
+        return -math.inf < self.slope < 0
+
     def __call__(self, step: float) -> Trial:
         objective, origin = self._objective, self._origin
+        ahead, self._ahead = self._ahead, None
+        if ahead is not None and ahead.step == step:
+            return ahead
         self._latest = None
         if not step <= objective.finfo.max:
             return Trial(step, math.nan, math.nan)
@@ -75,12 +93,15 @@ class Ray:
     def _measure(
         self, x: Tensor, loss: Tensor, gradient: Tensor, *extras: Tensor
     ) -> tuple[Point, list[float]]:
-        """`Objective.measure`, whose first read also brings ‖d‖∞."""
+        """`Objective.measure`, whose first read also brings ‖d‖∞ and the slope."""
         if self._d_max is not None:
             return self._objective.measure(x, loss, gradient, *extras)
-        extremes = torch.aminmax(self._d)
-        point, (*rest, low, high) = self._objective.measure(x, loss, gradient, *extras, *extremes)
+        unread = [self._slope] if isinstance(self._slope, Tensor) else []
+        extras = *extras, *unread, *torch.aminmax(self._d)
+        point, (*rest, low, high) = self._objective.measure(x, loss, gradient, *extras)
         self._d_max = max(-low, high)
+        if unread:
+            self._slope = rest.pop()
         return point, rest
 
     def _visit_in(self, box: Box, straight: Tensor) -> _Visit:
@@ -118,7 +139,7 @@ class Ray:
     def step_of_length(self, length: float) -> float:
         """The step at which the fastest variable has moved so far."""
         (self._d_max,) = self._objective.ranks.scalars(self._d.abs().max())
-        return length / self._d_max
+        return length / self._d_max if self._d_max else math.inf
 
     def first_corner(self) -> float:
         if self._corner is None:

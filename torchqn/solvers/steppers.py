@@ -4,6 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from typing import Generic, TypeVar
 
+from torch import Tensor
+
 from torchqn.curvature.direct import DirectSR1
 from torchqn.curvature.interface import Curvature, Direction, LineCurvature
 from torchqn.curvature.start import Start
@@ -69,9 +71,9 @@ class LineStepper(Stepper[LineCurvature]):
         first_trial = self._state.first_trial
         step = self._lr * (min(first_trial, 1.0) if self._within_lr else first_trial)
         ray = self._aim(point, step)
-        if ray is not None and self._untested and self._options.line_search_fn is not None:
+        if self._untested and self._options.line_search_fn is not None:
             ray, step = self._doubt(point, ray, step)
-        if ray is None:
+        if not ray.leads_down(step):
             return None
         trial = self._search(ray, step)
         if trial is None:
@@ -92,14 +94,14 @@ class LineStepper(Stepper[LineCurvature]):
             self._state.counts.n_skipped += self._direction is None
         return move
 
-    def _doubt(self, point: Point, ray: Ray, step: float) -> tuple[Ray | None, float]:
+    def _doubt(self, point: Point, ray: Ray, step: float) -> tuple[Ray, float]:
         """The first direction and trial on a loss that has changed."""
         self._untested = False
         if not is_overfitted(-ray.slope * step / 2, point.loss):
             return ray, step
         self.curvature.shed_detail()
         anew = self._aim(point, step)
-        return anew, min(step, anew.step_of_length(self._state.stride)) if anew else step
+        return anew, min(step, anew.step_of_length(self._state.stride))
 
     @property
     def _is_auto(self) -> bool:
@@ -115,20 +117,18 @@ class LineStepper(Stepper[LineCurvature]):
             return backtracking(ray, step, c1=options.c1)
         return strong_wolfe(ray, step, c1=options.c1, c2=options.c2)
 
-    def _aim(self, point: Point, step: float) -> Ray | None:
+    def _aim(self, point: Point, step: float) -> Ray:
+        slope: float | Tensor | None
         d, slope = self._direction or self.curvature.direction(point.g)
         self._direction = None
         objective = self._objective
         if objective.box is not None and slope != 0:
             d, slope = direction_in_box(self.curvature, objective.box, point, d, step)
-        if slope is None:
-            slope = float(objective.ranks.read(point.g.dot(d)))
-        if not 0 < abs(slope) < math.inf or (slope > 0 and self.curvature.definite):
-            return None
-        if slope > 0:
-            # H is indefinite, and the model curves downwards along d: go the other way.
-            d, slope = -d, -slope
-        return Ray(objective, point, d, slope, self.max_eval)
+        ray = Ray(objective, point, d, point.g.dot(d) if slope is None else slope, self.max_eval)
+        if not self.curvature.definite and ray.slope > 0:
+            # The model curves downwards along d: go the other way.
+            return Ray(objective, point, -d, -ray.slope, self.max_eval)
+        return ray
 
     def _next_first_trial(self, trial: Trial, first_slope: float) -> float:
         if self._options.line_search_fn is None:

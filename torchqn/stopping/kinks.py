@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchqn.device.space import loss_noise
+from torchqn.device.transfer import anywhere
 from torchqn.stopping.neighbourhood import Neighbourhood, Probe, Rows, pick
 from torchqn.stopping.rowwise import largest
 
@@ -80,7 +81,9 @@ def _hull(near: Neighbourhood, radii: Tensor, energy: Tensor, which: Tensor) -> 
 def _tangent_error(near: Neighbourhood, probe: Probe) -> Tensor:
     """At most this far from the centre's loss lies the tangent plane at the probe's end."""
     by_losses = (probe.change - vecdot(near.g + probe.y, probe.s)).abs()
-    by_slopes: Tensor = vecdot(probe.y, probe.s).abs()
+    # The slopes bound it only while the loss does not jump, as it does to a constant at a wall.
+    jump = near.loss_error(probe) - loss_noise(near.loss.abs() + near.gain, near.eps)
+    by_slopes: Tensor = vecdot(probe.y, probe.s).abs() + jump.clamp(min=0)
     return by_slopes.minimum(by_losses + 2 * near.eps * near.loss.abs())
 
 
@@ -135,7 +138,7 @@ def _shortest(near: Neighbourhood, gradients: Tensor, weights: Tensor, joins: Te
     ridge = 4 * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=1, dim2=2)
     while near.any(joins):
         system = gram * (used[:, None] & used[:, :, None]) + ridge.where(used, 1.0).diag_embed()
-        affine = torch.linalg.solve_ex(system, used.to(gram)).result
+        affine = anywhere(torch.linalg.solve_ex, system, used.to(gram))[0]
         affine = affine / affine.sum(dim=1, keepdim=True)
         # Go towards the shortest vector of the affine hull, and drop the first weight to vanish.
         share, first = (weights / (weights - affine)).where(affine < 0, 1.0).min(dim=1)

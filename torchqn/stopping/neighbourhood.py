@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchqn.device.precision import widest_dtype
 from torchqn.device.ranks import Ranks
-from torchqn.device.space import widest_dtype
+from torchqn.device.space import loss_noise
+from torchqn.device.transfer import send
 from torchqn.objective.bounds import Box
 from torchqn.stopping.progress import Monitor
 from torchqn.stopping.rowwise import Each
@@ -54,7 +56,7 @@ def pick(which: Tensor, yes: Tensor, no: Tensor | float) -> Tensor:
 
 
 def as_rows(value: Each, like: Tensor) -> Tensor:
-    return torch.as_tensor(value, dtype=like.dtype, device=like.device).expand_as(like)
+    return send(value, like.dtype, like.device).expand_as(like)
 
 
 class Neighbourhood:
@@ -93,7 +95,7 @@ class Neighbourhood:
     def random(self) -> Tensor:
         """A direction without small entries: the same on every device, rank and row."""
         draw = torch.rand(self.x.shape[1], generator=self._generator, device="cpu") - 0.5
-        return (draw + torch.where(draw < 0, -0.5, 0.5)).to(self.x).expand_as(self.x)
+        return as_rows(draw.add_(torch.full_like(draw, 0.5).copysign(draw)), self.x)
 
     def is_inside(self, step: Tensor) -> Tensor:
         """For each variable, whether the bounds let it take this step."""
@@ -141,7 +143,11 @@ class Neighbourhood:
             better = probe.end.loss < best.loss
             if noise is not None and count < _BLIND_TRIES:
                 by_slopes = vecdot(self.g + probe.y / 2, probe.s)
-                better |= ~found & (probe.change < noise) & (by_slopes < 0)
+                # A constant beyond a wall has no slope to judge by.
+                walled = (probe.change > loss_noise(self.loss, self.eps)) & ~probe.end.grad.any(
+                    dim=1
+                )
+                better |= ~found & (probe.change < noise) & (by_slopes < 0) & ~walled
             longer = better & (factor >= 1) & (probe.change < 0.75 * slope * factor)
             best, found = probe.end.where(better, best), found | better
             visible = (-slope * factor > self.eps * self.loss.abs()) | (count + 1 < _BLIND_TRIES)

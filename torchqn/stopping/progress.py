@@ -11,6 +11,7 @@ from torchqn.stopping.zeros import has_vanished
 RUNNING = 0  # the code of a problem that has no `Status` yet
 _FIRST_REVIEW = 160  # iterations; the next review comes after four times as many
 _LAST_DIGITS = 8  # a step of so few roundings of x that gains nothing is the last one
+_REORDERING = 16  # the most by which one sum's rounding errors differ from order to order
 _RESCUES = 2  # in a row that gain nothing
 
 
@@ -53,9 +54,15 @@ class Monitor:
     def gain(self) -> Each:
         return larger(self.first_loss - self.loss, 0.0)
 
-    def continues_at(self, loss: float, g_max: float, x_max: float) -> bool:
-        """Whether a step starts where the last one ended, on the same loss."""
-        return (loss, g_max, x_max) == (self.loss, self.g_max, self.x_max)
+    def continues_at(self, loss: float, g_max: float, x_max: float, eps: float) -> bool:
+        """Whether a step starts where the last one ended, on the same loss.
+
+        A GPU adds in another order each time. That changes the last digits of a loss, and all
+        those of a gradient at a minimum, but not its size.
+        """
+        rounding = _REORDERING * eps * (abs(loss) + eps * self.gain)
+        alike = abs(loss - self.loss) <= rounding and g_max <= _REORDERING * self.g_max
+        return bool(alike and x_max == self.x_max)
 
     def has_changed(self, loss: float, eps: float) -> bool:
         """Whether a step starts on another loss, by more than a sum in another order explains."""

@@ -4,6 +4,7 @@ This is Ruiz's equilibration of the Hessian, with its row norms taken from a few
 (after Bradley and Murray). A product is the change of the gradient over a short probe.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -70,7 +71,7 @@ def balance(
         # Where the loss is linear, its slope limits the step instead.
         response += slope * (slope / scale.maximum(target)[:, None])
         wanted = (target[:, None] / response).sqrt().where(response > 0, 1.0)
-        balanced = valid & (largest(wanted.log()) < 0.5 * torch.log(size.new_tensor(_BALANCED)))
+        balanced = valid & (largest(wanted.log()) < 0.5 * math.log(_BALANCED))
         wanted = pick(valid, wanted, _retreat(near, steps, factor))
         # Halving the limit's exponent at each turn is a bisection, for a loss with a wall.
         turned = ((wanted > 3) & (factor < 1 / 3)) | ((wanted < 1 / 3) & (factor > 3))

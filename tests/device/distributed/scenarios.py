@@ -6,12 +6,15 @@ import warnings
 from collections import Counter
 from datetime import timedelta
 from functools import partial
+from itertools import product
 
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, ShardingStrategy, fully_shard
 from torch.distributed.tensor import DTensor, Partial
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -23,8 +26,10 @@ METHODS = {
     **{name: make for name, make in OPTIMIZERS.items() if name != "LBFGS-float32"},
     "LBFGS-short": partial(torchqn.LBFGS, history_size=4),
     "LBFGS-bounded": partial(torchqn.LBFGS, bounds=(-0.3, 0.4)),
+    "LBFGS-endless": partial(torchqn.LBFGS, history_size=None),
 }
 RESUMED = ("BFGS", "SR1-trust", "LBFGS-short")
+RESHARDED = (*RESUMED, "SSBroyden", "LBFGS", "LBFGS-endless", "LBFGS-two_loop")
 SAMPLES = 61
 FSDP_ON_CPU = torch.__version__ >= "2.13"  # in 2.6, fully_shard itself fails without a GPU
 
@@ -82,6 +87,60 @@ def resume(name, path, **where):
     return flat(model)
 
 
+def save_shares(name, path, wrap=lambda model: model, **where):
+    """Returns the collectives that taking the state needed."""
+    model = wrap(network(22))
+    optimizer = train(name, model, steps=1, **where)
+    with Collectives() as counter:
+        saved = get_state_dict(model, optimizer)
+    dcp.save(dict(zip(("model", "optimizer"), saved, strict=True)), checkpoint_id=path)
+    return counter.seen
+
+
+def resume_shares(name, path, wrap=lambda model: model, rank=0, ranks=1, **options):
+    model = wrap(network(22, seed=5))
+    optimizer = METHODS[name](model.parameters(), **options)
+    saved = dict(zip(("model", "optimizer"), get_state_dict(model, optimizer), strict=True))
+    dcp.load(saved, checkpoint_id=path)
+    set_state_dict(
+        model, optimizer, model_state_dict=saved["model"], optim_state_dict=saved["optimizer"]
+    )
+    for _ in range(2):
+        optimizer.step(shard_closure(model, rank, ranks))
+    return flat(model)
+
+
+def sharded(model):
+    mesh = init_device_mesh("cpu", (dist.get_world_size(),))
+    for module in (model[0], model):
+        fully_shard(module, mesh=mesh)
+    return model
+
+
+def resharding(folder, where):
+    ranks, out = where["ranks"], {}
+    for name in RESHARDED:
+        out["dcp collectives", name] = save_shares(name, folder / f"{name}-{ranks}", **where)
+        for saved_on in range(1, ranks + 1):
+            out["dcp", name, saved_on] = resume_shares(name, folder / f"{name}-{saved_on}", **where)
+    if FSDP_ON_CPU:
+        save_shares("LBFGS-short", folder / f"sharded-{ranks}", sharded, **where)
+        out["dcp fsdp"] = resume_shares("LBFGS-short", folder / "sharded-2", sharded, **where)
+    return out
+
+
+def older_wrapper(where):
+    out = {"loss": train("LBFGS", network(), **where).result.fun}
+    for strategy, original in product(("FULL_SHARD", "NO_SHARD"), (False, True)):
+        options = {"sharding_strategy": ShardingStrategy[strategy], "use_orig_params": original}
+        model = FullyShardedDataParallel(network(), device_id=torch.device("cpu"), **options)
+        try:
+            out["fsdp1", strategy, original] = train("LBFGS", model, **where).result.fun
+        except ValueError as error:
+            out["fsdp1", strategy, original] = str(error)
+    return out
+
+
 class Collectives(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -106,9 +165,7 @@ def healthy(folder):
         train(name, model, **where)
         out["ddp", name] = flat(model)
         for given in (group, None) if FSDP_ON_CPU else ():
-            model, mesh = network(), init_device_mesh("cpu", (ranks,))
-            for module in (model[0], model):
-                fully_shard(module, mesh=mesh)
+            model = sharded(network())
             train(name, model, **{**where, "process_group": given})
             out["fsdp", name, given is None] = flat(model)
     for name in RESUMED:
@@ -136,6 +193,8 @@ def healthy(folder):
         torchqn.full_batch_closure(optimizer, batches, lambda b: (model(b[0]) - b[1]).pow(2).mean())
     )
     out["uneven"] = flat(model)
+    out.update(resharding(folder, where))
+    out.update(older_wrapper(where) if FSDP_ON_CPU else {})
     return {**out, **mishaps(folder / f"logs-{ranks}-{rank}", rank, group)}
 
 

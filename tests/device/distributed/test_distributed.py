@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.distributed.checkpoint import FileSystemReader
 
 from tests.device.distributed import scenarios
 from tests.device.distributed.launch import launch
@@ -15,6 +16,8 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
     for name in RESUMED:
         scenarios.save_halfway(name, folder / f"{name}-1.pt")
+    for name in scenarios.RESHARDED:
+        scenarios.save_shares(name, folder / f"{name}-1")
     return folder
 
 
@@ -70,16 +73,44 @@ def test_checkpoints_load_on_any_number_of_ranks(ranks, folder, name):
     assert_near(scenarios.resume(name, folder / f"{name}-{len(ranks)}.pt"), expected, 1e-8)
 
 
+@pytest.mark.parametrize("name", scenarios.RESHARDED)
+def test_torch_s_distributed_checkpoints_load_on_any_number_of_ranks(ranks, folder, name):
+    expected = alone(name, width=22)[0]
+    for saved_on in range(1, len(ranks) + 1):
+        assert_all_at([rank["dcp", name, saved_on] for rank in ranks], expected)
+    assert_near(scenarios.resume_shares(name, folder / f"{name}-{len(ranks)}"), expected, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["SSBroyden", "SR1-trust", "LBFGS-short"])
+def test_each_rank_writes_only_its_share(ranks, folder, name):
+    assert not any(rank["dcp collectives", name] for rank in ranks)
+    metadata = FileSystemReader(folder / f"{name}-{len(ranks)}").read_metadata()
+    written = {i.offset: at for i, at in metadata.storage_data.items() if i.fqn.endswith("share")}
+    assert len({at.relative_path for at in written.values()}) == len(written) == len(ranks)
+
+
+@pytest.mark.skipif(not scenarios.FSDP_ON_CPU, reason="this torch cannot shard on a CPU")
+def test_a_fully_sharded_model_resumes(ranks):
+    assert_all_at([rank["dcp fsdp"] for rank in ranks], alone("LBFGS-short", width=22)[0])
+
+
+@pytest.mark.skipif(not scenarios.FSDP_ON_CPU, reason="this torch cannot shard on a CPU")
+@pytest.mark.parametrize("original", [False, True])
+def test_the_older_wrapper_is_refused_where_it_shards(ranks, original):
+    assert all("fully_shard" in rank["fsdp1", "FULL_SHARD", original] for rank in ranks)
+    assert_near([rank["fsdp1", "NO_SHARD", original] for rank in ranks], ranks[0]["loss"], 1e-8)
+
+
 def test_each_rank_holds_its_share(ranks):
     shares = {2: [67, 66], 3: [45, 45, 43]}[len(ranks)]
     assert [rank["held", "BFGS"] for rank in ranks] == [(share, 133) for share in shares]
     assert [rank["held", "LBFGS"] for rank in ranks] == [(24, share) for share in shares]
 
 
-@pytest.mark.parametrize(("history", "reductions"), [(None, 2), (2, 4), (12, 4)])
-def test_collectives_an_iteration(ranks, history, reductions):
+@pytest.mark.parametrize(("history", "reductions", "reads"), [(None, 1, 2), (2, 3, 1), (12, 3, 1)])
+def test_collectives_an_iteration(ranks, history, reductions, reads):
     ten = ranks[0]["collectives", history, 11] - ranks[0]["collectives", history, 1]
-    assert ten == {"allreduce_": 10 * reductions, "allgather_": 10, "broadcast_": 20}
+    assert ten == {"allreduce_": 10 * reductions, "allgather_": 10, "broadcast_": 10 * reads}
 
 
 @pytest.mark.parametrize("name", ["BFGS", "LBFGS"])

@@ -5,25 +5,26 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchqn.device.transfer import anywhere
 from torchqn.objective.system import norm
 
 
 def solve(jacobian: Tensor, right: Tensor) -> Tensor:
     """J⁺ times a vector or matrix: the solution, else that of least squares and least norm."""
     if jacobian.shape[0] == jacobian.shape[1]:
-        solution: Tensor = torch.linalg.solve_ex(jacobian, right).result
+        solution: Tensor = anywhere(torch.linalg.solve_ex, jacobian, right)[0]
         if bool(solution.isfinite().all()):
             return solution
     # Overdetermined, the columns may be scaled freely, so that units do not decide the rank.
     units = jacobian.abs().amax(dim=0)
     units = units.where((units > 0) & (jacobian.shape[0] > jacobian.shape[1]), 1.0)
-    inverse: Tensor = torch.linalg.pinv(jacobian / units) / units[:, None]
+    inverse: Tensor = anywhere(torch.linalg.pinv, jacobian / units) / units[:, None]
     return inverse @ right
 
 
 def regularised_steps(jacobian: Tensor, f: Tensor, eps: float) -> Iterator[Tensor]:
     """Levenberg-Marquardt steps, turning from Newton's towards a short one down the gradient."""
-    u, sigma, vh = torch.linalg.svd(jacobian, full_matrices=False)
+    u, sigma, vh = anywhere(torch.linalg.svd, jacobian, full_matrices=False)
     largest = float(sigma[0])
     if largest == 0:
         return

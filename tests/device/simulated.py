@@ -1,0 +1,129 @@
+"""A second device, whose tensors hold CPU tensors. Registering it lasts as long as the process.
+
+Like a GPU it refuses to mix devices. It counts the operations at which a GPU's host would wait,
+and it can lack float64 and chosen operators, as MPS does.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+NAME = "simulated"
+CAN_SIMULATE = hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend")
+
+_COPIES = {"_to_copy", "copy_", "_copy_from", "_foreach_copy_"}
+_INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+# The host needs a value, the size of the output, or LAPACK's error code.
+_WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2"}
+_WAITING |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_pinv"}
+
+
+@dataclass
+class Hardware:
+    has_float64: bool = True
+    missing: frozenset = frozenset()  # the names of operators
+    waits: Counter = field(default_factory=Counter)
+
+
+_FACTORISATIONS = "_linalg_eigh", "_linalg_svd", "linalg_qr", "linalg_pinv", "cholesky_inverse"
+KINDS = {
+    "simulated-cuda": Hardware(),
+    "simulated-mps": Hardware(has_float64=False, missing=frozenset(_FACTORISATIONS)),
+}
+hardware = Hardware()
+
+
+class SimulatedTensor(Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @staticmethod
+    def __new__(cls, held):
+        _check_dtype(held.dtype)
+        layout = {"strides": held.stride(), "storage_offset": held.storage_offset()}
+        tensor = Tensor._make_wrapper_subclass(
+            cls, held.shape, **layout, dtype=held.dtype, device=torch.device(NAME, 0)
+        )
+        tensor.held = held
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
+        output = _run(operator, *args, **(kwargs or {}))
+        if torch.Tag.inplace_view in operator.tags:  # such as squeeze_: the wrapper changes shape
+            return return_and_correct_aliasing(operator, args, kwargs or {}, output)
+        return output
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    def __repr__(self):
+        return f"{NAME} {self.held!r}"
+
+    def __reduce_ex__(self, protocol):
+        return self.cpu().__reduce_ex__(protocol)  # as if loaded with map_location="cpu"
+
+
+def _check_dtype(dtype):
+    if not hardware.has_float64 and dtype in (torch.float64, torch.complex128):
+        raise TypeError(f"The {NAME} device has no {dtype}.")
+
+
+def _run(operator, *args, **kwargs):
+    name = operator.overloadpacket.__name__
+    if name in hardware.missing:
+        raise NotImplementedError(f"The {NAME} device has no operator {name}.")
+    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+    ours = {id(t.held): t for t in tensors if isinstance(t, SimulatedTensor)}
+    foreign = [t for t in tensors if not isinstance(t, SimulatedTensor)]
+    leaves = kwargs.get("device") is not None and torch.device(kwargs["device"]).type != NAME
+    if name in _COPIES:
+        _note_copy(name, args, kwargs, tensors, crosses=bool(foreign) or leaves)
+    elif name in _INDEXING:
+        hardware.waits[name] += bool(foreign) or any(
+            t.dtype == torch.bool for t in args[1] if t is not None
+        )
+    elif any(t.ndim for t in foreign) or (foreign and _writes_to(operator, args, foreign)):
+        raise RuntimeError(f"{name} expected all tensors to be on the same device.")
+    hardware.waits[name] += name in _WAITING
+    if name == "_copy_from":
+        operator, args = torch.ops.aten.copy_.default, (args[1], args[0])
+    if "device" in kwargs:
+        kwargs["device"] = torch.device("cpu")
+    args, kwargs = tree_map_only(SimulatedTensor, lambda t: t.held, (args, kwargs))
+    output = operator(*args, **kwargs)
+    if leaves or (name in ("copy_", "_copy_from") and any(output is t for t in foreign)):
+        return output
+    same = ours if operator._schema.is_mutable else {}
+    return tree_map_only(
+        Tensor, lambda t: same[id(t)] if id(t) in same else SimulatedTensor(t), output
+    )
+
+
+def _writes_to(operator, args, foreign):
+    return operator._schema.is_mutable and any(args[0] is tensor for tensor in foreign)
+
+
+def _note_copy(name, args, kwargs, tensors, crosses):
+    if crosses:
+        # Neither end may be float64, even if the copy itself would convert it.
+        for dtype in {kwargs.get("dtype"), *(tensor.dtype for tensor in tensors)}:
+            _check_dtype(dtype)
+        hardware.waits[name] += not kwargs.get("non_blocking", len(args) > 2 and args[2])
+
+
+def register(kind):
+    """Add the device to this process."""
+    vars(hardware).update(vars(kind))
+    torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
+    torch.autograd.set_multithreading_enabled(False)
+    # These reach the backend with no tensor of ours to dispatch on.
+    register.library = library = torch.library.Library("aten", "IMPL")
+    for name in ("empty.memory_format", "empty_strided", "_copy_from", "eye", "arange"):
+        packet, _, overload = name.partition(".")
+        operator = getattr(getattr(torch.ops.aten, packet), overload or "default")
+        library.impl(name, lambda *a, _op=operator, **k: _run(_op, *a, **k), "PrivateUse1")
+    return torch.device(NAME, 0)

@@ -1,0 +1,129 @@
+"""TF32 and autocast apply to the user's code, and never to ours."""
+
+from contextlib import contextmanager
+from functools import partial
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
+
+import torchqn
+from tests.helpers import OPTIMIZERS, closure_of, rosenbrock
+
+HAS_BACKENDS = hasattr(torch.backends, "fp32_precision")
+PRODUCTS = {"mm", "addmm", "addmm_", "bmm", "baddbmm", "baddbmm_"}
+
+
+def allows_tf32():
+    matmul = torch.backends.cuda.matmul
+    return matmul.fp32_precision == "tf32" if HAS_BACKENDS else matmul.allow_tf32
+
+
+class EmulatedTF32(TorchDispatchMode):
+    """Cuts the factors of a matrix product to ten bits whenever a GPU would."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func.overloadpacket.__name__ in PRODUCTS and allows_tf32():
+            args = *args[:-2], *tree_map_only(torch.Tensor, self.cut, args[-2:])
+        return func(*args, **(kwargs or {}))
+
+    @staticmethod
+    def cut(factor):
+        if factor.dtype != torch.float32:
+            return factor
+        return (factor.view(torch.int32) & -(1 << 13)).view(torch.float32)
+
+
+def settings():
+    """All that torch tells, by either interface."""
+    try:
+        overall = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        overall = "mixed"
+    owners = torch.backends, torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", 0)
+    by_backend = [owner.fp32_precision for owner in owners if HAS_BACKENDS]
+    return overall, by_backend, torch.is_autocast_enabled("cpu")
+
+
+@contextmanager
+def tf32(turn_on):
+    try:
+        turn_on()
+        with EmulatedTF32():
+            assert (torch.ones(2, 2) @ torch.full((2, 2), 1.0001) == 2).all()
+            yield
+    finally:
+        torch.set_float32_matmul_precision("highest")
+        if HAS_BACKENDS:
+            for owner in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+                owner.fp32_precision = "none"
+
+
+REDUCED = {
+    "high": partial(tf32, partial(torch.set_float32_matmul_precision, "high")),
+    "allow_tf32": partial(tf32, partial(setattr, torch.backends.cuda.matmul, "allow_tf32", True)),
+    "autocast": partial(torch.autocast, "cpu", torch.bfloat16),
+}
+if HAS_BACKENDS:
+    for name, owner in (("cuda", torch.backends.cuda.matmul), ("all", torch.backends)):
+        REDUCED[name] = partial(tf32, partial(setattr, owner, "fp32_precision", "tf32"))
+every_reduction = pytest.mark.parametrize("reduced", REDUCED.values(), ids=REDUCED)
+
+
+def by_optimizer(name, spy):
+    x = torch.linspace(-1, 0.5, 8).requires_grad_()
+    optimizer = OPTIMIZERS[name]([x], max_iter=25)
+    optimizer.register_iteration_hook(spy)
+    optimizer.step(closure_of(lambda: spy() or rosenbrock(x)))
+    optimizer.load_state_dict(optimizer.state_dict())
+    return torch.cat([x, optimizer.inverse_hessian().flatten()])
+
+
+def by_batch(spy):
+    def losses(x):
+        return spy() or rosenbrock(x.T) * x.new_ones(len(x))
+
+    return torchqn.minimize_batch(losses, torch.zeros(1, 4), callback=spy, max_iter=15).x
+
+
+def by_root(spy):
+    def residuals(x):
+        return spy() or x.exp() + x.roll(1) ** 3 - 2.3
+
+    result = torchqn.root(residuals, torch.linspace(0, 1, 4), "broyden1", callback=spy, max_iter=4)
+    return result.x
+
+
+RUNS = {name: partial(by_optimizer, name) for name in ("BFGS", "SSBroyden", "Newton", "SR1-trust")}
+RUNS.update(batch=by_batch, root=by_root)
+every_run = pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+
+
+@every_reduction
+@every_run
+def test_the_answer_is_the_same_and_the_user_s_code_has_the_user_s_settings(reduced, run):
+    expected, seen = run(lambda *_: None), []
+    with reduced():
+        before = settings()
+        assert torch.equal(run(lambda *_: seen.append(settings())), expected)
+        assert all(each == before for each in [*seen, settings()])
+
+
+@every_reduction
+@every_run
+def test_the_settings_are_restored_after_an_exception(reduced, run):
+    calls = iter(range(4))
+    with reduced():
+        before = settings()
+        with pytest.raises(KeyError):
+            run(lambda *_: None if next(calls, None) is not None else {}[0])
+        assert settings() == before
+
+
+@pytest.mark.skipif(not HAS_BACKENDS, reason="this torch has one setting for all backends")
+def test_a_backend_that_inherited_its_setting_still_does():
+    with REDUCED["all"]():
+        by_root(lambda *_: None)
+        torch.backends.fp32_precision = "ieee"
+        assert not allows_tf32()

@@ -1,0 +1,63 @@
+"""How often the host waits for the device: reads, and copies that block."""
+
+from functools import partial
+
+import pytest
+import torch
+
+import torchqn
+from tests.device import simulated
+from tests.helpers import OPTIMIZERS
+
+
+@pytest.fixture
+def waits(device):
+    if device.type != simulated.NAME:
+        pytest.skip("only the simulated device counts")
+    return simulated.hardware.waits
+
+
+def waits_an_iteration(make, device, waits, tensors=1):
+    """In a step of 20 iterations. An evaluation beyond an iteration's first has one of its own."""
+    weights = torch.logspace(0, 2, 200).to(device)
+    targets = torch.linspace(-0.1, 1, 200)[torch.randperm(200)].to(device)
+    parts = [torch.full((200 // tensors,), 0.5, device=device) for _ in range(tensors)]
+    optimizer = make([part.requires_grad_() for part in parts], max_iter=3)
+
+    def closure():
+        loss = weights @ (torch.cat(parts) - targets).square()
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+    optimizer.param_groups[0]["max_iter"] = 20
+    waits.clear()
+    optimizer.step(closure)
+    result = optimizer.result
+    assert result.n_iter == 20
+    return (waits.total() - (result.n_eval - 21)) / 20
+
+
+def test_the_device_counts_waits_and_refuses_to_mix(device, waits):
+    values = torch.ones(2, device=device)
+    waits.clear()
+    values.new_tensor([1, 2]), values.tolist(), values.sum().item(), values[values > 0]
+    torch.ones(2).to(device, non_blocking=True)
+    assert waits.total() == 4
+    with pytest.raises(RuntimeError, match="same device"):
+        values + torch.ones(2)
+
+
+@pytest.mark.parametrize(
+    ("name", "most"), [("LBFGS", 1.2), ("BFGS", 2.2), ("SSBroyden", 2.2), ("SR1-trust", 6)]
+)
+def test_waits_an_iteration(name, most, device, waits):
+    assert waits_an_iteration(OPTIMIZERS[name], device, waits) <= most
+
+
+@pytest.mark.parametrize(("make", "most"), [(torchqn.LBFGS, 2.2), (torchqn.SSBroyden, 3.2)])
+@pytest.mark.parametrize("tensors", [1, 20])
+@pytest.mark.parametrize("as_tensor", [False, True])
+def test_bounds_add_one_wait_and_none_for_a_tensor(make, most, tensors, as_tensor, device, waits):
+    bounded = partial(make, bounds=(torch.zeros(1, device=device) if as_tensor else 0, None))
+    assert waits_an_iteration(bounded, device, waits, tensors) <= most

@@ -1,0 +1,81 @@
+"""The layout of a checkpoint for `torch.distributed.checkpoint`, which loads in place.
+
+A new optimizer must show it the same keys and shapes as the one that was saved. So the curvature's
+large tensor is padded to its full size, as a DTensor if it is split, and the rest is one leaf.
+"""
+
+import io
+import sys
+from traceback import walk_stack
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchqn.curvature.interface import State
+from torchqn.device.ranks import Group, Ranks, Share
+from torchqn.objective.sharded import is_sharded
+from torchqn.optimizers.snapshots import map_leaves
+
+
+def is_asked_for() -> bool:
+    """It calls plain `state_dict()`, whose other callers expect all of the state on each rank."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    return any(name.startswith("torch.distributed.checkpoint") for name in names)
+
+
+def split_up(saved: State, largest: Share | None, device: torch.device) -> State:
+    """`largest` has the shape of the full share, and is None if there is no limit to it."""
+    shares: list[Tensor] = []
+
+    def take_out(share: Share) -> Any:
+        if largest is None:
+            return share.whole()
+        shares.append(share.values)
+        return _where_share_was(share)
+
+    header, marked = io.BytesIO(), map_leaves(saved, Share, take_out)
+    torch.save(map_leaves(marked, Tensor, _compact_copy), header)
+    if largest is None:
+        return {"header": header.getvalue(), "share": torch.zeros(1, device=device)}
+    if shares and shares[0].shape == largest.values.shape:
+        local = shares[0]
+    else:
+        local = torch.zeros_like(largest.values, device=device)
+        if shares:
+            local[: len(shares[0])] = shares[0]
+    return {"header": header.getvalue(), "share": _spread(largest._replace(values=local))}
+
+
+def put_together(entry: State, ranks: Ranks) -> State:
+    """The inverse of `split_up`, after the loader has filled in this rank's share."""
+    saved = torch.load(io.BytesIO(entry["header"]), weights_only=True)
+    values = entry["share"]
+
+    def put_back(marker: tuple[int, int]) -> Tensor | Share:
+        dim, rows = marker
+        if not is_sharded(values):
+            return values[:rows]  # type: ignore[no-any-return]
+        return Share(values.to_local()[:rows], dim, values.shape[dim], ranks)
+
+    return map_leaves(saved, tuple, put_back)
+
+
+def _where_share_was(share: Share) -> tuple[int, int]:
+    """The only tuple in a state: the dimension that is split, and the rows that are in use."""
+    return share.dim, share.shape[0]
+
+
+def _compact_copy(tensor: Tensor) -> Tensor:
+    return tensor.to("cpu", copy=True)  # a view would be saved with all of its storage
+
+
+def _spread(share: Share) -> Tensor:
+    if not (isinstance(share.ranks, Group) and share.ranks.size > 1):
+        return share.values
+    from torch.distributed.device_mesh import DeviceMesh
+    from torch.distributed.tensor import DTensor, Shard
+
+    mesh = DeviceMesh.from_group(share.ranks.group, share.values.device.type)
+    shape, placements = share.shape, [Shard(share.dim)]
+    return DTensor.from_local(share.values, mesh, placements, shape=shape, stride=(shape[1], 1))
