@@ -46,6 +46,13 @@ def settings():
     return overall, by_backend, torch.is_autocast_enabled("cpu")
 
 
+@pytest.fixture(autouse=True)
+def _unfrozen():
+    """Importing torch's test database freezes its global flags."""
+    with torch.backends.__allow_nonbracketed_mutation():
+        yield
+
+
 @contextmanager
 def tf32(turn_on):
     try:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchqn.curvature.interface import Curvature, State
 from torchqn.curvature.matrix import DeferredMatrix
 from torchqn.curvature.start import Metric, Start
-from torchqn.curvature.steihaug import Lanczos, walk
+from torchqn.curvature.steihaug import ConjugateDirections, walk
 from torchqn.device.space import Space
 from torchqn.device.transfer import anywhere, send
 
@@ -53,22 +53,21 @@ class DirectSR1(Curvature):
         """The step that minimises the model within the radius, roughly."""
         g = self._metric.gradient_in(g) * self._scale
         largest, finfo = g.abs().max(), torch.finfo(g.dtype)
-        length = torch.linalg.vector_norm(g.div_(largest))
-        most = min(self.space.n, _MAX_PRODUCTS)
-        lanczos, count = Lanczos(self._matrix.times, g.div_(length), most), self._products + 2
+        most, count = min(self.space.n, _MAX_PRODUCTS), self._products + 2
+        directions = ConjugateDirections(self._matrix.times, g.div_(largest), most)
         while True:
-            lanczos.extend(min(count, most))
-            size, g_norm, *entries = self.space.ranks.scalars(largest, length, *lanczos.entries)
+            directions.extend(min(count, most))
+            size, *scalars = self.space.ranks.scalars(largest, *directions.scalars)
             if not finfo.tiny < size < math.inf:
                 return Proposal(g, 0.0, 0.0, 0.0)
-            z, predicted, finished = walk(entries, g_norm, self.radius / size, self._eps ** (1 / 3))
-            if finished or count >= most:
+            z = walk(scalars, self.radius / size, accuracy=self._eps ** (1 / 3))
+            if z.finished or count >= most:
                 break
             count *= 2
-        self._products, unit = len(z), size * size / self._scale
-        s = send([entry * size for entry in z], g.dtype, g.device) @ lanczos.basis[: len(z)]
-        slope, length_of_s = g_norm * z[0] * unit, size * math.hypot(*z)
-        return Proposal(self._metric.step_out(s), length_of_s, slope, predicted * unit)
+        self._products, unit = len(z.weights), size * size / self._scale
+        weights = send([size * weight for weight in z.weights], g.dtype, g.device)
+        s = self._metric.step_out(weights @ directions.rows[: self._products])
+        return Proposal(s, size * z.length, z.slope * unit, z.predicted * unit)
 
     def soften(self) -> None:
         """Halve B."""
