@@ -66,6 +66,43 @@ def test_another_graph_or_an_ordinary_closure_may_follow():
     assert_near(optimizer.result.x, 1, 1e-7)
 
 
+def test_two_graphs_may_alternate_but_one_whose_buffers_were_lost_is_refused():
+    x, graphs = parameter(0, 0), {}
+    optimizer = torchqn.LBFGS([x])
+    for target in (3, 5, 3, 5):
+        if target not in graphs:
+            graphs[target], _ = captured(lambda t=target: (x - t).cosh().sum(), [x])
+        assert optimizer.solve(graphs[target]).success
+        assert_near(x, target, 1e-7)
+    lost, _ = captured(lambda: x.cosh().sum(), [x])
+    optimizer.zero_grad()
+    with pytest.raises(RuntimeError, match="CUDA graph"):
+        optimizer.step(lost)
+
+
+def test_an_ordinary_term_adds_to_a_replayed_one():
+    x = parameter(5, 5)
+    replay, _ = captured(lambda: (x - 3).square().sum(), [x])
+    decay = closure_of(lambda: x @ x / 2)
+    assert_near(torchqn.LBFGS([x]).solve(lambda: replay() + decay()).x, 2, 1e-7)
+
+
+def test_a_graph_that_starts_at_its_minimum_is_still_followed():
+    x, target = parameter(0), torch.zeros(1)
+    optimizer, (replay, _) = torchqn.LBFGS([x]), captured(lambda: (x - target).square().sum(), [x])
+    assert optimizer.solve(replay).success
+    target += 3
+    assert_near(optimizer.solve(replay).x, 3, 1e-7)
+
+
+def test_an_old_gradient_that_the_closure_reads_as_data_is_left_alone():
+    x, unused = parameter(0), parameter(1)
+    unused.grad = old = torch.full_like(unused, 4)
+    assert_near(
+        torchqn.LBFGS([x, unused]).solve(closure_of(lambda: (x - old).cosh().sum())).x[0], 4, 1e-7
+    )
+
+
 def test_a_gradient_left_from_before_does_not_pass_for_a_backward_call():
     parameters, loss = halves()
     loss().backward()
@@ -103,9 +140,22 @@ def test_a_sum_in_another_order_is_still_the_same_loss(make):
     w, inputs, targets = torch.zeros(20, requires_grad=True), torch.randn(500, 20), torch.randn(500)
     optimizer, closure = make([w]), closure_of(shuffled_fit, w, inputs, targets)
     assert optimizer.solve(closure).success
+    calls = []
     for _ in range(10):
         optimizer.step(closure)
-        assert (optimizer.result.success, optimizer.result.n_eval) == (True, 1)
+        calls.append(optimizer.result.n_eval)
+        assert optimizer.result.success
+    assert sum(calls) <= 11  # one more, to see that the closure itself varies
+
+
+def test_a_change_as_small_as_rounding_still_counts_where_the_closure_is_exact():
+    x, target = torch.zeros(2, requires_grad=True), torch.tensor([1 / 3, 1])
+    weights, optimizer = torch.tensor([1e4, 1e-2]), torchqn.BFGS([x])
+    closure = closure_of(lambda: weights @ (x - target) ** 2 + 1e4 * (x[0] - 0.3) ** 2 + 1)
+    optimizer.solve(closure)
+    target[1] += 0.03
+    assert optimizer.solve(closure).success
+    assert_near(x[1], 1.03, 1e-3)
 
 
 def test_a_loss_with_the_same_value_but_another_slope_is_not():

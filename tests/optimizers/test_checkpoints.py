@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 
 import torchqn
 from tests.fixtures.record import fixture_loss
@@ -171,3 +172,18 @@ def test_checkpoints_of_every_format_open_whole(path):
     assert_near(optimizer.inverse_hessian() @ saved["probe"], saved["product"], 1e-9)
     assert optimizer.solve(closure_of(fixture_loss, x)).success
     assert_near(x, 1, 1e-7)
+
+
+@every_kind
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("steps_before", [0, 2])
+def test_torch_s_distributed_checkpoint_takes_the_optimizer_itself(make, steps_before, tmp_path):
+    x, y = parameter(-1.2, 1), parameter(2, 3)
+    saved, loaded = make([x], max_iter=5), make([y], max_iter=1)
+    saved.step(closure_of(rosenbrock, x))
+    for _ in range(steps_before):
+        loaded.step(closure_of(rosenbrock, y))
+    dcp.save({"optimizer": saved}, checkpoint_id=tmp_path)
+    dcp.load({"optimizer": loaded}, checkpoint_id=tmp_path)
+    assert loaded.state[y] == saved.state[x]
+    assert torch.equal(loaded.inverse_hessian(), saved.inverse_hessian())

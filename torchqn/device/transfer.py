@@ -14,8 +14,11 @@ def send(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     tensor: Tensor = values
     if not tensor.is_cpu:
         return tensor.to(device).to(dtype)
-    # CUDA stages the source before it returns; MPS would read it later, once it may be gone.
-    return tensor.to(dtype).to(device, non_blocking=device.type != "mps")
+    # CUDA stages a pageable source before it returns. A pinned one, or any for MPS, is read later.
+    staged = device.type not in ("cpu", "mps") and not (
+        device.type == "cuda" and tensor.is_pinned()
+    )
+    return tensor.to(dtype).to(device, non_blocking=staged)
 
 
 def to_host(values: Tensor) -> Tensor:

@@ -48,6 +48,8 @@ def method_name(method: Any, known: Collection[str]) -> str:
 def differentiable(output: Any) -> Tensor:
     """Check that `fun` returned something that autograd can trace back."""
     if not isinstance(output, Tensor) or not output.requires_grad:
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError("Gradients are off in inference_mode. Use torch.no_grad() instead.")
         found = "a tensor without a graph" if isinstance(output, Tensor) else type(output).__name__
         raise TypeError(
             f"fun must return a tensor computed from x by torch operations, got {found}. "

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchqn.device.precision import FullPrecision
 from torchqn.device.ranks import Ranks
-from torchqn.objective.replay import GradientBuffers, could_be_buffer, may_overwrite
+from torchqn.objective.replay import GradientBuffers, may_overwrite
 from torchqn.objective.sharded import whole
 
 
@@ -42,7 +42,7 @@ class Closure:
         self.calls += 1
         if self.calls == 1:
             return _as_scalar(self._call_first())
-        output = self._call()
+        output = self.buffers.call(self._function, self.parameters)
         if self._first_copy is not None and may_overwrite(output, self.first_output):
             self.first_output = self._first_copy
         self._first_copy = None
@@ -53,26 +53,13 @@ class Closure:
         return any(parameter.grad is not None for parameter in self.parameters)
 
     def _call_first(self) -> Any:
-        """Also find out whether the closure writes into the `.grad` tensors that it was left."""
-        self.buffers.forget_replaced()
-        earlier = {p: p.grad for p in self.parameters if p.grad is not None and could_be_buffer(p)}
-        output = self._call()
-        unset = {p: grad for p, grad in earlier.items() if p.grad is None}
-        if self._ranks.any(bool(unset), self.parameters[0].device):
-            # Not counted, so that a resumed run has the budget of an unbroken one.
-            with self.buffers.trying(unset):
-                output = self._call()
-        self.first_output = output
+        # A second call in there is not counted, so a resumed run has an unbroken one's budget.
+        self.first_output = output = self.buffers.call_first(
+            self._function, self.parameters, self._ranks
+        )
         if isinstance(output, Tensor):
             with torch.enable_grad():
                 self._first_copy = output.clone()
-        return output
-
-    def _call(self) -> Any:
-        self.buffers.clear(self.parameters)
-        with torch.enable_grad():
-            output = self._function()
-        self.buffers.link()
         return output
 
 

@@ -81,6 +81,12 @@ class Objective:
         elif not edits.seen and self._position is not None:
             edits.compare(self._position)
 
+    def varies_at(self, point: Point) -> bool:
+        """Whether a second evaluation differs from the first."""
+        loss, gradient = self.evaluate(point.x)
+        differs = (loss != point.loss) | (gradient != point.grad).any()
+        return bool(self.ranks.read(differs.int()))
+
     def holds(self, x: Tensor) -> bool:
         """Whether the parameters stand at this very vector."""
         return x is self._position
@@ -96,7 +102,6 @@ class Objective:
         if not self.holds(point.x):
             self.move_to(point.x)
             self.flat.write_gradient(self.signed(point.grad))
-            self.closure.buffers.link()
 
     def signed(self, gradient: Tensor) -> Tensor:
         """A gradient with the closure's own sign."""
@@ -140,7 +145,7 @@ class Objective:
                     "The closure left no gradient on any of the optimizer's parameters. Call "
                     "loss.backward() in it, and check that the loss depends on these parameters "
                     "and that they have requires_grad=True. A step must also start inside the "
-                    "model's domain."
+                    "model's domain, and a CUDA graph needs the .grad tensors of its capture."
                 )
         self.flat.zero_gradient()
 

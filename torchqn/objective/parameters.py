@@ -45,6 +45,7 @@ class FlatParameters:
         self._shapes = [(*p.shape, 2) if p.is_complex() else p.shape for p in parameters]
         dtypes = {p.dtype.to_real() for p in parameters}
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self._mixed = len(dtypes) > 1
         self.tiny = max(torch.finfo(dtype).tiny for dtype in dtypes)
         self.largest = min(torch.finfo(dtype).max for dtype in dtypes)
         dtype = reduce(torch.promote_types, dtypes, torch.float32)
@@ -60,7 +61,7 @@ class FlatParameters:
         if self._single:
             self.parameters[0].copy_(x if len(self._shapes[0]) == 1 else x.view(self._shapes[0]))
         else:
-            torch._foreach_copy_(self._targets(), self._pieces(x))
+            self._copy(self._targets(), self._pieces(x))
 
     def gradient(self) -> Tensor:
         """This rank's gradient. An unused parameter contributes zeros."""
@@ -113,5 +114,13 @@ class FlatParameters:
         if len(sources) < len(tensors):
             pieces = [piece for piece, t in zip(pieces, tensors, strict=True) if t is not None]
         if sources:
-            torch._foreach_copy_(pieces, sources)
+            self._copy(pieces, sources)
         return flat
+
+    def _copy(self, targets: list[Tensor], sources: list[Tensor]) -> None:
+        # In older torch, CUDA's fused copy takes every tensor to have the first one's dtype.
+        if not self._mixed:
+            torch._foreach_copy_(targets, sources)
+            return
+        for target, source in zip(targets, sources, strict=True):
+            target.copy_(source)

@@ -1,67 +1,125 @@
 """A closure that writes into the same tensors at every call, as one that replays a CUDA graph."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
+from torchqn.device.ranks import Ranks
+from torchqn.device.space import as_real
+from torchqn.objective.sharded import is_sharded
+
+Buffers: TypeAlias = dict[Tensor, Tensor]  # the `.grad` tensors of one capture, by parameter
+
+_same_memory = torch._C._is_alias_of  # type: ignore[attr-defined]
+
 
 class GradientBuffers:
-    """The `.grad` tensors that such a closure fills, and that must therefore stay in place.
+    """Clears the gradients before a call, and afterwards adds what was written to a buffer.
 
-    Every other `.grad` is cleared by setting it to None, which costs no pass over it.
+    `.grad` is cleared by setting it to None, which costs no pass. A buffer is filled with −0.0
+    instead: that adds nothing, and yet shows whether even a zero has been written over it.
     """
 
     def __init__(self) -> None:
-        self._buffers: dict[Tensor, Tensor] = {}  # by parameter
+        self._known: list[Buffers] = []
+        self._active: list[Buffers] = []  # those that this step's closure writes
+        self._left: list[weakref.ref[Tensor]] = []  # as `.grad`, by the last step
 
-    def forget_replaced(self) -> None:
-        """Between steps the user may have captured another graph, or moved the model."""
-        self._buffers = {
-            parameter: buffer
-            for parameter, buffer in self._buffers.items()
-            if parameter.grad is buffer or parameter.grad is None
-            if (buffer.dtype, buffer.device) == (parameter.dtype, parameter.device)
+    def call(self, function: Callable[[], Any], parameters: Sequence[Tensor]) -> Any:
+        output = _call_cleared(function, parameters, self._active)
+        self._link(Tensor.add_)
+        return output
+
+    def call_first(
+        self, function: Callable[[], Any], parameters: Sequence[Tensor], ranks: Ranks
+    ) -> Any:
+        """Also find out which buffers this step's closure writes. A new one takes a second call."""
+        earlier = self._unknown_gradients(parameters)
+        left = {id(reference()) for reference in self._left}
+        # On the CPU a comparison is no wait, and spares most closures the second call.
+        foreign = {
+            p: g.clone() if g.is_cpu else None for p, g in earlier.items() if id(g) not in left
+        }
+        output = _call_cleared(function, parameters, self._known)
+        suspects = {
+            p: grad
+            for p, grad in earlier.items()
+            if p.grad is None or (p in foreign and _may_have_changed(grad, foreign[p], p.grad))
+        }
+        if ranks.any(bool(suspects), parameters[0].device):
+            output = self._try(suspects, function, parameters, output)
+        self._active = [buffers for buffers in self._known if _is_written(buffers)]
+        self._link(Tensor.add_)
+        return output
+
+    def leave(self, parameters: Sequence[Tensor]) -> None:
+        """At the end of a step: the buffers are the `.grad` tensors again, with their values."""
+        self._link(Tensor.copy_)
+        self._left = [weakref.ref(p.grad) for p in parameters if p.grad is not None]
+
+    def _unknown_gradients(self, parameters: Sequence[Tensor]) -> Buffers:
+        known = {id(buffer) for buffers in self._known for buffer in buffers.values()}
+        return {
+            p: grad
+            for p in parameters
+            if (grad := p.grad) is not None and id(grad) not in known and p.requires_grad
+            if grad.layout == torch.strided and not grad.requires_grad and not is_sharded(grad)
         }
 
-    def clear(self, parameters: Sequence[Tensor]) -> None:
-        for parameter in parameters:
-            parameter.grad = None
-        if self._buffers:
-            torch._foreach_zero_(list(self._buffers.values()))
-            self.link()
-
-    def link(self) -> None:
-        """Make each buffer its parameter's `.grad` again, with the values of any other."""
-        for parameter, buffer in self._buffers.items():
-            if parameter.grad is not None and parameter.grad is not buffer:
-                buffer.copy_(parameter.grad.detach())
-            parameter.grad = buffer
-
-    @contextmanager
-    def trying(self, grads: dict[Tensor, Tensor]) -> Iterator[None]:
-        """Take these for buffers during a call, and keep them if it writes to any.
-
-        Then all are kept, since the gradient of some may be zero for now.
-        """
-        known, self._buffers = self._buffers, {**self._buffers, **grads}
+    def _try(
+        self,
+        suspects: Buffers,
+        function: Callable[[], Any],
+        parameters: Sequence[Tensor],
+        first: Any,
+    ) -> Any:
+        """Call again with these as buffers. If they are none, all is put back as it was."""
+        values = [grad.clone() for grad in suspects.values()]
+        grads, written = [parameter.grad for parameter in parameters], False
         try:
-            yield
-            if grads and bool(torch.stack([grad.any() for grad in grads.values()]).any()):
-                known = self._buffers
-            else:
-                for parameter in grads:
-                    parameter.grad = None
+            output = _call_cleared(function, parameters, [*self._known, suspects])
+            written = _is_written(suspects)
         finally:
-            self._buffers = known
+            for grad, value in () if written else zip(suspects.values(), values, strict=True):
+                grad.copy_(value)
+        if written:
+            self._known.append(suspects)
+            return output
+        for parameter, old in zip(parameters, grads, strict=True):
+            parameter.grad = old
+        return first
+
+    def _link(self, merge: Callable[[Tensor, Tensor], Tensor]) -> None:
+        for buffers in self._active:
+            for parameter, buffer in buffers.items():
+                if parameter.grad is not None and not _same_memory(parameter.grad, buffer):
+                    merge(buffer, parameter.grad.detach())
+                parameter.grad = buffer
 
 
-def could_be_buffer(parameter: Tensor) -> bool:
-    grad = parameter.grad
-    plain = grad is not None and grad.layout == torch.strided and not grad.requires_grad
-    return plain and parameter.requires_grad
+def _call_cleared(
+    function: Callable[[], Any], parameters: Sequence[Tensor], sets: list[Buffers]
+) -> Any:
+    for parameter in parameters:
+        parameter.grad = None
+    if tensors := [buffer for buffers in sets for buffer in buffers.values()]:
+        torch._foreach_zero_(tensors)
+        torch._foreach_neg_([as_real(tensor) for tensor in tensors])
+    with torch.enable_grad():
+        return function()
+
+
+def _may_have_changed(grad: Tensor, copy: Tensor | None, assigned: Tensor) -> bool:
+    """A tensor that the closure assigns to `.grad` itself needs no help."""
+    return not _same_memory(grad, assigned) and (copy is None or not torch.equal(grad, copy))
+
+
+def _is_written(buffers: Buffers) -> bool:
+    blank = [((real == 0) & real.signbit()).all() for real in map(as_real, buffers.values())]
+    return bool(blank) and not torch.stack(blank).all()
 
 
 def may_overwrite(later: Any, first: Tensor) -> bool:
@@ -69,5 +127,4 @@ def may_overwrite(later: Any, first: Tensor) -> bool:
 
     Compiled CUDA graphs reuse the memory under other tensors, so off the CPU it always may.
     """
-    same_memory = torch._C._is_alias_of  # type: ignore[attr-defined]
-    return not first.is_cpu or (isinstance(later, Tensor) and same_memory(later, first))
+    return not first.is_cpu or (isinstance(later, Tensor) and _same_memory(later, first))

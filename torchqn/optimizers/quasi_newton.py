@@ -153,6 +153,7 @@ class QuasiNewton(SavingOptimizer):
                 counts.func_evals += closure.calls
                 self._publish_counts()
                 objective.settle(loop.point)
+                closure.buffers.leave(closure.parameters)
             x, loss, grad, *_ = loop.point
             if self._ranks.size > 1:
                 # Ranks with unlike hardware or thread counts could round differently.

@@ -47,6 +47,15 @@ def split_up(saved: State, largest: Share | None, device: torch.device) -> State
     return {"header": header.getvalue(), "share": _spread(largest._replace(values=local))}
 
 
+def main_entry(entries: dict[Any, State]) -> State:
+    """The one parameter's entry that holds the state, in this layout or the plain one."""
+    for key, entry in entries.items():
+        if "share" in entry:
+            # The loader files what is no tensor under the key as a string.
+            return {**entry, **entries.get(str(key), {})}
+    return next(iter(entries.values()), {})
+
+
 def put_together(entry: State, ranks: Ranks) -> State:
     """The inverse of `split_up`, after the loader has filled in this rank's share."""
     saved = torch.load(io.BytesIO(entry["header"]), weights_only=True)

@@ -74,8 +74,7 @@ class SavingOptimizer(ConfiguredOptimizer):
 
         def take(_: Optimizer, incoming: dict[str, Any]) -> dict[str, Any]:
             groups = self._merge_groups(incoming)
-            entries = list(incoming["state"].values()) or [{}]
-            saved: State = next((entry for entry in entries if "share" in entry), entries[0])
+            saved = resharding.main_entry(incoming["state"])
             loaded.append(self._unpack(saved, incoming["param_groups"][0], groups))
             # torch would cast every tensor of the state to the first parameter's dtype.
             return {"state": {}, "param_groups": groups}

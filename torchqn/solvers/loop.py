@@ -49,13 +49,23 @@ class Loop:
 
     def _start_at(self, point: Point) -> None:
         state, here = self._state, (point.loss, point.g_max, point.x_max)
-        if state.monitor is None or not state.monitor.continues_at(*here, self._objective.eps):
+        if state.monitor is None or not self._continues(state.monitor, point):
             state.monitor = Monitor.at(*here)
         self._monitor, self.point = state.monitor, point
         state.prev_loss = self._objective.sign * point.loss
         options = self._options
         self._budget = options.modest_budget if state.edited else options.evaluation_budget
         self._stepper.max_eval = self._budget
+
+    def _continues(self, monitor: Monitor, point: Point) -> bool:
+        """A verdict outlasts a change in the last digits only if the closure is seen to vary so."""
+        if not monitor.continues_at(point.loss, point.g_max, point.x_max, self._objective.eps):
+            return False
+        if monitor.verdict == RUNNING or monitor.is_exactly_at(point.loss, point.g_max):
+            return True
+        state = self._state
+        state.varies = state.varies or self._objective.varies_at(point)
+        return state.varies
 
     def run(self, notify: Callable[[Iteration], bool] | None) -> Status:
         """Iterate until there is a reason to stop. `notify` may give one, by returning True."""

@@ -27,6 +27,7 @@ class SolverState:
     stride: float = math.inf  # a running mean of ‖s‖∞ over the steps that gained
     prev_loss: float | None = None  # the closure's value before the latest iteration
     edited: bool = False  # the closure has been seen to change the parameters
+    varies: bool = False  # it has been seen to give two gradients at one point; not saved
     monitor: Monitor | None = None
     curvature: Curvature | None = None
     trained: list[int] = field(default_factory=list)  # the parameters that the curvature spans

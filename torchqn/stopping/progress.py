@@ -55,7 +55,7 @@ class Monitor:
         return larger(self.first_loss - self.loss, 0.0)
 
     def continues_at(self, loss: float, g_max: float, x_max: float, eps: float) -> bool:
-        """Whether a step starts where the last one ended, on the same loss.
+        """Whether a step starts where the last one ended, on the same loss as far as scalars tell.
 
         A GPU adds in another order each time. That changes the last digits of a loss, and all
         those of a gradient at a minimum, but not its size.
@@ -63,6 +63,9 @@ class Monitor:
         rounding = _REORDERING * eps * (abs(loss) + eps * self.gain)
         alike = abs(loss - self.loss) <= rounding and g_max <= _REORDERING * self.g_max
         return bool(alike and x_max == self.x_max)
+
+    def is_exactly_at(self, loss: float, g_max: float) -> bool:
+        return (loss, g_max) == (self.loss, self.g_max)
 
     def has_changed(self, loss: float, eps: float) -> bool:
         """Whether a step starts on another loss, by more than a sum in another order explains."""
