@@ -9,6 +9,7 @@ from torchqn.optimizers import METHODS
 OPTIMIZERS = {
     **METHODS,
     "SR1-trust": partial(torchqn.SR1, line_search_fn="trust_region"),
+    "SSBroyden-reduced": partial(torchqn.SSBroyden, history_size=6),
     "LBFGS-float32": partial(torchqn.LBFGS, history_dtype=torch.float32),
     "LBFGS-two_loop": partial(torchqn.LBFGS, form="two_loop"),
     "LBFGS-recursive": partial(torchqn.LBFGS, form="recursive"),

@@ -34,7 +34,7 @@ def zeros(device, *shape):
 
 @every_optimizer
 def test_a_logged_run_resumes_from_a_file_and_converges(make, device, tmp_path):
-    a, b, loss, file = zeros(device, 2), zeros(device, 3), bowl(device), io.BytesIO()
+    a, b, loss, file = zeros(device, 2), zeros(device, 6), bowl(device, 8), io.BytesIO()
     optimizer, closure = make([a, b], max_iter=2), closure_of(lambda: loss(torch.cat([a, b])))
     with torchqn.TensorBoardLogger(optimizer, tmp_path, spectrum_every=1):
         optimizer.step(closure)

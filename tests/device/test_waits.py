@@ -55,7 +55,20 @@ def test_waits_an_iteration(name, most, device, waits):
     assert waits_an_iteration(OPTIMIZERS[name], device, waits) <= most
 
 
-@pytest.mark.parametrize(("make", "most"), [(torchqn.LBFGS, 2.2), (torchqn.SSBroyden, 3.2)])
+@pytest.mark.parametrize("limit", [20, 100])
+def test_history_size_keeps_the_dense_count_but_for_a_wait_at_each_cut(limit, device, waits):
+    reduced = partial(torchqn.SSBroyden, history_size=limit)
+    assert waits_an_iteration(reduced, device, waits) <= 2.2
+
+
+@pytest.mark.parametrize(
+    ("make", "most"),
+    [
+        (torchqn.LBFGS, 2.2),
+        (torchqn.SSBroyden, 3.2),
+        (partial(torchqn.SSBroyden, history_size=100), 3.2),
+    ],
+)
 @pytest.mark.parametrize("tensors", [1, 20])
 @pytest.mark.parametrize("as_tensor", [False, True])
 def test_bounds_add_one_wait_and_none_for_a_tensor(make, most, tensors, as_tensor, device, waits):

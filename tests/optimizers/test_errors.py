@@ -50,7 +50,12 @@ def test_a_grad_scaler_is_named():
     ("make", "options", "message"),
     [
         (torchqn.LBFGS, {"histroy_size": 5}, "Did you mean 'history_size'"),
-        (torchqn.BFGS, {"history_size": 5}, "BFGS has no option 'history_size'"),
+        (torchqn.BFGS, {"form": "compact"}, "BFGS has no option 'form'"),
+        (torchqn.BFGS, {"history_size": 0}, "history_size"),
+        (torchqn.BFGS, {"history_size": 5, "h0": "hessian"}, "whole matrix"),
+        (torchqn.Newton, {"history_size": 5}, "whole matrix"),
+        (torchqn.Greenstadt, {"history_size": 5}, "whole matrix"),
+        (torchqn.SR1, {"history_size": 5, "line_search_fn": "trust_region"}, "whole matrix"),
         (torchqn.BFGS, {"maxiter": 5}, "Did you mean 'max_iter'"),
         (torchqn.BFGS, {"lr": -1}, "Invalid learning rate"),
         (torchqn.BFGS, {"lr": math.nan}, "Invalid learning rate"),

@@ -8,6 +8,7 @@ from torchqn.curvature.coupling import Coupling
 from torchqn.curvature.interface import State
 from torchqn.curvature.limited import Limited
 from torchqn.curvature.start import Metric
+from torchqn.device.products import add_combination_, along, combine
 from torchqn.device.space import Space
 
 
@@ -55,19 +56,25 @@ class Compact(Limited):
         self._project(self._history.local(g), self._with_g)
         return self._combine(g)
 
-    def _absorb(self, slot: int, ys: float, g: Tensor, chain: float | None) -> Tensor:
-        y = self._history.vectors[2 * slot + 1]
+    def _absorb(self, slot: int, ys: float) -> None:
+        self._project(self._history.vectors[2 * slot + 1], self._spare)
+        self._extend_tables(slot, ys, with_y=self._spare)
+
+    def _absorb_and_descend(self, slot: int, ys: float, g: Tensor, chain: float | None) -> Tensor:
+        if chain is None:
+            return super()._absorb_and_descend(slot, ys, g, chain)
+        # The new columns of SᵀY and YᵀY follow from products that are needed anyway.
         self._with_g, self._spare = self._spare, self._with_g
         self._project(self._history.local(g), self._with_g)
         with_y = self._spare
-        if chain is None:
-            self._project(y, with_y)
-        else:
-            # The new columns of SᵀY and YᵀY follow from products that are needed anyway.
-            torch.sub(self._with_g.all, with_y.all, out=with_y.all)
-            if chain != 1:
-                with_y.all.mul_(chain)
+        torch.sub(self._with_g.all, with_y.all, out=with_y.all)
+        if chain != 1:
+            with_y.all.mul_(chain)
+        self._extend_tables(slot, ys, with_y)
+        return self._combine(g)
 
+    def _extend_tables(self, slot: int, ys: float, with_y: _Products) -> None:
+        y = self._history.vectors[2 * slot + 1]
         row, column, own = self._crosses[0][slot]
         row.zero_()
         column.copy_(torch.addmv(row, self._r_inverse, with_y.s, alpha=-1 / ys))
@@ -75,9 +82,8 @@ class Compact(Limited):
         row, column, own = self._crosses[1][slot]
         row.copy_(with_y.y)
         column.copy_(with_y.y)
-        self._history.ranks.sum_(own.copy_(y.dot(y)))
+        self._history.ranks.sum_(own.copy_(y.dot(y)) if self._narrow else torch.dot(y, y, out=own))
         self._rescale(self._ys_by_slot[slot], own)
-        return self._combine(g)
 
     def _filled(self, products: _Products) -> Tensor:
         history = self._history
@@ -88,9 +94,9 @@ class Compact(Limited):
         """Sᵀv and Yᵀv: the first pass."""
         rows, products = self._history.rows, self._filled(out)
         if self._narrow:
-            products.copy_(rows.mv(share.to(rows.dtype)))
+            products.copy_(along(rows, share.to(rows.dtype)))
         else:
-            torch.mv(rows, share, out=products)
+            along(rows, share, out=products)
         self._history.ranks.sum_(products)
 
     def _combine(self, g: Tensor) -> Tensor:
@@ -99,13 +105,13 @@ class Compact(Limited):
         p = self._r_inverse.mv(self._with_g.s)
         inner = torch.addmv(self._with_g.y, self._yy, p, alpha=-1)
         inner.mul_(gamma).addcmul_(self._ys, p, value=-1)
-        weights.s.copy_(self._r_inverse_t.mv(inner))
+        torch.mv(self._r_inverse_t, inner, out=weights.s)
         torch.mul(p, gamma, out=weights.y)
-        columns, g, mixture = history.rows.t(), history.local(g), self._filled(weights)
+        rows, g, mixture = history.rows, history.local(g), self._filled(weights)
         if self._narrow:
-            d = columns.mv(mixture.to(columns.dtype)).to(g.dtype).addcmul_(g, gamma, value=-1)
+            d = combine(mixture.to(rows.dtype), rows).to(g.dtype).addcmul_(g, gamma, value=-1)
         else:
-            d = torch.mul(g, gamma).addmv_(columns, mixture, beta=-1)
+            d = add_combination_(g * gamma, mixture, rows, beta=-1)
         return history.ranks.join(d, self.space.n)
 
     def coupling(self, index: Tensor) -> Coupling | None:
@@ -122,7 +128,9 @@ class Compact(Limited):
         mixture = self._mixture(products)
 
         def times(weights: Tensor) -> Tensor:
-            share = history.rows.T.mv(mixture.mv(weights).to(history.rows.dtype)).to(weights.dtype)
+            share = combine(mixture.mv(weights).to(history.rows.dtype), history.rows).to(
+                weights.dtype
+            )
             spread = self.space.zeros(self.space.n).index_copy_(0, index, weights)
             whole = history.ranks.join(share, self.space.n)
             return metric.step_out(whole.addcmul_(metric.gradient_in(spread), gamma))

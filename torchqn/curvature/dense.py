@@ -37,12 +37,14 @@ class Dense(LineCurvature):
 
     keeps = "H"
 
-    def __init__(self, space: Space, rule: Rule) -> None:
+    def __init__(self, space: Space, rule: Rule, stands_for: Space | None = None) -> None:
+        """`stands_for` is the problem's own space, if these are coordinates in a part of it."""
         super().__init__(space)
+        self._n, dtype, *_ = stands_for or space
         self._rule = rule
         self.definite = rule.weight is None
         self.overshoots = rule.self_scaled
-        self._finfo = torch.finfo(space.dtype)
+        self._finfo = torch.finfo(dtype)
         self._wide = widest_dtype(space.device)
         self._boost: float | None = None  # set while the scale of H₀ is still a guess
         self._units: Tensor | None = None
@@ -52,6 +54,11 @@ class Dense(LineCurvature):
     @cached_property
     def _matrix(self) -> DeferredMatrix:
         return DeferredMatrix(self.space)
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether no pair has been learnt since a start whose scale is a guess."""
+        return self._boost is not None if self._opening is None else self._opening.is_empty
 
     def begin(self, start: Start) -> None:
         shape = start.shape
@@ -126,11 +133,11 @@ class Dense(LineCurvature):
         yu, yv = gram[_Y][_U], gram[_Y][_V]
         if self.definite:
             safe = yu > 0 and 0 < sbs / yu < math.inf and 0 < yv / yu < math.inf
-            return Pair(yu, yv, sbs, self.space.n) if safe else None
+            return Pair(yu, yv, sbs, self._n) if safe else None
         c_norm, y_norm = (math.sqrt(gram[k][k]) for k in (_C_IN_UNITS, _Y_IN_UNITS))
         if not abs(yv) > self._finfo.eps**0.5 * c_norm * y_norm:
             return None
-        return Pair(ys, gram[_Y][_HY], n=self.space.n, yr=yu, yc=yv)
+        return Pair(ys, gram[_Y][_HY], n=self._n, yr=yu, yc=yv)
 
     def _apply(self, pair: Pair, gram: list[list[float]], basis: Tensor) -> Direction | None:
         """Update H along u and v, and correct Hg to match. `basis` holds u, v and Hg."""

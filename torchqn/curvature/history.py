@@ -65,15 +65,27 @@ class History:
 
     def _resize(self, count: int) -> None:
         if count > self.capacity:
-            self.capacity = self._capacity_for(count)
-            buffer = self._space.empty(2 * self.capacity, self._buffer.shape[1])
-            buffer[: len(self.rows)] = self.rows
-            self._buffer, self.vectors = buffer, buffer.unbind()
+            try:
+                self._grow(self._capacity_for(count))
+            except RuntimeError:  # the whole history does not fit, but this run may not need it
+                self._grow(min(2 * count, self.limit or 2 * count))
         self.count, self.rows = count, self._buffer[: 2 * count]
 
+    def _grow(self, capacity: int) -> None:
+        buffer = self._space.empty(2 * capacity, self._buffer.shape[1])
+        buffer[: len(self.rows)] = self.rows
+        self.capacity, self._buffer, self.vectors = capacity, buffer, buffer.unbind()
+
     def _capacity_for(self, count: int) -> int:
-        """Doubles, by steps that end exactly at the limit."""
-        capacity = self.limit or 1 << count.bit_length()
-        while capacity > 4 and -(-capacity // 2) >= count:
+        """Doubles up to an eighth of the limit, and then takes it all.
+
+        The old buffer lives while it is copied, so a last doubling would need 3m vectors.
+        """
+        if self.limit is None:
+            return max(4, 1 << (count - 1).bit_length())
+        capacity = self.limit // 8
+        if capacity < max(count, 4):
+            return self.limit
+        while -(-capacity // 2) >= max(count, 4):
             capacity = -(-capacity // 2)
         return capacity

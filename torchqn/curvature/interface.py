@@ -1,7 +1,7 @@
 """What every model of the curvature takes and gives."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -39,7 +39,7 @@ class Direction(NamedTuple):
 class Curvature(ABC):
     """An estimate of the inverse Hessian H."""
 
-    keeps: ClassVar[str]  # curvatures that keep the same thing can load each other's state
+    keeps: str  # curvatures that keep the same thing can load each other's state
     lasting = True  # whether the estimate carries over from one point to the next
 
     def __init__(self, space: Space) -> None:
@@ -101,3 +101,7 @@ class LineCurvature(Curvature):
     @abstractmethod
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
         """Learn from a step, and give the direction at its end. None if the pair is unsafe."""
+
+    def learn(self, secant: Secant, g: Tensor) -> bool:
+        """`update` where no direction is wanted, which may save a pass."""
+        return self.update(secant, g) is not None

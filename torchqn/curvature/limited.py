@@ -81,6 +81,24 @@ class Limited(LineCurvature):
         return self._metric.gradient_in(rows)
 
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
+        stored = self._store(secant)
+        if stored is None:
+            return None
+        slot, ys, unit = stored
+        g = self._metric.gradient_in(g)
+        if slot is None:
+            return Direction(self._metric.step_out(self._descend(g)))
+        d = self._absorb_and_descend(slot, ys, g, unit if secant.chained else None)
+        return Direction(self._metric.step_out(d))
+
+    def learn(self, secant: Secant, g: Tensor) -> bool:
+        stored = self._store(secant)
+        if stored is not None and stored[0] is not None:
+            self._absorb(stored[0], stored[1])
+        return stored is not None
+
+    def _store(self, secant: Secant) -> tuple[int | None, float, float] | None:
+        """The pair's slot, its yᵀs and the factor on s and y; or None if the pair is unsafe."""
         unit = 1.0 if 1e-4 < secant.g_max < 1e4 else 1 / secant.g_max
         ys = secant.ys * unit * unit
         if not self._finfo.tiny < ys < 1 / self._finfo.tiny:
@@ -92,7 +110,7 @@ class Limited(LineCurvature):
         if history.limit == 0:
             y = (after - before).mul_(unit)
             self._rescale(y.new_full((), ys), y.dot(y))
-            return self.direction(g)
+            return None, ys, unit
         slot, s, y = self._claim(ys)
         torch.mul(history.local(metric.step_in(secant.direction)), secant.step * unit, out=s)
         if unit == 1:
@@ -100,10 +118,7 @@ class Limited(LineCurvature):
         else:
             torch.mul(history.local(after - before), unit, out=y)
         self._ss = self._history.ranks.sum_(s.dot(s)) if secant.generous else None
-        g = after if g is secant.after else metric.gradient_in(g)
-        return Direction(
-            metric.step_out(self._absorb(slot, ys, g, unit if secant.chained else None))
-        )
+        return slot, ys, unit
 
     def _claim(self, ys: float) -> tuple[int, Tensor, Tensor]:
         """A slot for a new pair, and its rows for s and y."""
@@ -125,13 +140,14 @@ class Limited(LineCurvature):
                 middle = (self._ss / yy).sqrt_()
                 self._gamma = middle.clamp_(self._gamma, _MOST_GENEROSITY * self._gamma)
 
-    def _absorb(self, slot: int, ys: float, g: Tensor, chain: float | None) -> Tensor:
-        """Take account of a stored pair, and return −Hg.
-
-        If `chain` is given, the stored y is that multiple of g less the last gradient seen.
-        """
+    def _absorb(self, slot: int, ys: float) -> None:
+        """Take account of a stored pair."""
         y = self._history.vectors[2 * slot + 1]
         self._rescale(self._ys_by_slot[slot], y.dot(y))
+
+    def _absorb_and_descend(self, slot: int, ys: float, g: Tensor, chain: float | None) -> Tensor:
+        """If `chain` is given, the stored y is that multiple of g less the last gradient seen."""
+        self._absorb(slot, ys)
         return self._descend(g)
 
     def _descend(self, g: Tensor) -> Tensor:
@@ -203,9 +219,8 @@ class Limited(LineCurvature):
     def _replay(self, pairs: Iterable[tuple[Tensor, Tensor, float]]) -> None:
         if self._history.limit == 0:
             return
-        zero = self.space.zeros(self.space.n)
         for s, y, ys in pairs:
             slot, s_row, y_row = self._claim(ys)
             s_row.copy_(s)
             y_row.copy_(y)
-            self._absorb(slot, ys, zero, chain=None)
+            self._absorb(slot, ys)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchqn.curvature.coupling import Coupling, own_columns
 from torchqn.curvature.interface import State
+from torchqn.device.products import add_combination_, along
 from torchqn.device.ranks import Share, own_part
 from torchqn.device.space import Space
 
@@ -55,10 +56,10 @@ class DeferredMatrix:
 
     def times(self, vector: Tensor) -> Tensor:
         """The product with a vector: one pass over the rows."""
-        product = self._rows.mv(vector)
+        product = along(self._rows, vector)
         if self._pending:
             left, right = self._pending_terms()
-            product.addmv_(left, right.mv(vector), beta=self._scale, alpha=self._scale)
+            add_combination_(product, along(right, vector), left.T, self._scale, self._scale)
         return self._space.ranks.join(product, self._space.n)
 
     def coupling(self, index: Tensor) -> Coupling:

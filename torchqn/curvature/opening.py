@@ -26,6 +26,10 @@ class Opening(Compact):
     def full(self) -> bool:
         return self._history.count == OPENING_PAIRS
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._history.count
+
     def state(self) -> State:
         return {**super().state(), "rows": self._history.rows}
 

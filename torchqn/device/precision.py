@@ -15,6 +15,9 @@ _BACKENDS: list[Any] = (
     if hasattr(torch.backends, "fp32_precision")
     else []
 )
+_FULL = "none", "ieee"
+# What the backends' attributes call, at a fifth of the cost, which each evaluation pays.
+_precision_of: Any = getattr(torch._C, "_get_fp32_precision_getter", None)
 
 
 @cache
@@ -39,7 +42,10 @@ class _Products(NamedTuple):
     def suspend(cls) -> "_Products | None":
         """Allow no rounding. Returns what was allowed, or None if nothing had to change."""
         if _BACKENDS:
-            if all(backend.fp32_precision in ("none", "ieee") for backend in _BACKENDS):
+            if (
+                _precision_of("cuda", "matmul") in _FULL
+                and _precision_of("mkldnn", "matmul") in _FULL
+            ):
                 return None
         elif torch.get_float32_matmul_precision() == "highest":
             return None

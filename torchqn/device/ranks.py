@@ -95,6 +95,16 @@ class Group(Ranks):
         return whole
 
 
+class Copies(Ranks):
+    """For what every rank holds whole: nothing is split, but all decide by rank 0's numbers."""
+
+    def __init__(self, ranks: Ranks) -> None:
+        self._ranks = ranks
+
+    def agree_(self, values: Tensor) -> Tensor:
+        return self._ranks.agree_(values)
+
+
 class Share(NamedTuple):
     """One rank's span of a matrix that is split along `dim`, where its size is n."""
 

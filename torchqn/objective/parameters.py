@@ -19,6 +19,10 @@ def _is_like(tensor: Tensor, space: Space) -> bool:
     return tensor.layout == torch.strided and tensor.dtype == space.dtype
 
 
+def _flat_copy(tensor: Tensor) -> Tensor:
+    return tensor.clone(memory_format=torch.contiguous_format).flatten()
+
+
 def check_parameters(parameters: Sequence[Tensor]) -> None:
     """Refuse parameters that cannot form one vector."""
     devices = {parameter.device for parameter in parameters}
@@ -55,6 +59,8 @@ class FlatParameters:
 
     def read(self) -> Tensor:
         """The parameters' values, as rank 0 has them."""
+        if self._single:
+            return self.space.ranks.agree_(_flat_copy(self.parameters[0]))
         return self.space.ranks.agree_(self._flatten(self._targets()))
 
     def write(self, x: Tensor) -> None:
@@ -67,7 +73,7 @@ class FlatParameters:
         """This rank's gradient. An unused parameter contributes zeros."""
         grad = self.parameters[0].grad
         if self._single and grad is not None and _is_like(grad, self.space):
-            return grad.clone(memory_format=torch.contiguous_format).flatten()
+            return _flat_copy(grad)
         return self._flatten([self._dense_gradient(p) for p in self.parameters])
 
     def write_gradient(self, gradient: Tensor) -> None:

@@ -105,10 +105,11 @@ def _call_cleared(
 ) -> Any:
     for parameter in parameters:
         parameter.grad = None
-    if tensors := [buffer for buffers in sets for buffer in buffers.values()]:
-        torch._foreach_zero_(tensors)
-        torch._foreach_neg_([as_real(tensor) for tensor in tensors])
-    with torch.enable_grad():
+    for buffers in sets:
+        if tensors := [as_real(buffer) for buffer in buffers.values()]:
+            torch._foreach_zero_(tensors)
+            torch._foreach_neg_(tensors)
+    with torch.set_grad_enabled(True):
         return function()
 
 

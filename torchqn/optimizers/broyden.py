@@ -6,10 +6,7 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from torchqn.curvature import updates
-from torchqn.curvature.dense import Dense
-from torchqn.curvature.interface import Curvature
 from torchqn.curvature.updates import Rule
-from torchqn.device.space import Space
 from torchqn.optimizers.dense import DenseOptimizer
 from torchqn.solvers.options import Options
 
@@ -57,7 +54,7 @@ class BroydenClass(DenseOptimizer):
             options["c2"] = (1 - phi) * BFGS._default_c2 + phi * DFP._default_c2
         super().__init__(params, *args, phi=phi, **options)
 
-    def _make_curvature(self, space: Space, options: Options) -> Curvature:
+    def _choose_rule(self, options: Options) -> Rule:
         assert options.phi is not None
         formula = partial(updates.broyden_class, phi=options.phi) if options.phi else updates.bfgs
-        return Dense(space, Rule(formula))
+        return Rule(formula)

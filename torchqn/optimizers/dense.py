@@ -6,11 +6,12 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchqn.checks import refuse_unknown
+from torchqn.checks import check_count, refuse_unknown
 from torchqn.curvature.dense import Dense
 from torchqn.curvature.h0 import H0
 from torchqn.curvature.interface import Curvature
 from torchqn.curvature.matrix import matrix_numbers
+from torchqn.curvature.reduced import LEAST_DIRECTIONS, Reduced, reduced_numbers
 from torchqn.curvature.updates import Rule
 from torchqn.device.memory import require_memory
 from torchqn.device.ranks import ranks_of
@@ -24,12 +25,16 @@ from torchqn.solvers.options import Options
 class DenseOptimizer(QuasiNewton):
     """The base of the methods that keep H as a matrix: O(n²) time and memory.
 
-    They take the arguments of `LBFGS` except `history_size`, `history_dtype` and `form`.
+    They take the arguments of `LBFGS` except `history_dtype` and `form`.
     They also take `h0="hessian"`, which starts from the true Hessian made positive definite.
     A matrix that would not fit is refused with a MemoryError before anything is allocated.
+
+    With `history_size=k`, which is keyword-only, H takes kn numbers. The iterates are the same
+    until it holds k directions, about one an iteration; from then on it keeps the stiffest.
     """
 
     _rule: ClassVar[Rule]
+    _reducible: ClassVar[bool] = True  # whether each update stays in the span of the gradients
     _default_c2: ClassVar[float] = 0.9
     _own_options: ClassVar[tuple[str, ...]] = ()  # keyword arguments that a subclass adds
 
@@ -43,6 +48,7 @@ class DenseOptimizer(QuasiNewton):
         tolerance_change: float | None = None,
         line_search_fn: str | None = DEFAULT_SEARCH,
         *,
+        history_size: int | None = None,
         h0: H0 = "auto",
         c1: float = 1e-4,
         c2: float | None = None,
@@ -53,21 +59,48 @@ class DenseOptimizer(QuasiNewton):
         trial_errors: TrialErrors = None,
         **own: Any,
     ) -> None:
-        refuse_unknown(self._method, own, (*COMMON_OPTIONS, *self._own_options))
+        refuse_unknown(self._method, own, (*COMMON_OPTIONS, "history_size", *self._own_options))
         shared = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn, h0, c1
         c2 = self._default_c2 if c2 is None else c2
         defaults = dict(zip(COMMON_OPTIONS, (*shared, c2, bounds, maximize), strict=False))
-        super().__init__(
-            params, {**defaults, **own}, ranks_of(process_group), max_memory, trial_errors
-        )
+        defaults.update(own, history_size=history_size)
+        super().__init__(params, defaults, ranks_of(process_group), max_memory, trial_errors)
+
+    def _choose_rule(self, options: Options) -> Rule:
+        return self._rule
 
     def _make_curvature(self, space: Space, options: Options) -> Curvature:
-        return Dense(space, self._rule)
+        rule, limit = self._choose_rule(options), _limit(space, options)
+        return Dense(space, rule) if limit is None else Reduced(space, rule, limit)
+
+    def _can_reduce(self, options: Options) -> bool:
+        searched = options.line_search_fn != "trust_region"
+        return self._reducible and searched and not options.starts_from_hessian
+
+    def _check_support(self, options: Options, group: dict[str, Any]) -> None:
+        if options.history_size is not None:
+            check_count("history_size", options.history_size, least=1)
+            if not self._can_reduce(options):
+                raise ValueError(
+                    "history_size does not work with Newton, Greenstadt, h0='hessian' or a trust "
+                    "region, which need the whole matrix. Leave it out, or use SSBroyden or BFGS."
+                )
+        super()._check_support(options, group)
 
     def _check_memory(self, space: Space, options: Options) -> None:
-        # Inverting the true Hessian takes the matrix, its factor, the inverse and a workspace.
-        numbers = matrix_numbers(space) + (4 * space.n**2 if options.starts_from_hessian else 0)
-        who = f"{self._method} on {space.n:,} parameters"
-        needed = numbers * space.dtype.itemsize
-        what = "its inverse Hessian"
-        require_memory(needed, space.device, self._max_memory, who, what, "Use LBFGS")
+        if (limit := _limit(space, options)) is not None:
+            numbers, cure = reduced_numbers(space, limit), "Lower history_size"
+        else:
+            # Inverting the true Hessian takes the matrix, its factor, the inverse and a workspace.
+            numbers = matrix_numbers(space) + 4 * space.n**2 * options.starts_from_hessian
+            cure = (
+                "Use LBFGS, pass a small history_size" if self._can_reduce(options) else "Use LBFGS"
+            )
+        who, needed = f"{self._method} on {space.n:,} parameters", numbers * space.dtype.itemsize
+        require_memory(needed, space.device, self._max_memory, who, "its inverse Hessian", cure)
+
+
+def _limit(space: Space, options: Options) -> int | None:
+    """How many directions to hold. None where the whole matrix is no larger."""
+    limit = options.history_size
+    return limit if limit is not None and max(limit, LEAST_DIRECTIONS) < space.n else None

@@ -9,7 +9,6 @@ from torch.optim.optimizer import ParamsT
 
 from torchqn.checks import check_choice
 from torchqn.curvature import updates
-from torchqn.curvature.dense import Dense
 from torchqn.curvature.direct import DirectSR1
 from torchqn.curvature.interface import Curvature
 from torchqn.curvature.updates import Rule
@@ -54,6 +53,7 @@ class Greenstadt(DenseOptimizer):
 
     _method = "Greenstadt"
     _default_c2 = 0.1
+    _reducible = False
     _own_options = ("weight",)
     _pickled = (*DenseOptimizer._pickled, "_weight")
 
@@ -69,8 +69,8 @@ class Greenstadt(DenseOptimizer):
         self._weight = weight
         super().__init__(params, *args, **options)
 
-    def _make_curvature(self, space: Space, options: Options) -> Curvature:
-        return Dense(space, Rule(updates.greenstadt, partial(_weigh, self._weight)))
+    def _choose_rule(self, options: Options) -> Rule:
+        return Rule(updates.greenstadt, partial(_weigh, self._weight))
 
 
 def _weigh(weight: str | Callable[[Tensor], Tensor], y: Tensor, hy: Tensor, r: Tensor) -> Tensor:

@@ -26,6 +26,7 @@ from torchqn.objective.closure import Closure
 from torchqn.objective.edits import EDITS_HINT, Edits
 from torchqn.objective.loss import Objective
 from torchqn.optimizers.groups import read_bounds
+from torchqn.optimizers.plan import Fingerprint, Plan
 from torchqn.optimizers.saving import SavingOptimizer
 from torchqn.reporting.progress import progress_hook
 from torchqn.reporting.watched import Internals, IterationHook
@@ -69,7 +70,8 @@ class QuasiNewton(SavingOptimizer):
         raises, the parameters are left at the last accepted point. A failed search, a kink
         and an unbounded loss each warn once; `result` has the details of every step.
         """
-        first_loss, result = self._run(closure, replace(self._options(), one_step=True))
+        plan = self._plan()
+        first_loss, result = self._run(closure, plan, plan.options)
         if result.status in _FAILURES:
             self._warn_once(result.message)
         return first_loss
@@ -82,12 +84,13 @@ class QuasiNewton(SavingOptimizer):
 
         `progress` shows a bar. All other options are the optimizer's, `max_eval` included.
         """
-        options = replace(self._options(), max_iter=check_count("max_iter", max_iter, least=0))
+        plan, max_iter = self._plan(), check_count("max_iter", max_iter, least=0)
+        options = replace(plan.options, max_iter=max_iter, one_step=False)
         with ExitStack() as stack:
             if progress and self._ranks.rank == 0:
                 hook = stack.enter_context(progress_hook(self._method, options.max_iter))
                 stack.enter_context(self.register_iteration_hook(hook))
-            return self._run(closure, options)[1]
+            return self._run(closure, plan, options)[1]
 
     def register_iteration_hook(self, hook: IterationHook) -> RemovableHandle:
         """Call `hook(optimizer, iteration)` after each iteration. Returning True stops the run.
@@ -128,8 +131,21 @@ class QuasiNewton(SavingOptimizer):
             return space.adopt(h0 if h0.ndim == 2 else h0.diag())
         return space.identity().mul_(1.0 if isinstance(h0, str) else h0)
 
-    def _run(self, function: Callable[[], Any] | None, options: Options) -> tuple[Any, Result]:
-        closure = Closure(function, self._parameters(), self._runtime.buffers, self._ranks)
+    def _plan(self) -> Plan:
+        groups, plan = self.param_groups, self._runtime.plan
+        now = Fingerprint.of(groups)
+        if plan is None or plan.fingerprint is None or not plan.fingerprint.matches(now):
+            options, trained = replace(self._options(), one_step=True), self._trainable()
+            fixed = not any(isinstance(group["lr"], Tensor) for group in groups)
+            bounded = any(group["bounds"] is not None for group in groups)
+            layout = self._parameters(), trained, self._flatten(trained)
+            plan = self._runtime.plan = Plan(now if fixed else None, options, *layout, bounded)
+        return plan
+
+    def _run(
+        self, function: Callable[[], Any] | None, plan: Plan, options: Options
+    ) -> tuple[Any, Result]:
+        closure = Closure(function, plan.parameters, self._runtime.buffers, self._ranks)
         if world_size() > 1 and not isinstance(self._ranks, Group):
             self._warn_once(
                 "Several ranks are running, but this optimizer has no process_group, so each "
@@ -141,7 +157,7 @@ class QuasiNewton(SavingOptimizer):
         if self._ranks.any(bool(self._runtime.hooks), closure.parameters[0].device):
             notify = closure.precision.outside(partial(self._notify, torch.is_grad_enabled()))
         with torch.no_grad(), closure.precision:
-            loop, objective = self._set_up(closure, options)
+            loop, objective = self._set_up(closure, plan, options)
             counts = self._runtime.state.counts
             self._runtime.result, self._runtime.running = None, True
             try:
@@ -167,26 +183,27 @@ class QuasiNewton(SavingOptimizer):
         self._runtime.result = result
         return closure.first_output, result
 
-    def _set_up(self, closure: Closure, options: Options) -> tuple[Loop, Objective]:
-        state, trained = self._solver_state(), self._trainable()
-        objective, point = self._start(closure, trained, options)
-        assigned = [i for i, p in enumerate(closure.parameters) if p.grad is not None and p.numel()]
-        if not set(assigned) <= set(trained):
-            # The closure itself sets `.grad` on tensors that do not require one.
-            trained = sorted({*trained, *assigned})
-            objective, point = self._start(closure, trained, options)
+    def _set_up(self, closure: Closure, plan: Plan, options: Options) -> tuple[Loop, Objective]:
+        state, trained, parameters = self._solver_state(), plan.trained, plan.parameters
+        objective, point = self._start(closure, plan, options)
+        if len(trained) < len(parameters):
+            assigned = {i for i, p in enumerate(parameters) if p.grad is not None and p.numel()}
+            if not assigned <= set(trained):
+                # The closure itself sets `.grad` on tensors that do not require one.
+                trained = sorted({*trained, *assigned})
+                plan = plan._replace(flat=self._flatten(trained))
+                objective, point = self._start(closure, plan, options)
         space = objective.space
         if self._runtime.curvature_over(trained, space) is None:
             self._check_size(space, options)
         curvature = self._runtime.prepare_curvature(trained, space, options, self._make_curvature)
         return Loop(objective, curvature, options, state, point), objective
 
-    def _start(
-        self, closure: Closure, trained: list[int], options: Options
-    ) -> tuple[Objective, Point]:
-        flat, bounds = self._flatten(trained), read_bounds(self.param_groups, may_wait=False)
-        box = make_box(flat.parameters, [bounds[id(p)] for p in flat.parameters], flat.space)
-        state = self._runtime.state
+    def _start(self, closure: Closure, plan: Plan, options: Options) -> tuple[Objective, Point]:
+        flat, box, state = plan.flat, None, self._runtime.state
+        if plan.bounded:
+            bounds = read_bounds(self.param_groups, may_wait=False)
+            box = make_box(flat.parameters, [bounds[id(p)] for p in flat.parameters], flat.space)
         edits = Edits(flat, state.edited, state.counts.func_evals, options.allows_bounds)
         objective = Objective(closure, flat, box, self._trial_errors, edits, options.maximize)
         return objective, objective.start()

@@ -8,6 +8,7 @@ from typing import Any
 from torchqn.curvature.interface import Curvature
 from torchqn.device.space import Space
 from torchqn.objective.replay import GradientBuffers
+from torchqn.optimizers.plan import Plan
 from torchqn.optimizers.snapshots import Snapshots
 from torchqn.reporting.watched import IterationHook
 from torchqn.result import Result
@@ -29,6 +30,7 @@ class Runtime:
     warned: set[str] = field(default_factory=set)
     snapshots: Snapshots = field(default_factory=Snapshots)
     buffers: GradientBuffers = field(default_factory=GradientBuffers)
+    plan: Plan | None = None
     running: bool = False
 
     def curvature_over(self, trained: list[int], space: Space) -> Curvature | None:

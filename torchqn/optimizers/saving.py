@@ -33,16 +33,23 @@ class SavingOptimizer(ConfiguredOptimizer):
         self._runtime = Runtime()
         self._publish_counts()
 
+    def _shown_state(self) -> dict[str, Any]:
+        """That of the first parameter."""
+        groups = self.param_groups
+        first = groups[0]["params"] or self._parameters()
+        shown: dict[str, Any] = self.state[first[0]]
+        return shown
+
     def _publish_counts(self) -> None:
         """Where `torch.optim.LBFGS` keeps them, and libraries look."""
-        state, shown = self._runtime.state, self.state[self._parameters()[0]]
+        state, shown = self._runtime.state, self._shown_state()
         shown.update(n_iter=state.counts.n_iter, func_evals=state.counts.func_evals)
         if state.prev_loss is not None:
             shown["prev_loss"] = state.prev_loss
 
     def _solver_state(self) -> SolverState:
         # Emptying `state` is how programs reset torch's optimizers.
-        if "n_iter" not in self.state[self._parameters()[0]]:
+        if "n_iter" not in self._shown_state():
             self._runtime.state = SolverState()
             self._publish_counts()
         return self._runtime.state
@@ -101,7 +108,8 @@ class SavingOptimizer(ConfiguredOptimizer):
                 f"{ours}. Build the same model and groups, or start without the checkpoint."
             )
         pairs = zip(self.param_groups, incoming["param_groups"], strict=True)
-        return [{**own, **saved} for own, saved in pairs]
+        # A dense method that was saved without a history_size had the whole matrix.
+        return [{**own, "history_size": None, **saved} for own, saved in pairs]
 
     def _sizes(self) -> list[int]:
         return [real_size(parameter) for parameter in self._parameters()]
@@ -167,8 +175,9 @@ class SavingOptimizer(ConfiguredOptimizer):
             groups = self.param_groups
             # What 0.1.0 did not have.
             self._trial_errors = state.get("_trial_errors")
-            for name in {"maximize", "default_search"} - set(self._shared):
+            added = {"maximize": False, "default_search": False, "history_size": None}
+            for name in added.keys() - set(self._shared):
                 self._shared = [*self._shared, name]
                 for options in (self.defaults, *groups):
-                    options[name] = False
+                    options[name] = added[name]
             self._runtime = Runtime(self._unpack(state["checkpoint"], groups[0], groups))

@@ -116,6 +116,7 @@ class Loop:
             if not self.n_iter:
                 # A Hessian by differences must not leave the step without a search.
                 self._stepper.max_eval += closure.calls - calls
+        self._stepper.is_last = self.n_iter + 1 == self._options.max_iter
         move = self._stepper.advance(self.point)
         if move is None and self._stepper.cut_short:
             return Status.MAX_EVAL

@@ -42,7 +42,8 @@ class Ray:
         self._objective = objective
         self._origin = origin
         self._d = d
-        self._slope = slope
+        self._unread = slope if isinstance(slope, Tensor) else None
+        self._slope = math.nan if isinstance(slope, Tensor) else slope
         self._ahead: Trial | None = None  # made before the search asked for it
         self._max_eval = max_eval
         self._d_max: float | None = None
@@ -55,13 +56,13 @@ class Ray:
 
     @property
     def slope(self) -> float:
-        if isinstance(self._slope, Tensor):
-            (self._slope,) = self._objective.ranks.scalars(self._slope)
+        if self._unread is not None:
+            (self._slope,), self._unread = self._objective.ranks.scalars(self._unread), None
         return self._slope
 
     def leads_down(self, step: float) -> bool:
         """To learn that without a wait of its own, this may already try the step."""
-        if isinstance(self._slope, Tensor):
+        if self._unread is not None:
             self._d.nan_to_num_(0.0, 0.0, 0.0)  # the slope shows them; the closure must not
             self._ahead = self(step)
         return -math.inf < self.slope < 0
@@ -96,12 +97,12 @@ class Ray:
         """`Objective.measure`, whose first read also brings ‖d‖∞ and the slope."""
         if self._d_max is not None:
             return self._objective.measure(x, loss, gradient, *extras)
-        unread = [self._slope] if isinstance(self._slope, Tensor) else []
+        unread = [] if self._unread is None else [self._unread]
         extras = *extras, *unread, *torch.aminmax(self._d)
         point, (*rest, low, high) = self._objective.measure(x, loss, gradient, *extras)
         self._d_max = max(-low, high)
         if unread:
-            self._slope = rest.pop()
+            self._slope, self._unread = rest.pop(), None
         return point, rest
 
     def _visit_in(self, box: Box, straight: Tensor) -> _Visit:

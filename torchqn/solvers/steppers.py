@@ -40,6 +40,7 @@ class Stepper(ABC, Generic[Kind]):
         self._lr = options.lr
         self._within_lr, self._untested = caution.within_lr, caution.changed
         self.max_eval = options.evaluation_budget
+        self.is_last = False  # the step ends after this iteration, so no direction is wanted
         self.cut_short = False  # whether `max_eval` ended a search that could have gone on
 
     @abstractmethod
@@ -89,9 +90,13 @@ class LineStepper(Stepper[LineCurvature]):
                 secant = secant._replace(generous=True)
             del ray  # its spare vectors, before the curvature makes its own
             self.curvature.ready = False  # in case Ctrl-C leaves it half updated
-            self._direction = self.curvature.update(secant, move.end.g)
+            if self.is_last:
+                learnt = self.curvature.learn(secant, move.end.g)
+            else:
+                self._direction = self.curvature.update(secant, move.end.g)
+                learnt = self._direction is not None
             self.curvature.ready = True
-            self._state.counts.n_skipped += self._direction is None
+            self._state.counts.n_skipped += not learnt
         return move
 
     def _doubt(self, point: Point, ray: Ray, step: float) -> tuple[Ray, float]:

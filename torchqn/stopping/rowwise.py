@@ -12,9 +12,9 @@ Each: TypeAlias = Any  # a number or a truth value, or a tensor of them
 
 
 def where(condition: Each, yes: Each, no: Each) -> Each:
-    if isinstance(condition, Tensor):
-        return torch.where(condition, yes, no)
-    return yes if condition else no
+    if condition is True:
+        return yes
+    return no if condition is False else torch.where(condition, yes, no)
 
 
 def larger(first: Each, second: Each) -> Each:

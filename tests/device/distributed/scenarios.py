@@ -26,9 +26,10 @@ METHODS = {
     **{name: make for name, make in OPTIMIZERS.items() if name != "LBFGS-float32"},
     "LBFGS-short": partial(torchqn.LBFGS, history_size=4),
     "LBFGS-bounded": partial(torchqn.LBFGS, bounds=(-0.3, 0.4)),
+    "BFGS-reduced-bounded": partial(torchqn.BFGS, history_size=20, bounds=(-0.3, 0.4)),
     "LBFGS-endless": partial(torchqn.LBFGS, history_size=None),
 }
-RESUMED = ("BFGS", "SR1-trust", "LBFGS-short")
+RESUMED = ("BFGS", "SR1-trust", "LBFGS-short", "SSBroyden-reduced")
 RESHARDED = (*RESUMED, "SSBroyden", "LBFGS", "LBFGS-endless", "LBFGS-two_loop")
 SAMPLES = 61
 FSDP_ON_CPU = torch.__version__ >= "2.13"  # in 2.6, fully_shard itself fails without a GPU

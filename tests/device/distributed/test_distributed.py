@@ -81,7 +81,7 @@ def test_torch_s_distributed_checkpoints_load_on_any_number_of_ranks(ranks, fold
     assert_near(scenarios.resume_shares(name, folder / f"{name}-{len(ranks)}"), expected, 1e-8)
 
 
-@pytest.mark.parametrize("name", ["SSBroyden", "SR1-trust", "LBFGS-short"])
+@pytest.mark.parametrize("name", ["SSBroyden", "SSBroyden-reduced", "SR1-trust", "LBFGS-short"])
 def test_each_rank_writes_only_its_share(ranks, folder, name):
     assert not any(rank["dcp collectives", name] for rank in ranks)
     metadata = FileSystemReader(folder / f"{name}-{len(ranks)}").read_metadata()

@@ -1,0 +1,196 @@
+"""A dense method in kn numbers: Gill and Leonard's reduced-Hessian form."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchqn.curvature.basis import Basis
+from torchqn.curvature.coupling import Coupling
+from torchqn.curvature.deflation import Cut, deflate
+from torchqn.curvature.dense import Dense
+from torchqn.curvature.interface import Direction, LineCurvature, Secant, State
+from torchqn.curvature.start import Metric, Start
+from torchqn.curvature.updates import Rule
+from torchqn.device.precision import widest_dtype
+from torchqn.device.ranks import Copies, Share
+from torchqn.device.space import Space
+from torchqn.device.transfer import anywhere, send, to_host
+
+LEAST_DIRECTIONS = 6  # a gradient and its direction, one more, and the three of a bounded step
+_KEPT_SHARE = 0.75  # a cut costs k²n, so it makes room for k/4 iterations at once
+
+
+def reduced_numbers(space: Space, limit: int) -> int:
+    """How many numbers a rank holds at most. A cut needs some small matrices in float64."""
+    return max(limit, LEAST_DIRECTIONS) * (-(-space.n // space.ranks.size) + 16 * limit)
+
+
+class Reduced(LineCurvature):
+    """H = γI + ZᵀMZ, in the variables in which H₀ = γI.
+
+    The rows of Z span the gradients so far, and every update stays within that span. So it is a
+    `Dense` that works on coordinates, where each one not yet in use has γ on the diagonal.
+    """
+
+    def __init__(self, space: Space, rule: Rule, limit: int) -> None:
+        super().__init__(space)
+        self._limit = max(limit, LEAST_DIRECTIONS)
+        self.keeps = f"{self._limit} directions"
+        wide = widest_dtype(space.device)
+        coordinates = Space(self._limit + 1, wide, space.device, Copies(space.ranks))
+        self._small = Dense(coordinates, rule, stands_for=space)
+        self.definite, self.overshoots = self._small.definite, self._small.overshoots
+        self._metric = Metric(None)
+        self._last: list[tuple[Tensor, Tensor]] = []  # g and d, each with its coordinates
+
+    @cached_property
+    def _basis(self) -> Basis:
+        return Basis(self.space, self._limit)
+
+    def begin(self, start: Start) -> None:
+        self._metric, self._last = Metric.of(start.shape), []
+        self._basis.clear()
+        self._small.begin(start._replace(shape=None))
+        self.ready = True
+
+    def direction(self, g: Tensor) -> Direction:
+        self._last = []  # a checkpoint has none, and a resumed run must cut alike
+        self._make_room(1)
+        c = self._basis.add(self._metric.gradient_in(g))
+        self._basis.drop_last_if_empty()  # as it is whenever a step goes on from the last
+        return self._follow(g, c, self._small.direction(c))
+
+    def update(self, secant: Secant, g: Tensor) -> Direction | None:
+        basis, metric = self._basis, self._metric
+        known = [vector for vector, _ in self._last]
+        plain = bool(known) and secant.before is known[0] and secant.after is g
+        straight = bool(known) and secant.direction is known[1]
+        # Bounds bend the step, and hide a part of the gradient. Each takes a row of its own.
+        self._make_room(3 - plain - straight)
+        d = self._last[1][1] if straight else basis.add(metric.step_in(secant.direction))
+        c = basis.add(metric.gradient_in(g))
+        if plain:
+            before, after = self._last[0][1], c
+        else:
+            after = basis.add(metric.gradient_in(secant.after - secant.before))
+            before = torch.zeros_like(after)
+        chained = secant.chained and plain
+        small = secant._replace(direction=d, before=before, after=after, chained=chained)
+        following, self._last = self._small.update(small, c), []
+        return None if following is None else self._follow(g, c, following)
+
+    def _follow(self, g: Tensor, c: Tensor, small: Direction) -> Direction:
+        d = self._metric.step_out(self._basis.vector(small.vector))
+        self._last = [(g, c), (d, small.vector)]
+        self._make_room(1)  # now, while it is known which gradient and direction to keep
+        return Direction(d, small.slope)
+
+    def _make_room(self, rows: int) -> None:
+        basis, ranks = self._basis, self.space.ranks
+        if basis.count + rows <= self._limit:
+            return
+        _, wide, device, _ = self._small.space
+        known = [basis.alive.to(wide), *(coordinates for _, coordinates in self._last)]
+        # One wait. The factorisations are small, and every device can leave them to the host.
+        both = to_host(ranks.agree_(torch.cat([self._small.inverse_hessian(), torch.stack(known)])))
+        matrix, alive, needed = (
+            both[: self._limit + 1],
+            both[self._limit + 1] > 0,
+            both[self._limit + 2 :],
+        )
+        cut = self._choose_cut(matrix, alive, needed)
+        count = len(cut.kept)
+        turn, matrix = torch.zeros_like(matrix), matrix.zero_().fill_diagonal_(cut.gamma)
+        turn[:count, alive], matrix[:count, :count] = cut.kept, cut.matrix
+        turn, matrix = ranks.agree_(send(torch.stack([turn, matrix]), wide, device))
+        basis.turn(turn[:count])
+        self._small.begin(Start(matrix, 1.0, adaptive=False))
+        self._last = [(vector, turn.mv(coordinates)) for vector, coordinates in self._last]
+        if self._last:
+            self._small.direction(self._last[0][1])  # which the next update takes for granted
+
+    def _choose_cut(self, matrix: Tensor, alive: Tensor, needed: Tensor) -> Cut:
+        """Of the coordinates that are alive."""
+        inside, gamma = matrix[alive][:, alive], float(matrix[-1, -1])
+        count = min(int(_KEPT_SHARE * self._limit), self._limit - 3)
+        # Dropping the empty rows may be enough. What is not finite is left for the loop to restart.
+        if len(inside) > count and bool(inside.isfinite().all() & needed.isfinite().all()):
+            return deflate(inside, needed[:, alive], count)
+        everything = torch.eye(len(inside), dtype=inside.dtype, device=inside.device)
+        return Cut(everything[:count], inside[:count, :count], gamma)
+
+    def _parts(self) -> tuple[Tensor, Tensor]:
+        """γ and M."""
+        matrix = self._small.inverse_hessian()
+        gamma = matrix[-1, -1].clone()
+        matrix.diagonal().sub_(gamma)
+        return gamma, matrix
+
+    def coupling(self, index: Tensor) -> Coupling | None:
+        basis, metric, dtype = self._basis, self._metric, self.space.dtype
+        if self._small.is_fresh:
+            return None
+        if metric.root is None or metric.root.ndim == 1:
+            units = (
+                index.new_ones(len(index), dtype=dtype)
+                if metric.root is None
+                else metric.root[index]
+            )
+            axes, shape = basis.of_axes(index) * units[:, None], units.square().diag()
+        else:
+            axes, shape = (
+                basis.of_rows(metric.root[index]),
+                metric.root[index] @ metric.root[index].T,
+            )
+        gamma, matrix = self._parts()
+        columns = axes @ matrix
+
+        def times(weights: Tensor) -> Tensor:
+            spread = self.space.zeros(self.space.n).index_copy_(0, index, weights)
+            inside = basis.vector(weights.to(columns) @ columns)
+            return metric.step_out(inside.addcmul_(metric.gradient_in(spread), gamma.to(dtype)))
+
+        return Coupling((columns @ axes.T + gamma * shape).to(dtype), times)
+
+    def inverse_hessian(self) -> Tensor:
+        gamma, matrix = self._parts()
+        rows, metric = self._basis.share().whole().to(self.space.device), self._metric
+        inner = rows.T @ matrix[: len(rows), : len(rows)].to(rows) @ rows
+        inner.diagonal().add_(gamma.to(rows))
+        whole = metric.step_out(metric.step_out(inner).T)
+        return whole.cpu() if self.split else whole
+
+    def spectrum_numbers(self) -> int:
+        small = 8 * self._limit**2 + 4 * self.space.n
+        return small if self._metric.root is None else super().spectrum_numbers()
+
+    def spectrum(self) -> Tensor:
+        if self._metric.root is not None:
+            return super().spectrum()
+        matrix, count = self._small.inverse_hessian(), self._basis.count
+        inside = anywhere(torch.linalg.eigvalsh, matrix[:count, :count])
+        return torch.cat([inside, matrix[-1, -1].expand(self.space.n - count)]).sort().values
+
+    def state(self) -> State:
+        small = self._small.state()
+        small["matrix"]["rows"] = small["matrix"]["rows"].values.clone()
+        basis = self._basis
+        return {
+            "rows": basis.share(),
+            "alive": basis.alive.clone(),
+            "small": small,
+            "root": self._metric.root,
+        }
+
+    def load(self, state: State) -> None:
+        self._metric = Metric(None if state["root"] is None else self.space.adopt(state["root"]))
+        self._basis.load(state["rows"], state["alive"])
+        self._small.load(state["small"])
+        self._last = []
+
+    def largest_share(self) -> Share:
+        n, dtype, _, ranks = self.space
+        span = ranks.span(n)
+        values = torch.empty(self._limit, span.stop - span.start, dtype=dtype, device="meta")
+        return Share(values, 1, n, ranks)
