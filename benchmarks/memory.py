@@ -20,12 +20,12 @@ GROWTH = {"BFGS": (None, [800, 1600, 3200, 8000]), "LBFGS, m = 20": (20, [1e5, 2
 
 
 def tensor_peak(
-    n: int, history: int | None, device: str, iterations: int, warm_up: int = 0
+    n: int, history: int | None, device: str, iterations: int, warm_up: int = 0, make=None
 ) -> float:
     """The most numbers in tensors at one time, `.grad` included, after a warm-up."""
     meter = speed.quadratic(n, device, lambda _: False)
     with MemoryTracker() as tracker:
-        make = torchqn.LBFGS if history else torchqn.BFGS
+        make = make or (torchqn.LBFGS if history else torchqn.BFGS)
         optimizer = make(meter.parameters, **({"history_size": history} if history else {}))
         optimizer.solve(meter, warm_up)
         tracker.peak = 0
@@ -78,10 +78,12 @@ def main(device: str, repeats: int) -> None:
         rows.append(["`BFGS`, n = 8,000: peak of the process", f"{resident:.3f} n²"])
     full = tensor_peak(big, 20, device, 20, warm_up=25) / big - 40
     rows.append(["`LBFGS`, n = 1e6, m = 20, history full: peak", f"(2m + {full:.1f}) n"])
-    filling = tensor_peak(big, 20, device, 25) / big - 60
-    rows.append(["the same, for a moment while the history grows", f"(3m + {filling:.1f}) n"])
+    filling = tensor_peak(big, 100, device, 16) / big / 100
+    rows.append(["`LBFGS`, n = 1e6, m = 100: peak while the history grows", f"{filling:.2f} mn"])
     short = tensor_peak(big, 100, device, 4) / big
     rows.append(["`LBFGS`, n = 1e6, m = 100, 4 iterations: peak", f"{short:.1f} n"])
+    reduced = tensor_peak(big, 100, device, 110, make=torchqn.SSBroyden) / big - 100
+    rows.append(["`SSBroyden`, n = 1e6, k = 100: peak, with a cut", f"(k + {reduced:.1f}) n"])
     for make in (torchqn.BFGS, torchqn.LBFGS):
         growth = _growth_over_a_long_run(make, device)
         rows.append([f"`{make.__name__}`: growth over 10,000 iterations", growth])

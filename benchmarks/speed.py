@@ -32,9 +32,11 @@ LIBRARIES = {
 PEERS = [name for name in LIBRARIES if not name.startswith("torchqn")]
 
 
-def quadratic(n: int, device: str, done: Callable[[Meter], bool]) -> Meter:
+def quadratic(
+    n: int, device: str, done: Callable[[Meter], bool], dtype: torch.dtype = torch.float64
+) -> Meter:
     """Ill-conditioned, so that no run converges, and cheap, so that it disturbs no cache."""
-    weights = torch.logspace(-4, 1, n, dtype=torch.float64, device=device)
+    weights = torch.logspace(-4, 1, n, dtype=dtype, device=device)
     x = torch.ones_like(weights).requires_grad_()
 
     def evaluate() -> torch.Tensor:
@@ -44,7 +46,9 @@ def quadratic(n: int, device: str, done: Callable[[Meter], bool]) -> Meter:
     return Meter([x], evaluate, done)
 
 
-def per_iteration(peer: Callable, n: int, history: int | None, device: str, **options) -> float:
+def per_iteration(
+    peer: Callable, n: int, history: int | None, device: str, dtype: torch.dtype = torch.float64
+) -> float:
     """Seconds. The window spans whole folds of our dense matrix; a slow peer's is cut short."""
     length = 100 if history else panel_rows(n)
     is_ours = getattr(peer, "func", peer) is peers.ours
@@ -58,61 +62,99 @@ def per_iteration(peer: Callable, n: int, history: int | None, device: str, **op
         count, seconds = window(meter)
         return count >= length or (not is_ours and count >= 2 and seconds > 2)
 
-    count, seconds = window(quadratic(n, device, done).run(peer, history, **options))
+    count, seconds = window(quadratic(n, device, done, dtype).run(peer, history))
     return seconds / count if count > 0 else math.inf
 
 
-def read_time(rows: int, n: int, device: str) -> float:
-    """The least time in which a matrix-vector product reads a matrix of this size."""
-    matrix = torch.rand(rows, n, dtype=torch.float64, device=device)
-    vector, times = matrix[0].clone(), []
+def per_step(make: Callable, device: str, dtype: torch.dtype) -> float:
+    """Seconds for a whole `step` of one iteration, at n = 1,000 and m = 10."""
+    meter = quadratic(1000, device, lambda _: False, dtype)
+    optimizer, marks = make(meter.parameters, max_iter=1, history_size=10), []
+    for count in (20, 100):
+        for _ in range(count):
+            optimizer.step(meter)
+        marks.append(meter.overhead[-1])
+    return (marks[1] - marks[0]) / 100
+
+
+def read_time(rows: int, n: int, device: str, dtype: torch.dtype) -> float:
+    """The time in which `sum` reads a matrix of this size."""
+    matrix, times = torch.rand(rows, n, dtype=dtype, device=device), []
     for _ in range(15):
         started = clock(matrix.device)
-        matrix.mv(vector)
+        matrix.sum()
         times.append(clock(matrix.device) - started)
     return median(times)
 
 
-def _takes_part(name: str, n: int, history: int | None) -> bool:
+def _takes_part(name: str, n: int, history: int | None, dtype: torch.dtype) -> bool:
     """torch has no dense method, and the others' take too long at the largest size."""
+    if dtype == torch.float32:
+        rivals = ("torch", "torch, fixed step") if history else ("torchzero",) * (n <= 3000)
+        return name in ("torchqn", *rivals)
     dense_peer = n <= 3000 and name in ("SciPy", "pytorch-minimize", "torchzero")
     return name == "torchqn" or history is not None or dense_peer
 
 
-def _measure(n: int, history: int | None, device: str, repeats: int) -> dict[str, float]:
-    runs = {name: variants for name, variants in LIBRARIES.items() if _takes_part(name, n, history)}
+def _measure(
+    n: int, history: int | None, device: str, repeats: int, dtype: torch.dtype
+) -> dict[str, float]:
+    runs = {
+        name: kinds for name, kinds in LIBRARIES.items() if _takes_part(name, n, history, dtype)
+    }
     samples = {(name, peer): [] for name, variants in runs.items() for peer in variants}
-    limits = []
+    limits, (passes, rows) = [], (2, 2 * history) if history else (1, n)
     small = n <= (10**4 if history else 1000)
     for _ in range(repeats * (3 if small else 1)):  # small cases are the noisiest
-        limits.append(2 * read_time(2 * history, n, device) if history else read_time(n, n, device))
+        limits.append(passes * read_time(rows, n, device, dtype))
         for (_, peer), times in samples.items():
             firsts = [t[0] for (name, _), t in samples.items() if t and name in PEERS]
             if not times or times[0] < 2.5 * min(firsts, default=math.inf):  # else far behind
-                times.append(per_iteration(peer, n, history, device))
+                times.append(per_iteration(peer, n, history, device, dtype))
     best = {
         name: min(median(samples[name, p]) for p in variants) for name, variants in runs.items()
     }
-    return {**best, "limit": median(limits)}
+    return {**best, "sum": median(limits)}
+
+
+def _measure_steps(device: str, repeats: int, dtype: torch.dtype) -> dict[str, float]:
+    theirs = partial(torch.optim.LBFGS, tolerance_grad=0, tolerance_change=0, max_eval=25)
+    runs = {
+        "torchqn": LBFGS,
+        "torch": partial(theirs, line_search_fn="strong_wolfe"),
+        "torch, fixed step": theirs,
+    }
+    samples = [
+        [per_step(make, device, dtype) for make in runs.values()] for _ in range(3 * repeats)
+    ]
+    return dict(zip(runs, map(median, zip(*samples, strict=True)), strict=True))
+
+
+def _table(name: str, device: str, repeats: int, dtype: torch.dtype) -> dict[str, dict[str, float]]:
+    results = {
+        "a whole `step` of one iteration, n = 1,000, m = 10": _measure_steps(device, repeats, dtype)
+    }
+    for n, history in CASES:
+        case = f"L-BFGS, n = {n:,}, m = {history}" if history else f"BFGS, n = {n:,}"
+        results[case] = _measure(n, history, device, repeats, dtype)
+        print(case, results[case], flush=True)
+    shown, rows = [k for k in LIBRARIES if any(k in times for times in results.values())], []
+    for case, times in results.items():
+        own, others = times["torchqn"], [t for k, t in times.items() if k in PEERS]
+        ratios = [times.get("torch", math.inf) / own, min(others, default=math.inf) / own]
+        ratios.append(own / times["sum"] if "sum" in times else math.inf)
+        cells = [figures(times.get(library, math.inf) * 1e3) for library in shown]
+        rows.append([case, *cells, *(f"{figures(r)}×" if r < math.inf else "–" for r in ratios)])
+    report.publish(
+        name, ["ms an iteration", *shown, "torch ÷ ours", "best peer ÷ ours", "ours ÷ `sum`"], rows
+    )
+    return dict(list(results.items())[1:])
 
 
 def main(device: str, repeats: int) -> None:
     report.publish_text("machine", report.machine(device))
-    rows, results = [], {}
-    for n, history in CASES:
-        case = f"L-BFGS, n = {n:,}, m = {history}" if history else f"BFGS, n = {n:,}"
-        results[case] = times = _measure(n, history, device, repeats)
-        own, others = times["torchqn"], [t for k, t in times.items() if k in PEERS]
-        ratios = [times.get("torch", math.inf) / own, min(others, default=math.inf) / own]
-        rows.append(
-            [case, *(figures(times.get(name, math.inf) * 1e3) for name in LIBRARIES)]
-            + [f"{ratio:.1f}×" if ratio < math.inf else "–" for ratio in ratios]
-            + [f"{times['limit'] / own:.1%}"]
-        )
-        print(*rows[-1], sep=" | ", flush=True)
-    header = ["ms an iteration", *LIBRARIES, "torch ÷ ours", "best peer ÷ ours", "bandwidth"]
-    report.publish("speed", header, rows)
-    _plot(results)
+    _plot(_table("speed", device, repeats, torch.float64))
+    _table("speed-float32", device, repeats, torch.float32)
     _publish_counts()
 
 
@@ -141,5 +183,5 @@ def _publish_counts() -> None:
         one, many = (count_step(make, tensors=count, warm_up=120) for count in (1, 200))
         shares = one.operations / one.calls, many.operations / many.calls, one.reads / one.calls
         rows.append([name, *map(figures, shares)])
-    header = ["per closure call", "operations, 1 tensor", "operations, 200 tensors", "host reads"]
+    header = ["per closure call", "operations, 1 tensor", "operations, 200 tensors", "waits"]
     report.publish("counts", header, rows)

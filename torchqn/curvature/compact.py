@@ -60,18 +60,16 @@ class Compact(Limited):
         self._project(self._history.vectors[2 * slot + 1], self._spare)
         self._extend_tables(slot, ys, with_y=self._spare)
 
-    def _absorb_and_descend(self, slot: int, ys: float, g: Tensor, chain: float | None) -> Tensor:
-        if chain is None:
-            return super()._absorb_and_descend(slot, ys, g, chain)
+    def _follow(self, slot: int, ys: float, g: Tensor, unit: float, spare: Tensor) -> Tensor:
         # The new columns of SᵀY and YᵀY follow from products that are needed anyway.
         self._with_g, self._spare = self._spare, self._with_g
         self._project(self._history.local(g), self._with_g)
         with_y = self._spare
         torch.sub(self._with_g.all, with_y.all, out=with_y.all)
-        if chain != 1:
-            with_y.all.mul_(chain)
+        if unit != 1:
+            with_y.all.mul_(unit)
         self._extend_tables(slot, ys, with_y)
-        return self._combine(g)
+        return self._combine(g, out=self._history.local(spare))
 
     def _extend_tables(self, slot: int, ys: float, with_y: _Products) -> None:
         y = self._history.vectors[2 * slot + 1]
@@ -99,7 +97,7 @@ class Compact(Limited):
             along(rows, share, out=products)
         self._history.ranks.sum_(products)
 
-    def _combine(self, g: Tensor) -> Tensor:
+    def _combine(self, g: Tensor, out: Tensor | None = None) -> Tensor:
         """−Hg from the products with g: the second pass."""
         history, gamma, weights = self._history, self._gamma, self._spare
         p = self._r_inverse.mv(self._with_g.s)
@@ -111,7 +109,7 @@ class Compact(Limited):
         if self._narrow:
             d = combine(mixture.to(rows.dtype), rows).to(g.dtype).addcmul_(g, gamma, value=-1)
         else:
-            d = add_combination_(g * gamma, mixture, rows, beta=-1)
+            d = add_combination_(torch.mul(g, gamma, out=out), mixture, rows, beta=-1)
         return history.ranks.join(d, self.space.n)
 
     def coupling(self, index: Tensor) -> Coupling | None:

@@ -18,7 +18,7 @@ State: TypeAlias = dict[str, Any]
 class Secant(NamedTuple):
     """A step s = step · direction, and the gradient at its two ends."""
 
-    direction: Tensor
+    direction: Tensor  # if `chained`, the curvature may write the next one over it
     step: float
     before: Tensor
     after: Tensor  # y = after − before, left to be computed where it will be kept

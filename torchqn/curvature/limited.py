@@ -86,10 +86,11 @@ class Limited(LineCurvature):
             return None
         slot, ys, unit = stored
         g = self._metric.gradient_in(g)
-        if slot is None:
+        if slot is None or not secant.chained:
+            if slot is not None:
+                self._absorb(slot, ys)
             return Direction(self._metric.step_out(self._descend(g)))
-        d = self._absorb_and_descend(slot, ys, g, unit if secant.chained else None)
-        return Direction(self._metric.step_out(d))
+        return Direction(self._metric.step_out(self._follow(slot, ys, g, unit, secant.direction)))
 
     def learn(self, secant: Secant, g: Tensor) -> bool:
         stored = self._store(secant)
@@ -145,8 +146,8 @@ class Limited(LineCurvature):
         y = self._history.vectors[2 * slot + 1]
         self._rescale(self._ys_by_slot[slot], y.dot(y))
 
-    def _absorb_and_descend(self, slot: int, ys: float, g: Tensor, chain: float | None) -> Tensor:
-        """If `chain` is given, the stored y is that multiple of g less the last gradient seen."""
+    def _follow(self, slot: int, ys: float, g: Tensor, unit: float, spare: Tensor) -> Tensor:
+        """Absorb a pair whose y is `unit` times g less the last gradient seen, and return −Hg."""
         self._absorb(slot, ys)
         return self._descend(g)
 

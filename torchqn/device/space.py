@@ -32,7 +32,7 @@ class Space(NamedTuple):
 
 
 class Point(NamedTuple):
-    """An evaluated point. Its tensors are never written to."""
+    """An evaluated point. Its tensors are not written to until the run has left it behind."""
 
     x: Tensor
     loss: float

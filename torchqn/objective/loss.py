@@ -38,6 +38,7 @@ class Objective:
         self.finfo = torch.finfo(flat.space.dtype)
         self.eps = flat.eps  # of the coarsest dtype among the parameters and the loss
         self.raw_loss: Tensor | float = math.nan  # of the latest call, with its graph
+        self._spare: list[Tensor] = []
         self._position: Tensor | None = None  # what the parameters hold, if known
 
     def start(self) -> Point:
@@ -87,6 +88,13 @@ class Objective:
         differs = (loss != point.loss) | (gradient != point.grad).any()
         return bool(self.ranks.read(differs.int()))
 
+    def recycle(self, point: Point) -> None:
+        """Reuse the memory of a point that was left. New pages cost as much as several passes."""
+        self._spare = [point.grad, point.x]
+
+    def blank(self) -> Tensor:
+        return self._spare.pop() if self._spare else self.space.empty(self.space.n)
+
     def holds(self, x: Tensor) -> bool:
         """Whether the parameters stand at this very vector."""
         return x is self._position
@@ -114,7 +122,7 @@ class Objective:
         """
         self.move_to(x)
         self.edits.watch(partial(self._call, trial), x, trial)
-        loss, gradient = self.raw_loss, self.flat.gradient()
+        loss, gradient = self.raw_loss, self.flat.gradient(self.blank())
         if not isinstance(loss, Tensor):
             loss = gradient.new_full((), loss if abs(loss) <= self.finfo.max else math.nan)
         elif loss.dtype != gradient.dtype or loss.device != gradient.device:

@@ -19,10 +19,6 @@ def _is_like(tensor: Tensor, space: Space) -> bool:
     return tensor.layout == torch.strided and tensor.dtype == space.dtype
 
 
-def _flat_copy(tensor: Tensor) -> Tensor:
-    return tensor.clone(memory_format=torch.contiguous_format).flatten()
-
-
 def check_parameters(parameters: Sequence[Tensor]) -> None:
     """Refuse parameters that cannot form one vector."""
     devices = {parameter.device for parameter in parameters}
@@ -60,8 +56,10 @@ class FlatParameters:
     def read(self) -> Tensor:
         """The parameters' values, as rank 0 has them."""
         if self._single:
-            return self.space.ranks.agree_(_flat_copy(self.parameters[0]))
-        return self.space.ranks.agree_(self._flatten(self._targets()))
+            flat = self.parameters[0].clone(memory_format=torch.contiguous_format).flatten()
+        else:
+            flat = self._flatten(self._targets(), self.space.empty(self.space.n))
+        return self.space.ranks.agree_(flat)
 
     def write(self, x: Tensor) -> None:
         if self._single:
@@ -69,12 +67,13 @@ class FlatParameters:
         else:
             self._copy(self._targets(), self._pieces(x))
 
-    def gradient(self) -> Tensor:
+    def gradient(self, out: Tensor) -> Tensor:
         """This rank's gradient. An unused parameter contributes zeros."""
         grad = self.parameters[0].grad
         if self._single and grad is not None and _is_like(grad, self.space):
-            return _flat_copy(grad)
-        return self._flatten([self._dense_gradient(p) for p in self.parameters])
+            (out if grad.ndim == 1 else out.view(grad.shape)).copy_(grad)
+            return out
+        return self._flatten([self._dense_gradient(p) for p in self.parameters], out)
 
     def write_gradient(self, gradient: Tensor) -> None:
         """Replace each `.grad` that is dense. The old one may be a tensor of the closure's own."""
@@ -110,12 +109,10 @@ class FlatParameters:
             for piece, shape in zip(pieces, self._shapes, strict=True)
         ]
 
-    def _blank(self, complete: bool) -> Tensor:
-        return self.space.empty(self.space.n) if complete else self.space.zeros(self.space.n)
-
-    def _flatten(self, tensors: Sequence[Tensor | None]) -> Tensor:
+    def _flatten(self, tensors: Sequence[Tensor | None], flat: Tensor) -> Tensor:
         sources = [tensor for tensor in tensors if tensor is not None]
-        flat = self._blank(complete=len(sources) == len(tensors))
+        if len(sources) < len(tensors):
+            flat.zero_()
         pieces = self._pieces(flat)
         if len(sources) < len(tensors):
             pieces = [piece for piece, t in zip(pieces, tensors, strict=True) if t is not None]

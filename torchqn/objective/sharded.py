@@ -95,14 +95,14 @@ class ShardedParameters(FlatParameters):
         self._single = False
 
     def read(self) -> Tensor:
-        flat = self._flatten(self._targets())
+        flat = self._flatten(self._targets(), self.space.zeros(self.space.n))
         for piece, parameter in zip(self._pieces(flat), self.parameters, strict=True):
             if not self._is_first_holder(parameter):
                 piece.zero_()
         return self.space.ranks.sum_(flat)
 
-    def gradient(self) -> Tensor:
-        flat = super().gradient()
+    def gradient(self, out: Tensor) -> Tensor:
+        flat = super().gradient(out.zero_())
         for piece, (*_, shards) in zip(self._pieces(flat), self._windows, strict=True):
             piece.mul_(shards)
         return flat
@@ -128,6 +128,3 @@ class ShardedParameters(FlatParameters):
             piece.narrow(dim, start, length) if shards > 1 else piece
             for piece, (dim, start, length, shards) in windows
         ]
-
-    def _blank(self, complete: bool) -> Tensor:
-        return super()._blank(complete=False)

@@ -138,6 +138,8 @@ class Loop:
         if notify is not None:
             objective.settle(end)
             stop = objective.ranks.any(notify(self._describe(move, n_eval)), objective.space.device)
+        if move.start is not end:
+            objective.recycle(move.start)
         change = end.loss - move.start.loss
         code = monitor.status(move.s_max, change, self._tolerances, eps, objective.flat.largest)
         if code != RUNNING:

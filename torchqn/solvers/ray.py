@@ -75,7 +75,7 @@ class Ray:
         self._latest = None
         if not step <= objective.finfo.max:
             return Trial(step, math.nan, math.nan)
-        x = torch.add(origin.x, self._d, alpha=step)
+        x = torch.add(origin.x, self._d, alpha=step, out=objective.blank())
         if objective.box is None:
             loss, gradient = objective.evaluate(x)
             point, (slope,) = self._measure(x, loss, gradient, gradient.dot(self._d))
