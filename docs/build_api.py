@@ -8,12 +8,15 @@ import torchqn
 from torchqn.optimizers import METHODS
 from torchqn.optimizers.dense import DenseOptimizer
 from torchqn.optimizers.quasi_newton import QuasiNewton
+from torchqn.result import Fit
 
 PAGE = Path(__file__).with_name("api.md")
 MEMBERS = [
     *("step", "solve", "result", "inverse_hessian", "reset", "register_iteration_hook"),
     *("add_param_group", "state_dict", "load_state_dict"),
 ]
+FUNCTIONS = ["minimize", "minimize_batch", "least_squares", "least_squares_batch", "curve_fit"]
+FUNCTIONS += ["root", "full_batch_closure"]
 
 
 def _markdown(item: object) -> str:
@@ -47,15 +50,18 @@ def render() -> str:
     for name, item in METHODS.items():
         if issubclass(item, DenseOptimizer):
             parts += _entry(name, item, signed=bool(item._own_options))
+    parts += _entry("LevenbergMarquardt", torchqn.LevenbergMarquardt)
+    parts += [_markdown(torchqn.LevenbergMarquardt.step), *_entry("per_sample", torchqn.per_sample)]
     parts += ["## What every optimizer has"]
     for name in MEMBERS:
         parts += _entry(name, getattr(QuasiNewton, name))
     parts += ["## Functions"]
-    for name in ("minimize", "minimize_batch", "root", "full_batch_closure"):
+    for name in FUNCTIONS:
         parts += _entry(name, getattr(torchqn, name))
     parts += ["## Logging and results", *_entry("TensorBoardLogger", torchqn.TensorBoardLogger)]
     for name in ("Result", "BatchResult", "Iteration", "Status"):
         parts += _entry(name, getattr(torchqn, name), signed=False)
+        parts += [_markdown(Fit)] if name == "Result" else []
     parts += ["[Statuses](statuses.md) lists the members."]
     return "\n\n".join(parts) + "\n"
 

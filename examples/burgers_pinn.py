@@ -21,7 +21,6 @@ import torchqn
 
 VISCOSITY = 0.01 / math.pi
 POINTS = 4000
-ITERATIONS_PER_DRAW = 200
 
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "torch.optim.LBFGS": partial(
@@ -35,6 +34,7 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "BFGS": torchqn.BFGS,
     "SSBFGS": torchqn.SSBFGS,
     "SSBroyden": torchqn.SSBroyden,
+    "LevenbergMarquardt": torchqn.LevenbergMarquardt,
 }
 
 
@@ -66,6 +66,17 @@ class Solution(nn.Module):
         return u_t + u * u_x - VISCOSITY * u_xx
 
 
+def residual_at(net: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor) -> Tensor:
+    """The same at one point, by `torch.func`, as `per_sample` needs it."""
+
+    def slope(x: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        (u_t, u_x), u = torch.func.grad_and_value(net, argnums=(0, 1))(t, x)
+        return u_x, (u, u_t, u_x)
+
+    u_xx, (u, u_t, u_x) = torch.func.grad(slope, has_aux=True)(x)
+    return u_t + u * u_x - VISCOSITY * u_xx
+
+
 def draw_points(model: Solution) -> tuple[Tensor, Tensor]:
     """Half uniformly, and half in proportion to the residual."""
     t, x = torch.rand(2, 10 * POINTS, dtype=torch.float64)
@@ -90,6 +101,9 @@ def train(name: str, seconds: float, seed: int) -> list[tuple[float, float]]:
         loss.backward(inputs=list(model.parameters()))
         return loss.detach()
 
+    def residuals() -> object:
+        return torchqn.per_sample(model, residual_at, *points)
+
     def error() -> float:
         with torch.no_grad():
             return float((model(*grid) - exact).norm() / exact.norm())
@@ -98,14 +112,16 @@ def train(name: str, seconds: float, seed: int) -> list[tuple[float, float]]:
     for _ in range(300):
         adam.step(closure)
 
-    iterations_per_step = 50
+    # An iteration of Levenberg-Marquardt costs as much as fifteen others, and gains more.
+    by_residuals = OPTIMIZERS[name] is torchqn.LevenbergMarquardt
+    iterations_per_step, steps_per_draw = (10, 1) if by_residuals else (50, 4)
     optimizer = OPTIMIZERS[name](model.parameters(), max_iter=iterations_per_step)
     history, elapsed = [(0.0, error())], 0.0
     while True:
         started = time.perf_counter()
-        if (len(history) - 1) * iterations_per_step % ITERATIONS_PER_DRAW == 0:
+        if (len(history) - 1) % steps_per_draw == 0:
             points = draw_points(model)  # between steps; the curvature is kept
-        optimizer.step(closure)
+        optimizer.step(residuals if by_residuals else closure)
         elapsed += time.perf_counter() - started
         if elapsed > seconds:
             return history
@@ -135,7 +151,7 @@ def main() -> None:
     args = parser.parse_args()
     torch.set_num_threads(1)
     runs = {}
-    for name in args.methods or ["torch.optim.LBFGS", "SSBroyden"]:
+    for name in args.methods or ["torch.optim.LBFGS", "SSBroyden", "LevenbergMarquardt"]:
         runs[name] = [train(name, args.seconds, args.seed)]
         print(f"{name:18} relative L2 error {runs[name][0][-1][1]:.1e}", flush=True)
     plot(runs, args.plot)

@@ -17,19 +17,8 @@ def model(c, top_rate, half_point):
     return top_rate * c / (half_point + c)
 
 
-def residuals(theta: torch.Tensor) -> torch.Tensor:
-    return model(concentration, *theta) - rate
-
-
-result = torchqn.minimize(lambda theta: residuals(theta).square().sum(), [100.0, 1.0])
-print(result.message)
-
-# A quasi-Newton H is good enough to steer by, but not for error bars: use the Jacobian.
-jacobian = torch.autograd.functional.jacobian(residuals, result.x)
-variance = result.fun / (len(rate) - len(result.x))
-errors = (variance * torch.linalg.inv(jacobian.T @ jacobian)).diagonal().sqrt()
-
-theirs, covariance = curve_fit(model, concentration.numpy(), rate.numpy(), p0=[200, 0.1])
+ours, covariance = torchqn.curve_fit(model, concentration, rate, p0=[100, 1])
+theirs, their_covariance = curve_fit(model, concentration.numpy(), rate.numpy(), p0=[200, 0.1])
 for k, name in enumerate(["top rate", "half point"]):
-    ours = f"{result.x[k]:.5g} ± {errors[k]:.3g}"
-    print(f"{name:11} {ours:20} SciPy: {theirs[k]:.5g} ± {covariance[k, k] ** 0.5:.3g}")
+    found = f"{ours[k]:.5g} ± {covariance[k, k].sqrt():.3g}"
+    print(f"{name:11} {found:20} SciPy: {theirs[k]:.5g} ± {their_covariance[k, k] ** 0.5:.3g}")

@@ -24,12 +24,16 @@ def curves(theta: torch.Tensor) -> torch.Tensor:
 
 
 started = time.perf_counter()
-result = torchqn.minimize_batch(
-    lambda theta: (curves(theta) - signal).square().sum(dim=1), t.new_ones(SIDE * SIDE, 3)
+result = torchqn.least_squares_batch(
+    lambda theta, measured: curves(theta) - measured,
+    t.new_ones(SIDE * SIDE, 3),
+    batch_args=(signal,),
 )
 seconds = time.perf_counter() - started
 print(f"{int(result.success.sum())} of {SIDE * SIDE} fits converged in {seconds:.1f} s")
 print("The dead pixel:", result.message[1000])
+misses = (result.x[:, 1] - true_rate.flatten()).abs() > 2 * result.std_errors[:, 1]
+print(f"{misses.double().mean():.1%} of the true rates lie beyond two standard errors")
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3), layout="constrained")
 fitted_rate = result.x[:, 1].where(result.success, torch.nan).view(SIDE, SIDE)

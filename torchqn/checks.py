@@ -1,9 +1,12 @@
 """Checks of plain values that users pass in, with errors that name the cure."""
 
 import math
+import sys
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from itertools import takewhile
 from numbers import Integral, Real
+from traceback import walk_stack
 from typing import Any
 
 
@@ -42,3 +45,10 @@ def refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> 
 def is_true(answer: Any) -> bool:
     """True of Python, NumPy or torch. Other values that a hook happens to return are not."""
     return (answer.item() if getattr(answer, "ndim", None) == 0 else answer) is True
+
+
+def level_of_caller() -> int:
+    """The `stacklevel` of the nearest frame that is neither ours nor torch's."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
+    inner = takewhile(lambda name: name.partition(".")[0] in ("torch", "torchqn"), names)
+    return 1 + len(list(inner))

@@ -65,7 +65,7 @@ _MESSAGES = {
     ),
     Status.NO_ROOT: (
         "No root was found: this is a least-squares point, where no step lowers the norm of "
-        "the residual. If the system has a root, try another start."
+        "the residual. If the system has a root, try another start; for a fit, use least_squares."
     ),
     Status.NON_FINITE: "The loss or its gradient is not finite at the start. Try another start.",
 }
@@ -114,6 +114,31 @@ class BatchResult:
     status: tuple[Status, ...]
     success: Tensor
     message: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Fit(Result):
+    """The `Result` of `least_squares`. Its `fun` is the residuals, and `grad` that of the cost.
+
+    Attributes:
+        cost: Half the sum of the squared residuals, or of their robust losses.
+        covariance: Of the real numbers in x, as (JᵀJ)⁻¹ times the variance of the residuals. It
+            is infinite for a parameter that the data do not determine.
+        std_errors: The roots of its diagonal, shaped like x.
+    """
+
+    cost: float
+    covariance: Tensor
+    std_errors: Tensor
+
+
+@dataclass(frozen=True)
+class BatchFit(BatchResult):
+    """The `BatchResult` of `least_squares_batch`: each field of a fit, with a row a problem."""
+
+    cost: Tensor
+    covariance: Tensor
+    std_errors: Tensor
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,7 @@ class Case:
     residuals: Callable[[Tensor], Tensor]
     x0: Tensor
     certified: Tensor
+    errors: Tensor  # the certified standard errors
 
     def loss(self, b: Tensor) -> Tensor:
         return self.residuals(b).square().sum()
@@ -96,12 +97,12 @@ def load_cases() -> list[Case]:
 
 def _load(name: str) -> list[Case]:
     lines = (DATA / "nist" / f"{name}.dat").read_text().splitlines()
-    table = [line.split()[2:5] for line in lines[:60] if re.match(r"\s*b\d+\s*=", line)]
-    *starts, certified = torch.from_numpy(np.array(table, dtype=float).T.copy())
+    table = [line.split()[2:6] for line in lines[:60] if re.match(r"\s*b\d+\s*=", line)]
+    *starts, certified, errors = torch.from_numpy(np.array(table, dtype=float).T.copy())
     y, *x = torch.from_numpy(np.loadtxt(lines[60:]).T.copy())
     if name == "Nelson":
         y = y.log()
     return [
-        Case(f"{name}/{number}", lambda b: MODELS[name](b, *x) - y, start, certified)
+        Case(f"{name}/{number}", lambda b: MODELS[name](b, *x) - y, start, certified, errors)
         for number, start in enumerate(starts, 1)
     ]

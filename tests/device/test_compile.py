@@ -53,6 +53,8 @@ def residuals(x):
         (torchqn.minimize, lambda x: squares(x).sum(), "bfgs"),
         (torchqn.minimize, lambda x: squares(x).sum(), "newton"),
         *((torchqn.minimize_batch, squares, method) for method in ("bfgs", "lbfgs")),
+        (lambda *given: torchqn.least_squares(*given[:2]), residuals, None),
+        (lambda *given: torchqn.least_squares_batch(*given[:2]), residuals, None),
         *((torchqn.root, residuals, method) for method in ("newton", "broyden1", "broyden2")),
     ],
 )

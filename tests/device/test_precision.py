@@ -102,8 +102,16 @@ def by_root(spy):
     return result.x
 
 
+def by_residuals(spy):
+    x = torch.linspace(0, 1, 300).requires_grad_()
+    optimizer = torchqn.LevenbergMarquardt([x], max_iter=3)
+    optimizer.register_iteration_hook(spy)
+    optimizer.step(lambda: spy() or x.exp() + x.roll(1) ** 3 - 2.3)
+    return x
+
+
 RUNS = {name: partial(by_optimizer, name) for name in ("BFGS", "SSBroyden", "Newton", "SR1-trust")}
-RUNS.update(batch=by_batch, root=by_root)
+RUNS.update(batch=by_batch, root=by_root, network=by_residuals)
 every_run = pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
 
 

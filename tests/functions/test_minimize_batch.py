@@ -85,5 +85,5 @@ def test_bad_input(method):
         torchqn.minimize_batch(valleys, [1.0, 2.0], method)
     with pytest.raises(ValueError, match="one loss a problem"):
         torchqn.minimize_batch(torch.sum, [[1.0, 2.0]], method)
-    with pytest.raises(TypeError, match="no option 'bounds'"):
-        torchqn.minimize_batch(valleys, [[1.0, 2.0]], method, bounds=(0, 1))
+    with pytest.raises(TypeError, match="no option 'c1'"):
+        torchqn.minimize_batch(valleys, [[1.0, 2.0]], method, c1=0.1)

@@ -202,3 +202,14 @@ def test_budget_and_callback():
 def test_bad_input(fun, options, message):
     with pytest.raises((TypeError, ValueError, MemoryError), match=message):
         torchqn.root(fun, [-1, 1], **options)
+
+
+@pytest.mark.parametrize(("dtype", "first"), [(torch.float32, 1990), (torch.float64, 1.7e9)])
+@pytest.mark.parametrize("method", ["newton", "broyden1"])
+def test_more_equations_than_unknowns_end_at_the_fit_on_raw_dates(dtype, first, method):
+    days = torch.arange(300.0, dtype=torch.float64) / 10
+    when, y = (first + days).to(dtype), (2 * days + torch.randn(300)).to(dtype)
+    result = torchqn.root(lambda p: p[0] + p[1] * when - y, torch.zeros(2, dtype=dtype), method)
+    centred = days - days.mean()
+    assert result.status is Status.NO_ROOT
+    assert_near(result.x[1], centred @ y.double() / (centred @ centred), 1e-3)

@@ -19,9 +19,9 @@ TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr
 
 # Arguments, and a pattern that the output must contain.
 EXAMPLES = {
-    "burgers_pinn": (["--seconds=1"], r"SSBroyden +relative L2 error \d"),
+    "burgers_pinn": (["--seconds=1"], r"(?s)SSBroyden +relative L2 error \d.*Marquardt +rel"),
     "curve_fit": ([], r"212\.68 ± 6\.95 +SciPy: 212\.68 ± 6\.95"),
-    "decay_map": ([], "5183 of 5184 fits converged"),
+    "decay_map": ([], r"(?s)5183 of 5184 fits converged.*[45]\.\d% of the true"),
     "digits_demo": (["--iterations=30"], r"(?s)BFGS .* 9\d\.\d%.*Adam .*max_iter"),
     "distributed": ([], r"loss 0\.0\d+ after 60 iterations"),
     "logistic_regression": ([], r"(.* \de-1\d  (PRECISION_LIMIT|GRADIENT_TOLERANCE)\n){11}"),

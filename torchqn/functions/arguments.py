@@ -1,4 +1,4 @@
-"""Reading the arguments that `minimize`, `minimize_batch` and `root` have in common."""
+"""The arguments and results that the functions have in common."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchqn.checks import is_true
 from torchqn.device.precision import widest_dtype
+from torchqn.device.transfer import send
+from torchqn.result import Status
 
 
 def starting_point(x0: Any) -> Tensor:
@@ -29,6 +31,41 @@ def starting_point(x0: Any) -> Tensor:
         memory_format=torch.contiguous_format,
     )
     return x
+
+
+def batch_start(x0: Any) -> Tensor:
+    start = starting_point(x0)
+    if start.ndim != 2 or start.is_complex():
+        raise ValueError(
+            f"x0 must be real and of shape (batch, n), got {start.dtype} of shape "
+            f"{tuple(start.shape)}. For one variable a problem, pass x0[:, None]."
+        )
+    return start
+
+
+def batch_outcome(code: Tensor) -> dict[str, Any]:
+    """The fields of a `BatchResult` that follow from the codes of the statuses."""
+    members = {member.value: member for member in Status}
+    status = tuple(map(members.__getitem__, code.tolist()))
+    successes = send(
+        [value for value, member in members.items() if member.success], code.dtype, code.device
+    )
+    messages = {member: member.message for member in Status}
+    success = (code[:, None] == successes).any(dim=1)
+    return {
+        "status": status,
+        "success": success,
+        "message": tuple(map(messages.__getitem__, status)),
+    }
+
+
+def sides_of(bounds: Any) -> Any:
+    """SciPy's least squares know only (lower, upper), so two lists of two are not in doubt."""
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        return bounds
+    return tuple(
+        np.array(side, float) if isinstance(side, tuple | list) else side for side in bounds
+    )
 
 
 def extra_arguments(args: Any) -> tuple[Any, ...]:

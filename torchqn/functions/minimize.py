@@ -61,7 +61,8 @@ def minimize(
     if name == "secant" and (x.numel() != 1 or x.is_complex()):
         raise ValueError("method='secant' is for one real variable. Use 'bfgs' for more.")
     optimizer = _METHODS[name]([x], **options)
-    keep_graph = optimizer.internals.options.starts_from_hessian
+    chosen = optimizer.internals.options
+    keep_graph = chosen is not None and chosen.starts_from_hessian
     started = False
 
     def closure() -> Tensor:

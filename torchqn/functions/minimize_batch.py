@@ -13,22 +13,24 @@ from torchqn.curvature.batched import BatchBFGS, BatchLBFGS
 from torchqn.device.eager import eager
 from torchqn.device.memory import require_memory
 from torchqn.device.precision import FullPrecision
-from torchqn.device.transfer import send
 from torchqn.functions.arguments import (
+    batch_outcome,
+    batch_start,
     call_back,
     differentiable,
     extra_arguments,
     method_name,
-    starting_point,
 )
+from torchqn.objective.bounds import box_for_rows, parse_bounds
 from torchqn.objective.domain import TrialErrors, is_outside_domain, parse_trial_errors
-from torchqn.result import BatchResult, Status
+from torchqn.objective.rows import RowFunction, parse_batch_args
+from torchqn.result import BatchResult
 from torchqn.solvers.batch.run import BatchRun
 from torchqn.stopping.neighbourhood import Rows
 
 _OPTIONS = (
     *("args", "callback", "progress", "max_iter", "tolerance_grad", "tolerance_change"),
-    *("history_size", "max_memory", "trial_errors"),
+    *("batch_args", "bounds", "history_size", "max_memory", "trial_errors"),
 )
 
 
@@ -39,6 +41,8 @@ def minimize_batch(
     method: str = "bfgs",
     *,
     args: Any = (),
+    batch_args: Any = (),
+    bounds: Any = None,
     callback: Callable[[Tensor], Any] | None = None,
     progress: bool = False,
     max_iter: int = 1000,
@@ -55,11 +59,14 @@ def minimize_batch(
     affect the others.
 
     Args:
-        fun: Maps a tensor of shape (batch, n) to one of shape (batch,). Entry i must depend on
-            row i alone. It always receives every row.
+        fun: `fun(x, *args, *batch_args)` maps a tensor of shape (rows, n) to one of shape (rows,).
+            Entry i must depend on row i alone.
         x0: The starts, of shape (batch, n). It is left as it is.
         method: "bfgs" or "lbfgs".
         args: Further arguments for `fun`.
+        batch_args: Tensors with a row for each problem. With them `fun` gets only the rows that
+            still run; without them it gets every row.
+        bounds: `(lower, upper)`, each None, a number, or a tensor that broadcasts to `x0`.
         callback: Called with a copy of all the rows after each round of trials. Returning
             True, or raising StopIteration, stops the run.
         progress: Show a bar of the problems that have ended.
@@ -71,12 +78,7 @@ def minimize_batch(
         trial_errors: As for `LBFGS`. An exception names no row, so it shortens every row's step.
     """
     refuse_unknown("minimize_batch", unknown, _OPTIONS)
-    name, start = method_name(method, ("bfgs", "lbfgs")), starting_point(x0)
-    if start.ndim != 2 or start.is_complex():
-        raise ValueError(
-            f"x0 must be real and of shape (batch, n), got {start.dtype} of shape "
-            f"{tuple(start.shape)}. For one variable a problem, pass x0[:, None]."
-        )
+    name, start = method_name(method, ("bfgs", "lbfgs")), batch_start(x0)
     kinds = parse_trial_errors(trial_errors)
     max_iter = check_count("max_iter", max_iter, least=0)
     tolerances = (
@@ -86,6 +88,12 @@ def minimize_batch(
     if history_size is not None:
         check_count("history_size", history_size, least=0)
     x, extra = start.to(torch.promote_types(start.dtype, torch.float32)), extra_arguments(args)
+    own, box = (
+        parse_batch_args(batch_args, start),
+        box_for_rows(start, parse_bounds(bounds), len(x)),
+    )
+    x = x if box is None else box.project(x)
+    function = RowFunction(fun, extra, own, start)
     if name == "bfgs":
         needed, who = x.nbytes * x.shape[1], f"BFGS on {len(x):,} × {x.shape[1]:,} parameters"
         require_memory(needed, x.device, max_memory, who, "its matrices", "Use method='lbfgs'")
@@ -94,10 +102,10 @@ def minimize_batch(
     callback = callback and precision.outside(callback)
 
     @precision.outside
-    def evaluate(rows: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(rows: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = rows.detach().to(start.dtype).requires_grad_()
-            losses = differentiable(fun(leaf, *extra))
+            losses = differentiable(function(leaf, index))
             if losses.shape != (len(rows),):
                 raise ValueError(
                     f"fun must return one loss a problem, of shape ({len(rows)},), got "
@@ -108,32 +116,36 @@ def minimize_batch(
         # Copies, since a CUDA graph writes the next outputs over these.
         return losses.detach().to(x.dtype, copy=True), gradients.to(x.dtype, copy=True)
 
-    def try_out(rows: Tensor) -> tuple[Tensor, Tensor]:
+    everyone = torch.arange(len(x), device=x.device)
+
+    def try_out(rows: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
+        index = which.nonzero()[:, 0] if own else everyone
+        losses, gradients = rows.new_full(rows.shape[:1], math.nan), torch.zeros_like(rows)
         try:
-            return evaluate(rows)
+            if len(index) == len(rows):
+                return evaluate(rows, index)
+            if len(index):
+                losses[index], gradients[index] = evaluate(rows[index], index)
         except Exception as error:
             if not is_outside_domain(error, kinds):
                 raise
-            return rows.new_full(rows.shape[:1], math.nan), torch.zeros_like(rows)
+        return losses, gradients
 
     with torch.no_grad(), precision, tqdm(desc=name, total=len(x), disable=not progress) as bar:
         curvature = BatchBFGS(x) if name == "bfgs" else BatchLBFGS(x, history_size)
-        first, eps = Rows(x, *evaluate(x)), max(epsilons)
-        run = BatchRun(try_out, first, curvature, eps, max_iter, tolerances)
+        first, eps = Rows(x, *evaluate(x, everyone)), max(epsilons)
+        run = BatchRun(try_out, first, curvature, box, eps, max_iter, tolerances)
         while unfinished := run.advance():
             bar.update(len(x) - unfinished - bar.n)
             if callback is not None and call_back(callback, run.at.x.to(start.dtype, copy=True)):
                 run.stop()
         bar.update(len(x) - bar.n)
 
-    status = tuple(map(Status, run.code.tolist()))
     return BatchResult(
         x=run.at.x.to(start.dtype),
         fun=run.at.loss,
         grad=run.at.grad.to(start.dtype),
         n_iter=run.n_iter,
         n_eval=run.n_eval,
-        status=status,
-        success=send([member.success for member in status], torch.bool, x.device),
-        message=tuple(member.message for member in status),
+        **batch_outcome(run.code),
     )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchqn.device.ranks import Ranks
 from torchqn.device.space import Space, as_real
 from torchqn.device.transfer import send, to_host
 
@@ -113,6 +114,10 @@ class Box(NamedTuple):
     inner_lower: Tensor
     inner_upper: Tensor
 
+    def take(self, rows: Tensor) -> "Box":
+        """Of a box with a row for each problem."""
+        return Box(*(side[rows] for side in self))
+
     def project(self, x: Tensor) -> Tensor:
         return torch.clamp(x, self.lower, self.upper)
 
@@ -180,3 +185,12 @@ def make_box(
     if any(map(_has_tensor, bounds)):
         _require_room(box.lower, box.upper)
     return box
+
+
+def box_for_rows(start: Tensor, bounds: Bounds | None, rows: int) -> Box | None:
+    """The box for a start that holds this many problems, with a row for each."""
+    if bounds is not None:
+        check_fit(bounds, start)
+    dtype = torch.promote_types(start.dtype.to_real(), torch.float32)
+    box = make_box([start], [bounds], Space(start.numel(), dtype, start.device, Ranks()))
+    return box and Box(*(side.view(rows, -1) for side in box))

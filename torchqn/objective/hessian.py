@@ -4,12 +4,10 @@ import torch
 from torch import Tensor
 
 from torchqn.curvature.start import is_badly_scaled
-from torchqn.device.space import Point, as_real, magnitudes
+from torchqn.device.space import Point, magnitudes
 from torchqn.device.transfer import anywhere
+from torchqn.objective.jacobian import by_rows, concatenate
 from torchqn.objective.loss import Objective
-
-# Rows per backward pass: bounds the memory that batched autograd takes.
-_ROWS_AT_ONCE = 32
 
 
 def hessian(objective: Objective, point: Point, extent: float) -> Tensor:
@@ -18,28 +16,6 @@ def hessian(objective: Objective, point: Point, extent: float) -> Tensor:
     if matrix is None or not bool(matrix.isfinite().all()):
         matrix = _by_differences(objective, point, extent)
     return (matrix + matrix.T).div_(2)
-
-
-def jacobian_rows(outputs: Tensor, inputs: list[Tensor]) -> Tensor:
-    """The Jacobian of a real vector, a column for each real number in the inputs."""
-    count = len(outputs)
-    columns = torch.arange(count, device=outputs.device)
-    blocks = []
-    for rows in torch.split(columns, _ROWS_AT_ONCE):
-        seeds = (rows[:, None] == columns).to(outputs.dtype)
-        parts = torch.autograd.grad(
-            outputs, inputs, seeds, retain_graph=True, allow_unused=True, is_grads_batched=True
-        )
-        blocks.append(_concatenate(list(parts), inputs, len(rows)))
-    return torch.cat(blocks)
-
-
-def _concatenate(parts: list[Tensor | None], like: list[Tensor], rows: int) -> Tensor:
-    pieces = []
-    for part, parameter in zip(parts, like, strict=True):
-        piece = parameter.new_zeros(rows, *parameter.shape) if part is None else part
-        pieces.append(as_real(piece).reshape(rows, -1))
-    return torch.cat(pieces, dim=1)
 
 
 def _by_autograd(objective: Objective, point: Point) -> Tensor | None:
@@ -56,12 +32,12 @@ def _by_autograd(objective: Objective, point: Point) -> Tensor | None:
                 # As the closure did, or TF32 alone would make the two gradients differ.
                 grad = objective.closure.precision.outside(torch.autograd.grad)
                 gradients = list(grad(loss, parameters, create_graph=True, allow_unused=True))
-            gradient = _concatenate(gradients, parameters, 1)[0].to(objective.space.dtype)
+            gradient = concatenate(gradients, parameters, 1).to(objective.space.dtype)
             gradient = objective.signed(gradient)
         # The closure may have added terms to .grad that the loss it returned knows nothing of.
         if float((gradient - point.grad).abs().max()) > objective.eps**0.5 * point.g_max:
             return None
-        return jacobian_rows(gradient, parameters).to(objective.space.dtype)
+        return by_rows(gradient, parameters)[0]
     except RuntimeError:
         # The graph was freed, or an operation in it has no second derivative.
         return None

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchqn.device.space import as_real, magnitudes
 from torchqn.device.transfer import send
 from torchqn.objective.domain import TrialErrors, is_outside_domain
-from torchqn.objective.hessian import jacobian_rows
+from torchqn.objective.jacobian import by_rows
 
 
 class Sample(NamedTuple):
@@ -28,12 +28,12 @@ def norm(vector: Tensor) -> Tensor:
     return largest * (vector / largest).square().sum().sqrt()
 
 
-def _flatten(tensor: Tensor) -> Tensor:
+def flatten(tensor: Tensor) -> Tensor:
     real = as_real(tensor)
     return real.reshape(-1).to(torch.promote_types(real.dtype, torch.float32))
 
 
-def _unflatten(flat: Tensor, like: Tensor) -> Tensor:
+def unflatten(flat: Tensor, like: Tensor) -> Tensor:
     values = torch.view_as_complex(flat.reshape(-1, 2)) if like.is_complex() else flat
     return values.to(like.dtype, copy=True).reshape(like.shape)
 
@@ -44,31 +44,31 @@ class System:
     def __init__(
         self, fun: Callable[..., Any], x0: Tensor, args: tuple[Any, ...], trial_errors: TrialErrors
     ) -> None:
-        self._trial_errors = trial_errors
+        self.trial_errors = trial_errors
         self._fun, self._x0, self._args = fun, x0, args
         self.eps = torch.finfo(x0.dtype).eps  # or the residuals', if that is coarser
         self.calls = 0
         self._output: Tensor | None = None
-        self.start: Sample = self.sample(_flatten(x0))
+        self.start: Sample = self.sample(flatten(x0))
         if not math.isfinite(self.start.norm):
             raise ValueError("fun(x0) or x0 is not finite. Start where the function is defined.")
         self.reach = float(self.start.x.abs().max())  # the largest ‖x‖∞ accepted so far
 
     def as_input(self, x: Tensor) -> Tensor:
-        return _unflatten(x, self._x0)
+        return unflatten(x, self._x0)
 
     def as_output(self, f: Tensor) -> Tensor:
         assert self._output is not None
-        return _unflatten(f, self._output)
+        return unflatten(f, self._output)
 
     def sizes(self, x: Tensor) -> Tensor:
         return magnitudes(x, x.abs().max().clamp(min=min(self.reach, 1.0)), self.eps)
 
     def sample(self, x: Tensor) -> Sample:
         try:
-            f = self._call(x).detach().clone()
+            f = self.call(x).detach().clone()
         except Exception as error:
-            if self._output is None or not is_outside_domain(error, self._trial_errors):
+            if self._output is None or not is_outside_domain(error, self.trial_errors):
                 raise
             f = torch.full_like(self.start.f, math.nan)
         return Sample(x, f, float(norm(f).where(x.isfinite().all(), math.nan)))
@@ -77,8 +77,9 @@ class System:
         """By autograd, or by central differences if `fun` leaves no usable graph."""
         x = at.x.detach().requires_grad_()
         try:
-            f = self._call(x)
-            matrix = jacobian_rows(f, [x]) if f.requires_grad else None
+            f = self.call(x)
+            with torch.enable_grad():
+                matrix = by_rows(f[None], [x])[0] if f.requires_grad else None
         except RuntimeError:
             matrix = None  # NumPy inside fun, say; a real fault is raised again below
         if matrix is None or not bool(matrix.isfinite().all()):
@@ -105,7 +106,7 @@ class System:
         ahead, behind = (end if math.isfinite(end.norm) else at for end in ends)
         return ((ahead.f - behind.f) / (ahead.x - behind.x).sum()).nan_to_num(0.0, 0.0, 0.0)
 
-    def _call(self, x: Tensor) -> Tensor:
+    def call(self, x: Tensor) -> Tensor:
         self.calls += 1
         with torch.enable_grad():
             output = _as_tensor(self._fun(self.as_input(x), *self._args), x)
@@ -118,7 +119,7 @@ class System:
                     f"fun returned shape {tuple(output.shape)}, and before that "
                     f"{tuple(self._output.shape)}. It must always return the same residuals."
                 )
-            return _flatten(output).to(x.dtype)
+            return flatten(output).to(x.dtype)
 
 
 def _as_tensor(output: Any, x: Tensor) -> Tensor:

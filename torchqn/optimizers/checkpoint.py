@@ -1,5 +1,7 @@
 """The checkpoint format: what `state_dict()["state"][0]` holds. docs/checkpoints.md lists it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
@@ -13,14 +15,30 @@ FORMAT_VERSION = 3
 _PLAIN = ("first_trial", "stride", "prev_loss", "edited")
 
 
+def label(method: str, sizes: list[int]) -> State:
+    """What a state is for."""
+    return {"format_version": FORMAT_VERSION, "method": method, "sizes": sizes}
+
+
+@contextmanager
+def shown_as(state: dict[Any, Any], entries: dict[Any, State]) -> Iterator[None]:
+    """Put these in an optimizer's `state` for as long as torch's `state_dict` takes."""
+    shown = dict(state)
+    state.clear()
+    state.update(entries)
+    try:
+        yield
+    finally:
+        state.clear()
+        state.update(shown)
+
+
 def pack(state: SolverState, method: str, sizes: list[int]) -> State:
     """Only dicts, lists, numbers, strings and tensors, for `weights_only=True`."""
     return {
         **asdict(state.counts),
         **{name: getattr(state, name) for name in _PLAIN},
-        "format_version": FORMAT_VERSION,
-        "method": method,
-        "sizes": sizes,
+        **label(method, sizes),
         "trained": list(state.trained),
         "monitor": None if state.monitor is None else asdict(state.monitor),
         "curvature": state.curvature_state(),
@@ -39,13 +57,20 @@ def upgrade(
     saved: State, group: dict[str, Any], method: str, sizes: list[int], trained: list[int]
 ) -> State:
     """Bring a saved state to the current format, or refuse it if it is for something else."""
-    if "format_version" not in saved:
-        if method != "LBFGS" or "history_size" not in group:
-            raise ValueError(
-                f"This checkpoint was not saved by torchqn's {method}. Load it into the kind of "
-                "optimizer that saved it; torchqn.LBFGS also loads torch.optim.LBFGS's."
-            )
+    if "format_version" not in saved and method == "LBFGS" and "history_size" in group:
         return _from_torch(saved, sizes, trained)
+    check_label(saved, method, sizes)
+    for migrate in (_from_version_1, _from_version_2)[saved["format_version"] - 1 :]:
+        saved = migrate(saved)
+    return saved
+
+
+def check_label(saved: State, method: str, sizes: list[int]) -> None:
+    if "format_version" not in saved:
+        raise ValueError(
+            f"This checkpoint was not saved by torchqn's {method}. Load it into the kind of "
+            "optimizer that saved it; torchqn.LBFGS also loads torch.optim.LBFGS's."
+        )
     if saved["format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"This checkpoint has format version {saved['format_version']}, and this torchqn "
@@ -58,9 +83,6 @@ def upgrade(
         )
     if list(saved["sizes"]) != sizes:
         raise _wrong_size(sum(saved["sizes"]), sizes)
-    for migrate in (_from_version_1, _from_version_2)[saved["format_version"] - 1 :]:
-        saved = migrate(saved)
-    return saved
 
 
 def _from_version_1(saved: State) -> State:

@@ -48,8 +48,7 @@ def read_bounds(groups: Groups, may_wait: bool = True) -> dict[int, Bounds | Non
     return found
 
 
-def read_options(groups: Groups, names: Iterable[str], searches: Collection[str | None]) -> Options:
-    """Check the named options, which users and schedulers may have edited since the last step."""
+def shared_values(groups: Groups, names: Iterable[str]) -> dict[str, Any]:
     values = {name: groups[0][name] for name in names}
     for name, value in values.items():
         if any(not _same(value, group[name]) for group in groups[1:]):
@@ -57,6 +56,12 @@ def read_options(groups: Groups, names: Iterable[str], searches: Collection[str 
                 f"{name} differs between parameter groups, but all groups form one vector and "
                 f"take one step. Give every group the same {name}; only bounds may differ."
             )
+    return values
+
+
+def read_options(groups: Groups, names: Iterable[str], searches: Collection[str | None]) -> Options:
+    """Check the named options, which users and schedulers may have edited since the last step."""
+    values = shared_values(groups, names)
     lr = values["lr"]
     if isinstance(lr, Tensor):
         if lr.numel() != 1:

@@ -1,20 +1,14 @@
-"""The last layer of every optimizer: step, solve, and report."""
+"""The last layer of every quasi-Newton optimizer: step and solve."""
 
-import sys
-import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial, wraps
-from itertools import takewhile
-from traceback import walk_stack
-from typing import Any, TypeVar, cast
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.hooks import RemovableHandle
 
-from torchqn.checks import check_count, is_true
+from torchqn.checks import check_count
 from torchqn.curvature.h0 import parse_h0
 from torchqn.device.eager import eager
 from torchqn.device.memory import require_memory
@@ -27,41 +21,24 @@ from torchqn.objective.edits import EDITS_HINT, Edits
 from torchqn.objective.loss import Objective
 from torchqn.optimizers.groups import read_bounds
 from torchqn.optimizers.plan import Fingerprint, Plan
+from torchqn.optimizers.reporting import FAILURES, Reporting, checks_for_closure
 from torchqn.optimizers.saving import SavingOptimizer
-from torchqn.reporting.progress import progress_hook
-from torchqn.reporting.watched import Internals, IterationHook
+from torchqn.reporting.watched import Internals
 from torchqn.result import Iteration, Result, Status
 from torchqn.solvers.loop import Loop
 from torchqn.solvers.options import Options
 
-_Step = TypeVar("_Step", bound=Callable[..., Any])
 
-
-def _checks_for_closure(step: _Step) -> _Step:
-    """Libraries read from the signature that a closure is needed; `Closure` tells the others."""
-
-    @wraps(step)
-    def lenient(self: Any, closure: Any = None) -> Any:
-        return step(self, closure)
-
-    return cast(_Step, lenient)
-
-
-class QuasiNewton(SavingOptimizer):
-    """The base of every optimizer here: a `torch.optim.Optimizer` over one flat vector."""
-
-    @property
-    def result(self) -> Result | None:
-        """How the last `step` or `solve` ended. None before the first, or if interrupted."""
-        return self._runtime.result
+class QuasiNewton(Reporting, SavingOptimizer):
+    """The base of the quasi-Newton optimizers: a `torch.optim.Optimizer` over one flat vector."""
 
     @property
     def internals(self) -> Internals:
         """For the package's own logger and functions. It is not public, and may change."""
-        return Internals(self._ranks, self._max_memory, self._options(), self._solver_state())
+        return Internals(self._ranks, self._max_memory, self._plan().options, self._solver_state())
 
     @eager
-    @_checks_for_closure
+    @checks_for_closure
     def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
         """Make up to `max_iter` iterations, and return the closure's first loss.
 
@@ -72,7 +49,7 @@ class QuasiNewton(SavingOptimizer):
         """
         plan = self._plan()
         first_loss, result = self._run(closure, plan, plan.options)
-        if result.status in _FAILURES:
+        if result.status in FAILURES:
             self._warn_once(result.message)
         return first_loss
 
@@ -86,21 +63,8 @@ class QuasiNewton(SavingOptimizer):
         """
         plan, max_iter = self._plan(), check_count("max_iter", max_iter, least=0)
         options = replace(plan.options, max_iter=max_iter, one_step=False)
-        with ExitStack() as stack:
-            if progress and self._ranks.rank == 0:
-                hook = stack.enter_context(progress_hook(self._method, options.max_iter))
-                stack.enter_context(self.register_iteration_hook(hook))
+        with self._progress(progress and self._ranks.rank == 0, max_iter):
             return self._run(closure, plan, options)[1]
-
-    def register_iteration_hook(self, hook: IterationHook) -> RemovableHandle:
-        """Call `hook(optimizer, iteration)` after each iteration. Returning True stops the run.
-
-        The hook sees the parameters at the accepted point and an `Iteration`. It must change
-        neither the parameters nor the loss; do that between steps.
-        """
-        handle = RemovableHandle(self._runtime.hooks)
-        self._runtime.hooks[handle.id] = hook
-        return handle
 
     def reset(self) -> None:
         """Forget the curvature. The counts go on."""
@@ -210,22 +174,7 @@ class QuasiNewton(SavingOptimizer):
 
     def _notify(self, grad_enabled: bool, iteration: Iteration) -> bool:
         self._publish_counts()
-        with torch.set_grad_enabled(grad_enabled):
-            answers = [hook(self, iteration) for hook in list(self._runtime.hooks.values())]
-        return any(map(is_true, answers))
-
-    def _warn_once(self, message: str) -> None:
-        if message not in self._runtime.warned:
-            self._runtime.warned.add(message)
-            warnings.warn(f"{self._method}: {message}", RuntimeWarning, _level_of_caller())
+        return self._call_hooks(grad_enabled, iteration)
 
 
-def _level_of_caller() -> int:
-    """The `stacklevel` of the nearest frame that is neither ours nor torch's."""
-    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
-    inner = takewhile(lambda name: name.partition(".")[0] in ("torch", "torchqn"), names)
-    return 1 + len(list(inner))
-
-
-_FAILURES = (Status.SEARCH_FAILED, Status.UNBOUNDED, Status.NON_SMOOTH)
-_DEAD_ENDS = (Status.PRECISION_LIMIT, *_FAILURES)
+_DEAD_ENDS = (Status.PRECISION_LIMIT, *FAILURES)

@@ -61,19 +61,12 @@ class SavingOptimizer(ConfiguredOptimizer):
         host memory, so every rank must call it. For `torch.distributed.checkpoint` it gathers
         nothing, and each rank writes its own share.
         """
-        self._solver_state()  # publishes the counts, if `state` was emptied
-        shown = dict(self.state)
         if resharding.is_asked_for():
             entries = self._pack_shares()
         else:
-            entries = {**shown, self._parameters()[0]: self._pack()}
-        self.state.clear()
-        self.state.update(entries)
-        try:
+            entries = {**self.state, self._parameters()[0]: self._pack()}
+        with checkpoint.shown_as(self.state, entries):
             return super().state_dict()
-        finally:
-            self.state.clear()
-            self.state.update(shown)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the options and the state. A checkpoint that is refused changes nothing."""

@@ -88,8 +88,10 @@ class TensorBoardLogger:
 
     def _log(self, optimizer: Watched, iteration: Iteration) -> None:
         with self._never_failing("its scalars"):
-            for tag, name in _TAGS.items() if self._writer is not None else ():
-                self._writer.add_scalar(tag, getattr(iteration, name), iteration.n_iter)
+            if self._writer is not None:
+                scalars = {tag: getattr(iteration, name) for tag, name in _TAGS.items()}
+                for tag, value in {**scalars, **optimizer.internals.scalars}.items():
+                    self._writer.add_scalar(tag, value, iteration.n_iter)
         if self._spectrum_every and iteration.n_iter % self._spectrum_every == 0:
             with self._never_failing("the spectrum"):
                 self._log_spectrum(_spectrum_sizes(optimizer.internals), iteration.n_iter)

@@ -1,6 +1,6 @@
 """All that code outside `optimizers` may know of an optimizer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
 
 from torch.optim import Optimizer
@@ -19,8 +19,9 @@ class Internals(NamedTuple):
 
     ranks: Ranks
     max_memory: float | None
-    options: Options
+    options: Options | None  # those of a quasi-Newton method
     state: SolverState
+    scalars: Mapping[str, float] = {}  # what else is worth logging, by tag
 
 
 @runtime_checkable

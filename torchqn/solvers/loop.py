@@ -3,9 +3,6 @@
 import math
 from collections.abc import Callable
 
-import torch
-from torch.linalg import vector_norm
-
 from torchqn.curvature.h0 import parse_h0
 from torchqn.curvature.interface import Curvature
 from torchqn.curvature.start import Start, choose_start
@@ -15,6 +12,7 @@ from torchqn.objective.hessian import hessian, positive_inverse
 from torchqn.objective.loss import Objective
 from torchqn.result import Iteration, Status
 from torchqn.solvers.changing import choose_caution, next_stride
+from torchqn.solvers.describe import describe
 from torchqn.solvers.examiner import Examiner, Finding, OutOfEvaluationsError
 from torchqn.solvers.options import Options
 from torchqn.solvers.state import SolverState
@@ -137,7 +135,8 @@ class Loop:
         stop = False
         if notify is not None:
             objective.settle(end)
-            stop = objective.ranks.any(notify(self._describe(move, n_eval)), objective.space.device)
+            iteration = describe(move, n_eval, self._counts, objective.sign)
+            stop = objective.ranks.any(notify(iteration), objective.space.device)
         if move.start is not end:
             objective.recycle(move.start)
         change = end.loss - move.start.loss
@@ -198,23 +197,3 @@ class Loop:
             h0 = "auto"
         searched = self._options.line_search_fn is not None
         return choose_start(h0, self.point, objective.space, searched=searched, other_scaling=other)
-
-    def _describe(self, move: Move, n_eval: int) -> Iteration:
-        start, end, counts = move.start, move.end, self._counts
-        unit = max(start.g_max, end.g_max)
-        s, y = end.x - start.x, (end.grad - start.grad) / unit
-        norms = [vector_norm(end.g / unit), vector_norm(s), vector_norm(y), y @ s]
-        g_norm, s_norm, y_norm, ys = torch.stack(norms).tolist()
-        return Iteration(
-            n_iter=counts.n_iter,
-            loss=self._objective.sign * end.loss,
-            grad_norm=g_norm * unit,
-            step_size=move.step,
-            step_length=s_norm,
-            n_eval=n_eval,
-            ys=ys * unit,
-            curvature=ys * unit / s_norm / s_norm if s_norm else math.nan,
-            scale=ys / unit / y_norm / y_norm if y_norm else math.nan,
-            n_skipped=counts.n_skipped,
-            n_restarts=counts.n_restarts,
-        )

@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
 from torchqn.device.space import loss_noise
 from torchqn.result import Status
 from torchqn.stopping.rowwise import Each, larger, negation, smaller, where
@@ -45,6 +48,25 @@ class Monitor:
     @classmethod
     def at(cls, loss: Each, g_max: Each, x_max: Each) -> "Monitor":
         return cls(loss, x_max, x_max, loss, g_max, x_max, loss, g_max)
+
+    def for_rows(self, like: Tensor) -> "Monitor":
+        """The same, with a tensor like this one in every field."""
+        kinds = {bool: torch.bool, int: torch.int64, float: like.dtype}
+        return Monitor(
+            *(
+                value.clone()
+                if isinstance(value, Tensor)
+                else torch.full_like(like, value, dtype=kinds[type(value)])
+                for value in vars(self).values()
+            )
+        )
+
+    def take(self, rows: Tensor) -> "Monitor":
+        return Monitor(*(values[rows] for values in vars(self).values()))
+
+    def put(self, rows: Tensor, part: "Monitor") -> None:
+        for name, values in vars(self).items():
+            setattr(self, name, values.index_copy(0, rows, getattr(part, name).to(values)))
 
     @property
     def extent(self) -> Each:

@@ -1,8 +1,6 @@
 """The state of a batch of problems, and one trial for all of them."""
 
 import math
-from collections.abc import Callable
-from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -11,15 +9,14 @@ from torch.linalg import vecdot
 from torchqn.curvature.batched import BatchCurvature
 from torchqn.curvature.start import first_step, is_badly_scaled
 from torchqn.device.space import loss_noise
+from torchqn.objective.bounds import Box
 from torchqn.result import Status
 from torchqn.solvers.batch.search import BatchSearch
 from torchqn.stopping.crawl import try_other_units
-from torchqn.stopping.neighbourhood import Problem, Rows
+from torchqn.stopping.neighbourhood import Evaluate, Problem, Rows
 from torchqn.stopping.progress import RUNNING, Monitor
 from torchqn.stopping.rowwise import largest
 from torchqn.stopping.verdict import Restart, Verdict, judge
-
-Evaluate: TypeAlias = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class BatchRun:
@@ -30,6 +27,7 @@ class BatchRun:
         evaluate: Evaluate,
         start: Rows,
         curvature: BatchCurvature,
+        box: Box | None,
         eps: float,
         max_iter: int,
         tolerances: tuple[float, float],
@@ -37,8 +35,8 @@ class BatchRun:
         self._function, self._curvature, self._eps = evaluate, curvature, eps
         self._max_iter, self._finfo = max_iter, torch.finfo(start.x.dtype)
         self._tolerances = max(tolerances[0], self._finfo.tiny), tolerances[1]
-        self.at = start
-        x, loss, g = start
+        self.at, self._box = start, box
+        x, loss, g = start.x, start.loss, self._downhill_part(start)
         self.code = torch.full_like(loss, RUNNING, dtype=torch.int64)
         self.n_eval = torch.ones_like(self.code)
         self._monitor = monitor = Monitor.at(loss, largest(g), largest(x))
@@ -79,10 +77,14 @@ class BatchRun:
 
     def _evaluate(self, x: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
         self.n_eval += which
-        return self._function(x)
+        return self._function(x, which)
+
+    def _downhill_part(self, at: Rows) -> Tensor:
+        """The gradient, less what the bounds block."""
+        return at.grad if self._box is None else self._box.projected_gradient(at.x, at.grad)
 
     def _begin(self, which: Tensor) -> None:
-        x, loss, g = self.at
+        x, loss, g = self.at.x, self.at.loss, self._downhill_part(self.at)
         by_size = is_badly_scaled(x, g) != (self._monitor.futile_restarts > 0)
         units, length, norm = first_step(x, g, loss, by_size)
         self._units = units.where(which[:, None], self._units)
@@ -97,8 +99,10 @@ class BatchRun:
         self._aim(which)
 
     def _aim(self, which: Tensor) -> None:
-        x, _, g = self.at
+        x, g = self.at.x, self._downhill_part(self.at)
         d = -self._units * self._curvature.times(self._units * g)
+        if self._box is not None:
+            d = self._box.feasible_part(x, self.at.grad, d)
         slope = vecdot(g, d)
         self._d = d.where(which[:, None], self._d)
         resolution = (x / d).abs().nan_to_num(math.inf).amin(dim=1) * self._eps
@@ -108,12 +112,24 @@ class BatchRun:
     def _try_steps(self, running: Tensor) -> None:
         at = self.at
         x = (at.x + self._search.step[:, None] * self._d).where(running[:, None], at.x)
+        bent = None
+        if self._box is not None:
+            inside, landed = self._box.land(x, self._d)
+            x, bent = inside.where(running[:, None], at.x), landed.any(dim=1)
         loss, g = self._evaluate(x, running)
         change = (loss - at.loss).where((loss + largest(g) + largest(x)).isfinite(), math.nan)
         noise = loss_noise(at.loss, self._eps)
-        accepted, failed = self._search.judge(change, vecdot(g, self._d), noise)
+        s, y = x - at.x, g - at.grad
+        if bent is None:
+            accepted, failed = self._search.judge(change, vecdot(g, self._d), noise)
+        else:
+            chord = vecdot(at.grad, s), vecdot(g, s)
+            accepted, failed = self._search.judge_in_box(
+                change, vecdot(g, self._d), noise, bent, chord
+            )
+            y *= s.logical_or(self._downhill_part(at))  # H learns the free variables' own curvature
         accepted, failed = accepted & running, failed & running
-        self._learn(accepted, (x - at.x) / self._units, (g - at.grad) * self._units)
+        self._learn(accepted, s / self._units, y * self._units)
         self._end(
             failed & self._search.never_turned() & (change < -at.loss.abs()), Status.UNBOUNDED
         )
@@ -125,7 +141,7 @@ class BatchRun:
         monitor, finfo = self._monitor, self._finfo
         s_max, change = largest(end.x - self.at.x), end.loss - self.at.loss
         self.at = end.where(which, self.at)
-        sizes = largest(end.grad), largest(end.x), s_max
+        sizes = largest(self._downhill_part(end)), largest(end.x), s_max
         monitor.record(end.loss, *sizes, self._eps, self._eps, which)
         code = monitor.status(s_max, change, self._tolerances, finfo.eps, finfo.max)
         self.code = code.where(which & self._unfinished, self.code)
@@ -139,7 +155,7 @@ class BatchRun:
         self._curvature.update(safe, s.where(safe[:, None], 0.0), y.where(safe[:, None], 0.0))
 
     def _examine(self) -> None:
-        monitor, problem = self._monitor, Problem(self._evaluate, self._eps)
+        monitor, problem = self._monitor, Problem(self._evaluate, self._eps, self._box)
         due = self._unfinished & ~monitor.stalled
         if bool(due.any()):
             monitor.put_off_review(due)

@@ -55,6 +55,27 @@ class BatchSearch:
         hopeless = width.isfinite() & ((flat & (self._count >= 3)) | (width <= self._resolution))
         return accepted, ~accepted & (hopeless | (self._count >= MAX_TRIALS))
 
+    def judge_in_box(
+        self,
+        change: Tensor,
+        slope: Tensor,
+        noise: Tensor,
+        bent: Tensor,
+        chord: tuple[Tensor, Tensor],
+    ) -> tuple[Tensor, Tensor]:
+        """Where a bound has `bent` the path, a fall along the chord is enough.
+
+        `chord` has the products of the step with the gradients at its two ends.
+        """
+        before, after = chord
+        estimate = (before + after) / 2
+        fall = estimate.where((change.abs() <= noise) & (estimate.abs() <= noise), change)
+        gained = bent & (before < 0) & (fall <= _C1 * before)
+        accepted, failed = self.judge(
+            change.masked_fill(bent & (change <= 0), math.nan), slope, noise
+        )
+        return accepted.where(~bent, gained), failed & ~gained
+
     def never_turned(self) -> Tensor:
         """Where the loss has kept falling, however long the step."""
         return self._high[0].isinf() & (self._count >= MAX_TRIALS)

@@ -6,9 +6,13 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
+from torchqn.device.precision import widest_dtype
+from torchqn.objective.residuals import FunctionResiduals
 from torchqn.objective.system import Sample, System, norm
 from torchqn.result import Status
 from torchqn.solvers.roots.models import regularised_steps, solve
+from torchqn.solvers.squares.robust import Cost
+from torchqn.solvers.squares.run import Limits, SquaresRun
 from torchqn.stopping.progress import extent
 from torchqn.stopping.residuals import ResidualErrors
 from torchqn.stopping.zeros import has_vanished, step_to_zero
@@ -16,6 +20,7 @@ from torchqn.stopping.zeros import has_vanished, step_to_zero
 _HALVINGS = 8  # a Newton step that needs more points in a poor direction
 _BROYDEN_TRIES = 4
 _SLOW_STEPS = 5
+_FIT_ITERATIONS = 100
 
 
 class RootIteration:
@@ -122,9 +127,28 @@ class RootIteration:
         if errors.hide_each(margin=32) and (fallen or errors.hide_the_norm(margin=4)):
             return Status.ROOT_FOUND
         if not errors.hide_the_norm(margin=32):
-            return Status.NO_ROOT
+            return self._by_least_squares() or Status.NO_ROOT
         self._weights = errors.weights()
         return self._by_zero() or self._by_damping(jacobian) or Status.NO_ROOT
+
+    def _by_least_squares(self) -> Sample | None:
+        """With more equations than unknowns the end is a fit, which unscaled steps can miss."""
+        system, x = self._system, self.at.x
+        if len(self.at.f) <= len(x):
+            return None
+        wide, limits = widest_dtype(x.device), Limits(_FIT_ITERATIONS, 0.0, 0.0)
+        function = FunctionResiduals(
+            lambda row, _: system.call(row[0]),
+            x[None],
+            system.eps,
+            wide,
+            system.trial_errors,
+            False,
+        )
+        run = SquaresRun(function, Cost(), None, limits)
+        while run.advance():
+            pass
+        return self._first_lower([run.x[0] - x])
 
     def _weighted(self, rows: Tensor) -> Tensor:
         return rows if self._weights is None else (rows.t() * self._weights).t()

@@ -1,0 +1,114 @@
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+import torch
+
+import torchqn
+from tests.helpers import assert_near, spd
+
+X = np.linspace(0.1, 5, 30)
+Y = 4 * X / (0.7 + X) + np.random.default_rng(0).normal(0, 0.1, 30)
+
+
+def saturation(x, top, half):
+    return top * x / (half + x)
+
+
+def assert_as_scipy(ours, *arguments, tolerance=1e-5, **options):
+    popt, pcov = scipy.optimize.curve_fit(*arguments, **options, xtol=1e-14, ftol=1e-14)
+    assert_near(ours[0].cpu() / torch.tensor(popt), 1, tolerance)
+    assert_near(ours[1].cpu() / torch.tensor(pcov), 1, 10 * tolerance)
+
+
+@pytest.mark.parametrize("kind", [np.array, list, tuple, pd.Series, torch.tensor])
+def test_data_of_any_kind(kind):
+    popt, pcov = torchqn.curve_fit(saturation, kind(X), kind(Y))
+    assert popt.dtype == pcov.dtype == torch.float64
+    assert_as_scipy((popt, pcov), saturation, X, Y)
+
+
+def test_float32_tensors_keep_their_dtype_and_device(device):
+    x = torch.tensor(X).float().to(device)
+    popt, pcov = torchqn.curve_fit(saturation, x, Y, [1, 1], sigma=0.1, bounds=(0, 10))
+    assert (popt.dtype, popt.device) == (pcov.dtype, pcov.device) == (x.dtype, x.device)
+    assert_as_scipy((popt, pcov), saturation, X, Y, tolerance=1e-3)
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+@pytest.mark.parametrize("sigma", [0.3, np.linspace(0.05, 0.3, 30), spd(30).numpy() / 100])
+def test_sigma_in_each_of_its_forms(sigma, absolute):
+    arguments = saturation, X, Y, (3, 1), sigma, absolute
+    assert_as_scipy(torchqn.curve_fit(*arguments), *arguments)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bounds": ([0, 0], [3.8, 2])},
+        {"bounds": (0.8, np.inf), "maxfev": 500},
+        {"loss": "soft_l1", "f_scale": 0.1, "method": "trf"},
+    ],
+)
+def test_scipy_s_options(options):
+    assert_as_scipy(torchqn.curve_fit(saturation, X, Y, **options), saturation, X, Y, **options)
+
+
+@pytest.mark.parametrize("pack", [np.stack, tuple, lambda rows: tuple(map(torch.tensor, rows))])
+def test_several_predictors(pack):
+    def plane(x, a, b):
+        first, second = x
+        return a * first + b * second
+
+    assert_as_scipy(torchqn.curve_fit(plane, pack([X, X**0.5]), Y), plane, (X, X**0.5), Y)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_model_written_for_numpy():
+    def rise(x, top, rate):
+        return top * (1 - np.exp(-rate * x))
+
+    assert_as_scipy(torchqn.curve_fit(rise, X, Y), rise, X, Y)
+
+
+def test_a_nan_is_named_or_left_out():
+    x, y, sigma = X.copy(), pd.Series(Y.copy()), np.linspace(1, 2, 30)
+    x[3], y[7] = np.nan, None
+    with pytest.raises(ValueError, match=r"xdata\[3\] is nan.*omit"):
+        torchqn.curve_fit(saturation, x, y)
+    with pytest.raises(ValueError, match=r"ydata\[7\]"):
+        torchqn.curve_fit(saturation, X, y)
+    ours = torchqn.curve_fit(saturation, x, y, sigma=sigma, nan_policy="omit")
+    x, y, sigma = (np.delete(values, [3, 7]) for values in (X, Y, sigma))
+    assert_as_scipy(ours, saturation, x, y, sigma=sigma)
+
+
+def test_full_output():
+    popt, _, details, message, code = torchqn.curve_fit(saturation, X, Y, full_output=True)
+    assert_near(details["fvec"], saturation(X, *popt.tolist()) - Y, 1e-12)
+    assert details["nfev"] > 2
+    assert (message[:9], code) == ("Converged", 1)
+
+
+def test_an_open_parameter_warns_and_a_failure_raises():
+    with pytest.warns(RuntimeWarning, match=r"\[0, 2\]"):
+        _, pcov = torchqn.curve_fit(lambda x, a, b, c: saturation(x, a * c, b), X, Y)
+    assert pcov.diagonal().isinf().tolist() == [True, False, True]
+    with pytest.raises(RuntimeError, match="Optimal parameters not found"):
+        torchqn.curve_fit(saturation, X, Y, maxfev=1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        ((lambda x, *p: x, X, Y), ValueError, "Pass p0"),
+        ((saturation, X, Y[:, None]), ValueError, "same shape"),
+        ((saturation, [], []), ValueError, "empty"),
+        ((saturation, ["a"] * 30, Y), TypeError, "xdata must be numbers"),
+        ((saturation, X, Y, None, np.zeros(30)), ValueError, "sigma must be positive"),
+        ((saturation, X, Y, None, None, False, (0, 1)), TypeError, "bounds="),
+    ],
+)
+def test_bad_input(arguments, error, message):
+    with pytest.raises(error, match=message):
+        torchqn.curve_fit(*arguments)

@@ -1,0 +1,260 @@
+import math
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+import torch
+
+import torchqn
+from benchmarks.problems import mgh, nist
+from tests.helpers import assert_near, vector
+from torchqn import Status
+
+DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+T = torch.linspace(0, 4, 40, dtype=torch.float64)
+NOISE = torch.randn(40, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+
+
+def decay(p, t=T):
+    return p[0] * torch.exp(-p[1] * t.to(p)) + p[2]
+
+
+DATA = decay(vector(3, 1.3, 0.5)) + 0.05 * NOISE
+
+
+def misfit(p, data=DATA):
+    return decay(p) - data.to(p)
+
+
+def by_scipy(fun, x0, **options):
+    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "jac": "3-point"}
+    return scipy.optimize.least_squares(
+        lambda x: fun(torch.tensor(x)).numpy(), x0, **tight, **options
+    )
+
+
+def errors_of(fit):
+    m, n = fit.jac.shape
+    return np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac)) * 2 * fit.cost / (m - n))
+
+
+@pytest.mark.skipif(not nist.DATA.is_dir(), reason="no NIST data")
+@pytest.mark.parametrize(
+    "case", nist.load_cases() if nist.DATA.is_dir() else [], ids=lambda c: c.name
+)
+def test_nist_s_certified_values_and_errors(case):
+    fit = torchqn.least_squares(case.residuals, case.x0)
+    assert fit.success
+    assert case.is_solved(fit.x)
+    if not case.name.startswith("Lanczos1"):  # its residuals are the data's own rounding
+        assert_near(fit.std_errors.sort().values / case.errors.sort().values, 1, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0"), [pytest.param(f, x, id=name) for name, f, x in mgh.least_squares()]
+)
+def test_it_ends_no_higher_than_minpack_or_at_a_minimum_of_its_own(fun, x0):
+    fit = torchqn.least_squares(fun, x0)
+    polished = by_scipy(fun, fit.x.numpy()).cost
+    assert fit.cost <= polished * (1 + 1e-6) + 1e-20 or not fit.success
+
+
+@DTYPES
+def test_every_field_agrees_with_scipy(dtype, device):
+    if dtype.itemsize > torchqn.device.precision.widest_dtype(device).itemsize:
+        pytest.skip("this device has no float64")
+    t, data = (values.to(dtype).to(device) for values in (T, DATA))
+    fit = torchqn.least_squares(lambda p: decay(p, t) - data, t.new_ones(3))
+    expected, tolerance = by_scipy(misfit, np.ones(3)), 10 * torch.finfo(dtype).eps ** 0.5
+    assert isinstance(fit, torchqn.Result)
+    assert fit.status is Status.PRECISION_LIMIT
+    assert {(v.dtype, v.device) for v in (fit.x, fit.fun, fit.grad, fit.covariance)} == {
+        (dtype, t.device)
+    }
+    assert_near(fit.x, expected.x, tolerance)
+    assert_near(fit.fun, expected.fun, tolerance)
+    assert_near(fit.cost / expected.cost, 1, tolerance)
+    assert_near(fit.std_errors.cpu() / errors_of(expected), 1, tolerance)
+    assert_near(fit.covariance.diagonal().sqrt() / fit.std_errors, 1, 1e-6)
+    assert_near(fit.grad, 0, tolerance)
+
+
+@DTYPES
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+def test_robust_losses_are_scipy_s(loss, dtype):
+    spoilt = DATA + 3 * (torch.arange(40) % 9 == 4)
+    options = {"loss": loss, "f_scale": 0.1}
+    fit = torchqn.least_squares(misfit, vector(2, 1, 0.4, dtype=dtype), args=spoilt, **options)
+    expected = by_scipy(lambda p: misfit(p, spoilt), [3, 1.3, 0.5], **options)
+    assert fit.success
+    assert_near(fit.x, expected.x, 1e-3 if dtype == torch.float32 else 1e-6)
+    assert_near(fit.cost / expected.cost, 1, 1e-5)
+    assert_near(fit.std_errors / errors_of(expected), 1, 1e-2)
+
+
+@DTYPES
+@pytest.mark.parametrize("seed", range(6))
+def test_bounded_linear_fits_are_scipy_s_and_no_trial_leaves_the_box(seed, dtype):
+    torch.manual_seed(seed)
+    matrix, target = torch.rand(30, 8).to(dtype), 2 * torch.randn(30).to(dtype)
+
+    def fun(x):
+        assert ((x >= 0) & (x <= 0.5)).all()
+        return matrix @ x - target
+
+    fit = torchqn.least_squares(fun, torch.ones(8, dtype=dtype), bounds=(0, 0.5))
+    expected = scipy.optimize.lsq_linear(matrix.double(), target.double(), (0, 0.5), "bvls")
+    assert fit.success
+    assert_near(fit.x, expected.x, 1e-4 if dtype == torch.float32 else 1e-9)
+
+
+def test_a_fixed_variable_has_no_error_and_uses_no_degree_of_freedom():
+    fit = torchqn.least_squares(misfit, [1.0, 1, 1], bounds=([0, 0, 0.5], [9, 9, 0.5]))
+    expected = by_scipy(lambda p: misfit(torch.cat([p, vector(0.5)])), [1, 1])
+    assert_near(fit.x, [*expected.x, 0.5], 1e-7)
+    assert_near(fit.std_errors, [*errors_of(expected), 0], 1e-7)
+
+
+@DTYPES
+@pytest.mark.parametrize(
+    "model",
+    [
+        pytest.param(lambda p: decay(torch.stack([p[0] * p[3], p[1], p[2]])), id="product"),
+        pytest.param(lambda p: decay(torch.stack([p[0] + 1e3 * p[3], p[1], p[2]])), id="sum"),
+        pytest.param(lambda p: decay(torch.stack([p[0] * p[3].exp(), p[1], p[2]])), id="exponent"),
+    ],
+)
+def test_parameters_that_the_data_leave_open_have_infinite_errors(model, dtype):
+    fit = torchqn.least_squares(lambda p: model(p) - DATA.to(p), torch.ones(4, dtype=dtype))
+    expected = by_scipy(misfit, np.ones(3))
+    assert fit.success
+    assert fit.std_errors.isinf().tolist() == [True, False, False, True]
+    assert_near(fit.std_errors[1:3] / errors_of(expected)[1:], (37 / 36) ** 0.5, 1e-2)
+
+
+def test_so_have_an_unused_parameter_of_an_exact_fit_and_all_without_spare_data():
+    exact = torchqn.least_squares(lambda p: p[0] * T - 2 * T, [1.0, 1])
+    assert exact.std_errors.isinf().tolist() == [False, True]
+    assert torchqn.least_squares(lambda p: p - 1, [0.0, 0]).std_errors.isinf().all()
+
+
+def test_the_condition_number_is_not_squared():
+    design = torch.vander(torch.linspace(1, 2, 60, dtype=torch.float64), 9)
+    assert torch.linalg.cond(design) > 1e9
+    fit = torchqn.least_squares(lambda c: design @ (c - 1), torch.zeros(9, dtype=torch.float64))
+    assert fit.success
+    assert_near(fit.x, 1, 1e-4)
+    assert fit.std_errors.isfinite().all()
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1, 1e15])
+def test_units_do_not_matter_in_float32(scale):
+    units = torch.tensor([scale, 1e-6, scale])
+    data = (scale * DATA).float()
+    fit = torchqn.least_squares(lambda p: decay(p, 1e6 * T) - data, units)
+    assert fit.success
+    assert_near(fit.x / units, by_scipy(misfit, np.ones(3)).x, 1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "first"), [(torch.float32, 1990), (torch.float64, 1.7e9)])
+def test_a_trend_over_raw_dates(dtype, first):
+    when, y = (first + 10 * T).to(dtype), (3 + 2 * T + NOISE).to(dtype)
+    fit = torchqn.least_squares(lambda p: p[0] + p[1] * when - y, torch.zeros(2, dtype=dtype))
+    expected = scipy.stats.linregress(when.double() - first, y.double())
+    assert fit.success
+    assert_near([fit.x[1] / expected.slope, fit.std_errors[1] / expected.stderr], 1, 1e-3)
+
+
+def test_two_terms_that_start_alike_do_not_stay_so():
+    data = 2 * torch.exp(-0.5 * T) + 3 * torch.exp(-4 * T)
+    fit = torchqn.least_squares(lambda p: p[:2] @ torch.exp(-p[2:, None] * T) - data, [1.0] * 4)
+    assert fit.success
+    assert_near(fit.x[2:].sort().values, [0.5, 4], 1e-7)
+
+
+def test_a_minimum_where_the_jacobian_vanishes():
+    fit = torchqn.least_squares(lambda x: x * x + 1, [2.0])
+    assert fit.success
+    assert_near(fit.x, 0, 1e-6)
+
+
+class Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        context.slope = x.exp()
+        return x.exp()
+
+    @staticmethod
+    def backward(context, seed):
+        return seed.detach() * context.slope
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        pytest.param(
+            lambda p: p[0].item() * np.exp(-p[1].item() * T.numpy()) + p[2].item(), id="numpy"
+        ),
+        pytest.param(lambda p: p[0] * torch.exp(-float(p[1]) * T) + p[2], id="one float"),
+        pytest.param(lambda p: p[0] * Opaque.apply(-p[1] * T) + p[2], id="opaque backward"),
+    ],
+)
+def test_functions_that_autograd_cannot_follow(model):
+    fit = torchqn.least_squares(lambda p: torch.as_tensor(model(p)) - DATA, [1.0, 1, 1])
+    assert fit.success
+    assert_near(fit.x, by_scipy(misfit, np.ones(3)).x, 1e-6)
+
+
+def test_shapes_lists_and_complex_numbers():
+    target = torch.randn(2, 3, dtype=torch.complex128)
+    fit = torchqn.least_squares(lambda z: [z.exp() - target.exp(), z - target], target + 0.2)
+    assert_near(fit.x, target, 1e-12)
+    assert fit.std_errors.shape == (2, 3)
+
+
+def test_many_variables_and_few_residuals_give_the_shortest_step():
+    matrix = torch.randn(5, 300, dtype=torch.float64).sign()
+    fit = torchqn.least_squares(lambda x: matrix @ x - 1, matrix.new_zeros(300))
+    assert fit.success
+    assert_near(fit.x, matrix.pinverse().sum(dim=1), 1e-9)
+
+
+def test_trials_outside_the_domain_are_shortened():
+    def fun(x):
+        return torch.linalg.cholesky(x.diag()).diagonal().log() - math.log(0.01)
+
+    assert_near(torchqn.least_squares(fun, [5.0, 9]).x, 1e-4, 1e-15)
+
+
+def test_limits_callbacks_and_other_tensors_gradients():
+    weight, seen = torch.ones((), requires_grad=True), []
+    fit = torchqn.least_squares(
+        lambda p: weight * misfit(p),
+        [1.0, 1, 1],
+        callback=lambda x: seen.append(x) or len(seen) == 2,
+    )
+    assert (fit.status, fit.n_iter, weight.grad) == (Status.STOPPED, 2, None)
+    assert torch.equal(seen[-1], fit.x)
+    assert torchqn.least_squares(misfit, [1.0, 1, 1], max_iter=1).status is Status.MAX_ITER
+    rough = torchqn.least_squares(misfit, [1.0, 1, 1], tolerance_grad=0.1)
+    assert rough.status is Status.GRADIENT_TOLERANCE
+    assert 1e-9 < rough.grad.abs().max() <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("fun", "options", "error", "message"),
+    [
+        (lambda p: misfit(p) / 0, {}, ValueError, "40 of the 40"),
+        (lambda p: None, {}, TypeError, "must be a tensor"),
+        (lambda p: misfit(p)[: 40 if p[0] == 1 else 9], {}, ValueError, "must stay the same"),
+        (misfit, {"loss": "l2"}, ValueError, "soft_l1"),
+        (misfit, {"f_scale": 0}, ValueError, "f_scale"),
+        (misfit, {"bound": None}, TypeError, "Did you mean 'bounds'"),
+        (misfit, {"max_memory": 100}, MemoryError, "its Jacobian"),
+    ],
+)
+def test_bad_input(fun, options, error, message):
+    with pytest.raises(error, match=message):
+        torchqn.least_squares(fun, [1.0, 1, 1], **options)

@@ -1,0 +1,168 @@
+"""`least_squares` and `least_squares_batch`: Levenberg-Marquardt behind a function call."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchqn.checks import refuse_unknown
+from torchqn.device.eager import eager
+from torchqn.functions.arguments import batch_start, extra_arguments, sides_of, starting_point
+from torchqn.functions.fitting import OPTIONS, Settings, fit_rows
+from torchqn.objective.bounds import box_for_rows, parse_bounds
+from torchqn.objective.domain import TrialErrors
+from torchqn.objective.rows import RowFunction, parse_batch_args
+from torchqn.objective.system import flatten, unflatten
+from torchqn.result import BatchFit, Fit
+
+
+@eager
+def least_squares(
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    args: Any = (),
+    bounds: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    callback: Callable[[Tensor], Any] | None = None,
+    progress: bool = False,
+    max_iter: int = 1000,
+    tolerance_grad: float | None = None,
+    tolerance_change: float | None = None,
+    max_memory: float | None = None,
+    trial_errors: TrialErrors = None,
+    **unknown: Any,
+) -> Fit:
+    """Minimise the cost ½ Σ `fun(x, *args)`², and estimate the errors of x.
+
+    Args:
+        fun: Maps a tensor shaped like `x0` to a tensor, or a list, of residuals. Jacobians
+            come from autograd, or from differences if `fun` leaves no graph.
+        x0: A tensor of any shape, a NumPy array, a list or a number. It is left as it is.
+        args: Further arguments for `fun`.
+        bounds: `(lower, upper)`, each None, a number, or a sequence or tensor like `x0`.
+        loss: "linear", or to resist outliers "soft_l1", "huber", "cauchy" or "arctan", as in SciPy.
+        f_scale: The size from which such a loss takes a residual for an outlier.
+        callback: Called with a copy of x after each iteration. Returning True, or raising
+            StopIteration, stops the run.
+        progress: Show a progress bar.
+        max_iter: The most iterations.
+        tolerance_grad: As for `LBFGS`, on the cost.
+        tolerance_change: As for `LBFGS`, on the cost.
+        max_memory: Bytes that the matrices may take, in place of the memory that is free.
+        trial_errors: As for `LBFGS`.
+
+    Returns:
+        A `Result` whose `fun` holds the residuals, with `cost`, `covariance` and `std_errors`.
+    """
+    refuse_unknown("least_squares", unknown, OPTIONS)
+    settings = Settings(
+        loss,
+        f_scale,
+        callback,
+        progress,
+        max_iter,
+        tolerance_grad,
+        tolerance_change,
+        max_memory,
+        trial_errors,
+    )
+    return fit_one(fun, starting_point(x0), extra_arguments(args), bounds, settings)
+
+
+def fit_one(
+    fun: Callable[..., Any], start: Tensor, args: tuple[Any, ...], bounds: Any, settings: Settings
+) -> Fit:
+    outputs: list[Any] = []
+
+    def of_row(x: Tensor, _rows: Tensor) -> Any:
+        output = fun(unflatten(x, start), *args)
+        if not outputs:
+            outputs.append(output.detach() if isinstance(output, Tensor) else None)
+        return output
+
+    if (callback := settings.callback) is not None:
+        settings = settings._replace(callback=lambda x: callback(unflatten(x, start)))
+    box = box_for_rows(start, parse_bounds(sides_of(bounds)), rows=1)
+    fits = fit_rows(
+        of_row, flatten(start)[None], torch.finfo(start.dtype).eps, box, settings, alone=True
+    )
+    (status,), like = fits.status, outputs[0]
+    return Fit(
+        x=unflatten(fits.x, start),
+        fun=fits.fun[0] if like is None else unflatten(fits.fun, like),
+        grad=unflatten(fits.grad, start),
+        n_iter=int(fits.n_iter),
+        n_eval=int(fits.n_eval),
+        status=status,
+        success=status.success,
+        message=status.message,
+        cost=float(fits.cost),
+        covariance=fits.covariance[0],
+        std_errors=unflatten(fits.std_errors, start),
+    )
+
+
+@eager
+def least_squares_batch(
+    fun: Callable[..., Any],
+    x0: Any,
+    *,
+    args: Any = (),
+    batch_args: Any = (),
+    bounds: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    callback: Callable[[Tensor], Any] | None = None,
+    progress: bool = False,
+    max_iter: int = 1000,
+    tolerance_grad: float | None = None,
+    tolerance_change: float | None = None,
+    max_memory: float | None = None,
+    trial_errors: TrialErrors = None,
+    **unknown: Any,
+) -> BatchFit:
+    """Fit many independent problems at once, each with its own damping, status and errors.
+
+    The other arguments are those of `least_squares`. A problem that is not finite at its start
+    stays there, and does not affect the others.
+
+    Args:
+        fun: `fun(x, *args, *batch_args)` maps (rows, n) to the residuals, (rows, m). Each row of
+            them must depend on its own row of x alone.
+        x0: The starts, of shape (batch, n). It is left as it is.
+        batch_args: Tensors with a row for each problem. With them `fun` gets only the rows that
+            still run; without them it gets every row.
+        bounds: `(lower, upper)`, each None, a number, or a tensor that broadcasts to `x0`.
+        callback: Called with a copy of all the rows after each round in which some have moved.
+
+    Returns:
+        A `BatchResult` whose `fun` holds the residuals, with `cost`, `covariance` and `std_errors`.
+    """
+    refuse_unknown("least_squares_batch", unknown, (*OPTIONS, "batch_args"))
+    settings = Settings(
+        loss,
+        f_scale,
+        callback,
+        progress,
+        max_iter,
+        tolerance_grad,
+        tolerance_change,
+        max_memory,
+        trial_errors,
+    )
+    start = batch_start(x0)
+    box = box_for_rows(start, parse_bounds(sides_of(bounds)), rows=len(start))
+    x = flatten(start).view(start.shape)
+    inside = (x if box is None else box.project(x)).to(start.dtype)
+    own = parse_batch_args(batch_args, start)
+    function = RowFunction(fun, extra_arguments(args), own, inside)
+    settings = settings._replace(takes_few_rows=bool(own))
+    eps = torch.finfo(start.dtype).eps
+    fits = fit_rows(
+        lambda x, rows: function(x.to(start.dtype), rows), x, eps, box, settings, alone=False
+    )
+    return replace(fits, x=fits.x.to(start.dtype))

@@ -1,0 +1,240 @@
+"""The Levenberg-Marquardt method, for a closure that returns residuals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from torchqn.checks import check_count, refuse_unknown
+from torchqn.device.eager import eager
+from torchqn.device.precision import FullPrecision, widest_dtype
+from torchqn.device.ranks import Ranks, world_size
+from torchqn.device.space import Move
+from torchqn.objective.bounds import Box, make_box, parse_bounds
+from torchqn.objective.domain import TrialErrors, parse_trial_errors
+from torchqn.objective.network import ClosureResiduals
+from torchqn.objective.parameters import FlatParameters, real_size
+from torchqn.objective.sharded import is_sharded, refuse_flat_shards
+from torchqn.optimizers import checkpoint, resharding
+from torchqn.optimizers.groups import parameters_of, plain, read_bounds, shared_values, trainable
+from torchqn.optimizers.reporting import FAILURES, Reporting, checks_for_closure
+from torchqn.optimizers.runtime import Runtime
+from torchqn.reporting.watched import Internals
+from torchqn.result import Result
+from torchqn.solvers.describe import describe
+from torchqn.solvers.squares.alone import finish, point_of
+from torchqn.solvers.squares.linear import FEW_VARIABLES
+from torchqn.solvers.squares.robust import Cost
+from torchqn.solvers.squares.run import FIRST_DAMPING, Limits, SquaresRun
+from torchqn.solvers.squares.start import check_start
+from torchqn.solvers.state import Counts
+
+_SHARED = ("max_iter", "tolerance_grad", "tolerance_change", "loss", "f_scale")
+_FRESH = {"n_iter": 0, "func_evals": 0, "damping": FIRST_DAMPING}
+
+
+class LevenbergMarquardt(Reporting, Optimizer):
+    """Minimises the cost ½‖r‖² of m residuals in n parameters: O(mn) memory, O(mn min(m, n)) time.
+
+    (JᵀJ + λD²) v = −Jᵀr, and v is then bent by geodesic acceleration
+
+    It has the members of the other optimizers, except `inverse_hessian`. A Jacobian that would
+    not fit is refused with a MemoryError as soon as the closure has shown its size.
+
+    Args:
+        params: Parameters or parameter groups, on one device. Up to 200 numbers each get a scale
+            of their own in D; more are taken for a network's weights, and share one.
+        max_iter: The most iterations in one `step`.
+        tolerance_grad: As for `LBFGS`, on the cost.
+        tolerance_change: As for `LBFGS`, on the cost.
+        loss: As for `least_squares`.
+        f_scale: As for `least_squares`.
+        bounds: As for `LBFGS`.
+        max_memory: Bytes that the matrices may take, in place of the memory that is free.
+        trial_errors: As for `LBFGS`.
+    """
+
+    _method = "LevenbergMarquardt"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        *,
+        max_iter: int = 20,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        loss: str = "linear",
+        f_scale: float = 1.0,
+        bounds: Any = None,
+        max_memory: float | None = None,
+        trial_errors: TrialErrors = None,
+        **unknown: Any,
+    ) -> None:
+        refuse_unknown(self._method, unknown, (*_SHARED, "bounds", "max_memory", "trial_errors"))
+        shared = map(plain, (max_iter, tolerance_grad, tolerance_change, loss, f_scale))
+        super().__init__(
+            params, dict(zip(_SHARED, shared, strict=True), bounds=parse_bounds(bounds))
+        )
+        self._max_memory, self._trial_errors = max_memory, parse_trial_errors(trial_errors)
+        self._runtime = Runtime()
+        self._options(), self._flatten(), read_bounds(self.param_groups), self._learnt()
+
+    @property
+    def internals(self) -> Internals:
+        """For the package's own logger and functions. It is not public, and may change."""
+        scalars = {"curvature/damping": self._learnt()["damping"]}
+        return Internals(Ranks(), self._max_memory, None, self._runtime.state, scalars)
+
+    @eager
+    @checks_for_closure
+    def step(self, closure: Callable[[], Any]) -> Tensor:  # type: ignore[override]
+        """Make up to `max_iter` iterations, and return the cost before them.
+
+        The closure returns a tensor of residuals, a `per_sample`, or a list of these, and does not
+        call `backward()`. It may change between steps.
+        """
+        first, result = self._run(closure, *self._options())
+        if result.status in FAILURES:
+            self._warn_once(result.message)
+        return first
+
+    @eager
+    def solve(
+        self, closure: Callable[[], Any], max_iter: int = 10_000, progress: bool = False
+    ) -> Result:
+        """Iterate until converged, or for at most `max_iter` iterations. `fun` is the cost."""
+        cost, limits = self._options()
+        limits = limits._replace(max_iter=check_count("max_iter", max_iter, least=0))
+        with self._progress(progress, limits.max_iter):
+            return self._run(closure, cost, limits)[1]
+
+    def reset(self) -> None:
+        """Forget the damping, from the next step on. The counts go on."""
+        self._learnt()["damping"] = FIRST_DAMPING
+
+    def state_dict(self) -> dict[str, Any]:
+        """A checkpoint that loads with `weights_only=True`."""
+        saved = {**self._learnt(), **checkpoint.label(self._method, self._sizes())}
+        # Under each parameter, as torch.distributed.checkpoint demands.
+        with checkpoint.shown_as(
+            self.state, {p: dict(saved) for p in parameters_of(self.param_groups)}
+        ):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the options and the state. A checkpoint that is refused changes nothing."""
+        loaded: dict[str, Any] = {}
+
+        def take(_: Optimizer, incoming: dict[str, Any]) -> dict[str, Any]:
+            saved = resharding.main_entry(incoming["state"])
+            checkpoint.check_label(saved, self._method, self._sizes())
+            loaded.update({name: saved[name] for name in _FRESH})
+            return {"state": {}, "param_groups": incoming["param_groups"]}
+
+        with (
+            self.register_load_state_dict_pre_hook(take),
+            self.register_load_state_dict_post_hook(
+                lambda _: self._learnt().update(loaded), prepend=True
+            ),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        own = {"_max_memory": self._max_memory, "_trial_errors": self._trial_errors}
+        return {**super().__getstate__(), **own}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self).setdefault("_runtime", Runtime())
+
+    def _learnt(self) -> dict[str, Any]:
+        """The state, which is where torch keeps it. Emptying that resets the optimizer."""
+        learnt: dict[str, Any] = self.state[parameters_of(self.param_groups)[0]]
+        learnt.update({**_FRESH, **learnt})
+        return learnt
+
+    def _sizes(self) -> list[int]:
+        return [real_size(parameter) for parameter in parameters_of(self.param_groups)]
+
+    def _options(self) -> tuple[Cost, Limits]:
+        max_iter, on_gradient, on_change, loss, f_scale = shared_values(
+            self.param_groups, _SHARED
+        ).values()
+        return Cost(loss, f_scale), Limits.of(max_iter, on_gradient, on_change)
+
+    def _flatten(self) -> FlatParameters:
+        everything = parameters_of(self.param_groups)
+        refuse_flat_shards(everything)
+        if any(map(is_sharded, everything)):
+            raise ValueError(
+                f"{self._method} runs in one process. For sharded parameters use LBFGS."
+            )
+        return FlatParameters([everything[index] for index in trainable(everything)], Ranks())
+
+    def _run(self, closure: Callable[[], Any], cost: Cost, limits: Limits) -> tuple[Tensor, Result]:
+        if not callable(closure):
+            raise TypeError(
+                f"{self._method} needs a closure that returns the residuals: step(closure)."
+            )
+        if world_size() > 1:
+            self._warn_once("Several ranks are running, and each will fit its own residuals alone.")
+        flat, learnt, grad_enabled = self._flatten(), self._learnt(), torch.is_grad_enabled()
+        precision, self._runtime.result = FullPrecision(flat.space.device), None
+        with torch.no_grad(), precision:
+            given = flat.read()
+            try:
+                function, run = self._start(closure, flat, given[None], precision, cost, limits)
+            except BaseException:
+                flat.write(given)
+                raise
+            first, earlier = (
+                run.cost[0].to(given.dtype),
+                Counts(learnt["n_iter"], learnt["func_evals"]),
+            )
+
+            def remember() -> Counts:
+                counts = Counts(
+                    earlier.n_iter + int(run.n_iter), earlier.func_evals + int(function.calls)
+                )
+                learnt.update(n_iter=counts.n_iter, func_evals=counts.func_evals)
+                learnt["damping"] = float(run.damping)
+                flat.write(run.x[0])
+                return counts
+
+            def notify(move: Move, n_eval: int) -> bool:
+                return precision.outside(self._call_hooks)(
+                    grad_enabled, describe(move, n_eval, remember())
+                )
+
+            try:
+                status = finish(run, function.calls, notify if self._runtime.hooks else None)
+                x, value, gradient, *_ = point_of(run)
+            finally:
+                remember()
+        counts = int(run.n_iter), int(function.calls)
+        self._runtime.result = Result(
+            x, value, gradient, *counts, status, status.success, status.message
+        )
+        return first, self._runtime.result
+
+    def _start(
+        self,
+        closure: Callable[[], Any],
+        flat: FlatParameters,
+        x: Tensor,
+        precision: FullPrecision,
+        cost: Cost,
+        limits: Limits,
+    ) -> tuple[ClosureResiduals, SquaresRun]:
+        bounds, (n, dtype, device, _) = read_bounds(self.param_groups, may_wait=False), flat.space
+        box = make_box(flat.parameters, [bounds[id(p)] for p in flat.parameters], flat.space)
+        if box is not None:
+            box, x = Box(*(side[None] for side in box)), box.project(x)
+        few = n <= FEW_VARIABLES
+        # JᵀJ needs twice the digits of J, but most GPUs would take thirty times as long for them.
+        dtype = widest_dtype(device) if few or x.is_cpu else dtype
+        function = ClosureResiduals(closure, flat, x, precision, dtype, self._trial_errors, few)
+        check_start(function, self._max_memory, "Use fewer samples in a step, or LBFGS", alone=True)
+        return function, SquaresRun(function, cost, box, limits, self._learnt()["damping"])

@@ -1,0 +1,70 @@
+"""What every optimizer tells of its runs: a result, hooks, a progress bar and warnings."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, ClassVar, TypeVar, cast
+
+import torch
+from torch.utils.hooks import RemovableHandle
+
+from torchqn.checks import is_true, level_of_caller
+from torchqn.optimizers.runtime import Runtime
+from torchqn.reporting.progress import progress_hook
+from torchqn.reporting.watched import IterationHook
+from torchqn.result import Iteration, Result, Status
+
+FAILURES = (Status.SEARCH_FAILED, Status.UNBOUNDED, Status.NON_SMOOTH)  # at which `step` warns
+
+_Step = TypeVar("_Step", bound=Callable[..., Any])
+
+
+def checks_for_closure(step: _Step) -> _Step:
+    """Libraries read from the signature that a closure is needed; our error tells the others."""
+
+    @wraps(step)
+    def lenient(self: Any, closure: Any = None) -> Any:
+        return step(self, closure)
+
+    return cast(_Step, lenient)
+
+
+class Reporting:
+    """A mixin for a `torch.optim.Optimizer`."""
+
+    _method: ClassVar[str]
+    _runtime: Runtime
+
+    @property
+    def result(self) -> Result | None:
+        """How the last `step` or `solve` ended. None before the first, or if interrupted."""
+        return self._runtime.result
+
+    def register_iteration_hook(self, hook: IterationHook) -> RemovableHandle:
+        """Call `hook(optimizer, iteration)` after each iteration. Returning True stops the run.
+
+        The hook sees the parameters at the accepted point and an `Iteration`. It must change
+        neither the parameters nor the loss; do that between steps.
+        """
+        handle = RemovableHandle(self._runtime.hooks)
+        self._runtime.hooks[handle.id] = hook
+        return handle
+
+    @contextmanager
+    def _progress(self, shown: bool, max_iter: int) -> Iterator[None]:
+        if not shown:
+            yield
+            return
+        with progress_hook(self._method, max_iter) as hook, self.register_iteration_hook(hook):
+            yield
+
+    def _call_hooks(self, grad_enabled: bool, iteration: Iteration) -> bool:
+        with torch.set_grad_enabled(grad_enabled):
+            answers = [hook(self, iteration) for hook in list(self._runtime.hooks.values())]
+        return any(map(is_true, answers))
+
+    def _warn_once(self, message: str) -> None:
+        if message not in self._runtime.warned:
+            self._runtime.warned.add(message)
+            warnings.warn(f"{self._method}: {message}", RuntimeWarning, level_of_caller())

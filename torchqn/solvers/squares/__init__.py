@@ -1,0 +1,4 @@
+"""Levenberg-Marquardt, for a batch of sums of squares. One problem is a batch of one.
+
+Start with `run`. `proposal` finds a step from the `linear` model, which `robust` has weighted.
+"""
