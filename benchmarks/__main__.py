@@ -4,7 +4,7 @@ import argparse
 import importlib
 
 SUITES = ["speed", "memory", "training", "minibatch", "accuracy", "fits"]
-SUITES += ["bounds", "batch", "ranks", "pinn", "reduced"]
+SUITES += ["bounds", "batch", "squares", "ranks", "pinn", "reduced"]
 
 
 def main() -> None:

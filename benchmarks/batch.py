@@ -25,7 +25,7 @@ def loss(theta: Tensor, data: Tensor) -> Tensor:
 
 def _reference(theta: Tensor, data: Tensor) -> Tensor:
     """Gauss-Newton from the true parameters, which shares no code with either contestant."""
-    for _ in range(60):
+    for _ in range(25):
         jacobian = torch.func.vmap(torch.func.jacfwd(residuals))(theta, data)
         step = torch.linalg.lstsq(jacobian, residuals(theta, data)[..., None]).solution
         theta = theta - step[..., 0]
@@ -45,11 +45,16 @@ def _by_scipy(x0: Tensor, data: Tensor) -> Tensor:
     return torch.stack([torch.from_numpy(fit) for fit in fits])
 
 
-def main(device: str, repeats: int) -> None:
+def draw(count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The starts, the noisy curves, and their best fits."""
     torch.manual_seed(0)
-    truth = torch.rand(CURVES, 3).double() * torch.tensor([4, 2.5, 1]) + torch.tensor([1, 0.4, 0])
-    data = residuals(truth, 0.03 * torch.randn(CURVES, len(TIMES)))
-    x0, expected = torch.ones_like(truth), _reference(truth, data)
+    truth = torch.rand(count, 3).double() * torch.tensor([4, 2.5, 1]) + torch.tensor([1, 0.4, 0])
+    data = residuals(truth, 0.03 * torch.randn(count, len(TIMES)))
+    return torch.ones_like(truth), data, _reference(truth, data)
+
+
+def main(device: str, repeats: int) -> None:
+    x0, data, expected = draw(CURVES)
     contestants = {
         "a loop over SciPy's BFGS": (1, lambda: _by_scipy(x0, data)),
         "`minimize_batch`, BFGS": (repeats, lambda: torchqn.minimize_batch(loss, x0, args=data).x),

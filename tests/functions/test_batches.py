@@ -87,6 +87,19 @@ def test_bounds_for_each_row(solve, dtype):
 
 
 @every_solver
+def test_a_first_step_does_not_end_on_a_bound_where_the_model_is_flat(solve):
+    times = torch.linspace(0.2, 1.5, 100)[:, None]
+    data = 0.5 * (-T / times).exp() + 0.01 * torch.randn(100, 30)
+    fits = solve(
+        lambda p, y: p[:, :1] * (-T / p[:, 1:]).exp() - y,
+        torch.ones(100, 2),
+        batch_args=data,
+        bounds=(1e-3, None),
+    )
+    assert_near(fits.x[:, 1:] / times, 1, 0.15)
+
+
+@every_solver
 def test_one_slow_problem_does_not_cost_a_whole_batch(solve):
     steepness = torch.ones(100, 1, dtype=torch.float64)
     steepness[17] = 1e3

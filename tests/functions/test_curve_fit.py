@@ -29,8 +29,8 @@ def test_data_of_any_kind(kind):
 
 
 def test_float32_tensors_keep_their_dtype_and_device(device):
-    x = torch.tensor(X).float().to(device)
-    popt, pcov = torchqn.curve_fit(saturation, x, Y, [1, 1], sigma=0.1, bounds=(0, 10))
+    x, y = (torch.tensor(values).float().to(device) for values in (X, Y))
+    popt, pcov = torchqn.curve_fit(saturation, x, y, [1, 1], sigma=0.1, bounds=(0, 10))
     assert (popt.dtype, popt.device) == (pcov.dtype, pcov.device) == (x.dtype, x.device)
     assert_as_scipy((popt, pcov), saturation, X, Y, tolerance=1e-3)
 
@@ -81,6 +81,13 @@ def test_a_nan_is_named_or_left_out():
     ours = torchqn.curve_fit(saturation, x, y, sigma=sigma, nan_policy="omit")
     x, y, sigma = (np.delete(values, [3, 7]) for values in (X, Y, sigma))
     assert_as_scipy(ours, saturation, x, y, sigma=sigma)
+
+
+def test_an_array_of_dates_is_not_rounded_to_a_tensor_s_dtype():
+    popt, _ = torchqn.curve_fit(
+        lambda x, a, b: a * x + b, np.arange(40) + 1.7e9, torch.arange(40.0)
+    )
+    assert_near(popt[0], 1, 1e-6)
 
 
 def test_full_output():

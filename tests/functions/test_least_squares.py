@@ -139,6 +139,23 @@ def test_so_have_an_unused_parameter_of_an_exact_fit_and_all_without_spare_data(
     assert torchqn.least_squares(lambda p: p - 1, [0.0, 0]).std_errors.isinf().all()
 
 
+@DTYPES
+def test_so_has_the_rate_of_an_amplitude_that_an_exact_fit_leaves_at_rounding(dtype):
+    fit = torchqn.least_squares(lambda p: decay(p) - 5, torch.ones(3, dtype=dtype))
+    assert fit.std_errors[1].isinf()
+
+
+@DTYPES
+@pytest.mark.parametrize("height", [1e5, 1e6, 1e7, 3e9, 1e12])
+def test_a_far_start_is_not_flung_onto_a_plateau(dtype, height):
+    t = torch.linspace(0, 10, 60, dtype=dtype)
+    fit = torchqn.least_squares(
+        lambda p: p[0] * (-p[1] * t).exp() - height * (-t / 2).exp(), t.new_ones(2)
+    )
+    assert fit.success
+    assert_near(fit.x / vector(height, 0.5), 1, 1e-4)
+
+
 def test_the_condition_number_is_not_squared():
     design = torch.vander(torch.linspace(1, 2, 60, dtype=torch.float64), 9)
     assert torch.linalg.cond(design) > 1e9

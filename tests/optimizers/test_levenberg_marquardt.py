@@ -104,6 +104,32 @@ def test_a_resumed_run_is_the_unbroken_one(way, width, tmp_path):
     assert resumed.state_dict()["state"][0]["n_iter"] == 6
 
 
+def test_a_layer_that_is_used_twice_and_a_weight_that_is_tied():
+    ends = []
+    for closure in (lambda m: m(X) - Y, lambda m: per_sample(m, misfit, X, Y)):
+        first, _, twice, _, last = network()
+        tied = nn.Linear(8, 8).double()
+        tied.weight = weight = twice.weight
+        model = nn.Sequential(first, twice, nn.Tanh(), twice, nn.Tanh(), tied, last)
+        optimizer = LevenbergMarquardt(model.parameters(), max_iter=3)
+        optimizer.step(lambda closure=closure, model=model: closure(model))
+        assert twice.weight is tied.weight is weight
+        ends.append(optimizer.result.x)
+    assert_near(*ends, 1e-7)
+
+
+def test_raw_targets_do_not_saturate_a_small_network():
+    model, targets = network(6, dtype=torch.float32), 1e4 * Y.float() + 1e5
+    result = LevenbergMarquardt(model.parameters()).solve(lambda: model(X.float()) - targets, 200)
+    assert 2 * result.fun < 0.01 * len(X) * targets.var()
+
+
+def test_dropout_in_per_sample_is_told_what_to_do():
+    model = nn.Sequential(network(), nn.Dropout())
+    with pytest.raises(RuntimeError, match=r"model\.eval"):
+        LevenbergMarquardt(model.parameters()).step(lambda: per_sample(model, misfit, X, Y))
+
+
 def test_other_checkpoints_are_refused():
     x = parameter(1, 2)
     for other, message in [

@@ -42,7 +42,7 @@ def curve_fit(
 ) -> tuple[Any, ...]:
     """Fit `ydata ≈ f(xdata, *p)`. The arguments and the return value are SciPy's.
 
-    The fit has the dtype and the device of the tensors among the data; other data is float64.
+    The fit is on the data's device: in float64, or if all the data are tensors, in their dtype.
     It raises RuntimeError if it does not converge, and warns if an error is infinite.
 
     Args:
@@ -70,7 +70,7 @@ def curve_fit(
     check_choice("nan_policy", nan_policy, (None, "raise", "omit"))
     if check_finite not in (None, True, False):
         raise TypeError(f"check_finite must be True or False, got {check_finite!r}. Name bounds=.")
-    convert = _converter(xdata, ydata, p0)
+    convert = _converter(xdata, ydata, *([p0] if isinstance(p0, Tensor) else []))
     x, y = convert("xdata", xdata), convert("ydata", ydata)
     errors = None if sigma is None else convert("sigma", sigma)
     if nan_policy == "omit":
@@ -123,7 +123,10 @@ def _converter(*data: Any) -> Callable[[str, Any], Tensor]:
     tensors = [part for part in parts if isinstance(part, Tensor)]
     device = next((t.device for t in tensors if not t.is_cpu), torch.device("cpu"))
     dtypes = [t.dtype.to_real() for t in tensors if t.is_floating_point() or t.is_complex()]
-    dtype = reduce(torch.promote_types, dtypes, torch.float32) if dtypes else widest_dtype(device)
+    all_tensors = dtypes and len(tensors) == len(parts)  # else rounding could ruin raw dates
+    dtype = (
+        reduce(torch.promote_types, dtypes, torch.float32) if all_tensors else widest_dtype(device)
+    )
 
     def convert(name: str, values: Any) -> Tensor:
         if isinstance(values, tuple | list) and any(isinstance(part, Tensor) for part in values):
@@ -186,7 +189,8 @@ def _whitener(errors: Tensor | None, y: Tensor) -> Callable[[Tensor], Tensor]:
             )[:, 0]
     raise ValueError(
         f"sigma must be positive, for each of the {y.numel()} points or for all, or a positive "
-        f"definite matrix of that size. It has shape {tuple(errors.shape)}."
+        f"definite matrix of that size. It has shape {tuple(errors.shape)} and "
+        f"a least entry of {errors.min().item()}."
     )
 
 

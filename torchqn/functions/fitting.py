@@ -16,7 +16,7 @@ from torchqn.result import BatchFit
 from torchqn.solvers.squares.robust import Cost
 from torchqn.solvers.squares.run import Limits, SquaresRun
 from torchqn.solvers.squares.start import check_start
-from torchqn.solvers.squares.uncertainty import covariance
+from torchqn.solvers.squares.uncertainty import covariance, has_no_effect
 
 
 class Settings(NamedTuple):
@@ -97,7 +97,12 @@ def _at_the_end(
         variance = (
             None if known_errors else (2 * run.cost[rows] / spare).where(spare > 0, torch.inf)
         )
-        found = residuals, model.gradient, covariance(model, free, function.accuracy, variance)
+        faint = has_no_effect(x, function.x0[rows], model.column_norms, function.eps)
+        found = (
+            residuals,
+            model.gradient,
+            covariance(model, free, faint, function.accuracy, variance),
+        )
     else:  # one number, since n × n of them may not fit
         found = *function.pull_back(x, rows, cost.slopes), x.new_full((len(x), 1, 1), torch.inf)
     if len(rows) == batch:

@@ -118,6 +118,13 @@ class Box(NamedTuple):
         """Of a box with a row for each problem."""
         return Box(*(side[rows] for side in self))
 
+    def approached(self, x: Tensor, pressing: Tensor) -> "Box":
+        """The box for one step: most of the way to each bound, and all of it if the last was too.
+
+        On a bound, a variable such as an amplitude or a time constant can switch others off.
+        """
+        return Box(*(side.where(pressing | (side == x), x + 0.9 * (side - x)) for side in self))
+
     def project(self, x: Tensor) -> Tensor:
         return torch.clamp(x, self.lower, self.upper)
 

@@ -12,6 +12,11 @@ from torchqn.device.space import as_real
 
 _CHUNK_NUMBERS = 2**20  # of the Jacobian, on the CPU, where a chunk should stay in the cache
 _CHUNK_NUMBERS_ELSEWHERE = 2**26
+_HINT = (
+    "per_sample calls residual on one sample, with no batch dimension, under vmap. Call "
+    "model.eval() to fix dropout and BatchNorm, give BatchNorm a batch by net(x[None])[0], and "
+    "take derivatives with torch.func, not torch.autograd."
+)
 
 
 class _Holder(nn.Module):
@@ -45,36 +50,46 @@ class PerSample:
     def __truediv__(self, divisor: float) -> "PerSample":
         return self * (1 / float(divisor))
 
-    def values(self, swapped: dict[str, Tensor] | None = None, rows: int | None = None) -> Tensor:
+    def values(self, swapped: dict[int, Tensor] | None = None, rows: int | None = None) -> Tensor:
         """Of shape (samples, residuals of one): of the first few, and with other parameters."""
         tensors = [tensor[:rows] for tensor in self.tensors]
-        found: Tensor = vmap(lambda *row: functional_call(self.holder, swapped or {}, row))(
-            *tensors
-        )
-        return found * self.weight
+        try:
+            found: Tensor = vmap(lambda *row: self._of_sample(swapped or {}, row))(*tensors)
+        except (RuntimeError, ValueError) as error:
+            if len(error.args) == 1:  # its type and place stay, which `trial_errors` goes by
+                error.args = (f"{error}\n{_HINT}",)
+            raise
+        return found
 
-    def detached(self, parameters: Sequence[Tensor]) -> dict[str, Tensor]:
-        """Those of these parameters that are the model's, by name."""
-        wanted = set(map(id, parameters))
-        return {name: p.detach() for name, p in self.holder.named_parameters() if id(p) in wanted}
+    def detached(self, parameters: Sequence[Tensor]) -> dict[int, Tensor]:
+        """Those of these parameters that are the model's, by their id."""
+        own = set(map(id, self.holder.parameters()))
+        return {id(p): p.detach() for p in parameters if id(p) in own}
 
     def jacobian_chunks(
         self, parameters: Sequence[Tensor], width: int
     ) -> Iterator[list[Tensor | None]]:
         """For each chunk of samples and each parameter of the model, a block of the Jacobian."""
         swapped = self.detached(parameters)
-        names = {id(p): name for name, p in self.holder.named_parameters()}
-
-        def of_sample(values: dict[str, Tensor], row: tuple[Tensor, ...]) -> Tensor:
-            found: Tensor = functional_call(self.holder, values, row) * self.weight
-            return found[0] if width == 1 else found
-
-        derivative = vmap(grad(of_sample) if width == 1 else jacrev(of_sample), in_dims=(None, 0))
+        of_one = (
+            jacrev(self._of_sample) if width > 1 else grad(lambda *both: self._of_sample(*both)[0])
+        )
         numbers = _CHUNK_NUMBERS if parameters[0].is_cpu else _CHUNK_NUMBERS_ELSEWHERE
         size = max(1, numbers // (width * sum(p.numel() for p in parameters)))
         for chunk in zip(*(torch.split(tensor, size) for tensor in self.tensors), strict=True):
-            blocks = derivative(swapped, chunk)
-            yield [blocks.get(names.get(id(p))) for p in parameters]
+            blocks = vmap(of_one, in_dims=(None, 0))(swapped, chunk) if swapped else {}
+            yield [blocks.get(id(p)) for p in parameters]
+
+    def _of_sample(self, swapped: dict[int, Tensor], row: tuple[Tensor, ...]) -> Tensor:
+        # Each module once: torch would fail to put back the parameters of one that it swaps twice.
+        places = {
+            f"{prefix}.{name}": swapped[id(p)]
+            for prefix, module in self.holder.named_modules()
+            for name, p in module.named_parameters(recurse=False, remove_duplicate=False)
+            if id(p) in swapped
+        }
+        found: Tensor = functional_call(self.holder, places, row, tie_weights=False)
+        return found * self.weight
 
 
 def per_sample(model: nn.Module, residual: Callable[..., Any], *tensors: Tensor) -> PerSample:
@@ -83,7 +98,8 @@ def per_sample(model: nn.Module, residual: Callable[..., Any], *tensors: Tensor)
     Its Jacobian is taken by `torch.func.vmap`, in chunks, at about the cost of one backward pass.
 
     Args:
-        model: The network. It must treat each sample alone: no dropout, and BatchNorm in `eval()`.
+        model: The network. It must treat each sample alone: no dropout, and BatchNorm in `eval()`
+            and with a batch of one, as `net(x[None])[0]`.
         residual: Gives one sample's residual, or several. `net` is the model as a pure function,
             so take its derivatives with `torch.func`.
         *tensors: Each with a row for each sample.

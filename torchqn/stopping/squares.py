@@ -16,10 +16,13 @@ def cost_noise(x: Tensor, column_norms: Tensor, cost: Tensor, count: int, eps: f
     return noise
 
 
-def is_least(
-    promise: Tensor, least_pivot: Tensor, noise: Tensor, cost: Tensor, gain: Tensor, eps: float
-) -> Tensor:
-    """`least_pivot` is that of the Jacobian's factor, with columns of at most unit length."""
+def is_level(promise: Tensor, noise: Tensor, cost: Tensor, gain: Tensor, eps: float) -> Tensor:
     # In a dtype that is too coarse for the problem, even the noise hides a real gain.
     harmless = (noise <= max(eps**0.5, 1e-4) * cost) | (cost <= eps * gain)
-    return (promise <= 4 * noise) & (least_pivot > 100 * eps) & harmless
+    level: Tensor = (promise <= 4 * noise) & harmless
+    return level
+
+
+def has_full_rank(least_pivot: Tensor, eps: float) -> Tensor:
+    """Of the Jacobian's factor, with columns of at most unit length."""
+    return least_pivot > 100 * eps

@@ -42,6 +42,7 @@ class BatchRun:
         self._monitor = monitor = Monitor.at(loss, largest(g), largest(x))
         monitor.iterations, monitor.stalled = torch.zeros_like(self.code), ~self._unfinished
         self._units, self._d = torch.ones_like(x), torch.zeros_like(x)
+        self._pressing = torch.zeros_like(x, dtype=torch.bool)  # stopped in the last step
         self._search = BatchSearch(loss)
 
         self._end(~(loss + monitor.x_max + monitor.g_max).isfinite(), Status.NON_FINITE)
@@ -114,7 +115,7 @@ class BatchRun:
         x = (at.x + self._search.step[:, None] * self._d).where(running[:, None], at.x)
         bent = None
         if self._box is not None:
-            inside, landed = self._box.land(x, self._d)
+            inside, landed = self._box.approached(at.x, self._pressing).land(x, self._d)
             x, bent = inside.where(running[:, None], at.x), landed.any(dim=1)
         loss, g = self._evaluate(x, running)
         change = (loss - at.loss).where((loss + largest(g) + largest(x)).isfinite(), math.nan)
@@ -127,6 +128,7 @@ class BatchRun:
             accepted, failed = self._search.judge_in_box(
                 change, vecdot(g, self._d), noise, bent, chord
             )
+            self._pressing = landed.where((accepted & running)[:, None], self._pressing)
             y *= s.logical_or(self._downhill_part(at))  # H learns the free variables' own curvature
         accepted, failed = accepted & running, failed & running
         self._learn(accepted, s / self._units, y * self._units)

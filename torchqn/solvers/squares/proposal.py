@@ -11,9 +11,6 @@ from torchqn.solvers.squares.linear import Damped, LinearModel
 from torchqn.stopping.rowwise import largest
 
 _PINNINGS = 3
-# On a bound, a variable such as an amplitude can switch others off. So it goes this far at first,
-# and the whole way only if the next step wants that too.
-_FIRST_APPROACH = 0.9
 
 
 class Proposal(NamedTuple):
@@ -33,9 +30,8 @@ class Room(NamedTuple):
     up: Tensor
 
     @classmethod
-    def within(cls, box: Box, x: Tensor, pressing: Tensor, dtype: torch.dtype) -> "Room":
-        share = torch.full_like(x, _FIRST_APPROACH, dtype=dtype).masked_fill_(pressing, 1.0)
-        return cls(*(share * (side.to(dtype) - x) for side in (box.lower, box.upper)))
+    def within(cls, box: Box, x: Tensor, dtype: torch.dtype) -> "Room":
+        return cls(box.lower.to(dtype) - x, box.upper.to(dtype) - x)
 
 
 def unit_columns(norms: Tensor) -> Tensor:

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from torchqn.checks import check_count, check_tolerance
+from torchqn.device.space import loss_noise
 from torchqn.objective.bounds import Box
 from torchqn.objective.residuals import Residuals
 from torchqn.result import Status
+from torchqn.solvers.squares.fallback import Fallback
 from torchqn.solvers.squares.linear import LinearModel
 from torchqn.solvers.squares.proposal import (
     Proposal,
@@ -23,10 +25,11 @@ from torchqn.solvers.squares.trials import Origin, Trials
 from torchqn.stopping.neighbourhood import Problem, Rows, pick
 from torchqn.stopping.progress import RUNNING, Monitor
 from torchqn.stopping.rowwise import largest
-from torchqn.stopping.squares import cost_noise, is_least
+from torchqn.stopping.squares import cost_noise, has_full_rank, is_level
 from torchqn.stopping.verdict import judge
 
 FIRST_DAMPING = 1e-2
+_MOST_TRIED_SINGLY = 20
 # The factor on λ after a step that the model foresaw exactly. A fit soon needs no damping at all,
 # while a network always has flatter directions for less damping to let loose.
 _RELIEF_OF_FIT, _RELIEF_OF_NETWORK = 0.05, 1 / 3
@@ -80,6 +83,8 @@ class SquaresRun:
         self._pressing = torch.zeros_like(
             self.x, dtype=torch.bool
         )  # stopped by a bound in the last step
+        self._level = self._undamped.clone()  # at a stall, to first order
+        self._fallback = Fallback(self.x, value)
         self._here: _Linearised | None = None
         self._end(~(value + sizes[1]).isfinite(), Status.NON_FINITE)
 
@@ -99,6 +104,8 @@ class SquaresRun:
             if self._here is None or len(rows) != len(self._here.origin.rows):
                 self._here = None  # frees the old Jacobian first
                 self._here = self._linearise(rows)
+                if self._function.has_units and self._retreats(self._here):
+                    return count
             self._try_steps(self._here)
         elif count:
             self._examine(unfinished.nonzero()[:, 0])
@@ -135,6 +142,17 @@ class SquaresRun:
             self._end(self._spread(rows, level), Status.GRADIENT_TOLERANCE)
         return _Linearised(Origin(rows, x, residuals, weights, box), model, units, noise)
 
+    def _retreats(self, here: _Linearised) -> bool:
+        """Take back the steps that have led onto a plateau, if any have."""
+        rows, fallback = here.origin.rows, self._fallback
+        lost = fallback.is_needed(rows, here.model.column_norms, self.cost[rows])
+        if not bool((lost := lost & ~self._pressing[rows].any(dim=1)).any()):
+            return False
+        rows = rows[lost]
+        x, self.damping[rows] = fallback.take(rows)
+        self._accept(rows, lost[lost], x, self._function.values(x, rows), self._monitor.g_max[rows])
+        return True
+
     def _try_steps(self, here: _Linearised) -> None:
         rows, noise = here.origin.rows, here.noise
         proposal, done, stuck = self._propose(here)
@@ -151,7 +169,25 @@ class SquaresRun:
             # The root of the promise is the gradient's size in the model's own norm.
             self._accept(rows, accepted, trial.x, trial.residuals, proposal.promise.abs().sqrt())
         self._end(self._spread(rows, done), Status.PRECISION_LIMIT)
+        if bool(stuck.any()):
+            stuck &= ~self._gets_loose(here, stuck)
         self._monitor.stalled[rows] |= stuck | ~(self.damping[rows] < self._eps**-2)
+
+    def _gets_loose(self, here: _Linearised, stuck: Tensor) -> Tensor:
+        """Note which rows are level, as far as J has rank; and try the others' variables singly."""
+        rows, model, eps = here.origin.rows, here.model, self._eps
+        units = unit_columns(model.column_norms) * (here.units > 0)
+        promise = propose(model, units, torch.full_like(here.noise, eps), None).promise
+        level = is_level(promise, here.noise, self.cost[rows], self._monitor.gain[rows], eps)
+        self._level[rows] = level & stuck
+        if units.shape[1] > _MOST_TRIED_SINGLY or not bool((stuck & ~level).any()):
+            return torch.zeros_like(stuck)
+        trial = self._trials.singly(here.origin, -model.gradient * units * units, stuck & ~level)
+        loose = trial.change < -(100 * here.noise).maximum(self.cost[rows] / 100)
+        self._accept(rows, loose, trial.x, trial.residuals, promise.abs().sqrt())
+        self.damping[rows] = self.damping[rows].masked_fill_(loose, FIRST_DAMPING)
+        self._undamped[rows] &= ~loose
+        return loose
 
     def _adapt(
         self, here: _Linearised, proposal: Proposal, agreement: Tensor, accepted: Tensor
@@ -168,6 +204,9 @@ class SquaresRun:
         felt = proposal.curvature / length(proposal.step, here.units) ** 2 / 4
         grown = (damping * growth).maximum(felt.nan_to_num(0.0, 0.0))
         self.damping[rows] = relieved.where(accepted, grown).clamp(min=self._eps**2)
+        self._fallback.note(
+            rows, accepted, here.origin.x, here.model.column_norms, self.cost[rows], 4 * grown
+        )
         self._growth[rows] = (2 * growth).clamp(max=64).masked_fill_(accepted, 2.0)
         if proposal.stopped is not None:
             self._pressing[rows] = pick(accepted, proposal.stopped, self._pressing[rows])
@@ -176,7 +215,8 @@ class SquaresRun:
         """Also the rows for which this step is the last, and those that have none."""
         rows, model, noise, room = here.origin.rows, here.model, here.noise, None
         if here.origin.box is not None:
-            room = Room.within(here.origin.box, here.origin.x, self._pressing[rows], noise.dtype)
+            x = here.origin.x
+            room = Room.within(here.origin.box.approached(x, self._pressing[rows]), x, noise.dtype)
         damping = self.damping[rows]
         proposal = propose(model, here.units, damping, room)
         faint = proposal.promise <= noise
@@ -190,7 +230,11 @@ class SquaresRun:
         # A variable that the residuals do not feel here may yet lead down from a saddle.
         pivot = proposal.least_pivot * (model.column_norms > 0).all(dim=1)
         scale = self.cost[rows], self._monitor.gain[rows]
-        done = faint & is_least(proposal.promise, pivot, noise, *scale, self._eps)
+        done = (
+            faint
+            & has_full_rank(pivot, self._eps)
+            & is_level(proposal.promise, noise, *scale, self._eps)
+        )
         stuck = faint & ~done & (self._undamped[rows] | (proposal.promise <= 4 * noise))
         self._undamped[rows] |= faint
         return proposal, done, stuck
@@ -217,11 +261,18 @@ class SquaresRun:
 
         x, monitor = self.x[rows], self._monitor.take(rows)
         problem = Problem(evaluate, self._eps, self.box and self.box.take(rows))
-        verdict = judge(problem, Rows(x, *self.evaluate(x, rows)), monitor, monitor.stalled)
+        centre = Rows(x, *self.evaluate(x, rows))
+        verdict = judge(problem, centre, monitor, monitor.stalled)
+        # A level point needs no more proof than that no way down was found, as from a saddle.
+        lower = verdict.point.loss < centre.loss - loss_noise(centre.loss, self._eps)
+        settled, self._level[rows] = self._level[rows] & ~lower, False
+        verdict.code.masked_fill_(settled, RUNNING)
+        verdict.end(settled, Status.PRECISION_LIMIT)
         monitor.go_on(monitor.stalled)
         self._monitor.put(rows, monitor)
         self.code[rows], self._here = verdict.code, None
         self.damping[rows] = FIRST_DAMPING
+        self._fallback.forget(rows)
         if bool(verdict.moved.any()):
             x, _, gradient = verdict.point
             self._accept(rows, verdict.moved, x, self._function.values(x, rows), largest(gradient))

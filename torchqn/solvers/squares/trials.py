@@ -38,6 +38,9 @@ class Trial(NamedTuple):
     residuals: Tensor
     change: Tensor  # in the cost; infinite for a step that is not to be taken
 
+    def where(self, which: Tensor, other: "Trial") -> "Trial":
+        return Trial(*(pick(which, *pair) for pair in zip(self, other, strict=True)))
+
 
 class Trials(NamedTuple):
     function: Residuals
@@ -56,6 +59,18 @@ class Trials(NamedTuple):
             for values, better in zip(trial, bent, strict=True):
                 values[short] = better
         return trial
+
+    def singly(self, origin: Origin, steps: Tensor, which: Tensor) -> Trial:
+        """The best of these steps of one variable each.
+
+        Where the model is tiny beside the data, only an amplitude can go as far as is needed.
+        """
+        axes = torch.eye(steps.shape[1], dtype=steps.dtype, device=steps.device)
+        best = self._evaluate(origin, steps * axes[0], which)
+        for axis in axes[1:]:
+            trial = self._evaluate(origin, steps * axis, which)
+            best = trial.where(trial.change < best.change, best)
+        return best
 
     def _evaluate(self, origin: Origin, step: Tensor, which: Tensor) -> Trial:
         x = (origin.x + step).to(origin.x.dtype)
@@ -95,6 +110,6 @@ class Trials(NamedTuple):
             step = step + correction
             bent = self._evaluate(origin, step, which)
             which = bent.change < trial.change
-            trial = Trial(*(pick(which, *pair) for pair in zip(bent, trial, strict=True)))
+            trial = bent.where(which, trial)
             which &= trial.change > enough
         return trial

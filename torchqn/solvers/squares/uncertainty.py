@@ -8,15 +8,24 @@ from torchqn.solvers.squares.linear import LinearModel
 from torchqn.solvers.squares.proposal import unit_columns
 
 
+def has_no_effect(x: Tensor, x0: Tensor, norms: Tensor, eps: float) -> Tensor:
+    """Whether doubling a variable is lost in rounding, as for the rate of a vanished amplitude.
+
+    One that started at zero has no size to go by.
+    """
+    rounding = eps * (norms * x.abs()).sum(dim=1, keepdim=True)
+    return (x0 != 0) & (norms * x.abs().maximum(x0.abs()) <= 16 * rounding)
+
+
 def covariance(
-    model: LinearModel, free: Tensor, accuracy: float, variance: Tensor | None
+    model: LinearModel, free: Tensor, faint: Tensor, accuracy: float, variance: Tensor | None
 ) -> Tensor:
     """(JᵀJ)⁻¹ times each row's variance, and zero for variables that are not free.
 
-    `accuracy` is that of J's entries.
+    `accuracy` is that of J's entries, and `faint` columns count as empty.
     """
     norms, n = model.column_norms, free.shape[1]
-    units = unit_columns(norms) * free
+    units = unit_columns(norms) * (free & ~faint)
     unseen = free & (units == 0)
     if model.is_wide:
         inverse, doubtful = norms.new_empty(len(norms), n, n), torch.ones_like(free[:, 0])
