@@ -81,11 +81,7 @@ class History:
 
         The old buffer lives while it is copied, so a last doubling would need 3m vectors.
         """
+        doubled = max(4, 1 << (count - 1).bit_length())
         if self.limit is None:
-            return max(4, 1 << (count - 1).bit_length())
-        capacity = self.limit // 8
-        if capacity < max(count, 4):
-            return self.limit
-        while -(-capacity // 2) >= max(count, 4):
-            capacity = -(-capacity // 2)
-        return capacity
+            return doubled
+        return min(doubled, self.limit // 8) if max(count, 4) <= self.limit // 8 else self.limit
