@@ -83,16 +83,19 @@ def main() -> None:
     for old in args.out.glob("*/events.out.tfevents.*"):
         old.unlink()  # TensorBoard would draw two runs as one zigzag
 
-    runs = {name: partial(run_torchqn, name) for name in ("BFGS", "DFP", "SR1", "LBFGS")}
+    runs = {name: partial(run_torchqn, name) for name in ("BFGS", "SSBroyden", "SR1", "LBFGS")}
     runs |= {"torch.optim.LBFGS": run_torch_lbfgs, "Adam": run_adam}
     results = {name: train(run, args.iterations, args.out) for name, run in runs.items()}
 
     print(f"\n{f'on {DEVICE}':18} {'loss':>12}  test accuracy  evaluations  seconds  stopped by")
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
+    best = min(losses[-1] for losses, _ in results.values())
     for name, (losses, row) in results.items():
         print(f"{name:18} {row}")
-        axes.loglog(range(1, len(losses) + 1), losses, label=name)
-    axes.set(xlabel="evaluations", ylabel="lowest training loss", title="Digits, 64-16-10 network")
+        axes.semilogy([max(loss - best, 1e-9) for loss in losses], label=name)
+    axes.set(
+        xlabel="evaluations", ylabel="loss above the best found", title="Digits, 64-16-10 network"
+    )
     axes.legend()
     figure.savefig(args.out / "convergence.png", dpi=110)
     print(f"\nPlot: {args.out / 'convergence.png'}\nLogs: tensorboard --logdir {args.out}")

@@ -82,7 +82,7 @@ def method_name(method: Any, known: Collection[str]) -> str:
     return name
 
 
-def differentiable(output: Any) -> Tensor:
+def require_graph(output: Any) -> Tensor:
     """Check that `fun` returned something that autograd can trace back."""
     if not isinstance(output, Tensor) or not output.requires_grad:
         if torch.is_inference_mode_enabled():

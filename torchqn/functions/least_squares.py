@@ -11,11 +11,15 @@ from torchqn.checks import refuse_unknown
 from torchqn.device.eager import eager
 from torchqn.functions.arguments import batch_start, extra_arguments, sides_of, starting_point
 from torchqn.functions.fitting import OPTIONS, Settings, fit_rows
+from torchqn.functions.gradients import with_gradient, with_gradients
+from torchqn.implicit.solution import through_minimum
 from torchqn.objective.bounds import box_for_rows, parse_bounds
 from torchqn.objective.domain import TrialErrors
+from torchqn.objective.residuals import join_residuals
 from torchqn.objective.rows import RowFunction, parse_batch_args
 from torchqn.objective.system import flatten, unflatten
 from torchqn.result import BatchFit, Fit
+from torchqn.solvers.squares.robust import Cost
 
 
 @eager
@@ -34,6 +38,7 @@ def least_squares(
     tolerance_change: float | None = None,
     max_memory: float | None = None,
     trial_errors: TrialErrors = None,
+    differentiable: bool = False,
     **unknown: Any,
 ) -> Fit:
     """Minimise the cost ½ Σ `fun(x, *args)`², and estimate the errors of x.
@@ -54,11 +59,12 @@ def least_squares(
         tolerance_change: As for `LBFGS`, on the cost.
         max_memory: Bytes that the matrices may take, in place of the memory that is free.
         trial_errors: As for `LBFGS`.
+        differentiable: As for `minimize`, by the cost's true Hessian.
 
     Returns:
         A `Result` whose `fun` holds the residuals, with `cost`, `covariance` and `std_errors`.
     """
-    refuse_unknown("least_squares", unknown, OPTIONS)
+    refuse_unknown("least_squares", unknown, (*OPTIONS, "differentiable"))
     settings = Settings(
         loss,
         f_scale,
@@ -70,7 +76,13 @@ def least_squares(
         max_memory,
         trial_errors,
     )
-    return fit_one(fun, starting_point(x0), extra_arguments(args), bounds, settings)
+    extra = extra_arguments(args)
+    fit = fit_one(fun, starting_point(x0), extra, bounds, settings)
+
+    def cost(x: Tensor) -> Tensor:
+        return Cost(loss, f_scale)(join_residuals(fun(x, *extra), 1, x.device))
+
+    return with_gradient(fit, through_minimum, cost, sides_of(bounds)) if differentiable else fit
 
 
 def fit_one(
@@ -123,6 +135,7 @@ def least_squares_batch(
     tolerance_change: float | None = None,
     max_memory: float | None = None,
     trial_errors: TrialErrors = None,
+    differentiable: bool = False,
     **unknown: Any,
 ) -> BatchFit:
     """Fit many independent problems at once, each with its own damping, status and errors.
@@ -142,7 +155,7 @@ def least_squares_batch(
     Returns:
         A `BatchResult` whose `fun` holds the residuals, with `cost`, `covariance` and `std_errors`.
     """
-    refuse_unknown("least_squares_batch", unknown, (*OPTIONS, "batch_args"))
+    refuse_unknown("least_squares_batch", unknown, (*OPTIONS, "batch_args", "differentiable"))
     settings = Settings(
         loss,
         f_scale,
@@ -165,4 +178,11 @@ def least_squares_batch(
     fits = fit_rows(
         lambda x, rows: function(x.to(start.dtype), rows), x, eps, box, settings, alone=False
     )
-    return replace(fits, x=fits.x.to(start.dtype))
+    fits = replace(fits, x=fits.x.to(start.dtype))
+
+    def costs(x: Tensor, rows: Tensor) -> Tensor:
+        return Cost(loss, f_scale)(join_residuals(function(x, rows), len(x), x.device))
+
+    return (
+        with_gradients(fits, through_minimum, costs, sides_of(bounds)) if differentiable else fits
+    )

@@ -10,11 +10,13 @@ from torch import Tensor
 from torchqn.device.eager import eager
 from torchqn.functions.arguments import (
     call_back,
-    differentiable,
     extra_arguments,
     method_name,
+    require_graph,
     starting_point,
 )
+from torchqn.functions.gradients import with_gradient
+from torchqn.implicit.solution import through_minimum
 from torchqn.optimizers import METHODS
 from torchqn.optimizers.broyden import BFGS
 from torchqn.optimizers.quasi_newton import QuasiNewton
@@ -37,6 +39,7 @@ def minimize(
     callback: Callable[[Tensor], Any] | None = None,
     progress: bool = False,
     max_iter: int = 10_000,
+    differentiable: bool = False,
     **options: Any,
 ) -> Result:
     """Find a local minimum of `fun(x, *args)`, with gradients by autograd.
@@ -51,6 +54,8 @@ def minimize(
             StopIteration, stops the run.
         progress: Show a progress bar.
         max_iter: The most iterations.
+        differentiable: Give `x` a gradient with respect to every tensor that `fun` uses, whether
+            passed or closed over, and to the bounds.
         **options: For the optimizer, such as `bounds`, `tolerance_grad` or `h0`.
 
     Returns:
@@ -70,7 +75,7 @@ def minimize(
         loss = fun(x, *extra)
         if started and not getattr(loss, "requires_grad", False):
             return loss  # a constant, by which fun refuses a trial point
-        loss, started = differentiable(loss), True
+        loss, started = require_graph(loss), True
         if loss.numel() == 1 and not loss.is_complex():  # else the optimizer says what is wrong
             # Unlike backward(), this leaves the gradients of fun's other tensors alone.
             (x.grad,) = torch.autograd.grad(loss, x, retain_graph=keep_graph, allow_unused=True)
@@ -84,4 +89,9 @@ def minimize(
     if x.is_complex():
         grad = torch.view_as_complex(grad.view(-1, 2))
     x.grad = None
-    return replace(result, x=x.detach(), grad=grad.view(x.shape).to(x.dtype))
+    result = replace(result, x=x.detach(), grad=grad.view(x.shape).to(x.dtype))
+    if not differentiable:
+        return result
+    return with_gradient(
+        result, through_minimum, lambda x: fun(x, *extra).reshape(1), options.get("bounds")
+    )

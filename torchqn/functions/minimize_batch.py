@@ -17,10 +17,12 @@ from torchqn.functions.arguments import (
     batch_outcome,
     batch_start,
     call_back,
-    differentiable,
     extra_arguments,
     method_name,
+    require_graph,
 )
+from torchqn.functions.gradients import with_gradients
+from torchqn.implicit.solution import through_minimum
 from torchqn.objective.bounds import box_for_rows, parse_bounds
 from torchqn.objective.domain import TrialErrors, is_outside_domain, parse_trial_errors
 from torchqn.objective.rows import RowFunction, parse_batch_args
@@ -30,7 +32,7 @@ from torchqn.stopping.neighbourhood import Rows
 
 _OPTIONS = (
     *("args", "callback", "progress", "max_iter", "tolerance_grad", "tolerance_change"),
-    *("batch_args", "bounds", "history_size", "max_memory", "trial_errors"),
+    *("batch_args", "bounds", "history_size", "max_memory", "trial_errors", "differentiable"),
 )
 
 
@@ -51,6 +53,7 @@ def minimize_batch(
     history_size: int | None = 10,
     max_memory: float | None = None,
     trial_errors: TrialErrors = None,
+    differentiable: bool = False,
     **unknown: Any,
 ) -> BatchResult:
     """Minimise many independent problems at once, each with its own curvature and steps.
@@ -76,6 +79,7 @@ def minimize_batch(
         history_size: The pairs that "lbfgs" keeps for each problem.
         max_memory: Bytes that the matrices of "bfgs" may take, in place of the memory that is free.
         trial_errors: As for `LBFGS`. An exception names no row, so it shortens every row's step.
+        differentiable: As for `minimize`.
     """
     refuse_unknown("minimize_batch", unknown, _OPTIONS)
     name, start = method_name(method, ("bfgs", "lbfgs")), batch_start(x0)
@@ -88,12 +92,10 @@ def minimize_batch(
     if history_size is not None:
         check_count("history_size", history_size, least=0)
     x, extra = start.to(torch.promote_types(start.dtype, torch.float32)), extra_arguments(args)
-    own, box = (
-        parse_batch_args(batch_args, start),
-        box_for_rows(start, parse_bounds(bounds), len(x)),
-    )
+    own = parse_batch_args(batch_args, start)
+    box = box_for_rows(start, parse_bounds(bounds), len(x))
     x = x if box is None else box.project(x)
-    function = RowFunction(fun, extra, own, start)
+    function = RowFunction(fun, extra, own, x.to(start.dtype))
     if name == "bfgs":
         needed, who = x.nbytes * x.shape[1], f"BFGS on {len(x):,} × {x.shape[1]:,} parameters"
         require_memory(needed, x.device, max_memory, who, "its matrices", "Use method='lbfgs'")
@@ -105,7 +107,7 @@ def minimize_batch(
     def evaluate(rows: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             leaf = rows.detach().to(start.dtype).requires_grad_()
-            losses = differentiable(function(leaf, index))
+            losses = require_graph(function(leaf, index))
             if losses.shape != (len(rows),):
                 raise ValueError(
                     f"fun must return one loss a problem, of shape ({len(rows)},), got "
@@ -141,7 +143,7 @@ def minimize_batch(
                 run.stop()
         bar.update(len(x) - bar.n)
 
-    return BatchResult(
+    result = BatchResult(
         x=run.at.x.to(start.dtype),
         fun=run.at.loss,
         grad=run.at.grad.to(start.dtype),
@@ -149,3 +151,4 @@ def minimize_batch(
         n_eval=run.n_eval,
         **batch_outcome(run.code),
     )
+    return with_gradients(result, through_minimum, function, bounds) if differentiable else result

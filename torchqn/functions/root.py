@@ -14,7 +14,10 @@ from torchqn.device.eager import eager
 from torchqn.device.memory import require_memory
 from torchqn.device.precision import FullPrecision
 from torchqn.functions.arguments import call_back, extra_arguments, method_name, starting_point
+from torchqn.functions.gradients import with_gradient
+from torchqn.implicit.solution import through_root
 from torchqn.objective.domain import TrialErrors, parse_trial_errors
+from torchqn.objective.residuals import join_residuals
 from torchqn.objective.system import System
 from torchqn.result import Result, Status
 from torchqn.solvers.roots.iteration import RootIteration
@@ -40,6 +43,7 @@ def root(
     j0: str | float | None = None,
     max_memory: float | None = None,
     trial_errors: TrialErrors = None,
+    differentiable: bool = False,
     **unknown: Any,
 ) -> Result:
     """Solve `fun(x, *args) = 0`. There may be more or fewer equations than unknowns.
@@ -65,19 +69,18 @@ def root(
             multiple of the identity found with one evaluation, or that multiple itself.
         max_memory: Bytes that the matrices may take, in place of the memory that is free.
         trial_errors: As for `LBFGS`.
+        differentiable: As for `minimize`.
 
     Returns:
         A `Result` whose `x` is shaped like `x0` and whose `fun` holds the residuals.
     """
-    refuse_unknown("root", unknown, (*_OPTIONS, "max_memory", "trial_errors"))
+    refuse_unknown("root", unknown, (*_OPTIONS, "max_memory", "trial_errors", "differentiable"))
     name, x = method_name(method, _UPDATES), starting_point(x0)
     max_iter = check_count("max_iter", max_iter, least=0)
     tolerance = check_tolerance("tolerance", tolerance)
-    precision = FullPrecision(x.device)
+    precision, extra = FullPrecision(x.device), extra_arguments(args)
     callback = callback and precision.outside(callback)
-    system = System(
-        precision.outside(fun), x, extra_arguments(args), parse_trial_errors(trial_errors)
-    )
+    system = System(precision.outside(fun), x, extra, parse_trial_errors(trial_errors))
     n, k = len(system.start.x), len(system.start.f)
     if j0 is None:
         j0 = "scaled" if name == "secant" else "jacobian"
@@ -98,7 +101,12 @@ def root(
         grad = None if run.jacobian is None else system.as_input(run.at.f @ run.jacobian)
     status = status or Status.MAX_ITER
     x, f = system.as_input(run.at.x), system.as_output(run.at.f)
-    return Result(x, f, grad, run.n_iter, system.calls, status, status.success, status.message)
+    result = Result(x, f, grad, run.n_iter, system.calls, status, status.success, status.message)
+    if not differentiable:
+        return result
+    return with_gradient(
+        result, through_root, lambda x: join_residuals(fun(x, *extra), 1, x.device), None
+    )
 
 
 def _check_method(name: str, variables: int, n: int, k: int, multiplicity: Any, j0: Any) -> None:

@@ -14,7 +14,11 @@ from torchqn.solvers.squares.linear import LinearModel
 # ρ(z), ρ′(z), and the second derivative in r, which is ρ′ + 2zρ″.
 _FORMS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]] = {
     "soft_l1": lambda z: (2 * z / ((1 + z).sqrt() + 1), (1 + z) ** -0.5, (1 + z) ** -1.5),
-    "huber": lambda z: (z.where(z <= 1, 2 * z.sqrt() - 1), z.clamp(min=1).rsqrt(), (z <= 1).to(z)),
+    "huber": lambda z: (
+        z.where(z <= 1, 2 * z.clamp(min=1).sqrt() - 1),
+        z.clamp(min=1).rsqrt(),
+        (z <= 1).to(z),
+    ),
     "cauchy": lambda z: (z.log1p(), 1 / (1 + z), (1 - z) / (1 + z) ** 2),
     "arctan": lambda z: (z.atan(), 1 / (1 + z * z), (1 - 3 * z * z) / (1 + z * z) ** 2),
 }

@@ -80,9 +80,7 @@ class SquaresRun:
         self._monitor = Monitor.at(value, *sizes).for_rows(value)
         self._growth = torch.full_like(value, 2.0)  # of λ, at the next rejection
         self._undamped = self.code != RUNNING  # tried so since the last clear gain
-        self._pressing = torch.zeros_like(
-            self.x, dtype=torch.bool
-        )  # stopped by a bound in the last step
+        self._pressing = torch.zeros_like(self.x, dtype=torch.bool)  # on a bound, in the last step
         self._level = self._undamped.clone()  # at a stall, to first order
         self._fallback = Fallback(self.x, value)
         self._here: _Linearised | None = None
@@ -193,11 +191,8 @@ class SquaresRun:
         self, here: _Linearised, proposal: Proposal, agreement: Tensor, accepted: Tensor
     ) -> None:
         """Nielsen's rule for λ."""
-        rows, damping, growth = (
-            here.origin.rows,
-            self.damping[here.origin.rows],
-            self._growth[here.origin.rows],
-        )
+        rows = here.origin.rows
+        damping, growth = self.damping[rows], self._growth[rows]
         most = _RELIEF_OF_FIT if self._function.has_units else _RELIEF_OF_NETWORK
         relieved = damping * (1 - (2 * agreement - 1) ** 3).clamp(min=most)
         # Damping far below the curvature along the step would not shorten it.
@@ -230,11 +225,8 @@ class SquaresRun:
         # A variable that the residuals do not feel here may yet lead down from a saddle.
         pivot = proposal.least_pivot * (model.column_norms > 0).all(dim=1)
         scale = self.cost[rows], self._monitor.gain[rows]
-        done = (
-            faint
-            & has_full_rank(pivot, self._eps)
-            & is_level(proposal.promise, noise, *scale, self._eps)
-        )
+        level = faint & is_level(proposal.promise, noise, *scale, self._eps)
+        done = level & has_full_rank(pivot, self._eps)
         stuck = faint & ~done & (self._undamped[rows] | (proposal.promise <= 4 * noise))
         self._undamped[rows] |= faint
         return proposal, done, stuck

@@ -1,0 +1,187 @@
+"""`differentiable=True`, against differences and closed forms."""
+
+import gc
+from functools import partial
+
+import pytest
+import torch
+from torch.autograd import gradcheck
+
+import torchqn
+from benchmarks.counting import MemoryTracker
+from tests.helpers import assert_near, parameter, rosenbrock, vector
+
+minimize, root, least_squares, minimize_batch, least_squares_batch = (
+    partial(getattr(torchqn, name), differentiable=True)
+    for name in ("minimize", "root", "least_squares", "minimize_batch", "least_squares_batch")
+)
+T = torch.linspace(0, 2, 7, dtype=torch.float64)
+ROUGH = {
+    "eps": 1e-4,
+    "atol": 1e-3,
+    "rtol": 1e-3,
+}  # the differences magnify the solver's last digits
+
+
+def decay(p, y):
+    """Far from an exact fit, where JᵀJ is not the Hessian."""
+    return p[..., :1] * torch.exp(-p[..., 1:] * T) - y
+
+
+def noisy(*shape):
+    return (2 * torch.exp(-T) + 0.4 * torch.randn(*shape, 7, dtype=torch.float64)).requires_grad_()
+
+
+def squares(p, y):
+    return decay(p, y).square().sum(dim=-1)
+
+
+SOLVERS = {
+    "minimize": lambda y, **o: minimize(squares, vector(2, 1), args=y, **o),
+    "closed over": lambda y, **o: minimize(lambda p: squares(p, y), vector(2, 1), "lbfgs", **o),
+    "least_squares": lambda y, **o: least_squares(decay, vector(2, 1), args=y, **o),
+    "huber": lambda y, **o: least_squares(
+        decay, vector(2, 1), args=y, loss="huber", f_scale=0.3, **o
+    ),
+}
+BATCHES = {
+    "minimize_batch": lambda y, **o: minimize_batch(
+        squares, y.new_ones(len(y), 2), batch_args=y, **o
+    ),
+    "least_squares_batch": lambda y, **o: least_squares_batch(
+        decay, y.new_ones(len(y), 2), batch_args=y, **o
+    ),
+    "args": lambda y, **o: least_squares_batch(decay, y.new_ones(len(y), 2), args=y, **o),
+}
+
+
+@pytest.mark.parametrize("name", [*SOLVERS, *BATCHES])
+def test_the_gradient_is_that_of_differences(name):
+    y = noisy() if name in SOLVERS else noisy(2)
+    assert gradcheck(lambda y: {**SOLVERS, **BATCHES}[name](y).x, y, **ROUGH)
+
+
+@pytest.mark.parametrize(
+    "name", ["minimize", "least_squares", "minimize_batch", "least_squares_batch"]
+)
+def test_a_variable_on_a_bound_moves_only_with_it(name):
+    y, upper = noisy() if name in SOLVERS else noisy(2), parameter(9, 0.1)
+
+    def solve(y, upper):
+        return {**SOLVERS, **BATCHES}[name](y, bounds=(None, upper)).x
+
+    assert (solve(y, upper)[..., 1] == 0.1).all()
+    assert gradcheck(solve, (y, upper), **ROUGH)
+
+
+@pytest.mark.parametrize("method", ["newton", "broyden1"])
+def test_roots(method):
+    def solve(theta):
+        return root(lambda p: [p @ p - theta[0], p[0] - theta[1] * p[1] ** 3], [1.0, 1], method).x
+
+    assert gradcheck(solve, parameter(2, 0.7))
+
+
+def test_a_complex_root_and_a_consistent_tall_system():
+    c = torch.tensor([2 + 1j], dtype=torch.complex128, requires_grad=True)
+    assert gradcheck(lambda c: root(lambda z: z * z - c, torch.ones_like(c)).x, c)
+    assert gradcheck(lambda c: root(lambda x: [x - c, x.exp() - c.exp()], [0.0]).x, parameter(0.4))
+
+
+@pytest.mark.parametrize("n", [6, 1200], ids=["direct", "products"])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 1e-2)])
+def test_ridge_regression(n, dtype, tolerance):
+    matrix, u = torch.randn(40, n, dtype=dtype) / n**0.5, torch.randn(n, dtype=dtype)
+    y, penalties = torch.randn(40, dtype=dtype), torch.rand(n, dtype=dtype) + 0.1
+    given = y.requires_grad_(), penalties.requires_grad_()
+    found = minimize(lambda w: (matrix @ w - y).square().sum() + penalties @ w**2, u, "lbfgs").x
+    assert y.grad is penalties.grad is None
+    exact = torch.linalg.solve(matrix.T @ matrix + penalties.diag(), matrix.T @ y)
+    for ours, theirs in zip(
+        *(torch.autograd.grad(w @ u, given) for w in (found, exact)), strict=True
+    ):
+        assert_near(ours, theirs, tolerance * theirs.abs().max())
+
+
+def test_a_module_s_parameters_on_each_device(device):
+    layer, inputs = torch.nn.Linear(2, 3).to(device), torch.randn(2).to(device)
+    x = minimize(lambda x: (x - layer(inputs)).cosh().sum(), torch.zeros(3, device=device)).x
+    x.sum().backward()
+    assert_near(layer.weight.grad, inputs.expand(3, 2), 1e-4)
+
+
+def test_variables_in_unlike_units_in_float32():
+    target, units = torch.ones(2, requires_grad=True), torch.tensor([1e-5, 1e5])
+    x = least_squares(lambda x: [x / units - target, (x / units).sum() - 2], units / 2).x
+    (x / units)[0].backward()
+    assert_near(target.grad, [2 / 3, -1 / 3], 1e-4)
+
+
+def test_memory_does_not_grow_with_the_iterations():
+    def held(start):
+        with MemoryTracker() as tracker:
+            result = minimize(lambda x: rosenbrock(x - shift), start, "lbfgs")
+            gc.collect()
+        return result.n_iter, tracker.alive
+
+    shift = parameter(*[0] * 8)
+    (few, small), (many, large) = held(shift.detach() + 1.0001), held(shift.detach() - 3)
+    assert many > few
+    assert large == small
+
+
+@pytest.mark.parametrize(
+    ("solve", "message"),
+    [
+        (
+            lambda c: minimize(lambda x: rosenbrock(x - c), [-1.2, 1], max_iter=2),
+            "did not converge",
+        ),
+        (lambda c: root(lambda x: x * x + c, [1.0]), "No root"),
+        (lambda c: minimize(lambda x: (x.sum() - c).square().sum(), [0.0, 0]), "singular"),
+        (
+            lambda c: minimize(lambda x: (x.sum() - c).square().sum(), torch.zeros(1500), "lbfgs"),
+            "singular",
+        ),
+        (lambda c: least_squares(lambda x: x[0] * x[1] * T - c * T.sin(), [1.0, 2]), "singular"),
+        (lambda c: minimize(lambda x: ((x - c) ** 4).sum(), [0.0]), "singular"),
+        (lambda c: root(lambda x: (x - c) ** 3, [0.0]), "singular"),
+        (lambda c: root(lambda x: x.sum() - c, [0.0, 0]), "singular"),
+        (lambda c: minimize(lambda x: ((x - c) ** 2 + 5 * (x - 0.1).abs()).sum(), [2.0]), "kink"),
+    ],
+)
+def test_no_wrong_gradient_is_given_in_silence(solve, message):
+    x = solve(parameter(1.3)).x
+    with pytest.raises(RuntimeError, match=message):
+        x.sum().backward()
+
+
+@pytest.mark.parametrize("name", ["minimize_batch", "least_squares_batch"])
+def test_in_a_batch_only_a_row_that_a_gradient_reaches_can_raise(name):
+    y, scale = noisy(3).detach(), parameter(1)
+    y[1] = torch.nan
+    fits = BATCHES[name](y.requires_grad_())
+    with pytest.raises(RuntimeError, match="row 1"):
+        fits.x.sum().backward(retain_graph=True)
+    fits.x[fits.success].sum().backward()
+    assert y.grad.isfinite().all()
+    assert y.grad.any(dim=1).tolist() == [True, False, True]
+
+    weights = vector(1, 0, 1)[:, None]
+    flat = minimize_batch(
+        lambda x, w: (w * (x - scale) ** 2).sum(dim=1), weights * 0, batch_args=weights
+    )
+    with pytest.raises(RuntimeError, match="singular"):
+        flat.x.sum().backward(retain_graph=True)
+    flat.x[::2].sum().backward()
+    assert_near(scale.grad, 2, 1e-12)
+
+
+def test_second_derivatives_are_refused_and_no_grad_is_respected():
+    c = parameter(2)
+    x = root(lambda x: x * x - c, [1.0]).x
+    with pytest.raises(RuntimeError, match="only a first derivative"):
+        torch.autograd.grad(x.sum(), c, create_graph=True)
+    with torch.no_grad():
+        assert not root(lambda x: x * x - c, [1.0]).x.requires_grad
+    assert not torchqn.root(lambda x: x * x - c, [1.0]).x.requires_grad

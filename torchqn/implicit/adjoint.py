@@ -1,0 +1,144 @@
+"""Solving (∂F/∂x)ᵀw = u for each row, and noticing when that has no trustworthy answer."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from torchqn.device.precision import widest_dtype
+from torchqn.device.transfer import anywhere, send
+from torchqn.objective.jacobian import by_rows
+
+_MOST_DIRECT, _MOST_NUMBERS = 1000, 2**26  # variables, and entries of all the rows' Hessians
+_MOST_DRIFT = 0.1  # of the weakest curvature, over the Newton step that is still to go
+
+
+class Condition(NamedTuple):
+    """F at the solution, with its graph."""
+
+    f: Tensor
+    x: Tensor
+    free: Tensor
+    losses: Tensor | None  # of which F is the gradient; None for a root
+    exact: Tensor  # the run went on to the limit of its dtype
+
+    @property
+    def eps(self) -> float:
+        return max(torch.finfo(values.dtype).eps for values in (self.f, self.x))
+
+    def pull_back(self, weights: Tensor, graph: bool = False) -> Tensor:
+        """(∂F/∂x)ᵀw."""
+        (product,) = torch.autograd.grad(
+            self.f, self.x, weights.to(self.f.dtype), True, graph, materialize_grads=True
+        )
+        return product.to(weights.dtype)
+
+
+class _Inverse(NamedTuple):
+    step: Tensor  # Newton's, which is still to go
+    adjoint: Tensor
+    weakest: Tensor  # roughly the direction in x that changes F least
+    seen_in: Tensor  # and the weights on F that show that change
+    singular: Tensor
+
+
+def solve_adjoint(condition: Condition, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """w, the rows that are singular, and those that lie at a kink."""
+    (batch, n), wide = u.shape, widest_dtype(u.device)
+    direct = condition.losses is None or (n <= _MOST_DIRECT and batch * n * n <= _MOST_NUMBERS)
+    u, f = u.to(wide) * condition.free, condition.f.detach().to(wide)
+    found = (_by_matrix if direct else _by_products)(condition, u, f)
+    kinked = torch.zeros_like(found.singular)
+    if condition.losses is not None:
+        # At a smooth minimum, Newton's step promises nothing that would show.
+        x, eps = condition.x.detach().to(wide), condition.eps
+        rounding = eps**0.5 * condition.losses.abs() + eps * vecdot(x, condition.pull_back(x)).abs()
+        kinked = condition.exact & (vecdot(f, found.step).abs() > rounding)
+    return found.adjoint, found.singular | _drifts(condition, found), kinked
+
+
+def _drifts(condition: Condition, found: _Inverse) -> Tensor:
+    """Whether the weakest curvature is owed to not quite having arrived, as for x⁴.
+
+    Such a Hessian looks regular, but would be another one at the solution itself.
+    """
+    try:
+        with torch.enable_grad():
+            curvature = vecdot(condition.pull_back(found.seen_in, graph=True), found.weakest)
+            (slope,) = torch.autograd.grad(
+                curvature.sum(), condition.x, retain_graph=True, materialize_grads=True
+            )
+    except RuntimeError:  # it is constant, or has no derivative that torch knows
+        return torch.zeros_like(found.singular)
+    drifts: Tensor = vecdot(slope.to(curvature), found.step).abs() > _MOST_DRIFT * curvature.abs()
+    return drifts
+
+
+def _by_matrix(condition: Condition, u: Tensor, f: Tensor) -> _Inverse:
+    matrix = by_rows(condition.f, [condition.x]).to(u.dtype)
+    _, k, n = matrix.shape
+    # Equilibrated, so that the units of the variables and the equations do not decide the rank.
+    if condition.losses is None:
+        right = _reciprocal(matrix.abs().amax(dim=1))
+        left = _reciprocal((matrix * right[:, None]).abs().amax(dim=2))
+        left = (
+            left if k == n else torch.ones_like(left)
+        )  # weights would change a least-squares answer
+    else:
+        matrix = matrix + (~condition.free).to(matrix).diag_embed()
+        left = right = _reciprocal(matrix.diagonal(dim1=1, dim2=2).abs()).sqrt()
+    matrix = matrix * left[:, :, None] * right[:, None]
+    broken = ~matrix.isfinite().all(dim=2).all(dim=1)
+    outer, sigma, inner = anywhere(
+        torch.linalg.svd, matrix.nan_to_num(0.0, 0.0, 0.0), full_matrices=False
+    )
+    inverse = right[:, :, None] * (inner.mT / sigma[:, None]) @ (outer.mT * left[:, None])
+    singular = broken | (k < n) | ~(sigma[:, -1] > 30 * condition.eps * sigma[:, 0])
+    step, adjoint = (inverse @ f[:, :, None])[:, :, 0], (u[:, None] @ inverse)[:, 0]
+    return _Inverse(step, adjoint, right * inner[:, -1], left * outer[:, :, -1], singular)
+
+
+def _reciprocal(sizes: Tensor) -> Tensor:
+    return sizes.reciprocal().where(sizes > 0, 1.0)
+
+
+def _by_products(condition: Condition, u: Tensor, f: Tensor) -> _Inverse:
+    """A random right side shows a singular Hessian even where u does not."""
+    draw = torch.randn(u.shape[1], generator=torch.Generator().manual_seed(0), device="cpu")
+    probe, times, eps = (
+        send(draw, u.dtype, u.device) * condition.free,
+        condition.pull_back,
+        condition.eps,
+    )
+    weakest, regular = _conjugate_gradients(times, probe, 0.01 / u.shape[1] ** 0.5, eps)
+    step, _ = _conjugate_gradients(times, f * regular[:, None], 1e-3, eps)
+    adjoint, solved = _conjugate_gradients(times, u * regular[:, None], eps**0.75, eps)
+    return _Inverse(step, adjoint, weakest, weakest, ~(regular & solved))
+
+
+def _conjugate_gradients(
+    times: Callable[[Tensor], Tensor], right: Tensor, tolerance: float, eps: float
+) -> tuple[Tensor, Tensor]:
+    """H⁻¹ times each row, and where that was found before a direction without curvature."""
+    size = right.abs().amax(dim=1, keepdim=True).clamp(min=torch.finfo(right.dtype).tiny)
+    z, residual = torch.zeros_like(right), right / size
+    p, rr = residual, vecdot(residual, residual)
+    target, stiffest, curved = (
+        tolerance**2 * rr,
+        torch.zeros_like(rr),
+        torch.ones_like(rr, dtype=torch.bool),
+    )
+    for _ in range(20 * right.shape[1]):
+        if not bool((going := curved & (rr > target)).any()):
+            break
+        hp = times(p)
+        php, pp = vecdot(p, hp), vecdot(p, p)
+        stiffest = stiffest.maximum((php / pp).nan_to_num(0.0))
+        curved &= ~going | (php > 30 * eps * stiffest * pp)
+        alpha = (rr / php).where(going & curved, 0.0)[:, None]
+        z, residual, before = z + alpha * p, residual - alpha * hp, rr
+        rr = vecdot(residual, residual)
+        p = residual + (rr / before).where(going & curved, 0.0)[:, None] * p
+    return z * size, curved & (rr <= target)

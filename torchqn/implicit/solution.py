@@ -1,0 +1,144 @@
+"""Where F(x, θ) = 0 holds, dx = −(∂F/∂x)⁻¹ (∂F/∂θ) dθ.
+
+F is evaluated once more at the solution, and the gradient u of x becomes the gradient
+−(∂F/∂x)⁻ᵀu of that F. Autograd takes it on to every tensor that F used, so none need be listed.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchqn.device.precision import FullPrecision
+from torchqn.device.transfer import send
+from torchqn.implicit.adjoint import Condition, solve_adjoint
+from torchqn.objective.bounds import Box
+from torchqn.result import Status
+
+
+class Solved(NamedTuple):
+    """A row for each problem."""
+
+    x: Tensor
+    status: Sequence[Status]
+    box: Box | None = None
+    bounds: Any = None  # as the user gave them, since they too may need gradients
+    shape: Sequence[int] = ()  # to which those broadcast
+
+
+def through_minimum(loss: Callable[[Tensor, Tensor], Tensor], solved: Solved) -> Tensor:
+    """x with a gradient. `loss` maps some rows and their indices to a value for each."""
+
+    def slopes(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor | None]:
+        values = loss(x, rows)
+        (gradient,) = torch.autograd.grad(values.sum(), x, create_graph=True)
+        return gradient, values.detach()
+
+    return _attach(slopes, solved)
+
+
+def through_root(residuals: Callable[[Tensor, Tensor], Tensor], solved: Solved) -> Tensor:
+    return _attach(lambda x, rows: (residuals(x, rows), None), solved)
+
+
+def _attach(
+    vanishing: Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]], solved: Solved
+) -> Tensor:
+    x = solved.x.detach()
+    if not torch.is_grad_enabled():
+        return x
+    good = [row for row, status in enumerate(solved.status) if status.success]
+    rows, leaf = send(good, torch.int64, x.device), x.clone().requires_grad_()
+    free, held = _bound_part(solved)
+    if not good:
+        failed: Tensor = _Implicit.apply(leaf, held, x, solved.status, rows, None)  # type: ignore[no-untyped-call]
+        return failed
+    leaf = x[rows].requires_grad_()
+    f, losses = vanishing(leaf.where(free[rows], x[rows]) + held[rows], rows)
+    if not f.requires_grad:
+        raise TypeError("differentiable=True needs a fun that torch operations compute from x.")
+    exact = [solved.status[row] is Status.PRECISION_LIMIT for row in good]
+    f = f if losses is None else f.where(free[rows], 0.0)
+    condition = Condition(f, leaf, free[rows], losses, send(exact, torch.bool, x.device))
+    attached: Tensor = _Implicit.apply(f, held, x, solved.status, rows, condition)  # type: ignore[no-untyped-call]
+    return attached
+
+
+def _bound_part(solved: Solved) -> tuple[Tensor, Tensor]:
+    """The variables that no bound holds; and zeros that move with the bounds of the others."""
+    x, box = solved.x.detach(), solved.box
+    free, held = torch.ones_like(x, dtype=torch.bool), torch.zeros_like(x)
+    if box is None:
+        return free, held
+    sides = solved.bounds if isinstance(solved.bounds, tuple | list) else (None, None)
+    for side, on_it in zip(sides, (x <= box.inner_lower, x >= box.inner_upper), strict=True):
+        if isinstance(side, Tensor) and side.requires_grad:
+            values = (
+                side.to(x).expand(tuple(solved.shape)).reshape(x.shape).where(on_it & free, 0.0)
+            )
+            held = held + (values - values.detach())
+        free = free & ~on_it
+    return free, held
+
+
+class _Implicit(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        context: Any,
+        f: Tensor,
+        held: Tensor,
+        x: Tensor,
+        status: Sequence[Status],
+        rows: Tensor,
+        condition: Condition | None,
+    ) -> Tensor:
+        context.parts = status, rows, condition
+        return x.clone()
+
+    @staticmethod
+    def backward(context: Any, u: Tensor) -> tuple[Tensor | None, ...]:
+        status, rows, condition = context.parts
+        if torch.is_grad_enabled():
+            raise RuntimeError(
+                "A solution has only a first derivative here. Call backward() or autograd.grad "
+                "without create_graph=True."
+            )
+        reached = (u != 0).any(dim=1)
+        if unsolved := reached.index_fill(0, rows, False).nonzero()[:, 0].tolist():
+            raise RuntimeError(
+                f"There is no gradient through {_name(unsolved, len(u))}, which did not converge. "
+                f"{status[unsolved[0]].message}{_MASK if len(u) > 1 else ''}"
+            )
+        if condition is None:
+            return (None,) * 6
+        with FullPrecision(u.device):
+            weights, singular, kinked = solve_adjoint(condition, u[rows])
+        for fault, cause in ((singular, _SINGULAR), (kinked, _KINKED)):
+            if faulty := rows[fault & reached[rows]].tolist():
+                where = _name(faulty, len(u))
+                raise RuntimeError(
+                    f"There is no gradient through {where}. {cause}{_MASK if len(u) > 1 else ''}"
+                )
+        return (
+            -weights.where(reached[rows, None], 0.0).to(condition.f.dtype),
+            u,
+            None,
+            None,
+            None,
+            None,
+        )
+
+
+_SINGULAR = (
+    "Its Hessian or Jacobian is singular, or too near that for its dtype and for how far it has "
+    "converged. Remove what fun does not determine, add a small penalty, or use float64."
+)
+_KINKED = "It lies at a kink. Smooth the loss, or write its absolute values as bounds."
+_MASK = " Or leave such rows out of the loss."
+
+
+def _name(rows: list[int], batch: int) -> str:
+    if batch == 1:
+        return "this solution"
+    return f"row {rows[0]}" + (f" and {len(rows) - 1} more" if len(rows) > 1 else "")
