@@ -13,7 +13,7 @@ torch.manual_seed(0)
 real, labels = (torch.tensor(a, dtype=torch.float64) for a in load_breast_cancer(return_X_y=True))
 real = (real - real.mean(dim=0)) / real.std(dim=0)
 features = torch.cat([real, torch.randn_like(real)], dim=1)
-train, validation, test = torch.randperm(len(labels)).tensor_split([100, 350])
+train, validation, test = torch.randperm(len(labels)).tensor_split([60, 360])
 log_penalties = torch.full((60,), -4.0, dtype=torch.float64, requires_grad=True)
 
 
@@ -32,7 +32,8 @@ for step in range(16):
     if step % 5 == 0:
         print(f"step {step:2}  validation {misfit(w, validation):.3f}  test {misfit(w, test):.3f}")
     tuner.zero_grad()
-    misfit(w, validation).backward()
+    # Sixty free penalties would overfit the validation set in turn, so they are held together.
+    (misfit(w, validation) + 0.01 * log_penalties.var()).backward()
     tuner.step()
 
 measured, noise = log_penalties.detach().exp().view(2, 30).median(dim=1).values

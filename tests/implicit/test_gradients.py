@@ -36,6 +36,10 @@ def squares(p, y):
     return decay(p, y).square().sum(dim=-1)
 
 
+def lasso(x, target):
+    return (x - target).square().sum() / 2 + x.abs().sum()
+
+
 SOLVERS = {
     "minimize": lambda y, **o: minimize(squares, vector(2, 1), args=y, **o),
     "closed over": lambda y, **o: minimize(lambda p: squares(p, y), vector(2, 1), "lbfgs", **o),
@@ -148,12 +152,59 @@ def test_memory_does_not_grow_with_the_iterations():
         (lambda c: root(lambda x: (x - c) ** 3, [0.0]), "singular"),
         (lambda c: root(lambda x: x.sum() - c, [0.0, 0]), "singular"),
         (lambda c: minimize(lambda x: ((x - c) ** 2 + 5 * (x - 0.1).abs()).sum(), [2.0]), "kink"),
+        (
+            lambda c: minimize(
+                lasso, torch.ones(2), args=c * vector(3, 0.2), tolerance_change=1e-4
+            ),
+            "kink",
+        ),
+        (lambda c: minimize(lasso, torch.ones(2), args=(c * vector(3e3, 0.2)).float()), "kink"),
+        (lambda c: minimize(lambda x: ((x * x - c) ** 2).sum(), [0.0]), "curves down"),
     ],
 )
 def test_no_wrong_gradient_is_given_in_silence(solve, message):
-    x = solve(parameter(1.3)).x
+    c = parameter(1.3)
+    x = solve(c).x
     with pytest.raises(RuntimeError, match=message):
-        x.sum().backward()
+        torch.autograd.grad(x.sum() + c, c)
+
+
+@pytest.mark.parametrize("twice", [False, True])
+def test_a_custom_function_needs_a_second_derivative(twice):
+    class Exp(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x):
+            context.save_for_backward(x)
+            return x.exp()
+
+        @staticmethod
+        def backward(context, seed):
+            (x,) = context.saved_tensors
+            return seed * (x if twice else x.detach()).exp()
+
+    def solve(c):
+        return minimize(lambda x: (Exp.apply(x) + (x - c) ** 2).sum(), [0.0]).x
+
+    if twice:
+        assert gradcheck(solve, parameter(1.0), **ROUGH)
+    else:
+        with pytest.raises(RuntimeError, match="second derivatives"):
+            solve(parameter(1.0))
+
+
+def test_of_two_equal_bounds_the_one_that_holds_gets_the_gradient():
+    lower, upper = parameter(1, 1), parameter(1, 1)
+    x = minimize(lambda x: (x - vector(3, -3)).square().sum(), [0.0, 0], bounds=(lower, upper)).x
+    x.sum().backward()
+    assert (lower.grad.tolist(), upper.grad.tolist()) == ([0, 1], [1, 0])
+
+
+def test_one_solution_may_feed_another_and_have_many_variables_in_unlike_units():
+    target, weights = torch.randn(1100).requires_grad_(), torch.ones(1100)
+    weights[0] = 1e7
+    first = minimize(lambda x: weights @ (x - target) ** 2, torch.zeros(1100), "lbfgs").x
+    minimize(lambda x: (x - first[:2]).cosh().sum(), torch.zeros(2)).x.sum().backward()
+    assert_near(target.grad, torch.arange(1100) < 2, 1e-3)
 
 
 @pytest.mark.parametrize("name", ["minimize_batch", "least_squares_batch"])

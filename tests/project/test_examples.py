@@ -26,7 +26,7 @@ EXAMPLES = {
     "distributed": ([], r"loss 0\.0\d+ after 60 iterations"),
     "logistic_regression": ([], r"(.* \de-1\d  (PRECISION_LIMIT|GRADIENT_TOLERANCE)\n){11}"),
     "nonlinear_system": ([], r"(.*8\.9e-06 from the exact solution\n){3}.*No root"),
-    "tune_penalties": ([], r"step 15  validation 0\.0"),
+    "tune_penalties": ([], r"step 15  validation 0\.\d"),
     "with_deepxde": ([], r"largest error \d\.\de-0[5-9]"),
     "with_lightning": ([], "same as an unbroken run: True"),
     "with_skorch": ([], r"test accuracy 0\.9"),

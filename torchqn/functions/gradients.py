@@ -20,9 +20,9 @@ def with_gradient(
     result: _One, through: Through, fun: Callable[[Tensor], Tensor], bounds: Any
 ) -> _One:
     """`fun` takes x in its own shape, and returns one row."""
-    like = result.x
+    like, slopes = result.x, None if result.grad is None else flatten(result.grad)
     box = box_for_rows(like, parse_bounds(bounds), rows=1)
-    solved = Solved(flatten(like)[None], [result.status], box, bounds, like.shape)
+    solved = Solved(flatten(like)[None], [result.status], box, bounds, like.shape, slopes)
     x = through(lambda row, _: fun(unflatten(row, like)), solved)
     return replace(result, x=unflatten(x, like))
 
@@ -32,6 +32,8 @@ def with_gradients(
 ) -> _Many:
     like = result.x
     box = box_for_rows(like, parse_bounds(bounds), rows=len(like))
-    solved = Solved(flatten(like).view(like.shape), result.status, box, bounds, like.shape)
+    solved = Solved(
+        flatten(like).view(like.shape), result.status, box, bounds, like.shape, result.grad
+    )
     x = through(lambda x, rows: fun(x.to(like.dtype), rows), solved)
     return replace(result, x=x.to(like.dtype))

@@ -12,6 +12,7 @@ from torchqn.device.transfer import anywhere, send
 from torchqn.objective.jacobian import by_rows
 
 _MOST_DIRECT, _MOST_NUMBERS = 1000, 2**26  # variables, and entries of all the rows' Hessians
+_ROUNDS, _PRODUCTS = 4, 8
 _MOST_DRIFT = 0.1  # of the weakest curvature, over the Newton step that is still to go
 
 
@@ -22,11 +23,12 @@ class Condition(NamedTuple):
     x: Tensor
     free: Tensor
     losses: Tensor | None  # of which F is the gradient; None for a root
-    exact: Tensor  # the run went on to the limit of its dtype
+    unproven: Tensor  # the run did not end for a small F, so it may have ended at a kink
 
     @property
     def eps(self) -> float:
-        return max(torch.finfo(values.dtype).eps for values in (self.f, self.x))
+        parts = self.f, self.x, self.x if self.losses is None else self.losses
+        return max(torch.finfo(values.dtype).eps for values in parts)
 
     def pull_back(self, weights: Tensor, graph: bool = False) -> Tensor:
         """(∂F/∂x)ᵀw."""
@@ -50,29 +52,37 @@ def solve_adjoint(condition: Condition, u: Tensor) -> tuple[Tensor, Tensor, Tens
     direct = condition.losses is None or (n <= _MOST_DIRECT and batch * n * n <= _MOST_NUMBERS)
     u, f = u.to(wide) * condition.free, condition.f.detach().to(wide)
     found = (_by_matrix if direct else _by_products)(condition, u, f)
-    kinked = torch.zeros_like(found.singular)
+    singular = found.singular | _drifts(condition, found.seen_in, found.weakest, found.step)
+    kinked = torch.zeros_like(singular)
     if condition.losses is not None:
         # At a smooth minimum, Newton's step promises nothing that would show.
         x, eps = condition.x.detach().to(wide), condition.eps
         rounding = eps**0.5 * condition.losses.abs() + eps * vecdot(x, condition.pull_back(x)).abs()
-        kinked = condition.exact & (vecdot(f, found.step).abs() > rounding)
-    return found.adjoint, found.singular | _drifts(condition, found), kinked
+        # A variable that an absolute value holds at zero shows even beside much larger ones.
+        held = (found.step.abs() > 100 * x.abs()) & (
+            f * found.step > 100 * eps * condition.losses.abs()[:, None]
+        )
+        kinked = condition.unproven & (
+            (vecdot(f, found.step).abs() > rounding) | (held & (x != 0)).any(dim=1)
+        )
+        singular = singular | _drifts(condition, found.step, found.step, found.step)
+    return found.adjoint, singular, kinked
 
 
-def _drifts(condition: Condition, found: _Inverse) -> Tensor:
-    """Whether the weakest curvature is owed to not quite having arrived, as for x⁴.
+def _drifts(condition: Condition, seen_in: Tensor, along: Tensor, step: Tensor) -> Tensor:
+    """Whether a curvature is owed to not quite having arrived, as for x⁴.
 
     Such a Hessian looks regular, but would be another one at the solution itself.
     """
     try:
         with torch.enable_grad():
-            curvature = vecdot(condition.pull_back(found.seen_in, graph=True), found.weakest)
+            curvature = vecdot(condition.pull_back(seen_in, graph=True), along)
             (slope,) = torch.autograd.grad(
                 curvature.sum(), condition.x, retain_graph=True, materialize_grads=True
             )
     except RuntimeError:  # it is constant, or has no derivative that torch knows
-        return torch.zeros_like(found.singular)
-    drifts: Tensor = vecdot(slope.to(curvature), found.step).abs() > _MOST_DRIFT * curvature.abs()
+        return torch.zeros_like(condition.unproven)
+    drifts: Tensor = vecdot(slope.to(curvature), step).abs() > _MOST_DRIFT * curvature.abs()
     return drifts
 
 
@@ -96,6 +106,8 @@ def _by_matrix(condition: Condition, u: Tensor, f: Tensor) -> _Inverse:
     )
     inverse = right[:, :, None] * (inner.mT / sigma[:, None]) @ (outer.mT * left[:, None])
     singular = broken | (k < n) | ~(sigma[:, -1] > 30 * condition.eps * sigma[:, 0])
+    if condition.losses is not None:
+        singular |= (vecdot(outer.mT, inner) < -0.5).any(dim=1)  # a negative eigenvalue
     step, adjoint = (inverse @ f[:, :, None])[:, :, 0], (u[:, None] @ inverse)[:, 0]
     return _Inverse(step, adjoint, right * inner[:, -1], left * outer[:, :, -1], singular)
 
@@ -106,16 +118,27 @@ def _reciprocal(sizes: Tensor) -> Tensor:
 
 def _by_products(condition: Condition, u: Tensor, f: Tensor) -> _Inverse:
     """A random right side shows a singular Hessian even where u does not."""
-    draw = torch.randn(u.shape[1], generator=torch.Generator().manual_seed(0), device="cpu")
-    probe, times, eps = (
-        send(draw, u.dtype, u.device) * condition.free,
-        condition.pull_back,
-        condition.eps,
+    generator, eps, units = torch.Generator().manual_seed(0), condition.eps, condition.free.to(u)
+
+    def random() -> Tensor:
+        return send(torch.randn(u.shape[1], generator=generator, device="cpu"), u.dtype, u.device)
+
+    def times(z: Tensor) -> Tensor:
+        return units * condition.pull_back(units * z)
+
+    for _ in range(_ROUNDS):  # Ruiz's equilibration, with the rows' norms from a few products
+        norms = torch.stack([times(random().sign().expand_as(u)) for _ in range(_PRODUCTS)]).norm(
+            dim=0
+        )
+        units = units * _reciprocal(norms).sqrt()
+    weakest, regular = _conjugate_gradients(
+        times, random() * condition.free, 0.01 / u.shape[1] ** 0.5, eps
     )
-    weakest, regular = _conjugate_gradients(times, probe, 0.01 / u.shape[1] ** 0.5, eps)
-    step, _ = _conjugate_gradients(times, f * regular[:, None], 1e-3, eps)
-    adjoint, solved = _conjugate_gradients(times, u * regular[:, None], eps**0.75, eps)
-    return _Inverse(step, adjoint, weakest, weakest, ~(regular & solved))
+    step, _ = _conjugate_gradients(times, units * f * regular[:, None], 1e-3, eps)
+    adjoint, solved = _conjugate_gradients(times, units * u * regular[:, None], eps**0.75, eps)
+    return _Inverse(
+        units * step, units * adjoint, units * weakest, units * weakest, ~(regular & solved)
+    )
 
 
 def _conjugate_gradients(

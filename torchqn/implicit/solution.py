@@ -13,6 +13,7 @@ from torch import Tensor
 from torchqn.device.precision import FullPrecision
 from torchqn.device.transfer import send
 from torchqn.implicit.adjoint import Condition, solve_adjoint
+from torchqn.implicit.custom import check_curvature, has_custom_function
 from torchqn.objective.bounds import Box
 from torchqn.result import Status
 
@@ -25,6 +26,7 @@ class Solved(NamedTuple):
     box: Box | None = None
     bounds: Any = None  # as the user gave them, since they too may need gradients
     shape: Sequence[int] = ()  # to which those broadcast
+    slopes: Tensor | None = None  # of the loss, which tell which of two equal bounds holds
 
 
 def through_minimum(loss: Callable[[Tensor, Tensor], Tensor], solved: Solved) -> Tensor:
@@ -33,7 +35,7 @@ def through_minimum(loss: Callable[[Tensor, Tensor], Tensor], solved: Solved) ->
     def slopes(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor | None]:
         values = loss(x, rows)
         (gradient,) = torch.autograd.grad(values.sum(), x, create_graph=True)
-        return gradient, values.detach()
+        return gradient, values
 
     return _attach(slopes, solved)
 
@@ -49,18 +51,23 @@ def _attach(
     if not torch.is_grad_enabled():
         return x
     good = [row for row, status in enumerate(solved.status) if status.success]
-    rows, leaf = send(good, torch.int64, x.device), x.clone().requires_grad_()
+    rows = send(good, torch.int64, x.device)
     free, held = _bound_part(solved)
-    if not good:
-        failed: Tensor = _Implicit.apply(leaf, held, x, solved.status, rows, None)  # type: ignore[no-untyped-call]
-        return failed
-    leaf = x[rows].requires_grad_()
-    f, losses = vanishing(leaf.where(free[rows], x[rows]) + held[rows], rows)
+    # With no good row, F still ties x to the tensors, or autograd.grad would skip the error.
+    asked = rows if good else torch.arange(len(x), device=x.device)
+    leaf, free = x[asked].requires_grad_(), free[asked]
+    f, losses = vanishing(leaf.where(free, x[asked]) + held[asked], asked)
     if not f.requires_grad:
         raise TypeError("differentiable=True needs a fun that torch operations compute from x.")
-    exact = [solved.status[row] is Status.PRECISION_LIMIT for row in good]
-    f = f if losses is None else f.where(free[rows], 0.0)
-    condition = Condition(f, leaf, free[rows], losses, send(exact, torch.bool, x.device))
+    condition = None
+    if good:
+        unproven = [solved.status[row] is not Status.GRADIENT_TOLERANCE for row in good]
+        f, values = (f, None) if losses is None else (f.where(free, 0.0), losses.detach())
+        condition = Condition(f, leaf, free, values, send(unproven, torch.bool, x.device))
+        if losses is not None and has_custom_function(losses):
+            check_curvature(
+                condition, lambda x: vanishing(x, rows)[0], solved.box and solved.box.take(rows)
+            )
     attached: Tensor = _Implicit.apply(f, held, x, solved.status, rows, condition)  # type: ignore[no-untyped-call]
     return attached
 
@@ -72,7 +79,10 @@ def _bound_part(solved: Solved) -> tuple[Tensor, Tensor]:
     if box is None:
         return free, held
     sides = solved.bounds if isinstance(solved.bounds, tuple | list) else (None, None)
-    for side, on_it in zip(sides, (x <= box.inner_lower, x >= box.inner_upper), strict=True):
+    low, high = x <= box.inner_lower, x >= box.inner_upper
+    if solved.slopes is not None:
+        low &= ~(high & (solved.slopes.view(x.shape) < 0))
+    for side, on_it in zip(sides, (low, high), strict=True):
         if isinstance(side, Tensor) and side.requires_grad:
             values = (
                 side.to(x).expand(tuple(solved.shape)).reshape(x.shape).where(on_it & free, 0.0)
@@ -131,10 +141,10 @@ class _Implicit(torch.autograd.Function):
 
 
 _SINGULAR = (
-    "Its Hessian or Jacobian is singular, or too near that for its dtype and for how far it has "
-    "converged. Remove what fun does not determine, add a small penalty, or use float64."
+    "Its Hessian or Jacobian is singular or curves down, or is too near that for its dtype and for "
+    "how far it has converged. Remove what fun does not determine, centre the data, or use float64."
 )
-_KINKED = "It lies at a kink. Smooth the loss, or write its absolute values as bounds."
+_KINKED = "It lies at a kink, or short of the minimum. Smooth the loss, or leave tolerances out."
 _MASK = " Or leave such rows out of the loss."
 
 
