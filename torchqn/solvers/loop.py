@@ -41,8 +41,8 @@ class Loop:
         self._tolerances = max(options.tolerance_grad, self._finfo.tiny), options.tolerance_change
         self._other_scaling = False
         self.n_iter = 0
-        self._caution = choose_caution(options, state, point.loss, objective.eps)
-        self._stepper = make_stepper(curvature, objective, options, state, self._caution)
+        caution = choose_caution(options, state, point.loss, objective.eps)
+        self._stepper = make_stepper(curvature, objective, options, state, caution)
         self._start_at(point)
 
     def _start_at(self, point: Point) -> None:
@@ -152,7 +152,7 @@ class Loop:
         """Judge a stall, or review a long run."""
         monitor, options = self._monitor, self._options
         budget = self._budget if self.n_iter else math.inf
-        if self._caution.changed or self._state.edited:  # the verdict would not last, or not hold
+        if self._stepper.overfitted or self._state.edited:  # a rescue would do harm, or not hold
             budget = options.modest_budget
         examiner = Examiner(self._objective, self.point, monitor, budget)
         try:

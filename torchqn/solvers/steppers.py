@@ -40,6 +40,7 @@ class Stepper(ABC, Generic[Kind]):
         self._lr = options.lr
         self._within_lr, self._untested = caution.within_lr, caution.changed
         self.max_eval = options.evaluation_budget
+        self.overfitted = False  # the curvature was, to the last step's loss
         self.is_last = False  # the step ends after this iteration, so no direction is wanted
         self.cut_short = False  # whether `max_eval` ended a search that could have gone on
 
@@ -101,8 +102,8 @@ class LineStepper(Stepper[LineCurvature]):
 
     def _doubt(self, point: Point, ray: Ray, step: float) -> tuple[Ray, float]:
         """The first direction and trial on a loss that has changed."""
-        self._untested = False
-        if not is_overfitted(-ray.slope * step / 2, point.loss):
+        self._untested, self.overfitted = False, is_overfitted(-ray.slope * step / 2, point.loss)
+        if not self.overfitted:
             return ray, step
         self.curvature.shed_detail()
         anew = self._aim(point, step)
