@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from difflib import get_close_matches
 from itertools import takewhile
 from numbers import Integral, Real
@@ -47,8 +47,12 @@ def is_true(answer: Any) -> bool:
     return (answer.item() if getattr(answer, "ndim", None) == 0 else answer) is True
 
 
+def calling_modules() -> Iterator[str]:
+    """The module of each frame on the stack, from this function's caller outwards."""
+    return (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
+
+
 def level_of_caller() -> int:
     """The `stacklevel` of the nearest frame that is neither ours nor torch's."""
-    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
-    inner = takewhile(lambda name: name.partition(".")[0] in ("torch", "torchqn"), names)
-    return 1 + len(list(inner))
+    ours = takewhile(lambda name: name.partition(".")[0] in ("torch", "torchqn"), calling_modules())
+    return len(list(ours))  # this frame stands in for the 1 at which levels start

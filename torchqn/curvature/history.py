@@ -1,6 +1,5 @@
 """The last m pairs (s, y), in one ring buffer that grows as it fills."""
 
-import torch
 from torch import Tensor
 
 from torchqn.curvature.coupling import own_columns
@@ -51,10 +50,7 @@ class History:
     def largest_share(self) -> Share | None:
         if not self.limit:
             return None
-        shape = 2 * self.limit, self.rows.shape[1]
-        return self.share()._replace(
-            values=torch.empty(shape, dtype=self.rows.dtype, device="meta")
-        )
+        return self._space._replace(ranks=self.ranks).blank_share(2 * self.limit, dim=1)
 
     def load(self, rows: Tensor, oldest: int) -> None:
         """`rows` has this rank's columns."""

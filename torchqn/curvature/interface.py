@@ -65,11 +65,7 @@ class Curvature(ABC):
 
     def largest_share(self) -> Share | None:
         """The `Share` at its full size, with no memory behind it. None if it has no limit."""
-        n, dtype, _, ranks = self.space
-        span = ranks.span(n)
-        return Share(
-            torch.empty(span.stop - span.start, n, dtype=dtype, device="meta"), 0, n, ranks
-        )
+        return self.space.blank_share(self.space.n, dim=0)
 
     def shed_detail(self) -> None:  # noqa: B027
         """Forget what is peculiar to the last few steps, if that can be told from the rest."""

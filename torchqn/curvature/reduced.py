@@ -190,7 +190,4 @@ class Reduced(LineCurvature):
         self._last = []
 
     def largest_share(self) -> Share:
-        n, dtype, _, ranks = self.space
-        span = ranks.span(n)
-        values = torch.empty(self._limit, span.stop - span.start, dtype=dtype, device="meta")
-        return Share(values, 1, n, ranks)
+        return self.space.blank_share(self._limit, dim=1)

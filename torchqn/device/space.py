@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchqn.device.ranks import Ranks
+from torchqn.device.ranks import Ranks, Share
 from torchqn.device.transfer import send
 
 
@@ -26,6 +26,12 @@ class Space(NamedTuple):
     def adopt(self, values: Tensor) -> Tensor:
         """A private, contiguous copy in this space's dtype and on its device."""
         return self.empty(*values.shape).copy_(send(values, self.dtype, self.device))
+
+    def blank_share(self, other: int, dim: int) -> Share:
+        """Of a matrix with n along `dim` and `other` across it, with no memory behind it."""
+        span, shape = self.ranks.span(self.n), [other, other]
+        shape[dim] = span.stop - span.start
+        return Share(torch.empty(shape, dtype=self.dtype, device="meta"), dim, self.n, self.ranks)
 
     def identity(self) -> Tensor:
         return torch.eye(self.n, dtype=self.dtype, device=self.device)

@@ -5,13 +5,12 @@ large tensor is padded to its full size, as a DTensor if it is split, and the re
 """
 
 import io
-import sys
-from traceback import walk_stack
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchqn.checks import calling_modules
 from torchqn.curvature.interface import State
 from torchqn.device.ranks import Group, Ranks, Share
 from torchqn.objective.sharded import is_sharded
@@ -20,8 +19,7 @@ from torchqn.optimizers.snapshots import map_leaves
 
 def is_asked_for() -> bool:
     """It calls plain `state_dict()`, whose other callers expect all of the state on each rank."""
-    names = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
-    return any(name.startswith("torch.distributed.checkpoint") for name in names)
+    return any(name.startswith("torch.distributed.checkpoint") for name in calling_modules())
 
 
 def split_up(saved: State, largest: Share | None, device: torch.device) -> State:
