@@ -2,8 +2,10 @@
 
 import math
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from difflib import get_close_matches
+from functools import cache
+from inspect import signature
 from itertools import takewhile
 from numbers import Integral, Real
 from traceback import walk_stack
@@ -31,6 +33,24 @@ def check_choice(name: str, value: Any, choices: Collection[str | None]) -> None
     if not (isinstance(value, str | None) and value in choices):
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}, got {value!r}.")
+
+
+def check_memory_limit(max_memory: Any) -> float | None:
+    if max_memory is not None and not (isinstance(max_memory, Real) and float(max_memory) > 0):
+        raise ValueError(f"max_memory must be a positive number of bytes, got {max_memory!r}.")
+    return None if max_memory is None else float(max_memory)
+
+
+def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
+    sizes = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in sizes)
+
+
+@cache
+def options_of(function: Callable[..., Any]) -> tuple[str, ...]:
+    """The names of its arguments that have a default."""
+    arguments = signature(function).parameters.values()
+    return tuple(each.name for each in arguments if each.default is not each.empty)
 
 
 def refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> None:

@@ -275,3 +275,26 @@ def test_limits_callbacks_and_other_tensors_gradients():
 def test_bad_input(fun, options, error, message):
     with pytest.raises(error, match=message):
         torchqn.least_squares(fun, [1.0, 1, 1], **options)
+
+
+@pytest.mark.parametrize("solve", [torchqn.least_squares, torchqn.root])
+def test_residuals_that_are_plain_numbers_keep_their_digits(solve):
+    result = solve(lambda x: [math.exp(x[0].item()) - 2, x[1].item() ** 3 - 5], [1.0, 1.0])
+    assert result.success
+    assert_near(result.x, [math.log(2), 5 ** (1 / 3)], 1e-14)
+
+
+@pytest.mark.parametrize("solve", [torchqn.least_squares, torchqn.root])
+def test_complex_residuals_from_numpy_keep_their_imaginary_part(solve):
+    result = solve(lambda z: z.detach().numpy() ** 2 - 2j, [2 + 0.5j])
+    assert result.success
+    assert abs(result.x.item() - (1 + 1j)) < 1e-12
+
+
+@pytest.mark.parametrize("limit", ["1GB", 0, -1])
+def test_a_memory_limit_must_be_a_positive_number(limit):
+    for solve in (torchqn.least_squares, torchqn.root):
+        with pytest.raises(ValueError, match="positive number of bytes"):
+            solve(lambda x: x, [1.0], max_memory=limit)
+    with pytest.raises(ValueError, match="positive number of bytes"):
+        torchqn.LevenbergMarquardt([torch.ones(1)], max_memory=limit)

@@ -16,11 +16,7 @@ minimize, root, least_squares, minimize_batch, least_squares_batch = (
     for name in ("minimize", "root", "least_squares", "minimize_batch", "least_squares_batch")
 )
 T = torch.linspace(0, 2, 7, dtype=torch.float64)
-ROUGH = {
-    "eps": 1e-4,
-    "atol": 1e-3,
-    "rtol": 1e-3,
-}  # the differences magnify the solver's last digits
+ROUGH = {"eps": 1e-4, "atol": 1e-3, "rtol": 1e-3}  # differences magnify the solver's last digits
 
 
 def decay(p, y):
@@ -167,6 +163,46 @@ def test_no_wrong_gradient_is_given_in_silence(solve, message):
     x = solve(c).x
     with pytest.raises(RuntimeError, match=message):
         torch.autograd.grad(x.sum() + c, c)
+
+
+KINKS = {
+    "abs": lambda x: x.abs(),
+    "relu": lambda x: x.relu(),
+    "relu of the opposite": lambda x: (-x).relu(),
+    "between variables": lambda x: (x - x.roll(1)).abs(),
+}
+
+
+@pytest.mark.parametrize("kink", KINKS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("place", "constant"), [(0.0, 0), (0.0, 7), (2.5, 7)])
+def test_a_kink_with_a_slope_of_zero_is_refused(kink, dtype, place, constant):
+    c = torch.full((3,), place, dtype=dtype, requires_grad=True)
+
+    def loss(x):
+        return ((x - c) ** 2 + 0.3 * KINKS[kink](x - place)).sum() + constant
+
+    result = minimize(loss, c.detach())
+    assert result.success
+    with pytest.raises(RuntimeError, match="kink"):
+        result.x.sum().backward()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("place", [0, 1e-6, 1, 1e4])
+def test_an_exact_smooth_minimum_is_no_kink(dtype, place):
+    c = torch.full((3,), place, dtype=dtype, requires_grad=True)
+    huber = partial(torch.nn.functional.huber_loss, reduction="sum")
+    minimize(lambda x: huber(x + 1, c + 1), c.detach()).x.sum().backward()
+    assert_near(c.grad, 1, 1e-6)
+
+
+def test_bounds_may_be_lists_with_tensors_among_them():
+    y, upper = noisy(), parameter(0.1)[0]
+    x = SOLVERS["least_squares"](y, bounds=(0, [9, upper])).x
+    assert torch.autograd.grad(x[1], upper) == (1,)
+    with pytest.raises(ValueError, match="a number or a tensor"):
+        SOLVERS["minimize"](y, bounds=(0, [9, upper]))
 
 
 @pytest.mark.parametrize("twice", [False, True])

@@ -8,6 +8,7 @@ from torch.linalg import vecdot
 
 from torchqn.curvature.recursions import two_loop
 from torchqn.curvature.updates import Pair, bfgs
+from torchqn.device.rowwise import dots
 
 
 class BatchCurvature(Protocol):
@@ -48,7 +49,7 @@ class BatchBFGS:
         self._h.baddbmm_(left, torch.stack([s, hy], dim=1))
 
     def times(self, g: Tensor) -> Tensor:
-        return (self._h @ g[:, :, None])[:, :, 0]
+        return dots(self._h, g)
 
 
 class BatchLBFGS:

@@ -116,8 +116,8 @@ class Compact(Limited):
         history, metric, gamma = self._history, self._metric, self._gamma
         if self._is_diagonal():
             return None
-        if metric.root is None or metric.root.ndim == 1:
-            units = gamma.new_ones(len(index)) if metric.root is None else metric.root[index]
+        if metric.is_diagonal:
+            units = metric.units(index, gamma.dtype)
             products, shape = history.columns(index) * units, units.square().diag()
         else:
             axes = self._axes(index)
@@ -126,9 +126,7 @@ class Compact(Limited):
         mixture = self._mixture(products)
 
         def times(weights: Tensor) -> Tensor:
-            share = combine(mixture.mv(weights).to(history.rows.dtype), history.rows).to(
-                weights.dtype
-            )
+            share = combine(mixture.mv(weights).to(history.rows), history.rows).to(weights)
             spread = self.space.zeros(self.space.n).index_copy_(0, index, weights)
             whole = history.ranks.join(share, self.space.n)
             return metric.step_out(whole.addcmul_(metric.gradient_in(spread), gamma))

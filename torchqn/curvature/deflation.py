@@ -31,9 +31,8 @@ def deflate(matrix: Tensor, needed: Tensor, count: int) -> Cut:
     curvatures, directions = torch.linalg.eigh(others.T @ b @ others)  # the softest first
     dropped = len(matrix) - count
     kept = torch.cat([first, others @ directions[:, dropped:]], dim=1).T
-    inverse = torch.cholesky_inverse(
-        torch.linalg.qr((kept @ vectors / sizes.sqrt()).T).R, upper=True
-    )
+    factor = torch.linalg.qr((kept @ vectors / sizes.sqrt()).T).R  # of B within them
+    inverse = torch.cholesky_inverse(factor, upper=True)
     # What was just dropped is the best sample of all that H does not know.
     typical = curvatures[:dropped].clamp(min=1 / sizes.max()).log().mean().exp()
     return Cut(kept, inverse, 1 / float(typical))

@@ -1,6 +1,7 @@
 """L-BFGS: H as a starting matrix and the last m pairs."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,13 @@ from torchqn.device.transfer import anywhere
 # A generous γ is the latter, up to this multiple of the former: on a parabola, a step that is at
 # most twice too long still does not climb.
 _MOST_GENEROSITY = 2.0
+
+
+class _Stored(NamedTuple):
+    slot: int | None  # None if no pairs are kept
+    ys: float
+    unit: float  # the factor on s and y
+    after: Tensor  # the new gradient, in the variables of the pairs
 
 
 class Limited(LineCurvature):
@@ -71,9 +79,7 @@ class Limited(LineCurvature):
         return Coupling(columns @ axes.T, lambda weights: self._metric.step_out(weights @ columns))
 
     def _is_diagonal(self) -> bool:
-        return not self._history.count and (
-            self._metric.root is None or self._metric.root.ndim == 1
-        )
+        return not self._history.count and self._metric.is_diagonal
 
     def _axes(self, index: Tensor) -> Tensor:
         """The gradients of these variables, as rows, in the variables of the pairs."""
@@ -81,25 +87,26 @@ class Limited(LineCurvature):
         return self._metric.gradient_in(rows)
 
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
-        stored = self._store(secant)
-        if stored is None:
+        if (stored := self._store(secant)) is None:
             return None
-        slot, ys, unit = stored
-        g = self._metric.gradient_in(g)
-        if slot is None or not secant.chained:
+        slot, ys, unit, after = stored
+        g = after if g is secant.after else self._metric.gradient_in(g)
+        if slot is not None and secant.chained:
+            d = self._follow(slot, ys, g, unit, secant.direction)
+        else:
             if slot is not None:
                 self._absorb(slot, ys)
-            return Direction(self._metric.step_out(self._descend(g)))
-        return Direction(self._metric.step_out(self._follow(slot, ys, g, unit, secant.direction)))
+            d = self._descend(g)
+        return Direction(self._metric.step_out(d))
 
     def learn(self, secant: Secant, g: Tensor) -> bool:
         stored = self._store(secant)
-        if stored is not None and stored[0] is not None:
-            self._absorb(stored[0], stored[1])
+        if stored is not None and stored.slot is not None:
+            self._absorb(stored.slot, stored.ys)
         return stored is not None
 
-    def _store(self, secant: Secant) -> tuple[int | None, float, float] | None:
-        """The pair's slot, its yᵀs and the factor on s and y; or None if the pair is unsafe."""
+    def _store(self, secant: Secant) -> _Stored | None:
+        """None if the pair is unsafe."""
         unit = 1.0 if 1e-4 < secant.g_max < 1e4 else 1 / secant.g_max
         ys = secant.ys * unit * unit
         if not self._finfo.tiny < ys < 1 / self._finfo.tiny:
@@ -111,7 +118,7 @@ class Limited(LineCurvature):
         if history.limit == 0:
             y = (after - before).mul_(unit)
             self._rescale(y.new_full((), ys), y.dot(y))
-            return None, ys, unit
+            return _Stored(None, ys, unit, after)
         slot, s, y = self._claim(ys)
         torch.mul(history.local(metric.step_in(secant.direction)), secant.step * unit, out=s)
         if unit == 1:
@@ -119,7 +126,7 @@ class Limited(LineCurvature):
         else:
             torch.mul(history.local(after - before), unit, out=y)
         self._ss = self._history.ranks.sum_(s.dot(s)) if secant.generous else None
-        return slot, ys, unit
+        return _Stored(slot, ys, unit, after)
 
     def _claim(self, ys: float) -> tuple[int, Tensor, Tensor]:
         """A slot for a new pair, and its rows for s and y."""

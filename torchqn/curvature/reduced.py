@@ -94,12 +94,9 @@ class Reduced(LineCurvature):
         known = [basis.alive.to(wide), *(coordinates for _, coordinates in self._last)]
         # One wait. The factorisations are small, and every device can leave them to the host.
         both = to_host(ranks.agree_(torch.cat([self._small.inverse_hessian(), torch.stack(known)])))
-        matrix, alive, needed = (
-            both[: self._limit + 1],
-            both[self._limit + 1] > 0,
-            both[self._limit + 2 :],
-        )
-        cut = self._choose_cut(matrix, alive, needed)
+        matrix, rest = both[: self._limit + 1], both[self._limit + 1 :]
+        alive = rest[0] > 0
+        cut = self._choose_cut(matrix, alive, needed=rest[1:])
         count = len(cut.kept)
         turn, matrix = torch.zeros_like(matrix), matrix.zero_().fill_diagonal_(cut.gamma)
         turn[:count, alive], matrix[:count, :count] = cut.kept, cut.matrix
@@ -131,18 +128,13 @@ class Reduced(LineCurvature):
         basis, metric, dtype = self._basis, self._metric, self.space.dtype
         if self._small.is_fresh:
             return None
-        if metric.root is None or metric.root.ndim == 1:
-            units = (
-                index.new_ones(len(index), dtype=dtype)
-                if metric.root is None
-                else metric.root[index]
-            )
+        if metric.is_diagonal:
+            units = metric.units(index, dtype)
             axes, shape = basis.of_axes(index) * units[:, None], units.square().diag()
         else:
-            axes, shape = (
-                basis.of_rows(metric.root[index]),
-                metric.root[index] @ metric.root[index].T,
-            )
+            assert metric.root is not None
+            rows = metric.root[index]
+            axes, shape = basis.of_rows(rows), rows @ rows.T
         gamma, matrix = self._parts()
         columns = axes @ matrix
 

@@ -109,6 +109,14 @@ class Metric(NamedTuple):
         wide = shape.to(widest_dtype(shape.device))
         return cls(anywhere(torch.linalg.cholesky_ex, wide)[0].to(shape.dtype))
 
+    @property
+    def is_diagonal(self) -> bool:
+        return self.root is None or self.root.ndim == 1
+
+    def units(self, index: Tensor, dtype: torch.dtype) -> Tensor:
+        """A few entries of a diagonal L."""
+        return index.new_ones(len(index), dtype=dtype) if self.root is None else self.root[index]
+
     def gradient_in(self, g: Tensor) -> Tensor:
         """Lᵀg, along the last dimension."""
         if self.root is None:

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import torch
 
+from torchqn.checks import check_memory_limit
+
 # Asking the system costs more than an allocation of this size.
 _NEGLIGIBLE = 2**24
 
@@ -15,7 +17,7 @@ def require_memory(
     """Raise MemoryError unless `needed` bytes fit; `max_memory` replaces the measured limit."""
     if max_memory is None and needed < _NEGLIGIBLE:
         return
-    limit = free_memory(device) if max_memory is None else max_memory
+    limit = check_memory_limit(max_memory) or free_memory(device)
     if limit is not None and needed > limit:
         have = "{} are free" if max_memory is None else "max_memory is {}"
         raise MemoryError(

@@ -63,6 +63,24 @@ def as_real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
+def flatten(tensor: Tensor) -> Tensor:
+    """As one vector of real numbers, in float32 at least."""
+    real = as_real(tensor)
+    return real.reshape(-1).to(torch.promote_types(real.dtype, torch.float32))
+
+
+def unflatten(flat: Tensor, like: Tensor) -> Tensor:
+    """A copy in the shape and dtype of `like`."""
+    values = torch.view_as_complex(flat.reshape(-1, 2)) if like.is_complex() else flat
+    return values.to(like.dtype, copy=True).reshape(like.shape)
+
+
+def norm(vector: Tensor) -> Tensor:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    largest = vector.abs().max().clamp(min=torch.finfo(vector.dtype).tiny)
+    return largest * (vector / largest).square().sum().sqrt()
+
+
 def loss_noise(loss: Any, eps: float) -> Any:
     """The largest change in a loss, or in each of a batch, that is put down to rounding."""
     return eps ** (2 / 3) * abs(loss)

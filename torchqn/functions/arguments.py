@@ -1,6 +1,6 @@
 """The arguments and results that the functions have in common."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,9 +63,15 @@ def sides_of(bounds: Any) -> Any:
     """SciPy's least squares know only (lower, upper), so two lists of two are not in doubt."""
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         return bounds
-    return tuple(
-        np.array(side, float) if isinstance(side, tuple | list) else side for side in bounds
-    )
+    return tuple(_as_array(side) if isinstance(side, tuple | list) else side for side in bounds)
+
+
+def _as_array(side: Sequence[Any]) -> Any:
+    """A tensor if the entries have one among them, so that a gradient can reach it."""
+    like = next((entry for entry in side if isinstance(entry, Tensor)), None)
+    if like is None:
+        return np.array(side, float)
+    return torch.stack([send(entry, widest_dtype(like.device), like.device) for entry in side])
 
 
 def extra_arguments(args: Any) -> tuple[Any, ...]:
@@ -80,19 +86,6 @@ def method_name(method: Any, known: Collection[str]) -> str:
     if name not in known:
         raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(map(repr, known))}.")
     return name
-
-
-def require_graph(output: Any) -> Tensor:
-    """Check that `fun` returned something that autograd can trace back."""
-    if not isinstance(output, Tensor) or not output.requires_grad:
-        if torch.is_inference_mode_enabled():
-            raise RuntimeError("Gradients are off in inference_mode. Use torch.no_grad() instead.")
-        found = "a tensor without a graph" if isinstance(output, Tensor) else type(output).__name__
-        raise TypeError(
-            f"fun must return a tensor computed from x by torch operations, got {found}. "
-            "Avoid NumPy, float(), .item(), .detach() and torch.tensor([...]) on x."
-        )
-    return output
 
 
 def call_back(callback: Callable[[Tensor], Any], x: Tensor) -> bool:

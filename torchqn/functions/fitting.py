@@ -8,13 +8,16 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchqn.device.precision import FullPrecision, widest_dtype
-from torchqn.functions.arguments import batch_outcome, call_back
-from torchqn.objective.bounds import Box
+from torchqn.device.space import flatten, unflatten
+from torchqn.functions.arguments import batch_outcome, call_back, sides_of
+from torchqn.objective.bounds import box_for_rows
+from torchqn.objective.box import Box
 from torchqn.objective.domain import parse_trial_errors
 from torchqn.objective.residuals import FunctionResiduals, Residuals
-from torchqn.result import BatchFit
+from torchqn.result import BatchFit, Fit
+from torchqn.solvers.rows import Limits
 from torchqn.solvers.squares.robust import Cost
-from torchqn.solvers.squares.run import Limits, SquaresRun
+from torchqn.solvers.squares.run import SquaresRun
 from torchqn.solvers.squares.start import check_start
 from torchqn.solvers.squares.uncertainty import covariance, has_no_effect
 
@@ -35,7 +38,36 @@ class Settings(NamedTuple):
     known_errors: bool = False  # the residuals have unit variance, which need not be estimated
 
 
-OPTIONS = ("args", "bounds", *Settings._fields[:-2])
+def fit_one(
+    fun: Callable[..., Any], start: Tensor, args: tuple[Any, ...], bounds: Any, settings: Settings
+) -> Fit:
+    outputs: list[Any] = []
+
+    def of_row(x: Tensor, _rows: Tensor) -> Any:
+        output = fun(unflatten(x, start), *args)
+        if not outputs:
+            outputs.append(output.detach() if isinstance(output, Tensor) else None)
+        return output
+
+    if (callback := settings.callback) is not None:
+        settings = settings._replace(callback=lambda x: callback(unflatten(x, start)))
+    box = box_for_rows(start, sides_of(bounds), rows=1)
+    eps = torch.finfo(start.dtype).eps
+    fits = fit_rows(of_row, flatten(start)[None], eps, box, settings, alone=True)
+    (status,), like = fits.status, outputs[0]
+    return Fit(
+        x=unflatten(fits.x, start),
+        fun=fits.fun[0] if like is None else unflatten(fits.fun, like),
+        grad=unflatten(fits.grad, start),
+        n_iter=int(fits.n_iter),
+        n_eval=int(fits.n_eval),
+        status=status,
+        success=status.success,
+        message=status.message,
+        cost=float(fits.cost),
+        covariance=fits.covariance[0],
+        std_errors=unflatten(fits.std_errors, start),
+    )
 
 
 def fit_rows(
@@ -67,6 +99,7 @@ def fit_rows(
                     run.stop()
             bar.update(0 if alone else len(x) - bar.n)
         residuals, gradient, spread = _at_the_end(run, function, cost, settings.known_errors)
+    spread = spread.to(x.dtype).expand(*x.shape, x.shape[1])
     return BatchFit(
         x=run.x,
         fun=residuals.to(x.dtype),
@@ -75,7 +108,7 @@ def fit_rows(
         n_eval=function.calls,
         **batch_outcome(run.code),
         cost=run.cost if alone else run.cost.to(x.dtype),
-        covariance=(spread := spread.to(x.dtype).expand(*x.shape, x.shape[1])),
+        covariance=spread,
         std_errors=spread.diagonal(dim1=1, dim2=2).sqrt(),
     )
 
@@ -94,15 +127,12 @@ def _at_the_end(
     elif known_errors or bool((spare > 0).any()):
         residuals, jacobian = function.linearise(x, rows, box)
         model, _ = cost.model(jacobian, residuals, least=function.eps)
-        variance = (
-            None if known_errors else (2 * run.cost[rows] / spare).where(spare > 0, torch.inf)
-        )
+        scatter = (2 * run.cost[rows] / spare).where(spare > 0, torch.inf)
         faint = has_no_effect(x, function.x0[rows], model.column_norms, function.eps)
-        found = (
-            residuals,
-            model.gradient,
-            covariance(model, free, faint, function.accuracy, variance),
+        spread = covariance(
+            model, free, faint, function.accuracy, None if known_errors else scatter
         )
+        found = residuals, model.gradient, spread
     else:  # one number, since n × n of them may not fit
         found = *function.pull_back(x, rows, cost.slopes), x.new_full((len(x), 1, 1), torch.inf)
     if len(rows) == batch:

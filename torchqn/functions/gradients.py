@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from torchqn.device.space import flatten, unflatten
 from torchqn.implicit.solution import Solved
-from torchqn.objective.bounds import box_for_rows, parse_bounds
-from torchqn.objective.system import flatten, unflatten
+from torchqn.objective.bounds import box_for_rows
 from torchqn.result import BatchResult, Result
 
 Through = Callable[[Callable[[Tensor, Tensor], Tensor], Solved], Tensor]
@@ -21,7 +21,7 @@ def with_gradient(
 ) -> _One:
     """`fun` takes x in its own shape, and returns one row."""
     like, slopes = result.x, None if result.grad is None else flatten(result.grad)
-    box = box_for_rows(like, parse_bounds(bounds), rows=1)
+    box = box_for_rows(like, bounds, rows=1)
     solved = Solved(flatten(like)[None], [result.status], box, bounds, like.shape, slopes)
     x = through(lambda row, _: fun(unflatten(row, like)), solved)
     return replace(result, x=unflatten(x, like))
@@ -31,7 +31,7 @@ def with_gradients(
     result: _Many, through: Through, fun: Callable[[Tensor, Tensor], Tensor], bounds: Any
 ) -> _Many:
     like = result.x
-    box = box_for_rows(like, parse_bounds(bounds), rows=len(like))
+    box = box_for_rows(like, bounds, rows=len(like))
     solved = Solved(
         flatten(like).view(like.shape), result.status, box, bounds, like.shape, result.grad
     )

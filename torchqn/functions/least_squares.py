@@ -7,17 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchqn.checks import refuse_unknown
+from torchqn.checks import options_of, refuse_unknown
 from torchqn.device.eager import eager
+from torchqn.device.space import flatten
 from torchqn.functions.arguments import batch_start, extra_arguments, sides_of, starting_point
-from torchqn.functions.fitting import OPTIONS, Settings, fit_rows
+from torchqn.functions.fitting import Settings, fit_one, fit_rows
 from torchqn.functions.gradients import with_gradient, with_gradients
 from torchqn.implicit.solution import through_minimum
-from torchqn.objective.bounds import box_for_rows, parse_bounds
+from torchqn.objective.bounds import box_for_rows
 from torchqn.objective.domain import TrialErrors
 from torchqn.objective.residuals import join_residuals
 from torchqn.objective.rows import RowFunction, parse_batch_args
-from torchqn.objective.system import flatten, unflatten
 from torchqn.result import BatchFit, Fit
 from torchqn.solvers.squares.robust import Cost
 
@@ -64,58 +64,16 @@ def least_squares(
     Returns:
         A `Result` whose `fun` holds the residuals, with `cost`, `covariance` and `std_errors`.
     """
-    refuse_unknown("least_squares", unknown, (*OPTIONS, "differentiable"))
-    settings = Settings(
-        loss,
-        f_scale,
-        callback,
-        progress,
-        max_iter,
-        tolerance_grad,
-        tolerance_change,
-        max_memory,
-        trial_errors,
-    )
+    refuse_unknown("least_squares", unknown, options_of(least_squares))
+    limits = max_iter, tolerance_grad, tolerance_change
+    settings = Settings(loss, f_scale, callback, progress, *limits, max_memory, trial_errors)
     extra = extra_arguments(args)
     fit = fit_one(fun, starting_point(x0), extra, bounds, settings)
 
     def cost(x: Tensor) -> Tensor:
-        return Cost(loss, f_scale)(join_residuals(fun(x, *extra), 1, x.device))
+        return Cost(loss, f_scale)(join_residuals(fun(x, *extra), flatten(x)[None]))
 
     return with_gradient(fit, through_minimum, cost, sides_of(bounds)) if differentiable else fit
-
-
-def fit_one(
-    fun: Callable[..., Any], start: Tensor, args: tuple[Any, ...], bounds: Any, settings: Settings
-) -> Fit:
-    outputs: list[Any] = []
-
-    def of_row(x: Tensor, _rows: Tensor) -> Any:
-        output = fun(unflatten(x, start), *args)
-        if not outputs:
-            outputs.append(output.detach() if isinstance(output, Tensor) else None)
-        return output
-
-    if (callback := settings.callback) is not None:
-        settings = settings._replace(callback=lambda x: callback(unflatten(x, start)))
-    box = box_for_rows(start, parse_bounds(sides_of(bounds)), rows=1)
-    fits = fit_rows(
-        of_row, flatten(start)[None], torch.finfo(start.dtype).eps, box, settings, alone=True
-    )
-    (status,), like = fits.status, outputs[0]
-    return Fit(
-        x=unflatten(fits.x, start),
-        fun=fits.fun[0] if like is None else unflatten(fits.fun, like),
-        grad=unflatten(fits.grad, start),
-        n_iter=int(fits.n_iter),
-        n_eval=int(fits.n_eval),
-        status=status,
-        success=status.success,
-        message=status.message,
-        cost=float(fits.cost),
-        covariance=fits.covariance[0],
-        std_errors=unflatten(fits.std_errors, start),
-    )
 
 
 @eager
@@ -155,25 +113,15 @@ def least_squares_batch(
     Returns:
         A `BatchResult` whose `fun` holds the residuals, with `cost`, `covariance` and `std_errors`.
     """
-    refuse_unknown("least_squares_batch", unknown, (*OPTIONS, "batch_args", "differentiable"))
-    settings = Settings(
-        loss,
-        f_scale,
-        callback,
-        progress,
-        max_iter,
-        tolerance_grad,
-        tolerance_change,
-        max_memory,
-        trial_errors,
-    )
-    start = batch_start(x0)
-    box = box_for_rows(start, parse_bounds(sides_of(bounds)), rows=len(start))
+    refuse_unknown("least_squares_batch", unknown, options_of(least_squares_batch))
+    limits = max_iter, tolerance_grad, tolerance_change
+    settings = Settings(loss, f_scale, callback, progress, *limits, max_memory, trial_errors)
+    start, sides = batch_start(x0), sides_of(bounds)
+    box = box_for_rows(start, sides, rows=len(start))
     x = flatten(start).view(start.shape)
     inside = (x if box is None else box.project(x)).to(start.dtype)
-    own = parse_batch_args(batch_args, start)
-    function = RowFunction(fun, extra_arguments(args), own, inside)
-    settings = settings._replace(takes_few_rows=bool(own))
+    function = RowFunction(fun, extra_arguments(args), parse_batch_args(batch_args, start), inside)
+    settings = settings._replace(takes_few_rows=function.takes_few_rows)
     eps = torch.finfo(start.dtype).eps
     fits = fit_rows(
         lambda x, rows: function(x.to(start.dtype), rows), x, eps, box, settings, alone=False
@@ -181,8 +129,6 @@ def least_squares_batch(
     fits = replace(fits, x=fits.x.to(start.dtype))
 
     def costs(x: Tensor, rows: Tensor) -> Tensor:
-        return Cost(loss, f_scale)(join_residuals(function(x, rows), len(x), x.device))
+        return Cost(loss, f_scale)(join_residuals(function(x, rows), x))
 
-    return (
-        with_gradients(fits, through_minimum, costs, sides_of(bounds)) if differentiable else fits
-    )
+    return with_gradients(fits, through_minimum, costs, sides) if differentiable else fits

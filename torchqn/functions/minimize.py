@@ -8,15 +8,10 @@ import torch
 from torch import Tensor
 
 from torchqn.device.eager import eager
-from torchqn.functions.arguments import (
-    call_back,
-    extra_arguments,
-    method_name,
-    require_graph,
-    starting_point,
-)
+from torchqn.functions.arguments import call_back, extra_arguments, method_name, starting_point
 from torchqn.functions.gradients import with_gradient
 from torchqn.implicit.solution import through_minimum
+from torchqn.objective.closure import require_graph
 from torchqn.optimizers import METHODS
 from torchqn.optimizers.broyden import BFGS
 from torchqn.optimizers.quasi_newton import QuasiNewton
@@ -92,6 +87,5 @@ def minimize(
     result = replace(result, x=x.detach(), grad=grad.view(x.shape).to(x.dtype))
     if not differentiable:
         return result
-    return with_gradient(
-        result, through_minimum, lambda x: fun(x, *extra).reshape(1), options.get("bounds")
-    )
+    bounds = options.get("bounds")
+    return with_gradient(result, through_minimum, lambda x: fun(x, *extra).reshape(1), bounds)

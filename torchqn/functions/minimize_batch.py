@@ -1,6 +1,5 @@
 """`minimize_batch`: many problems of one shape, behind a function call."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchqn.checks import check_count, check_tolerance, refuse_unknown
+from torchqn.checks import check_count, options_of, refuse_unknown
 from torchqn.curvature.batched import BatchBFGS, BatchLBFGS
 from torchqn.device.eager import eager
 from torchqn.device.memory import require_memory
@@ -19,21 +18,16 @@ from torchqn.functions.arguments import (
     call_back,
     extra_arguments,
     method_name,
-    require_graph,
 )
 from torchqn.functions.gradients import with_gradients
 from torchqn.implicit.solution import through_minimum
-from torchqn.objective.bounds import box_for_rows, parse_bounds
-from torchqn.objective.domain import TrialErrors, is_outside_domain, parse_trial_errors
-from torchqn.objective.rows import RowFunction, parse_batch_args
+from torchqn.objective.bounds import box_for_rows
+from torchqn.objective.domain import TrialErrors, parse_trial_errors
+from torchqn.objective.rows import RowFunction, RowLosses, parse_batch_args
 from torchqn.result import BatchResult
 from torchqn.solvers.batch.run import BatchRun
+from torchqn.solvers.rows import Limits
 from torchqn.stopping.neighbourhood import Rows
-
-_OPTIONS = (
-    *("args", "callback", "progress", "max_iter", "tolerance_grad", "tolerance_change"),
-    *("batch_args", "bounds", "history_size", "max_memory", "trial_errors", "differentiable"),
-)
 
 
 @eager
@@ -81,62 +75,27 @@ def minimize_batch(
         trial_errors: As for `LBFGS`. An exception names no row, so it shortens every row's step.
         differentiable: As for `minimize`.
     """
-    refuse_unknown("minimize_batch", unknown, _OPTIONS)
+    refuse_unknown("minimize_batch", unknown, options_of(minimize_batch))
     name, start = method_name(method, ("bfgs", "lbfgs")), batch_start(x0)
-    kinds = parse_trial_errors(trial_errors)
-    max_iter = check_count("max_iter", max_iter, least=0)
-    tolerances = (
-        check_tolerance("tolerance_grad", tolerance_grad),
-        check_tolerance("tolerance_change", tolerance_change),
-    )
+    limits = Limits.of(max_iter, tolerance_grad, tolerance_change)
     if history_size is not None:
         check_count("history_size", history_size, least=0)
     x, extra = start.to(torch.promote_types(start.dtype, torch.float32)), extra_arguments(args)
     own = parse_batch_args(batch_args, start)
-    box = box_for_rows(start, parse_bounds(bounds), len(x))
+    box = box_for_rows(start, bounds, len(x))
     x = x if box is None else box.project(x)
     function = RowFunction(fun, extra, own, x.to(start.dtype))
     if name == "bfgs":
         needed, who = x.nbytes * x.shape[1], f"BFGS on {len(x):,} × {x.shape[1]:,} parameters"
         require_memory(needed, x.device, max_memory, who, "its matrices", "Use method='lbfgs'")
 
-    precision, epsilons = FullPrecision(x.device), {torch.finfo(start.dtype).eps}
+    precision = FullPrecision(x.device)
+    losses = RowLosses(function, start.dtype, precision, parse_trial_errors(trial_errors))
     callback = callback and precision.outside(callback)
-
-    @precision.outside
-    def evaluate(rows: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            leaf = rows.detach().to(start.dtype).requires_grad_()
-            losses = require_graph(function(leaf, index))
-            if losses.shape != (len(rows),):
-                raise ValueError(
-                    f"fun must return one loss a problem, of shape ({len(rows)},), got "
-                    f"{tuple(losses.shape)}. Reduce over every dimension but the first."
-                )
-            (gradients,) = torch.autograd.grad(losses, leaf, torch.ones_like(losses))
-        epsilons.add(torch.finfo(losses.dtype).eps)
-        # Copies, since a CUDA graph writes the next outputs over these.
-        return losses.detach().to(x.dtype, copy=True), gradients.to(x.dtype, copy=True)
-
-    everyone = torch.arange(len(x), device=x.device)
-
-    def try_out(rows: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
-        index = which.nonzero()[:, 0] if own else everyone
-        losses, gradients = rows.new_full(rows.shape[:1], math.nan), torch.zeros_like(rows)
-        try:
-            if len(index) == len(rows):
-                return evaluate(rows, index)
-            if len(index):
-                losses[index], gradients[index] = evaluate(rows[index], index)
-        except Exception as error:
-            if not is_outside_domain(error, kinds):
-                raise
-        return losses, gradients
-
     with torch.no_grad(), precision, tqdm(desc=name, total=len(x), disable=not progress) as bar:
         curvature = BatchBFGS(x) if name == "bfgs" else BatchLBFGS(x, history_size)
-        first, eps = Rows(x, *evaluate(x, everyone)), max(epsilons)
-        run = BatchRun(try_out, first, curvature, box, eps, max_iter, tolerances)
+        first = Rows(x, *losses.at_start(x))
+        run = BatchRun(losses.at_trial, first, curvature, box, losses.eps, limits)
         while unfinished := run.advance():
             bar.update(len(x) - unfinished - bar.n)
             if callback is not None and call_back(callback, run.at.x.to(start.dtype, copy=True)):

@@ -9,10 +9,17 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchqn.checks import check_choice, check_count, check_tolerance, refuse_unknown
+from torchqn.checks import (
+    check_choice,
+    check_count,
+    check_tolerance,
+    options_of,
+    refuse_unknown,
+)
 from torchqn.device.eager import eager
 from torchqn.device.memory import require_memory
 from torchqn.device.precision import FullPrecision
+from torchqn.device.space import flatten
 from torchqn.functions.arguments import call_back, extra_arguments, method_name, starting_point
 from torchqn.functions.gradients import with_gradient
 from torchqn.implicit.solution import through_root
@@ -25,7 +32,6 @@ from torchqn.solvers.roots.models import broyden1, broyden2
 
 # In one variable, both of Broyden's updates are the secant method.
 _UPDATES = {"newton": None, "secant": broyden2, "broyden1": broyden1, "broyden2": broyden2}
-_OPTIONS = ("args", "callback", "progress", "max_iter", "tolerance", "multiplicity", "j0")
 
 
 @eager
@@ -74,7 +80,7 @@ def root(
     Returns:
         A `Result` whose `x` is shaped like `x0` and whose `fun` holds the residuals.
     """
-    refuse_unknown("root", unknown, (*_OPTIONS, "max_memory", "trial_errors", "differentiable"))
+    refuse_unknown("root", unknown, options_of(root))
     name, x = method_name(method, _UPDATES), starting_point(x0)
     max_iter = check_count("max_iter", max_iter, least=0)
     tolerance = check_tolerance("tolerance", tolerance)
@@ -102,11 +108,11 @@ def root(
     status = status or Status.MAX_ITER
     x, f = system.as_input(run.at.x), system.as_output(run.at.f)
     result = Result(x, f, grad, run.n_iter, system.calls, status, status.success, status.message)
-    if not differentiable:
-        return result
-    return with_gradient(
-        result, through_root, lambda x: join_residuals(fun(x, *extra), 1, x.device), None
-    )
+
+    def residuals(x: Tensor) -> Tensor:
+        return join_residuals(fun(x, *extra), flatten(x)[None])
+
+    return with_gradient(result, through_root, residuals, None) if differentiable else result
 
 
 def _check_method(name: str, variables: int, n: int, k: int, multiplicity: Any, j0: Any) -> None:

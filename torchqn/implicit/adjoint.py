@@ -1,6 +1,7 @@
 """Solving (∂F/∂x)ᵀw = u for each row, and noticing when that has no trustworthy answer."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,34 +9,15 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchqn.device.precision import widest_dtype
+from torchqn.device.rowwise import dots, mix
 from torchqn.device.transfer import anywhere, send
+from torchqn.implicit.condition import Condition
+from torchqn.implicit.kinks import is_at_kink
 from torchqn.objective.jacobian import by_rows
 
 _MOST_DIRECT, _MOST_NUMBERS = 1000, 2**26  # variables, and entries of all the rows' Hessians
 _ROUNDS, _PRODUCTS = 4, 8
 _MOST_DRIFT = 0.1  # of the weakest curvature, over the Newton step that is still to go
-
-
-class Condition(NamedTuple):
-    """F at the solution, with its graph."""
-
-    f: Tensor
-    x: Tensor
-    free: Tensor
-    losses: Tensor | None  # of which F is the gradient; None for a root
-    unproven: Tensor  # the run did not end for a small F, so it may have ended at a kink
-
-    @property
-    def eps(self) -> float:
-        parts = self.f, self.x, self.x if self.losses is None else self.losses
-        return max(torch.finfo(values.dtype).eps for values in parts)
-
-    def pull_back(self, weights: Tensor, graph: bool = False) -> Tensor:
-        """(∂F/∂x)ᵀw."""
-        (product,) = torch.autograd.grad(
-            self.f, self.x, weights.to(self.f.dtype), True, graph, materialize_grads=True
-        )
-        return product.to(weights.dtype)
 
 
 class _Inverse(NamedTuple):
@@ -53,20 +35,10 @@ def solve_adjoint(condition: Condition, u: Tensor) -> tuple[Tensor, Tensor, Tens
     u, f = u.to(wide) * condition.free, condition.f.detach().to(wide)
     found = (_by_matrix if direct else _by_products)(condition, u, f)
     singular = found.singular | _drifts(condition, found.seen_in, found.weakest, found.step)
-    kinked = torch.zeros_like(singular)
-    if condition.losses is not None:
-        # At a smooth minimum, Newton's step promises nothing that would show.
-        x, eps = condition.x.detach().to(wide), condition.eps
-        rounding = eps**0.5 * condition.losses.abs() + eps * vecdot(x, condition.pull_back(x)).abs()
-        # A variable that an absolute value holds at zero shows even beside much larger ones.
-        held = (found.step.abs() > 100 * x.abs()) & (
-            f * found.step > 100 * eps * condition.losses.abs()[:, None]
-        )
-        kinked = condition.unproven & (
-            (vecdot(f, found.step).abs() > rounding) | (held & (x != 0)).any(dim=1)
-        )
-        singular = singular | _drifts(condition, found.step, found.step, found.step)
-    return found.adjoint, singular, kinked
+    if condition.losses is None:
+        return found.adjoint, singular, torch.zeros_like(singular)
+    singular = singular | _drifts(condition, found.step, found.step, found.step)
+    return found.adjoint, singular, is_at_kink(condition, f, found.step)
 
 
 def _drifts(condition: Condition, seen_in: Tensor, along: Tensor, step: Tensor) -> Tensor:
@@ -93,22 +65,20 @@ def _by_matrix(condition: Condition, u: Tensor, f: Tensor) -> _Inverse:
     if condition.losses is None:
         right = _reciprocal(matrix.abs().amax(dim=1))
         left = _reciprocal((matrix * right[:, None]).abs().amax(dim=2))
-        left = (
-            left if k == n else torch.ones_like(left)
-        )  # weights would change a least-squares answer
+        if k != n:  # weights would change a least-squares answer
+            left = torch.ones_like(left)
     else:
         matrix = matrix + (~condition.free).to(matrix).diag_embed()
         left = right = _reciprocal(matrix.diagonal(dim1=1, dim2=2).abs()).sqrt()
     matrix = matrix * left[:, :, None] * right[:, None]
     broken = ~matrix.isfinite().all(dim=2).all(dim=1)
-    outer, sigma, inner = anywhere(
-        torch.linalg.svd, matrix.nan_to_num(0.0, 0.0, 0.0), full_matrices=False
-    )
+    matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
+    outer, sigma, inner = anywhere(torch.linalg.svd, matrix, full_matrices=False)
     inverse = right[:, :, None] * (inner.mT / sigma[:, None]) @ (outer.mT * left[:, None])
     singular = broken | (k < n) | ~(sigma[:, -1] > 30 * condition.eps * sigma[:, 0])
     if condition.losses is not None:
         singular |= (vecdot(outer.mT, inner) < -0.5).any(dim=1)  # a negative eigenvalue
-    step, adjoint = (inverse @ f[:, :, None])[:, :, 0], (u[:, None] @ inverse)[:, 0]
+    step, adjoint = dots(inverse, f), mix(u, inverse)
     return _Inverse(step, adjoint, right * inner[:, -1], left * outer[:, :, -1], singular)
 
 
@@ -127,18 +97,14 @@ def _by_products(condition: Condition, u: Tensor, f: Tensor) -> _Inverse:
         return units * condition.pull_back(units * z)
 
     for _ in range(_ROUNDS):  # Ruiz's equilibration, with the rows' norms from a few products
-        norms = torch.stack([times(random().sign().expand_as(u)) for _ in range(_PRODUCTS)]).norm(
-            dim=0
-        )
-        units = units * _reciprocal(norms).sqrt()
-    weakest, regular = _conjugate_gradients(
-        times, random() * condition.free, 0.01 / u.shape[1] ** 0.5, eps
-    )
-    step, _ = _conjugate_gradients(times, units * f * regular[:, None], 1e-3, eps)
-    adjoint, solved = _conjugate_gradients(times, units * u * regular[:, None], eps**0.75, eps)
-    return _Inverse(
-        units * step, units * adjoint, units * weakest, units * weakest, ~(regular & solved)
-    )
+        products = [times(random().sign().expand_as(u)) for _ in range(_PRODUCTS)]
+        units = units * _reciprocal(torch.stack(products).norm(dim=0)).sqrt()
+    solve = partial(_conjugate_gradients, times, eps=eps)
+    weakest, regular = solve(random() * condition.free, 0.01 / u.shape[1] ** 0.5)
+    step, _ = solve(units * f * regular[:, None], 1e-3)
+    adjoint, solved = solve(units * u * regular[:, None], eps**0.75)
+    weakest = units * weakest
+    return _Inverse(units * step, units * adjoint, weakest, weakest, ~(regular & solved))
 
 
 def _conjugate_gradients(
@@ -148,11 +114,8 @@ def _conjugate_gradients(
     size = right.abs().amax(dim=1, keepdim=True).clamp(min=torch.finfo(right.dtype).tiny)
     z, residual = torch.zeros_like(right), right / size
     p, rr = residual, vecdot(residual, residual)
-    target, stiffest, curved = (
-        tolerance**2 * rr,
-        torch.zeros_like(rr),
-        torch.ones_like(rr, dtype=torch.bool),
-    )
+    target, stiffest = tolerance**2 * rr, torch.zeros_like(rr)
+    curved = torch.ones_like(rr, dtype=torch.bool)
     for _ in range(20 * right.shape[1]):
         if not bool((going := curved & (rr > target)).any()):
             break

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from torchqn.device.space import magnitudes
-from torchqn.implicit.adjoint import Condition
-from torchqn.objective.bounds import Box
+from torchqn.implicit.condition import Condition
+from torchqn.objective.box import Box
 
 
 def has_custom_function(output: Tensor) -> bool:
@@ -39,9 +39,8 @@ def check_curvature(
         ends = [x + sign * length * direction for sign in (1, -1)]
         ahead, behind = (box.project(end) if box else end for end in ends)
         expected = condition.pull_back(ahead - behind) * direction
-        found = (
-            slopes(ahead.requires_grad_()) - slopes(behind.requires_grad_())
-        ).detach() * direction
+        found = slopes(ahead.requires_grad_()) - slopes(behind.requires_grad_())
+        found = found.detach() * direction
         wrong &= (found - expected).norm(dim=1) > 0.02 * found.norm(dim=1)
     if bool(wrong.any()):
         raise RuntimeError(

@@ -12,9 +12,11 @@ from torch import Tensor
 
 from torchqn.device.precision import FullPrecision
 from torchqn.device.transfer import send
-from torchqn.implicit.adjoint import Condition, solve_adjoint
+from torchqn.implicit.adjoint import solve_adjoint
+from torchqn.implicit.condition import Condition
 from torchqn.implicit.custom import check_curvature, has_custom_function
-from torchqn.objective.bounds import Box
+from torchqn.implicit.kinks import cross
+from torchqn.objective.box import Box
 from torchqn.result import Status
 
 
@@ -64,10 +66,11 @@ def _attach(
         unproven = [solved.status[row] is not Status.GRADIENT_TOLERANCE for row in good]
         f, values = (f, None) if losses is None else (f.where(free, 0.0), losses.detach())
         condition = Condition(f, leaf, free, values, send(unproven, torch.bool, x.device))
-        if losses is not None and has_custom_function(losses):
-            check_curvature(
-                condition, lambda x: vanishing(x, rows)[0], solved.box and solved.box.take(rows)
-            )
+        if losses is not None:
+            around = lambda x: vanishing(x, rows)[0], solved.box and solved.box.take(rows)
+            condition = condition._replace(crossing=cross(condition, *around))
+            if has_custom_function(losses):
+                check_curvature(condition, *around)
     attached: Tensor = _Implicit.apply(f, held, x, solved.status, rows, condition)  # type: ignore[no-untyped-call]
     return attached
 
@@ -84,9 +87,8 @@ def _bound_part(solved: Solved) -> tuple[Tensor, Tensor]:
         low &= ~(high & (solved.slopes.view(x.shape) < 0))
     for side, on_it in zip(sides, (low, high), strict=True):
         if isinstance(side, Tensor) and side.requires_grad:
-            values = (
-                side.to(x).expand(tuple(solved.shape)).reshape(x.shape).where(on_it & free, 0.0)
-            )
+            values = side.to(x).expand(tuple(solved.shape)).reshape(x.shape)
+            values = values.where(on_it & free, 0.0)
             held = held + (values - values.detach())
         free = free & ~on_it
     return free, held
@@ -130,14 +132,8 @@ class _Implicit(torch.autograd.Function):
                 raise RuntimeError(
                     f"There is no gradient through {where}. {cause}{_MASK if len(u) > 1 else ''}"
                 )
-        return (
-            -weights.where(reached[rows, None], 0.0).to(condition.f.dtype),
-            u,
-            None,
-            None,
-            None,
-            None,
-        )
+        weights = weights.where(reached[rows, None], 0.0).to(condition.f.dtype)
+        return -weights, u, None, None, None, None
 
 
 _SINGULAR = (

@@ -1,16 +1,18 @@
-"""Box constraints: reading the `bounds` option, and the geometry of the box."""
+"""Reading the `bounds` option, and making a `Box` of it."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchqn.checks import broadcasts_to
 from torchqn.device.ranks import Ranks
 from torchqn.device.space import Space, as_real
 from torchqn.device.transfer import send, to_host
+from torchqn.objective.box import Box, inner_twins
 
 Side: TypeAlias = Tensor | float | None
 Bounds: TypeAlias = tuple[Side, Side]
@@ -39,13 +41,17 @@ def parse_bounds(bounds: Any, may_wait: bool = True) -> Bounds | None:
         raise ValueError(_LAYOUT)
     lower, upper = _parse_side(bounds[0]), _parse_side(bounds[1])
     shapes = [tuple(getattr(side, "shape", ())) for side in (lower, upper)]
-    if not _broadcasts(shapes[0], shapes[1], exactly=False):
+    sizes = zip(*map(reversed, shapes), strict=False)
+    if not all(low == high or 1 in (low, high) for low, high in sizes):
         raise ValueError(
             f"The lower and upper bounds have shapes {shapes[0]} and {shapes[1]}. "
             "Give them shapes that broadcast to the parameters."
         )
     if may_wait or not _has_tensor((lower, upper)):
         _require_room(_on_host(lower, -math.inf), _on_host(upper, math.inf))
+    # What is in this form already stays the same object, by which a step sees that it is unchanged.
+    if type(bounds) is tuple and lower is bounds[0] and upper is bounds[1]:
+        return bounds
     return lower, upper
 
 
@@ -67,13 +73,13 @@ def _might_be_pairs(bounds: Sequence[Any]) -> bool:
 
 
 def _parse_side(side: Any) -> Side:
-    if side is None:
-        return None
+    if side is None or type(side) is float:
+        return side
     if isinstance(side, Tensor):
-        return side.detach()
+        return side.detach() if side.requires_grad or type(side) is not Tensor else side
     try:
         values = np.array(side, dtype=np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):
         raise ValueError(_LAYOUT) from None
     return values.item() if values.shape in ((), (1,)) else torch.from_numpy(values)
 
@@ -82,87 +88,16 @@ def _on_host(side: Side, default: float) -> Tensor | float:
     return to_host(side) if isinstance(side, Tensor) else default if side is None else side
 
 
-def _broadcasts(side: Sequence[int], shape: Sequence[int], exactly: bool) -> bool:
-    try:
-        joint = np.broadcast_shapes(tuple(side), tuple(shape))
-    except ValueError:
-        return False
-    return not exactly or joint == tuple(shape)
-
-
 def check_fit(bounds: Bounds, parameter: Tensor) -> None:
     """Refuse bounds that do not apply to this parameter."""
     if parameter.is_complex():
         raise ValueError("bounds need real parameters. Put complex ones in a group without bounds.")
     for side in bounds:
-        if isinstance(side, Tensor) and not _broadcasts(side.shape, parameter.shape, exactly=True):
+        if isinstance(side, Tensor) and not broadcasts_to(side.shape, parameter.shape):
             raise ValueError(
                 f"bounds of shape {tuple(side.shape)} do not broadcast to a parameter of shape "
                 f"{tuple(parameter.shape)}. Give each such parameter its own group and bounds."
             )
-
-
-class Box(NamedTuple):
-    """lower ≤ x ≤ upper, as flat vectors.
-
-    A loss may be undefined exactly on a bound, as 0·log 0 is. So each bound has an inner twin,
-    the nearest value inside it, and a variable that stands there counts as on the bound.
-    """
-
-    lower: Tensor
-    upper: Tensor
-    inner_lower: Tensor
-    inner_upper: Tensor
-
-    def take(self, rows: Tensor) -> "Box":
-        """Of a box with a row for each problem."""
-        return Box(*(side[rows] for side in self))
-
-    def approached(self, x: Tensor, pressing: Tensor) -> "Box":
-        """The box for one step: most of the way to each bound, and all of it if the last was too.
-
-        On a bound, a variable such as an amplitude or a time constant can switch others off.
-        """
-        return Box(*(side.where(pressing | (side == x), x + 0.9 * (side - x)) for side in self))
-
-    def project(self, x: Tensor) -> Tensor:
-        return torch.clamp(x, self.lower, self.upper)
-
-    def projected_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """The gradient, with zeros for the variables that a bound holds in place."""
-        free = torch.where(gradient > 0, x > self.inner_lower, x < self.inner_upper)
-        return gradient * free  # a product, so that a NaN behind a bound is still seen
-
-    def feasible_part(self, x: Tensor, gradient: Tensor, d: Tensor) -> Tensor:
-        """A direction, less its entries that are active or point out of the box."""
-        at_lower, at_upper = x <= self.inner_lower, x >= self.inner_upper
-        held = (at_lower & ((gradient >= 0) | (d < 0))) | (at_upper & ((gradient <= 0) | (d > 0)))
-        return d.masked_fill(held, 0.0)
-
-    def land(self, x: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
-        """Put the variables that a move along d brought to a bound exactly on it; and say which."""
-        down, up = (x <= self.inner_lower) & (d < 0), (x >= self.inner_upper) & (d > 0)
-        return self.lower.where(down, self.upper.where(up, x)), down | up
-
-    def step_inside(self, x: Tensor, which: Tensor) -> Tensor:
-        """Move these variables from their bounds to the inner twins."""
-        return x.clamp(self.inner_lower, self.inner_upper).where(which, x)
-
-    def stops(self, x: Tensor, d: Tensor, still: float) -> Tensor:
-        """The step along d at which each variable meets its bound; `still` where d is zero."""
-        room = self.upper.where(d > 0, self.lower) - x
-        return room.div_(d).masked_fill_(d == 0, still)
-
-
-def _inner_twins(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearest values inside the bounds, or the bounds themselves if there is no room."""
-    finfo = torch.finfo(lower.dtype)
-    # Beside zero, the least gap whose reciprocal and modest multiples stay in range.
-    gap = min(finfo.tiny / finfo.eps, finfo.eps**2)
-    low = torch.maximum(lower.nextafter(upper), lower + gap)
-    high = torch.minimum(upper.nextafter(lower), upper - gap)
-    roomy = low < high
-    return low.where(roomy, lower), high.where(roomy, upper)
 
 
 def make_box(
@@ -183,7 +118,7 @@ def make_box(
                 for side, default in zip(pair or (None, None), (-math.inf, math.inf), strict=True)
             )
             made[key] = [
-                side.to(space.dtype) for side in (lower, upper, *_inner_twins(lower, upper))
+                side.to(space.dtype) for side in (lower, upper, *inner_twins(lower, upper))
             ]
         return [side.expand(real.shape).reshape(-1) for side in made[key]]
 
@@ -194,8 +129,9 @@ def make_box(
     return box
 
 
-def box_for_rows(start: Tensor, bounds: Bounds | None, rows: int) -> Box | None:
+def box_for_rows(start: Tensor, given: Any, rows: int) -> Box | None:
     """The box for a start that holds this many problems, with a row for each."""
+    bounds = parse_bounds(given)
     if bounds is not None:
         check_fit(bounds, start)
     dtype = torch.promote_types(start.dtype.to_real(), torch.float32)

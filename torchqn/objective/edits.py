@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchqn.device.space import magnitudes
-from torchqn.objective.bounds import Box
+from torchqn.objective.box import Box
 from torchqn.objective.parameters import FlatParameters
 
 # A change through `.data` shows only in the values, and comparing them costs a pass.

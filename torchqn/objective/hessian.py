@@ -6,7 +6,7 @@ from torch import Tensor
 from torchqn.curvature.start import is_badly_scaled
 from torchqn.device.space import Point, magnitudes
 from torchqn.device.transfer import anywhere
-from torchqn.objective.jacobian import by_rows, concatenate
+from torchqn.objective.jacobian import by_differences, by_rows, concatenate
 from torchqn.objective.loss import Objective
 
 
@@ -43,29 +43,16 @@ def _by_autograd(objective: Objective, point: Point) -> Tensor | None:
         return None
 
 
-def _difference_steps(x: Tensor, g: Tensor, extent: float, eps: float) -> Tensor:
-    """For central differences. A variable in tiny units of its own gets a step to match."""
-    sizes = x.abs().where(is_badly_scaled(x, g) & (x != 0), magnitudes(x, extent, eps))
-    return sizes.mul_(eps ** (1 / 3))
-
-
 def _by_differences(objective: Objective, point: Point, extent: float) -> Tensor:
-    n = objective.space.n
-    steps = _difference_steps(point.x, point.grad, extent, objective.eps)
-    matrix = objective.space.empty(n, n)
+    x, g, eps = point.x, point.grad, objective.eps
+    # A variable in tiny units of its own gets a step to match.
+    sizes = x.abs().where(is_badly_scaled(x, g) & (x != 0), magnitudes(x, extent, eps))
 
-    def shifted(index: int, sign: int) -> tuple[Tensor, Tensor]:
-        x = point.x.clone()
-        x[index] += sign * steps[index]
-        loss, gradient = objective.evaluate(x)
-        # Outside the loss's domain the difference becomes one-sided.
-        valid = loss.isfinite() & gradient.isfinite().all()
-        return x[index].where(valid, point.x[index]), gradient.where(valid, point.grad)
+    def gradient(row: Tensor) -> Tensor:
+        loss, found = objective.evaluate(row[0])
+        return found.where(loss.isfinite(), torch.nan)[None]
 
-    for index in range(n):
-        (ahead, g_ahead), (behind, g_behind) = shifted(index, 1), shifted(index, -1)
-        matrix[index] = (g_ahead - g_behind) / (ahead - behind)
-    return matrix.nan_to_num_(0.0, 0.0, 0.0)
+    return by_differences(gradient, x[None], g[None], sizes[None] * eps ** (1 / 3))[0].T
 
 
 def positive_inverse(matrix: Tensor) -> Tensor | None:

@@ -1,11 +1,13 @@
-"""Jacobians from an ordinary autograd graph, by rows or by columns."""
+"""Jacobians: from an ordinary autograd graph, by rows or by columns, or else by differences."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from torchqn.device.rowwise import mix
 from torchqn.device.space import as_real
+from torchqn.objective.box import Box
 
 # Each pass of batched autograd holds this many copies of the graph's values, and this many numbers.
 _MOST_SEEDS, _MOST_NUMBERS = 32, 2**18
@@ -15,12 +17,9 @@ def concatenate(parts: Sequence[Tensor | None], like: Sequence[Tensor], rows: in
     """Gradients side by side as real numbers, with zeros for those that are None."""
     pieces = []
     for part, parameter in zip(parts, like, strict=True):
-        piece = (
-            parameter.new_zeros(parameter.shape).expand(rows, *parameter.shape)
-            if part is None
-            else part
-        )
-        pieces.append(as_real(piece).reshape(rows, -1))
+        if part is None:
+            part = parameter.new_zeros(parameter.shape).expand(rows, *parameter.shape)
+        pieces.append(as_real(part).reshape(rows, -1))
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=1)
 
 
@@ -61,8 +60,35 @@ def by_columns(outputs: Tensor, inputs: Sequence[Tensor], check: bool) -> Tensor
         pulled = concatenate(parts, inputs, 1).reshape(batch, -1).to(outputs.dtype)
     jacobian = by_rows(pulled, [u]).mT
     if check:
-        u, eps = u.detach()[:, None], max(torch.finfo(t.dtype).eps for t in (outputs, *inputs))
-        error = ((u @ jacobian)[:, 0] - pulled.detach()).abs()
-        if bool((error > eps**0.25 * (u @ jacobian.abs())[:, 0]).any()):
+        u, eps = u.detach(), max(torch.finfo(t.dtype).eps for t in (outputs, *inputs))
+        error = (mix(u, jacobian) - pulled.detach()).abs()
+        if bool((error > eps**0.25 * mix(u, jacobian.abs())).any()):
             raise RuntimeError("A backward formula is not differentiable.")
     return jacobian
+
+
+def by_differences(
+    function: Callable[[Tensor], Tensor],
+    x: Tensor,
+    values: Tensor,
+    steps: Tensor,
+    box: Box | None = None,
+) -> Tensor:
+    """Central, or one-sided where a bound is near or the function is not finite.
+
+    It maps rows of x to rows of values, and has given these `values` at x itself.
+    """
+    columns = values.new_empty(len(x), x.shape[1], values.shape[1])
+
+    def shifted(column: int, sign: int) -> tuple[Tensor, Tensor]:
+        end = x.clone()
+        end[:, column] += sign * steps[:, column]
+        end = box.project(end) if box else end
+        found = function(end)
+        valid = found.isfinite().all(dim=1, keepdim=True)
+        return end.where(valid, x)[:, column, None], found.where(valid, values)
+
+    for column in range(x.shape[1]):
+        (ahead, f_ahead), (behind, f_behind) = shifted(column, 1), shifted(column, -1)
+        columns[:, column] = (f_ahead - f_behind) / (ahead - behind)
+    return columns.nan_to_num_(0.0, 0.0, 0.0).mT

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchqn.device.space import Point, loss_noise
 from torchqn.device.transfer import send
-from torchqn.objective.bounds import Box
+from torchqn.objective.box import Box
 from torchqn.objective.closure import Closure
 from torchqn.objective.domain import TrialErrors, is_outside_domain
 from torchqn.objective.edits import Edits, ParametersEditedError

@@ -47,7 +47,7 @@ class ClosureResiduals(Residuals):
         blocks = self._blocks(x)
         with torch.set_grad_enabled(graph):
             values = [self._outside(b.values)() if isinstance(b, PerSample) else b for b in blocks]
-            return join_residuals(values, 1, x.device), self._flat.parameters
+            return join_residuals(values, x), self._flat.parameters
 
     def _by_autograd(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         self.calls += 1
@@ -55,7 +55,7 @@ class ClosureResiduals(Residuals):
         for block in self._blocks(x):
             values = self._outside(block.values)() if isinstance(block, PerSample) else block
             with torch.enable_grad():
-                residuals.append(join_residuals(values, 1, x.device))
+                residuals.append(join_residuals(values, x))
             own = matrix[0, start : (start := start + residuals[-1].shape[1])]
             if isinstance(block, PerSample):
                 self._by_samples(block, values.shape[1], own)

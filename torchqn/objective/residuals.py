@@ -2,36 +2,51 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchqn.device.precision import widest_dtype
+from torchqn.device.rowwise import mix
 from torchqn.device.space import as_real, magnitudes
 from torchqn.device.transfer import send
 from torchqn.objective import jacobian
-from torchqn.objective.bounds import Box
+from torchqn.objective.box import Box
 from torchqn.objective.domain import TrialErrors, is_outside_domain
 
 _MOST_ROWS_A_COLUMN = 100  # beyond it, differences beat a backward pass for each residual
 _CHUNK_RESIDUALS = 2**18  # on the CPU, so that a graph's values stay in the cache
 
 
-def join_residuals(output: Any, rows: int, device: torch.device) -> Tensor:
-    """What a function returned, as real numbers with a row for each problem."""
-    if isinstance(output, list | tuple) and output:
-        return torch.cat([join_residuals(part, rows, device) for part in output], dim=1)
-    if isinstance(output, int | float | np.ndarray | np.number):
-        output = torch.from_numpy(np.array(output, dtype=np.result_type(output, np.float32)))
+def as_tensor(output: Any, x: Tensor) -> Tensor:
+    """One block of residuals. A plain number has no dtype of its own, and gets that of x."""
+    if isinstance(output, np.ndarray | np.number):
+        dtype = np.result_type(output.dtype, np.float32)
+        values = torch.from_numpy(np.array(output, dtype=dtype))
+        if widest_dtype(x.device) == torch.float32:
+            values = values.to(torch.complex64 if values.is_complex() else torch.float32)
+        return values.to(x.device)
+    if isinstance(output, int | float):
+        return x.new_full((), output)
     if not isinstance(output, Tensor):
-        raise TypeError(f"The residuals must be a tensor or a list of tensors, got {output!r}.")
+        raise TypeError(f"The function must return a tensor or a list of tensors, got {output!r}.")
+    return output
+
+
+def join_residuals(output: Any, x: Tensor) -> Tensor:
+    """What a function returned for the rows of x, as real numbers with a row for each."""
+    if isinstance(output, list | tuple) and output:
+        return torch.cat([join_residuals(part, x) for part in output], dim=1)
+    output, rows = as_tensor(output, x), len(x)
     if rows > 1 and output.shape[:1] != (rows,):
         raise ValueError(
             f"fun was given {rows} rows, and returned shape {tuple(output.shape)}. It must return "
             "a row of residuals for each; with batch_args, take every row's data from those."
         )
-    return as_real(output).reshape(rows, -1).to(device)
+    return as_real(output).reshape(rows, -1).to(x.device)
 
 
 class Residuals(ABC):
@@ -82,10 +97,6 @@ class Residuals(ABC):
         while self._ways[0] != "differences":
             try:
                 residuals, matrix = self._by_autograd(x, rows)
-                residuals, matrix = (
-                    residuals.detach().to(self._dtype, copy=True),
-                    matrix.to(self._dtype),
-                )
             except RuntimeError as error:
                 # For a network, differences would take an evaluation for every weight.
                 last = self._ways[1] == "differences" and not self.has_units
@@ -93,16 +104,16 @@ class Residuals(ABC):
                     raise
                 del self._ways[0]  # NumPy inside, say; a real fault is raised again below
                 continue
+            residuals = residuals.detach().to(self._dtype, copy=True)
+            matrix = matrix.to(self._dtype)
             if not self._checked and self._hides_a_variable(x, rows, box, residuals, matrix):
                 self._ways = ["differences"]
                 break
             self._checked = True
             # As at the end of a square root, where a difference still gives a lead.
             if len(bad := (~matrix.sum(dim=(1, 2)).isfinite()).nonzero()[:, 0]):
-                slopes = self._by_differences(
-                    x[bad], rows[bad], box and box.take(bad), residuals[bad]
-                )
-                matrix[bad] = slopes
+                own = x[bad], rows[bad], box and box.take(bad), residuals[bad]
+                matrix[bad] = self._by_differences(*own)
             return residuals, matrix
         residuals = self.values(x, rows)
         return residuals, self._by_differences(x, rows, box, residuals)
@@ -113,7 +124,7 @@ class Residuals(ABC):
         """r and Jᵀ weigh(r). Both are NaN outside the function's domain."""
         if self._ways[0] == "differences":
             residuals, matrix = self.linearise(x, rows, None)
-            return residuals, (weigh(residuals)[:, None] @ matrix)[:, 0]
+            return residuals, mix(weigh(residuals), matrix)
         try:
             output, leaves = self._counted(x, rows, graph=True)
         except Exception as error:
@@ -123,9 +134,8 @@ class Residuals(ABC):
         residuals = output.detach().to(self._dtype, copy=True)
         if not output.requires_grad:
             return residuals, torch.zeros_like(x)
-        parts = torch.autograd.grad(
-            output, leaves, weigh(residuals).to(output.dtype), allow_unused=True
-        )
+        weights = weigh(residuals).to(output.dtype)
+        parts = torch.autograd.grad(output, leaves, weights, allow_unused=True)
         return residuals, jacobian.concatenate(parts, leaves, 1).reshape(x.shape)
 
     def _counted(self, x: Tensor, rows: Tensor, graph: bool) -> tuple[Tensor, Sequence[Tensor]]:
@@ -166,21 +176,8 @@ class Residuals(ABC):
     def _by_differences(
         self, x: Tensor, rows: Tensor, box: Box | None, residuals: Tensor
     ) -> Tensor:
-        """Central, or one-sided where a bound or the domain's edge is near."""
-        matrix, steps = residuals.new_empty(len(x), x.shape[1], residuals.shape[1]), self._steps(x)
-
-        def shifted(column: int, sign: int) -> tuple[Tensor, Tensor]:
-            end = x.clone()
-            end[:, column] += sign * steps[:, column]
-            end = box.project(end) if box else end
-            found = self.values(end, rows)
-            valid = found.isfinite().all(dim=1, keepdim=True)
-            return end.where(valid, x)[:, column, None], found.where(valid, residuals)
-
-        for column in range(x.shape[1]):
-            (ahead, r_ahead), (behind, r_behind) = shifted(column, 1), shifted(column, -1)
-            matrix[:, column] = (r_ahead - r_behind) / (ahead - behind)
-        return matrix.nan_to_num_(0.0, 0.0, 0.0).mT
+        function = partial(self.values, rows=rows)
+        return jacobian.by_differences(function, x, residuals, self._steps(x), box)
 
 
 class FunctionResiduals(Residuals):
@@ -193,7 +190,7 @@ class FunctionResiduals(Residuals):
         eps: float,
         dtype: torch.dtype,
         trial_errors: TrialErrors,
-        takes_few_rows: bool,
+        takes_few_rows: bool = False,
     ) -> None:
         self._function, self._takes_few_rows = function, takes_few_rows
         super().__init__(x0, eps, dtype, trial_errors)
@@ -213,4 +210,4 @@ class FunctionResiduals(Residuals):
         # Gradients stay on, since a residual may itself be a derivative.
         with torch.enable_grad():
             leaf = x.detach().requires_grad_(graph)
-            return join_residuals(self._function(leaf.clone(), rows), len(x), x.device), [leaf]
+            return join_residuals(self._function(leaf.clone(), rows), x), [leaf]

@@ -71,9 +71,7 @@ class PerSample:
     ) -> Iterator[list[Tensor | None]]:
         """For each chunk of samples and each parameter of the model, a block of the Jacobian."""
         swapped = self.detached(parameters)
-        of_one = (
-            jacrev(self._of_sample) if width > 1 else grad(lambda *both: self._of_sample(*both)[0])
-        )
+        of_one = jacrev(self._of_sample) if width > 1 else grad(lambda *a: self._of_sample(*a)[0])
         numbers = _CHUNK_NUMBERS if parameters[0].is_cpu else _CHUNK_NUMBERS_ELSEWHERE
         size = max(1, numbers // (width * sum(p.numel() for p in parameters)))
         for chunk in zip(*(torch.split(tensor, size) for tensor in self.tensors), strict=True):

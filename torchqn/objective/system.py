@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.device.space import as_real, magnitudes
+from torchqn.device.space import flatten, magnitudes, norm, unflatten
 from torchqn.device.transfer import send
 from torchqn.objective.domain import TrialErrors, is_outside_domain
-from torchqn.objective.jacobian import by_rows
+from torchqn.objective.jacobian import by_differences, by_rows
+from torchqn.objective.residuals import as_tensor
 
 
 class Sample(NamedTuple):
@@ -20,22 +20,6 @@ class Sample(NamedTuple):
     x: Tensor
     f: Tensor
     norm: float  # ‖F‖₂; NaN if x or F is not finite
-
-
-def norm(vector: Tensor) -> Tensor:
-    """The Euclidean norm, without overflow or underflow in the squares."""
-    largest = vector.abs().max().clamp(min=torch.finfo(vector.dtype).tiny)
-    return largest * (vector / largest).square().sum().sqrt()
-
-
-def flatten(tensor: Tensor) -> Tensor:
-    real = as_real(tensor)
-    return real.reshape(-1).to(torch.promote_types(real.dtype, torch.float32))
-
-
-def unflatten(flat: Tensor, like: Tensor) -> Tensor:
-    values = torch.view_as_complex(flat.reshape(-1, 2)) if like.is_complex() else flat
-    return values.to(like.dtype, copy=True).reshape(like.shape)
 
 
 class System:
@@ -83,8 +67,9 @@ class System:
         except RuntimeError:
             matrix = None  # NumPy inside fun, say; a real fault is raised again below
         if matrix is None or not bool(matrix.isfinite().all()):
-            steps = torch.diag(self.sizes(at.x) * self.eps ** (1 / 3))
-            matrix = torch.stack([self._slope(at, step) for step in steps], dim=1)
+            steps = self.sizes(at.x) * self.eps ** (1 / 3)
+            rows = at.x[None], at.f[None], steps[None]
+            matrix = by_differences(lambda row: self.sample(row[0]).f[None], *rows)[0]
         return matrix
 
     def noise(self, at: Sample) -> Tensor:
@@ -101,15 +86,10 @@ class System:
         x = self.start.x
         return torch.arange(1, len(x) + 1, dtype=x.dtype, device=x.device).sin()
 
-    def _slope(self, at: Sample, step: Tensor) -> Tensor:
-        ends = [self.sample(at.x + sign * step) for sign in (1, -1)]
-        ahead, behind = (end if math.isfinite(end.norm) else at for end in ends)
-        return ((ahead.f - behind.f) / (ahead.x - behind.x).sum()).nan_to_num(0.0, 0.0, 0.0)
-
     def call(self, x: Tensor) -> Tensor:
         self.calls += 1
         with torch.enable_grad():
-            output = _as_tensor(self._fun(self.as_input(x), *self._args), x)
+            output = _in_one_piece(self._fun(self.as_input(x), *self._args), x)
             if self._output is None:
                 self._output = output.detach()  # for its shape and dtype
                 if output.is_floating_point() or output.is_complex():
@@ -122,11 +102,10 @@ class System:
             return flatten(output).to(x.dtype)
 
 
-def _as_tensor(output: Any, x: Tensor) -> Tensor:
+def _in_one_piece(output: Any, x: Tensor) -> Tensor:
+    """A tensor keeps its shape, and complex residuals their dtype, for the result to have them."""
     if isinstance(output, list | tuple) and output:
-        output = torch.cat([_as_tensor(part, x).reshape(-1) for part in output])
-    elif isinstance(output, int | float | np.ndarray | np.number):
-        output = torch.as_tensor(output, dtype=x.dtype, device=x.device)
-    if not isinstance(output, Tensor) or not output.numel():
+        output = torch.cat([_in_one_piece(part, x).reshape(-1) for part in output])
+    if not (residuals := as_tensor(output, x)).numel():
         raise TypeError(f"fun must return a tensor of one or more residuals, got {output!r}.")
-    return output
+    return residuals

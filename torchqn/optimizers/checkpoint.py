@@ -1,11 +1,12 @@
 """The checkpoint format: what `state_dict()["state"][0]` holds. docs/checkpoints.md lists it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any
 
 import torch
+from torch.optim import Optimizer
 
 from torchqn.curvature.interface import State
 from torchqn.solvers.state import Counts, SolverState
@@ -31,6 +32,21 @@ def shown_as(state: dict[Any, Any], entries: dict[Any, State]) -> Iterator[None]
     finally:
         state.clear()
         state.update(shown)
+
+
+@contextmanager
+def loading(
+    optimizer: Optimizer, take: Callable[[State], State], commit: Callable[[], None]
+) -> Iterator[None]:
+    """Around torch's `load_state_dict`, so that the user's hooks see it as they would any other.
+
+    `take` gets the checkpoint after their pre-hooks, and `commit` runs before their post-hooks.
+    """
+    with (
+        optimizer.register_load_state_dict_pre_hook(lambda _, incoming: take(incoming)),
+        optimizer.register_load_state_dict_post_hook(lambda _: commit(), prepend=True),
+    ):
+        yield
 
 
 def pack(state: SolverState, method: str, sizes: list[int]) -> State:

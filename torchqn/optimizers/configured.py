@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from torchqn.checks import check_memory_limit
 from torchqn.curvature.h0 import check_h0_size, parse_h0
 from torchqn.curvature.interface import Curvature
-from torchqn.device.ranks import Ranks
+from torchqn.device.ranks import ranks_of
 from torchqn.device.space import Space
 from torchqn.objective.bounds import parse_bounds
 from torchqn.objective.domain import parse_trial_errors
@@ -25,10 +26,8 @@ from torchqn.optimizers.groups import (
 )
 from torchqn.solvers.options import Options
 
-COMMON_OPTIONS = (
-    *("lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "line_search_fn"),
-    *("h0", "c1", "c2", "bounds", "maximize", "process_group", "max_memory", "trial_errors"),
-)
+# The leading arguments of torch.optim.LBFGS, which every method has.
+AS_IN_TORCH = ("lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "line_search_fn")
 
 
 class _Unnamed(str):
@@ -48,26 +47,24 @@ class ConfiguredOptimizer(Optimizer, ABC):
         self,
         params: ParamsT,
         defaults: dict[str, Any],
-        ranks: Ranks,
+        process_group: Any,
         max_memory: float | None,
         trial_errors: Any,
     ) -> None:
-        if max_memory is not None and not (isinstance(max_memory, int | float) and max_memory > 0):
-            raise ValueError(f"max_memory must be a positive number of bytes, got {max_memory!r}.")
         defaults = {name: plain(value) for name, value in defaults.items()}
         defaults["default_search"] = isinstance(defaults["line_search_fn"], _Unnamed)
         if defaults["default_search"]:
             defaults["line_search_fn"] = str(DEFAULT_SEARCH)
         defaults.update(h0=parse_h0(defaults["h0"]), bounds=parse_bounds(defaults["bounds"]))
         self._shared = [name for name in defaults if name != "bounds"]
-        self._ranks = ranks
-        self._max_memory = max_memory
+        self._ranks = ranks_of(process_group)
+        self._max_memory = check_memory_limit(max_memory)
         self._trial_errors = parse_trial_errors(trial_errors)
         Optimizer.__init__(self, params, defaults)  # past torch.optim.LBFGS, if that is a base
         if not self._parameters():
             raise ValueError("optimizer got an empty parameter list")
         sharded = next(filter(is_sharded, self._parameters()), None)
-        if sharded is not None and type(ranks) is Ranks:
+        if sharded is not None and process_group is None:
             self._ranks = mesh_ranks(sharded)
         self._check_size(self._flatten(self._trainable()).space, self._options())
 

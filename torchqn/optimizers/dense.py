@@ -6,7 +6,11 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchqn.checks import check_count, refuse_unknown
+from torchqn.checks import (
+    check_count,
+    options_of,
+    refuse_unknown,
+)
 from torchqn.curvature.dense import Dense
 from torchqn.curvature.h0 import H0
 from torchqn.curvature.interface import Curvature
@@ -14,10 +18,9 @@ from torchqn.curvature.matrix import matrix_numbers
 from torchqn.curvature.reduced import LEAST_DIRECTIONS, Reduced, reduced_numbers
 from torchqn.curvature.updates import Rule
 from torchqn.device.memory import require_memory
-from torchqn.device.ranks import ranks_of
 from torchqn.device.space import Space
 from torchqn.objective.domain import TrialErrors
-from torchqn.optimizers.configured import COMMON_OPTIONS, DEFAULT_SEARCH
+from torchqn.optimizers.configured import AS_IN_TORCH, DEFAULT_SEARCH
 from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.solvers.options import Options
 
@@ -59,12 +62,13 @@ class DenseOptimizer(QuasiNewton):
         trial_errors: TrialErrors = None,
         **own: Any,
     ) -> None:
-        refuse_unknown(self._method, own, (*COMMON_OPTIONS, "history_size", *self._own_options))
-        shared = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn, h0, c1
+        known = *options_of(DenseOptimizer.__init__), *self._own_options
+        refuse_unknown(self._method, own, known)
+        leading = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn
         c2 = self._default_c2 if c2 is None else c2
-        defaults = dict(zip(COMMON_OPTIONS, (*shared, c2, bounds, maximize), strict=False))
-        defaults.update(own, history_size=history_size)
-        super().__init__(params, defaults, ranks_of(process_group), max_memory, trial_errors)
+        defaults = dict(zip(AS_IN_TORCH, leading, strict=True), h0=h0, c1=c1, c2=c2, bounds=bounds)
+        defaults.update(own, maximize=maximize, history_size=history_size)
+        super().__init__(params, defaults, process_group, max_memory, trial_errors)
 
     def _choose_rule(self, options: Options) -> Rule:
         return self._rule
@@ -93,9 +97,7 @@ class DenseOptimizer(QuasiNewton):
         else:
             # Inverting the true Hessian takes the matrix, its factor, the inverse and a workspace.
             numbers = matrix_numbers(space) + 4 * space.n**2 * options.starts_from_hessian
-            cure = (
-                "Use LBFGS, pass a small history_size" if self._can_reduce(options) else "Use LBFGS"
-            )
+            cure = "Use LBFGS" + ", pass a small history_size" * self._can_reduce(options)
         who, needed = f"{self._method} on {space.n:,} parameters", numbers * space.dtype.itemsize
         require_memory(needed, space.device, self._max_memory, who, "its inverse Hessian", cure)
 

@@ -10,7 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from torchqn.checks import check_choice, check_count, check_tolerance
-from torchqn.objective.bounds import Bounds, check_fit, parse_bounds
+from torchqn.objective.bounds import Bounds, check_fit, make_box, parse_bounds
+from torchqn.objective.box import Box
+from torchqn.objective.parameters import FlatParameters
 from torchqn.solvers.options import Options
 
 Groups: TypeAlias = list[dict[str, Any]]
@@ -46,6 +48,12 @@ def read_bounds(groups: Groups, may_wait: bool = True) -> dict[int, Bounds | Non
                 check_fit(bounds, parameter)
             found[id(parameter)] = bounds
     return found
+
+
+def box_of(groups: Groups, flat: FlatParameters) -> Box | None:
+    """For a step. The values of the bounds are checked in one wait, however many there are."""
+    bounds = read_bounds(groups, may_wait=False)
+    return make_box(flat.parameters, [bounds[id(p)] for p in flat.parameters], flat.space)
 
 
 def shared_values(groups: Groups, names: Iterable[str]) -> dict[str, Any]:

@@ -7,16 +7,15 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchqn.checks import refuse_unknown
+from torchqn.checks import options_of, refuse_unknown
 from torchqn.curvature.compact import Compact
 from torchqn.curvature.h0 import H0
 from torchqn.curvature.interface import Curvature
 from torchqn.curvature.limited import Limited
 from torchqn.curvature.recursions import recursive, two_loop
-from torchqn.device.ranks import ranks_of
 from torchqn.device.space import Space
 from torchqn.objective.domain import TrialErrors
-from torchqn.optimizers.configured import COMMON_OPTIONS, DEFAULT_SEARCH
+from torchqn.optimizers.configured import AS_IN_TORCH, DEFAULT_SEARCH
 from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.solvers.options import Options
 
@@ -82,17 +81,13 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         trial_errors: TrialErrors = None,
         **unknown: Any,
     ) -> None:
-        refuse_unknown(
-            self._method, unknown, (*COMMON_OPTIONS, "history_size", "form", "history_dtype")
-        )
-        shared = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn, h0, c1
-        defaults = dict(
-            zip(
-                COMMON_OPTIONS, (*shared, 0.9 if c2 is None else c2, bounds, maximize), strict=False
-            )
-        )
-        defaults.update(history_size=history_size, form=form, history_dtype=history_dtype)
-        super().__init__(params, defaults, ranks_of(process_group), max_memory, trial_errors)
+        refuse_unknown(self._method, unknown, options_of(LBFGS.__init__))
+        leading = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn
+        c2 = 0.9 if c2 is None else c2
+        defaults = dict(zip(AS_IN_TORCH, leading, strict=True), h0=h0, c1=c1, c2=c2, bounds=bounds)
+        defaults.update(maximize=maximize, history_size=history_size)
+        defaults.update(form=form, history_dtype=history_dtype)
+        super().__init__(params, defaults, process_group, max_memory, trial_errors)
 
     @property
     def _params(self) -> list[Tensor]:

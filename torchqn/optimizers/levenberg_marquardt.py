@@ -1,33 +1,44 @@
 """The Levenberg-Marquardt method, for a closure that returns residuals."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torchqn.checks import check_count, refuse_unknown
+from torchqn.checks import check_count, check_memory_limit, options_of, refuse_unknown
 from torchqn.device.eager import eager
 from torchqn.device.precision import FullPrecision, widest_dtype
 from torchqn.device.ranks import Ranks, world_size
 from torchqn.device.space import Move
-from torchqn.objective.bounds import Box, make_box, parse_bounds
+from torchqn.objective.bounds import parse_bounds
+from torchqn.objective.box import Box
 from torchqn.objective.domain import TrialErrors, parse_trial_errors
 from torchqn.objective.network import ClosureResiduals
 from torchqn.objective.parameters import FlatParameters, real_size
 from torchqn.objective.sharded import is_sharded, refuse_flat_shards
 from torchqn.optimizers import checkpoint, resharding
-from torchqn.optimizers.groups import parameters_of, plain, read_bounds, shared_values, trainable
-from torchqn.optimizers.reporting import FAILURES, Reporting, checks_for_closure
+from torchqn.optimizers.feedback import FAILURES, Feedback, checks_for_closure
+from torchqn.optimizers.groups import (
+    box_of,
+    parameters_of,
+    plain,
+    read_bounds,
+    shared_values,
+    trainable,
+)
 from torchqn.optimizers.runtime import Runtime
 from torchqn.reporting.watched import Internals
-from torchqn.result import Result
+from torchqn.result import Iteration, Result
 from torchqn.solvers.describe import describe
+from torchqn.solvers.rows import Limits
 from torchqn.solvers.squares.alone import finish, point_of
+from torchqn.solvers.squares.damping import FIRST_DAMPING
 from torchqn.solvers.squares.linear import FEW_VARIABLES
 from torchqn.solvers.squares.robust import Cost
-from torchqn.solvers.squares.run import FIRST_DAMPING, Limits, SquaresRun
+from torchqn.solvers.squares.run import SquaresRun
 from torchqn.solvers.squares.start import check_start
 from torchqn.solvers.state import Counts
 
@@ -35,7 +46,7 @@ _SHARED = ("max_iter", "tolerance_grad", "tolerance_change", "loss", "f_scale")
 _FRESH = {"n_iter": 0, "func_evals": 0, "damping": FIRST_DAMPING}
 
 
-class LevenbergMarquardt(Reporting, Optimizer):
+class LevenbergMarquardt(Feedback, Optimizer):
     """Minimises the cost ½‖r‖² of m residuals in n parameters: O(mn) memory, O(mn min(m, n)) time.
 
     (JᵀJ + λD²) v = −Jᵀr, and v is then bent by geodesic acceleration
@@ -72,14 +83,15 @@ class LevenbergMarquardt(Reporting, Optimizer):
         trial_errors: TrialErrors = None,
         **unknown: Any,
     ) -> None:
-        refuse_unknown(self._method, unknown, (*_SHARED, "bounds", "max_memory", "trial_errors"))
+        refuse_unknown(self._method, unknown, options_of(LevenbergMarquardt.__init__))
         shared = map(plain, (max_iter, tolerance_grad, tolerance_change, loss, f_scale))
-        super().__init__(
-            params, dict(zip(_SHARED, shared, strict=True), bounds=parse_bounds(bounds))
-        )
-        self._max_memory, self._trial_errors = max_memory, parse_trial_errors(trial_errors)
+        defaults = dict(zip(_SHARED, shared, strict=True), bounds=parse_bounds(bounds))
+        super().__init__(params, defaults)
+        self._max_memory = check_memory_limit(max_memory)
+        self._trial_errors = parse_trial_errors(trial_errors)
         self._runtime = Runtime()
-        self._options(), self._flatten(), read_bounds(self.param_groups), self._learnt()
+        self._options(), self._flatten(), read_bounds(self.param_groups)  # refuse now, not later
+        self._learnt()
 
     @property
     def internals(self) -> Internals:
@@ -118,27 +130,21 @@ class LevenbergMarquardt(Reporting, Optimizer):
         """A checkpoint that loads with `weights_only=True`."""
         saved = {**self._learnt(), **checkpoint.label(self._method, self._sizes())}
         # Under each parameter, as torch.distributed.checkpoint demands.
-        with checkpoint.shown_as(
-            self.state, {p: dict(saved) for p in parameters_of(self.param_groups)}
-        ):
+        entries = {parameter: dict(saved) for parameter in parameters_of(self.param_groups)}
+        with checkpoint.shown_as(self.state, entries):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the options and the state. A checkpoint that is refused changes nothing."""
         loaded: dict[str, Any] = {}
 
-        def take(_: Optimizer, incoming: dict[str, Any]) -> dict[str, Any]:
+        def take(incoming: dict[str, Any]) -> dict[str, Any]:
             saved = resharding.main_entry(incoming["state"])
             checkpoint.check_label(saved, self._method, self._sizes())
             loaded.update({name: saved[name] for name in _FRESH})
             return {"state": {}, "param_groups": incoming["param_groups"]}
 
-        with (
-            self.register_load_state_dict_pre_hook(take),
-            self.register_load_state_dict_post_hook(
-                lambda _: self._learnt().update(loaded), prepend=True
-            ),
-        ):
+        with checkpoint.loading(self, take, commit=lambda: self._learnt().update(loaded)):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -159,10 +165,8 @@ class LevenbergMarquardt(Reporting, Optimizer):
         return [real_size(parameter) for parameter in parameters_of(self.param_groups)]
 
     def _options(self) -> tuple[Cost, Limits]:
-        max_iter, on_gradient, on_change, loss, f_scale = shared_values(
-            self.param_groups, _SHARED
-        ).values()
-        return Cost(loss, f_scale), Limits.of(max_iter, on_gradient, on_change)
+        *limits, loss, f_scale = shared_values(self.param_groups, _SHARED).values()
+        return Cost(loss, f_scale), Limits.of(*limits)
 
     def _flatten(self) -> FlatParameters:
         everything = parameters_of(self.param_groups)
@@ -180,8 +184,9 @@ class LevenbergMarquardt(Reporting, Optimizer):
             )
         if world_size() > 1:
             self._warn_once("Several ranks are running, and each will fit its own residuals alone.")
-        flat, learnt, grad_enabled = self._flatten(), self._learnt(), torch.is_grad_enabled()
+        flat, grad_enabled = self._flatten(), torch.is_grad_enabled()
         precision, self._runtime.result = FullPrecision(flat.space.device), None
+        hooks = precision.outside(partial(self._call_hooks, grad_enabled))
         with torch.no_grad(), precision:
             given = flat.read()
             try:
@@ -189,35 +194,37 @@ class LevenbergMarquardt(Reporting, Optimizer):
             except BaseException:
                 flat.write(given)
                 raise
-            first, earlier = (
-                run.cost[0].to(given.dtype),
-                Counts(learnt["n_iter"], learnt["func_evals"]),
-            )
+            first = run.cost[0].to(given.dtype)
+            self._runtime.result = result = self._finish(run, function.calls, flat, hooks)
+        return first, result
 
-            def remember() -> Counts:
-                counts = Counts(
-                    earlier.n_iter + int(run.n_iter), earlier.func_evals + int(function.calls)
-                )
-                learnt.update(n_iter=counts.n_iter, func_evals=counts.func_evals)
-                learnt["damping"] = float(run.damping)
-                flat.write(run.x[0])
-                return counts
+    def _finish(
+        self,
+        run: SquaresRun,
+        calls: Tensor,
+        flat: FlatParameters,
+        hooks: Callable[[Iteration], bool],
+    ) -> Result:
+        learnt = self._learnt()
+        earlier = Counts(learnt["n_iter"], learnt["func_evals"])
 
-            def notify(move: Move, n_eval: int) -> bool:
-                return precision.outside(self._call_hooks)(
-                    grad_enabled, describe(move, n_eval, remember())
-                )
+        def remember() -> Counts:
+            counts = Counts(earlier.n_iter + int(run.n_iter), earlier.func_evals + int(calls))
+            learnt.update(n_iter=counts.n_iter, func_evals=counts.func_evals)
+            learnt["damping"] = float(run.damping.value)
+            flat.write(run.x[0])
+            return counts
 
-            try:
-                status = finish(run, function.calls, notify if self._runtime.hooks else None)
-                x, value, gradient, *_ = point_of(run)
-            finally:
-                remember()
-        counts = int(run.n_iter), int(function.calls)
-        self._runtime.result = Result(
-            x, value, gradient, *counts, status, status.success, status.message
-        )
-        return first, self._runtime.result
+        def notify(move: Move, n_eval: int) -> bool:
+            return hooks(describe(move, n_eval, remember()))
+
+        try:
+            status = finish(run, calls, notify if self._runtime.hooks else None)
+            x, cost, gradient, *_ = point_of(run)
+        finally:
+            remember()
+        counts = int(run.n_iter), int(calls)
+        return Result(x, cost, gradient, *counts, status, status.success, status.message)
 
     def _start(
         self,
@@ -228,8 +235,7 @@ class LevenbergMarquardt(Reporting, Optimizer):
         cost: Cost,
         limits: Limits,
     ) -> tuple[ClosureResiduals, SquaresRun]:
-        bounds, (n, dtype, device, _) = read_bounds(self.param_groups, may_wait=False), flat.space
-        box = make_box(flat.parameters, [bounds[id(p)] for p in flat.parameters], flat.space)
+        box, (n, dtype, device, _) = box_of(self.param_groups, flat), flat.space
         if box is not None:
             box, x = Box(*(side[None] for side in box)), box.project(x)
         few = n <= FEW_VARIABLES

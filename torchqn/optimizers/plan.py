@@ -23,10 +23,9 @@ class Fingerprint(NamedTuple):
         return cls(objects, [(p.requires_grad, p.dtype, p.device, p.shape) for p in parameters])
 
     def matches(self, other: "Fingerprint") -> bool:
-        same = len(self.objects) == len(other.objects) and all(
-            map(is_, self.objects, other.objects)
-        )
-        return same and self.traits == other.traits
+        if len(self.objects) != len(other.objects):
+            return False
+        return all(map(is_, self.objects, other.objects)) and self.traits == other.traits
 
 
 class Plan(NamedTuple):

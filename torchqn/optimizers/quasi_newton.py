@@ -15,13 +15,12 @@ from torchqn.device.memory import require_memory
 from torchqn.device.precision import FullPrecision
 from torchqn.device.ranks import Group, world_size
 from torchqn.device.space import Point
-from torchqn.objective.bounds import make_box
 from torchqn.objective.closure import Closure
 from torchqn.objective.edits import EDITS_HINT, Edits
 from torchqn.objective.loss import Objective
-from torchqn.optimizers.groups import read_bounds
+from torchqn.optimizers.feedback import FAILURES, Feedback, checks_for_closure
+from torchqn.optimizers.groups import box_of
 from torchqn.optimizers.plan import Fingerprint, Plan
-from torchqn.optimizers.reporting import FAILURES, Reporting, checks_for_closure
 from torchqn.optimizers.saving import SavingOptimizer
 from torchqn.reporting.watched import Internals
 from torchqn.result import Iteration, Result, Status
@@ -29,7 +28,7 @@ from torchqn.solvers.loop import Loop
 from torchqn.solvers.options import Options
 
 
-class QuasiNewton(Reporting, SavingOptimizer):
+class QuasiNewton(Feedback, SavingOptimizer):
     """The base of the quasi-Newton optimizers: a `torch.optim.Optimizer` over one flat vector."""
 
     @property
@@ -164,10 +163,8 @@ class QuasiNewton(Reporting, SavingOptimizer):
         return Loop(objective, curvature, options, state, point), objective
 
     def _start(self, closure: Closure, plan: Plan, options: Options) -> tuple[Objective, Point]:
-        flat, box, state = plan.flat, None, self._runtime.state
-        if plan.bounded:
-            bounds = read_bounds(self.param_groups, may_wait=False)
-            box = make_box(flat.parameters, [bounds[id(p)] for p in flat.parameters], flat.space)
+        flat, state = plan.flat, self._runtime.state
+        box = box_of(self.param_groups, flat) if plan.bounded else None
         edits = Edits(flat, state.edited, state.counts.func_evals, options.allows_bounds)
         objective = Objective(closure, flat, box, self._trial_errors, edits, options.maximize)
         return objective, objective.start()

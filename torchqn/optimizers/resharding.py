@@ -47,9 +47,8 @@ def split_up(saved: State, largest: Share | None, device: torch.device) -> State
 
 def main_entry(entries: dict[Any, State]) -> State:
     """The one parameter's entry that holds the state, in this layout or the plain one."""
-    key = next(
-        (key for key, entry in entries.items() if "share" in entry), next(iter(entries), None)
-    )
+    with_share = (key for key, entry in entries.items() if "share" in entry)
+    key = next(with_share, next(iter(entries), None))
     # The loader files what is no tensor under the key as a string.
     return {**entries.get(key, {}), **entries.get(str(key), {})}
 

@@ -4,11 +4,10 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchqn.curvature.interface import State
 from torchqn.device.precision import FullPrecision, widest_dtype
-from torchqn.device.ranks import Ranks, Share
+from torchqn.device.ranks import Share
 from torchqn.objective.parameters import real_size
 from torchqn.optimizers import checkpoint, resharding
 from torchqn.optimizers.configured import ConfiguredOptimizer
@@ -21,15 +20,10 @@ from torchqn.solvers.state import SolverState
 class SavingOptimizer(ConfiguredOptimizer):
     """Fits a `SolverState` into torch's `state`, `state_dict` and pickles."""
 
-    def __init__(
-        self,
-        params: ParamsT,
-        defaults: dict[str, Any],
-        ranks: Ranks,
-        max_memory: float | None,
-        trial_errors: Any,
-    ) -> None:
-        super().__init__(params, defaults, ranks, max_memory, trial_errors)
+    _pickled: ClassVar[tuple[str, ...]] = ("_shared", "_ranks", "_max_memory", "_trial_errors")
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self._runtime = Runtime()
         self._publish_counts()
 
@@ -72,21 +66,18 @@ class SavingOptimizer(ConfiguredOptimizer):
         """Restore the options and the state. A checkpoint that is refused changes nothing."""
         loaded: list[SolverState] = []
 
-        def take(_: Optimizer, incoming: dict[str, Any]) -> dict[str, Any]:
+        def take(incoming: dict[str, Any]) -> dict[str, Any]:
             groups = self._merge_groups(incoming)
             saved = resharding.main_entry(incoming["state"])
             loaded.append(self._unpack(saved, incoming["param_groups"][0], groups))
             # torch would cast every tensor of the state to the first parameter's dtype.
             return {"state": {}, "param_groups": groups}
 
-        def commit(_: Optimizer) -> None:
+        def commit() -> None:
             self._runtime.state, self._runtime.result = loaded[0], None
             self._publish_counts()
 
-        with (
-            self.register_load_state_dict_pre_hook(take),
-            self.register_load_state_dict_post_hook(commit, prepend=True),
-        ):
+        with checkpoint.loading(self, take, commit):
             super().load_state_dict(state_dict)
 
     def _merge_groups(self, incoming: dict[str, Any]) -> Groups:
@@ -126,11 +117,9 @@ class SavingOptimizer(ConfiguredOptimizer):
 
     def _lend(self, saved: State) -> State:
         runtime = self._runtime
-        return (
-            map_leaves(saved, Tensor, torch.clone)
-            if runtime.running
-            else runtime.snapshots.lend(saved)
-        )
+        if runtime.running:
+            return map_leaves(saved, Tensor, torch.clone)
+        return runtime.snapshots.lend(saved)
 
     def _unpack(self, saved: State, saved_group: dict[str, Any], groups: Groups) -> SolverState:
         try:
@@ -159,8 +148,6 @@ class SavingOptimizer(ConfiguredOptimizer):
         # Hooks are left out, as torch leaves out its own.
         own = {name: getattr(self, name) for name in self._pickled}
         return {**super().__getstate__(), **own, "checkpoint": self._pack()}
-
-    _pickled: ClassVar[tuple[str, ...]] = ("_shared", "_ranks", "_max_memory", "_trial_errors")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "checkpoint"})

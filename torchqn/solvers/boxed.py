@@ -9,7 +9,7 @@ from torchqn.curvature.interface import LineCurvature
 from torchqn.device.ranks import Ranks
 from torchqn.device.space import Point
 from torchqn.device.transfer import anywhere
-from torchqn.objective.bounds import Box
+from torchqn.objective.box import Box
 
 # Pinning solves a system of this size at most. Where more variables are stopped at once, the
 # active set is far from settled, and the projected search is the cheaper way to find it.

@@ -63,10 +63,8 @@ class Examiner:
 
     def _start_from(self, restart: Restart) -> Start | None:
         finfo, dtype = self._objective.finfo, self._point.x.dtype
-        units, (largest,) = (
-            restart.shape(dtype)[0],
-            self._objective.ranks.scalars(restart.units.max()),
-        )
+        units = restart.shape(dtype)[0]
+        (largest,) = self._objective.ranks.scalars(restart.units.max())
         if not finfo.tiny < largest * largest < finfo.max:
             return None
         if restart.matrix is None:

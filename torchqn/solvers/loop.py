@@ -81,10 +81,9 @@ class Loop:
         """No evidence for a success holds if the closure moved the points that it came from."""
         edits = self._objective.edits
         self._objective.check_edits(self.point)
-        unexplained = edits.seen and not edits.are_bounds
-        return (
-            Status.SEARCH_FAILED if unexplained and success is Status.PRECISION_LIMIT else success
-        )
+        if success is Status.PRECISION_LIMIT and edits.seen and not edits.are_bounds:
+            return Status.SEARCH_FAILED
+        return success
 
     def _iterate(self, notify: Callable[[Iteration], bool] | None) -> Status:
         if self.point.g_max <= self._tolerances[0]:
@@ -158,9 +157,8 @@ class Loop:
         try:
             if monitor.stalled:
                 return self._after_stall(examiner.ask(judge))
-            # Units that the user chose stay, and a fixed step has no search to follow new ones.
-            free = isinstance(options.h0, str) and options.h0 == "auto" and options.line_search_fn
-            found = examiner.ask(try_other_units) if monitor.is_crawling and free else Finding()
+            stuck = monitor.is_crawling and options.leaves_scale_open
+            found = examiner.ask(try_other_units) if stuck else Finding()
         except OutOfEvaluationsError:
             return Status.MAX_EVAL
         monitor.put_off_review()

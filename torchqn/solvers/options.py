@@ -33,6 +33,11 @@ class Options:
         return isinstance(self.h0, str) and self.h0 == "hessian"
 
     @property
+    def leaves_scale_open(self) -> bool:
+        """Whether H₀ is ours to choose, and a search guards against a bold choice."""
+        return isinstance(self.h0, str) and self.h0 == "auto" and self.line_search_fn is not None
+
+    @property
     def allows_bounds(self) -> bool:
         return not (self.starts_from_hessian or self.line_search_fn == "trust_region")
 

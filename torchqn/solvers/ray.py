@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchqn.curvature.interface import Secant
 from torchqn.device.space import Move, Point, magnitudes
-from torchqn.objective.bounds import Box
+from torchqn.objective.box import Box
 from torchqn.objective.loss import Objective
 from torchqn.search.interpolation import Chord, end_curvature
 from torchqn.search.line import Trial, make_trial
@@ -128,12 +128,8 @@ class Ray:
             assert self._objective.box is not None
             landed = landed | self._objective.box.land(x, self._d)[1]
         s, moving = x - origin.x, self._d.masked_fill(landed, 0.0)
-        extras = (
-            gradient.dot(moving),
-            landed.any(),
-            origin.g.dot(s),
-            (gradient - origin.grad).dot(s),
-        )
+        chord = origin.g.dot(s), (gradient - origin.grad).dot(s)
+        extras = gradient.dot(moving), landed.any(), *chord
         point, (slope, bent, gs, ys) = self._measure(x, loss, gradient, *extras)
         return _Visit(point, slope, bool(bent), Chord(gs, ys))
 

@@ -87,7 +87,7 @@ class LineStepper(Stepper[LineCurvature]):
         self._state.first_trial = self._next_first_trial(trial, ray.slope)
         if self.curvature.lasting:
             secant = ray.secant(trial, move.end)
-            if self._objective.box is not None and self._is_auto:
+            if self._objective.box is not None and self._options.leaves_scale_open:
                 secant = secant._replace(generous=True)
             del ray  # its spare vectors, before the curvature makes its own
             self.curvature.ready = False  # in case Ctrl-C leaves it half updated
@@ -108,12 +108,6 @@ class LineStepper(Stepper[LineCurvature]):
         self.curvature.shed_detail()
         anew = self._aim(point, step)
         return anew, min(step, anew.step_of_length(self._state.stride))
-
-    @property
-    def _is_auto(self) -> bool:
-        """Whether the scale of H₀ is ours to choose, and a search guards against a bold one."""
-        h0 = self._options.h0
-        return isinstance(h0, str) and h0 == "auto" and self._options.line_search_fn is not None
 
     def _search(self, ray: Ray, step: float) -> Trial | None:
         options = self._options
@@ -175,9 +169,8 @@ class TrustRegionStepper(Stepper[DirectSR1]):
                 move = ray.move(trial)
                 # A step that lands far up a wall says nothing of the curvature here.
                 if agreement > radius.INFORMATIVE:
-                    self._state.counts.n_skipped += not model.learn(
-                        proposal.s, move.end.g - point.g
-                    )
+                    learnt = model.learn(proposal.s, move.end.g - point.g)
+                    self._state.counts.n_skipped += not learnt
                 if agreement > radius.ACCEPTABLE:
                     return move
             if not ray.can_try(1.0):

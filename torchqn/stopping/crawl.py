@@ -41,7 +41,6 @@ def _spans_decades(rows: Tensor) -> Tensor:
     sizes = rows.abs().sort(dim=1).values
     zeros, last = (sizes == 0).sum(dim=1, keepdim=True), rows.shape[1] - 1
     quarter = (last - zeros).clamp(min=0) // 4
-    low, high = (
-        sizes.gather(1, at.clamp(max=last))[:, 0] for at in (zeros + quarter, last - quarter)
-    )
+    places = torch.cat([zeros + quarter, last - quarter], dim=1).clamp(max=last)
+    low, high = sizes.gather(1, places).unbind(dim=1)
     return high > 10 * low

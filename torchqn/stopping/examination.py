@@ -10,11 +10,11 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from torchqn.device.rowwise import largest, pick
 from torchqn.device.space import loss_noise
-from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
+from torchqn.stopping.neighbourhood import Neighbourhood, Probe
 from torchqn.stopping.newton import MOST_DIRECTIONS, NewtonModel
 from torchqn.stopping.noise import Noise
-from torchqn.stopping.rowwise import largest
 from torchqn.stopping.units import PRODUCTS, Units, balance, first_steps
 
 _ROUNDS = 10  # of balancing
@@ -54,9 +54,8 @@ class Examination:
         found_by_round = balance(near, noise.units.steps, which, energy)
         for found in islice(found_by_round, rounds if near.any(which) else 0):
             units = found.units if energy is None else found.units._replace(size=noise.units.size)
-            noise.units = Units(
-                *(pick(which, *pair) for pair in zip(units, noise.units, strict=True))
-            )
+            pairs = zip(units, noise.units, strict=True)
+            noise.units = Units(*(pick(which, *pair) for pair in pairs))
             self._probes = found.probes
             self._check_losses()
             # A loss that has fallen to zero, up to rounding, does not stall there by chance.

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchqn.device.rowwise import largest, mix, pick
 from torchqn.device.space import loss_noise
 from torchqn.device.transfer import anywhere
-from torchqn.stopping.neighbourhood import Neighbourhood, Probe, Rows, pick
-from torchqn.stopping.rowwise import largest
+from torchqn.stopping.neighbourhood import Neighbourhood, Probe, Rows
 
 _MOST_GRADIENTS = 200
 _ROUNDS = 4
@@ -70,7 +70,7 @@ def _hull(near: Neighbourhood, radii: Tensor, energy: Tensor, which: Tensor) -> 
         gradients = torch.cat([gradients, gradient[:, None]], dim=1)
         errors = torch.cat([errors, _tangent_error(near, probe)[:, None]], dim=1)
         weights = _shortest(near, gradients, weights, searching)
-        v = (weights[:, None] @ gradients)[:, 0]
+        v = mix(weights, gradients)
     # Gradients from further off would prove nothing about the centre.
     error, steepest = vecdot(weights, errors), gradients.abs().amax(dim=1) / scale
     rounding = 16 * near.eps * vecdot(near.x.abs(), steepest.nan_to_num(0.0))

@@ -9,11 +9,10 @@ from torch.linalg import vecdot
 
 from torchqn.device.precision import widest_dtype
 from torchqn.device.ranks import Ranks
+from torchqn.device.rowwise import as_rows, pick
 from torchqn.device.space import loss_noise
-from torchqn.device.transfer import send
-from torchqn.objective.bounds import Box
+from torchqn.objective.box import Box
 from torchqn.stopping.progress import Monitor
-from torchqn.stopping.rowwise import Each
 
 # The losses and the gradients at some rows, of which only the chosen ones matter.
 Evaluate: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -50,15 +49,6 @@ class Probe(NamedTuple):
     end: Rows
 
 
-def pick(which: Tensor, yes: Tensor, no: Tensor | float) -> Tensor:
-    """`where`, by rows."""
-    return torch.where(which.view(-1, *[1] * (yes.ndim - 1)), yes, no)
-
-
-def as_rows(value: Each, like: Tensor) -> Tensor:
-    return send(value, like.dtype, like.device).expand_as(like)
-
-
 class Neighbourhood:
     """Probes around fixed points, in the variables that no bound holds, and keeps the lowest.
 
@@ -76,10 +66,8 @@ class Neighbourhood:
             self.free = problem.box.projected_gradient(centre.x, centre.grad) == centre.grad
             self.free &= problem.box.lower < problem.box.upper
             self.g = self.g * self.free
-        self.gain, self.extent = (
-            as_rows(monitor.gain, self.loss),
-            as_rows(monitor.extent, self.loss),
-        )
+        self.gain = as_rows(monitor.gain, self.loss)
+        self.extent = as_rows(monitor.extent, self.loss)
         self.has_grown = as_rows(monitor.reach, self.loss) > 2 * monitor.first_size
         # The size of the loss. A constant added to it does not add to what has been gained.
         self.level = self.loss.abs().minimum(self.gain)
@@ -144,9 +132,8 @@ class Neighbourhood:
             if noise is not None and count < _BLIND_TRIES:
                 by_slopes = vecdot(self.g + probe.y / 2, probe.s)
                 # A constant beyond a wall has no slope to judge by.
-                walled = (probe.change > loss_noise(self.loss, self.eps)) & ~probe.end.grad.any(
-                    dim=1
-                )
+                rose = probe.change > loss_noise(self.loss, self.eps)
+                walled = rose & ~probe.end.grad.any(dim=1)
                 better |= ~found & (probe.change < noise) & (by_slopes < 0) & ~walled
             longer = better & (factor >= 1) & (probe.change < 0.75 * slope * factor)
             best, found = probe.end.where(better, best), found | better

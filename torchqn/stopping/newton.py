@@ -10,22 +10,14 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
-from torchqn.stopping.rowwise import largest
+from torchqn.device.rowwise import dots, largest, mix, pick
+from torchqn.stopping.neighbourhood import Neighbourhood, Probe
 from torchqn.stopping.units import Units
 
 MOST_DIRECTIONS = 100
 _CLEAR = 0.03  # the least curvature over a probe, in units, that stands clear of rounding
 _STRETCH = 30.0  # the most that a probe is lengthened at once
 _STRETCHES = 8
-
-
-def _along(rows: Tensor, vector: Tensor) -> Tensor:
-    return (rows @ vector[:, :, None])[:, :, 0]
-
-
-def _combine(weights: Tensor, rows: Tensor) -> Tensor:
-    return (weights[:, None] @ rows)[:, 0]
 
 
 class NewtonModel:
@@ -77,7 +69,7 @@ class NewtonModel:
 
     def step(self) -> Tensor:
         s = self._store[0, :, : self.count]
-        return -self.units.steps * _combine(_along(s, self._g), s)
+        return -self.units.steps * mix(dots(s, self._g), s)
 
     def inverse(self) -> Tensor:
         """H⁻¹ as a matrix, in units."""
@@ -102,7 +94,7 @@ class NewtonModel:
         # Where nothing is left to explain, any new direction will do.
         spent = largest(new) <= near.eps * largest(self._residual)
         new = self._outside(self._outside(pick(spent, near.random() * near.free, -new)))
-        d = new - _combine(_along(y_rows, new), s_rows)
+        d = new - mix(dots(y_rows, new), s_rows)
         d = d / largest(d)[:, None]
         s, y, curvature = torch.zeros_like(d), torch.zeros_like(d), torch.zeros_like(near.loss)
         unclear, answered = which, torch.zeros_like(which)
@@ -111,11 +103,8 @@ class NewtonModel:
             found = zip(self._conjugate(probe), (s, y, curvature), strict=True)
             s, y, curvature = (pick(probe.valid, now, before) for now, before in found)
             answered |= probe.s.any(dim=1)
-            unclear = (
-                unclear
-                & ((curvature < _CLEAR) | ~self._is_pure(probe, curvature))
-                & (probe.valid | ~answered)
-            )
+            faint = (curvature < _CLEAR) | ~self._is_pure(probe, curvature)
+            unclear = unclear & faint & (probe.valid | ~answered)
             unclear &= near.eps * largest(s) < 0.01  # no dtype resolves a flatter direction
             if not near.any(unclear):
                 break
@@ -144,8 +133,8 @@ class NewtonModel:
         """A probe's s and y, less their parts along the earlier directions; and yᵀs."""
         s_rows, y_rows, _ = self._store[:, :, : self.count]
         s, y = probe.s / self.units.steps, self._in_units(probe.y)
-        weights = _along(s_rows, y) * self._curved[:, : self.count]
-        s, y = s - _combine(weights, s_rows), y - _combine(weights, y_rows)
+        weights = dots(s_rows, y) * self._curved[:, : self.count]
+        s, y = s - mix(weights, s_rows), y - mix(weights, y_rows)
         return s, y, vecdot(s, y)
 
     def _is_pure(self, probe: Probe, curvature: Tensor) -> Tensor:
@@ -163,9 +152,9 @@ class NewtonModel:
 
     def _outside(self, vector: Tensor) -> Tensor:
         basis = self._store[2, :, : self.count]
-        return vector - _combine(_along(basis, vector), basis)
+        return vector - mix(dots(basis, vector), basis)
 
     def _decrease(self, gradient: Tensor) -> Tensor:
-        slopes = _along(self._store[0, :, : self.count], gradient)
+        slopes = dots(self._store[0, :, : self.count], gradient)
         decrease: Tensor = vecdot(slopes, slopes) * self.units.energy / 2
         return decrease

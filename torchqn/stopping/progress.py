@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchqn.device.rowwise import Each, larger, negation, smaller, where
 from torchqn.device.space import loss_noise
 from torchqn.result import Status
-from torchqn.stopping.rowwise import Each, larger, negation, smaller, where
 from torchqn.stopping.zeros import has_vanished
 
 RUNNING = 0  # the code of a problem that has no `Status` yet
@@ -52,14 +52,13 @@ class Monitor:
     def for_rows(self, like: Tensor) -> "Monitor":
         """The same, with a tensor like this one in every field."""
         kinds = {bool: torch.bool, int: torch.int64, float: like.dtype}
-        return Monitor(
-            *(
-                value.clone()
-                if isinstance(value, Tensor)
-                else torch.full_like(like, value, dtype=kinds[type(value)])
-                for value in vars(self).values()
-            )
-        )
+
+        def spread(value: Each) -> Tensor:
+            if isinstance(value, Tensor):
+                return value.clone()
+            return torch.full_like(like, value, dtype=kinds[type(value)])
+
+        return Monitor(*map(spread, vars(self).values()))
 
     def take(self, rows: Tensor) -> "Monitor":
         return Monitor(*(values[rows] for values in vars(self).values()))
@@ -108,9 +107,8 @@ class Monitor:
         `eps` is the vector's, and `coarse_eps` that of the coarsest parameter or loss.
         """
         # A rise beyond rounding, which a fixed step allows, also starts the count anew.
-        changed = (loss < self.best_loss - 4 * eps * abs(loss)) | (
-            loss > self.loss + loss_noise(loss, coarse_eps)
-        )
+        rose = loss > self.loss + loss_noise(loss, coarse_eps)
+        changed = (loss < self.best_loss - 4 * eps * abs(loss)) | rose
         improved = which & (changed | (g_max < 0.9 * self.best_gradient))
         self.best_loss = where(which & changed, loss, self.best_loss)
         self.best_gradient = where(improved, g_max, self.best_gradient)
@@ -144,13 +142,11 @@ class Monitor:
         small = (on_change > 0) & ((s_max <= on_change) | (abs(change) < on_change))
         code = where(small, Status.CHANGE_TOLERANCE.value, RUNNING)
         code = where(self.g_max <= on_gradient, Status.GRADIENT_TOLERANCE.value, code)
-        too_far = smaller(
-            larger(self.first_size, 1.0) / eps**2, larger(self.first_size, largest / 4)
-        )
+        size = self.first_size
+        too_far = smaller(larger(size, 1.0) / eps**2, larger(size, largest / 4))
         too_low = -larger(abs(self.first_loss), 1.0) / eps**4
-        gone = where(
-            self.loss < self.first_loss, Status.UNBOUNDED.value, Status.SEARCH_FAILED.value
-        )
+        fell = self.loss < self.first_loss
+        gone = where(fell, Status.UNBOUNDED.value, Status.SEARCH_FAILED.value)
         return where((self.reach > too_far) | (self.loss < too_low), gone, code)
 
     def has_plunged(self, eps: float) -> Each:

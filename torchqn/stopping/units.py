@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.stopping.neighbourhood import Neighbourhood, Probe, pick
-from torchqn.stopping.rowwise import largest
+from torchqn.device.rowwise import largest, pick
+from torchqn.stopping.neighbourhood import Neighbourhood, Probe
 
 PRODUCTS = 3  # for each round
 _BALANCED = 30.0  # the factor within which the variables' responses count as equal

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchqn.device.rowwise import as_rows, largest
 from torchqn.device.space import loss_noise
 from torchqn.result import Status
 from torchqn.stopping.examination import Examination
 from torchqn.stopping.kinks import examine_kink
-from torchqn.stopping.neighbourhood import Neighbourhood, Problem, Rows, as_rows
+from torchqn.stopping.neighbourhood import Neighbourhood, Problem, Rows
 from torchqn.stopping.newton import NewtonModel
 from torchqn.stopping.progress import RUNNING, Monitor
-from torchqn.stopping.rowwise import largest
 from torchqn.stopping.zeros import has_vanished, step_to_zero
 
 
@@ -32,9 +32,9 @@ class Restart(NamedTuple):
         steps, energy, _ = model.units
         units, matrix = steps / energy.sqrt()[:, None], model.inverse() if model.is_small else None
         known = known & (units.isfinite() & (units > 0)).all(dim=1)
-        return cls(
-            known if matrix is None else known & matrix.isfinite().all(2).all(1), units, matrix
-        )
+        if matrix is not None:
+            known = known & matrix.isfinite().all(dim=2).all(dim=1)
+        return cls(known, units, matrix)
 
     def shape(self, dtype: torch.dtype) -> Tensor:
         """The units as shares of the largest, such that the dtype can square them."""

@@ -5,7 +5,7 @@ Such a run tries zero itself. Being small proves nothing: a variable may be tiny
 
 from torch import Tensor
 
-from torchqn.stopping.rowwise import Each
+from torchqn.device.rowwise import Each
 
 
 def has_vanished(value: Each, first_value: Each, step: Each, extent: Each, eps: float) -> Each:

@@ -8,18 +8,18 @@ from torch.linalg import vecdot
 
 from torchqn.curvature.batched import BatchCurvature
 from torchqn.curvature.start import first_step, is_badly_scaled
+from torchqn.device.rowwise import largest
 from torchqn.device.space import loss_noise
-from torchqn.objective.bounds import Box
+from torchqn.objective.box import Box
 from torchqn.result import Status
 from torchqn.solvers.batch.search import BatchSearch
+from torchqn.solvers.rows import Limits, RowsRun
 from torchqn.stopping.crawl import try_other_units
 from torchqn.stopping.neighbourhood import Evaluate, Problem, Rows
-from torchqn.stopping.progress import RUNNING, Monitor
-from torchqn.stopping.rowwise import largest
 from torchqn.stopping.verdict import Restart, Verdict, judge
 
 
-class BatchRun:
+class BatchRun(RowsRun):
     """A problem that stalls or crawls waits, and all that wait are examined together."""
 
     def __init__(
@@ -29,38 +29,25 @@ class BatchRun:
         curvature: BatchCurvature,
         box: Box | None,
         eps: float,
-        max_iter: int,
-        tolerances: tuple[float, float],
+        limits: Limits,
     ) -> None:
         self._function, self._curvature, self._eps = evaluate, curvature, eps
-        self._max_iter, self._finfo = max_iter, torch.finfo(start.x.dtype)
-        self._tolerances = max(tolerances[0], self._finfo.tiny), tolerances[1]
+        self._max_iter, self._finfo = limits.max_iter, torch.finfo(start.x.dtype)
+        self._tolerances = max(limits.tolerance_grad, self._finfo.tiny), limits.tolerance_change
         self.at, self._box = start, box
         x, loss, g = start.x, start.loss, self._downhill_part(start)
-        self.code = torch.full_like(loss, RUNNING, dtype=torch.int64)
-        self.n_eval = torch.ones_like(self.code)
-        self._monitor = monitor = Monitor.at(loss, largest(g), largest(x))
-        monitor.iterations, monitor.stalled = torch.zeros_like(self.code), ~self._unfinished
+        super().__init__(loss, largest(g), largest(x))
+        self.n_eval, monitor = torch.ones_like(self.code), self._monitor
         self._units, self._d = torch.ones_like(x), torch.zeros_like(x)
         self._pressing = torch.zeros_like(x, dtype=torch.bool)  # stopped in the last step
         self._search = BatchSearch(loss)
 
         self._end(~(loss + monitor.x_max + monitor.g_max).isfinite(), Status.NON_FINITE)
         self._end(monitor.g_max <= self._tolerances[0], Status.GRADIENT_TOLERANCE)
-        self._end(self.n_iter >= max_iter, Status.MAX_ITER)
+        self._end(self.n_iter >= self._max_iter, Status.MAX_ITER)
         self._begin(self._unfinished)
 
-    @property
-    def n_iter(self) -> Tensor:
-        iterations: Tensor = self._monitor.iterations
-        return iterations
-
-    @property
-    def _unfinished(self) -> Tensor:
-        return self.code == RUNNING
-
     def advance(self) -> int:
-        """Make one trial for each running problem, and return how many are unfinished."""
         unfinished, monitor = self._unfinished, self._monitor
         running = unfinished & ~monitor.stalled & ~monitor.is_due_for_review
         count, searching = torch.stack([unfinished.sum(), running.sum()]).tolist()
@@ -69,12 +56,6 @@ class BatchRun:
         elif count:
             self._examine()
         return int(count)
-
-    def stop(self) -> None:
-        self._end(self._unfinished, Status.STOPPED)
-
-    def _end(self, which: Tensor, status: Status) -> None:
-        self.code.masked_fill_(which & self._unfinished, status.value)
 
     def _evaluate(self, x: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
         self.n_eval += which
@@ -120,21 +101,18 @@ class BatchRun:
         loss, g = self._evaluate(x, running)
         change = (loss - at.loss).where((loss + largest(g) + largest(x)).isfinite(), math.nan)
         noise = loss_noise(at.loss, self._eps)
-        s, y = x - at.x, g - at.grad
+        s, y, slope = x - at.x, g - at.grad, vecdot(g, self._d)
         if bent is None:
-            accepted, failed = self._search.judge(change, vecdot(g, self._d), noise)
+            accepted, failed = self._search.judge(change, slope, noise)
         else:
             chord = vecdot(at.grad, s), vecdot(g, s)
-            accepted, failed = self._search.judge_in_box(
-                change, vecdot(g, self._d), noise, bent, chord
-            )
+            accepted, failed = self._search.judge_in_box(change, slope, noise, bent, chord)
             self._pressing = landed.where((accepted & running)[:, None], self._pressing)
             y *= s.logical_or(self._downhill_part(at))  # H learns the free variables' own curvature
         accepted, failed = accepted & running, failed & running
         self._learn(accepted, s / self._units, y * self._units)
-        self._end(
-            failed & self._search.never_turned() & (change < -at.loss.abs()), Status.UNBOUNDED
-        )
+        endless = failed & self._search.never_turned() & (change < -at.loss.abs())
+        self._end(endless, Status.UNBOUNDED)
         self._accept(accepted, Rows(x, loss, g))
         self._monitor.stalled |= failed
         self._aim(accepted)

@@ -71,9 +71,8 @@ class BatchSearch:
         estimate = (before + after) / 2
         fall = estimate.where((change.abs() <= noise) & (estimate.abs() <= noise), change)
         gained = bent & (before < 0) & (fall <= _C1 * before)
-        accepted, failed = self.judge(
-            change.masked_fill(bent & (change <= 0), math.nan), slope, noise
-        )
+        straight = change.masked_fill(bent & (change <= 0), math.nan)
+        accepted, failed = self.judge(straight, slope, noise)
         return accepted.where(~bent, gained), failed & ~gained
 
     def never_turned(self) -> Tensor:

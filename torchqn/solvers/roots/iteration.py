@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from torchqn.device.precision import widest_dtype
+from torchqn.device.space import norm
 from torchqn.objective.residuals import FunctionResiduals
-from torchqn.objective.system import Sample, System, norm
+from torchqn.objective.system import Sample, System
 from torchqn.result import Status
 from torchqn.solvers.roots.models import regularised_steps, solve
+from torchqn.solvers.rows import Limits
 from torchqn.solvers.squares.robust import Cost
-from torchqn.solvers.squares.run import Limits, SquaresRun
+from torchqn.solvers.squares.run import SquaresRun
 from torchqn.stopping.progress import extent
-from torchqn.stopping.residuals import ResidualErrors
+from torchqn.stopping.roots import ResidualErrors
 from torchqn.stopping.zeros import has_vanished, step_to_zero
 
 _HALVINGS = 8  # a Newton step that needs more points in a poor direction
@@ -136,16 +138,9 @@ class RootIteration:
         system, x = self._system, self.at.x
         if len(self.at.f) <= len(x):
             return None
-        wide, limits = widest_dtype(x.device), Limits(_FIT_ITERATIONS, 0.0, 0.0)
-        function = FunctionResiduals(
-            lambda row, _: system.call(row[0]),
-            x[None],
-            system.eps,
-            wide,
-            system.trial_errors,
-            False,
-        )
-        run = SquaresRun(function, Cost(), None, limits)
+        given = x[None], system.eps, widest_dtype(x.device), system.trial_errors
+        function = FunctionResiduals(lambda row, _: system.call(row[0]), *given)
+        run = SquaresRun(function, Cost(), None, Limits(_FIT_ITERATIONS, 0.0, 0.0))
         while run.advance():
             pass
         return self._first_lower([run.x[0] - x])

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchqn.device.space import norm
 from torchqn.device.transfer import anywhere
-from torchqn.objective.system import norm
 
 
 def solve(jacobian: Tensor, right: Tensor) -> Tensor:

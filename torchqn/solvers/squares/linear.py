@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchqn.device.rowwise import dots, mix
 from torchqn.device.transfer import anywhere
 
 FEW_VARIABLES = 200  # up to here the algebra costs little next to the residuals
@@ -36,10 +37,10 @@ class LinearModel:
         self._kernel: tuple[Tensor, Tensor] | None = None  # units U, and JU²Jᵀ
 
     def times(self, step: Tensor) -> Tensor:
-        return (step[:, None] @ self.jacobian.mT)[:, 0]
+        return dots(self.jacobian, step)
 
     def pull_back(self, residuals: Tensor) -> Tensor:
-        return (residuals[:, None] @ self.jacobian)[:, 0]
+        return mix(residuals, self.jacobian)
 
     @cached_property
     def _gram(self) -> Tensor:

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot, vector_norm
 
-from torchqn.objective.bounds import Box
+from torchqn.device.rowwise import largest
+from torchqn.objective.box import Box
 from torchqn.solvers.squares.linear import Damped, LinearModel
-from torchqn.stopping.rowwise import largest
 
 _PINNINGS = 3
 

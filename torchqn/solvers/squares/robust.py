@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchqn.checks import check_choice
+from torchqn.device.rowwise import mix
 from torchqn.solvers.squares.linear import LinearModel
 
 # ρ(z), ρ′(z), and the second derivative in r, which is ρ′ + 2zρ″.
@@ -26,7 +27,7 @@ _FORMS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]] = {
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
     """Of each pair of rows, with no product the size of them."""
-    return (first[:, None] @ second[:, :, None])[:, 0, 0]
+    return mix(first, second[:, :, None])[:, 0]
 
 
 class Cost:

@@ -1,15 +1,17 @@
 """The state of a batch of least-squares problems, and one trial for those that still run."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchqn.checks import check_count, check_tolerance
+from torchqn.device.rowwise import largest, pick
 from torchqn.device.space import loss_noise
-from torchqn.objective.bounds import Box
+from torchqn.objective.box import Box
 from torchqn.objective.residuals import Residuals
 from torchqn.result import Status
+from torchqn.solvers.rows import Limits, RowsRun
+from torchqn.solvers.squares.damping import FIRST_DAMPING, Damping
 from torchqn.solvers.squares.fallback import Fallback
 from torchqn.solvers.squares.linear import LinearModel
 from torchqn.solvers.squares.proposal import (
@@ -22,32 +24,12 @@ from torchqn.solvers.squares.proposal import (
 )
 from torchqn.solvers.squares.robust import Cost
 from torchqn.solvers.squares.trials import Origin, Trials
-from torchqn.stopping.neighbourhood import Problem, Rows, pick
-from torchqn.stopping.progress import RUNNING, Monitor
-from torchqn.stopping.rowwise import largest
+from torchqn.stopping.neighbourhood import Problem, Rows
+from torchqn.stopping.progress import RUNNING
 from torchqn.stopping.squares import cost_noise, has_full_rank, is_level
 from torchqn.stopping.verdict import judge
 
-FIRST_DAMPING = 1e-2
 _MOST_TRIED_SINGLY = 20
-# The factor on λ after a step that the model foresaw exactly. A fit soon needs no damping at all,
-# while a network always has flatter directions for less damping to let loose.
-_RELIEF_OF_FIT, _RELIEF_OF_NETWORK = 0.05, 1 / 3
-
-
-class Limits(NamedTuple):
-    max_iter: int
-    tolerance_grad: float
-    tolerance_change: float
-
-    @classmethod
-    def of(cls, max_iter: Any, on_gradient: Any, on_change: Any) -> "Limits":
-        """From what the user gave."""
-        return cls(
-            check_count("max_iter", max_iter, least=0),
-            check_tolerance("tolerance_grad", on_gradient),
-            check_tolerance("tolerance_change", on_change),
-        )
 
 
 class _Linearised(NamedTuple):
@@ -58,8 +40,13 @@ class _Linearised(NamedTuple):
     units: Tensor
     noise: Tensor
 
+    @property
+    def plain_units(self) -> Tensor:
+        """Those that give each free variable's column of J a length of 1."""
+        return unit_columns(self.model.column_norms) * (self.units > 0)
 
-class SquaresRun:
+
+class SquaresRun(RowsRun):
     """Rows that stall wait, and all that wait are examined together."""
 
     def __init__(
@@ -74,28 +61,20 @@ class SquaresRun:
         self._eps, self._trials = function.eps, Trials(function, cost)
         self.x = function.x0.clone()
         self.cost = value = cost(function.first)
-        self.damping = torch.full_like(value, damping)  # λ
-        self.code = torch.full_like(value, RUNNING, dtype=torch.int64)
-        sizes = torch.full_like(value, torch.inf), largest(self.x).to(value)
-        self._monitor = Monitor.at(value, *sizes).for_rows(value)
-        self._growth = torch.full_like(value, 2.0)  # of λ, at the next rejection
-        self._undamped = self.code != RUNNING  # tried so since the last clear gain
+        x_max = largest(self.x).to(value)
+        super().__init__(value, torch.full_like(value, torch.inf), x_max)
+        self.damping = Damping(value, damping, self._eps, is_fit=function.has_units)
+        self._undamped = ~self._unfinished  # tried so since the last clear gain
         self._pressing = torch.zeros_like(self.x, dtype=torch.bool)  # on a bound, in the last step
         self._level = self._undamped.clone()  # at a stall, to first order
         self._fallback = Fallback(self.x, value)
         self._here: _Linearised | None = None
-        self._end(~(value + sizes[1]).isfinite(), Status.NON_FINITE)
-
-    @property
-    def n_iter(self) -> Tensor:
-        iterations: Tensor = self._monitor.iterations
-        return iterations
+        self._end(~(value + x_max).isfinite(), Status.NON_FINITE)
 
     def advance(self) -> int:
-        """Make one trial for each running row, and return how many were unfinished."""
         self._end(self.cost == 0, Status.GRADIENT_TOLERANCE)
         self._end(self.n_iter >= self._limits.max_iter, Status.MAX_ITER)
-        unfinished = self.code == RUNNING
+        unfinished = self._unfinished
         rows = (unfinished & ~self._monitor.stalled).nonzero()[:, 0]
         count = int(unfinished.sum())
         if len(rows):
@@ -109,18 +88,13 @@ class SquaresRun:
             self._examine(unfinished.nonzero()[:, 0])
         return count
 
-    def stop(self) -> None:
-        self._end(self.code == RUNNING, Status.STOPPED)
-
     def evaluate(self, x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The cost and its gradient, with no Jacobian."""
         residuals, gradient = self._function.pull_back(x, rows, self._cost.slopes)
         return self._cost(residuals).to(x.dtype), gradient.to(x.dtype)
 
-    def _end(self, which: Tensor, status: Status) -> None:
-        self.code.masked_fill_(which & (self.code == RUNNING), status.value)
-
     def _spread(self, rows: Tensor, which: Tensor) -> Tensor:
+        """A choice among these rows, as one among all."""
         return torch.zeros_like(self._undamped).index_copy_(0, rows, which)
 
     def _linearise(self, rows: Tensor) -> _Linearised:
@@ -128,9 +102,8 @@ class SquaresRun:
         residuals, jacobian = self._function.linearise(x, rows, box)
         model, weights = self._cost.model(jacobian, residuals)
         norms, g = model.column_norms, model.gradient
-        noise = cost_noise(
-            x.to(norms), norms, self.cost[rows].to(norms), residuals.shape[1], self._eps
-        )
+        cost, count = self.cost[rows].to(norms), residuals.shape[1]
+        noise = cost_noise(x.to(norms), norms, cost, count, self._eps)
         units = choose_units(norms, x, self._function.x0[rows], self._function.has_units)
         if box is not None:
             g = box.projected_gradient(x, g)
@@ -147,7 +120,7 @@ class SquaresRun:
         if not bool((lost := lost & ~self._pressing[rows].any(dim=1)).any()):
             return False
         rows = rows[lost]
-        x, self.damping[rows] = fallback.take(rows)
+        x, self.damping.value[rows] = fallback.take(rows)
         self._accept(rows, lost[lost], x, self._function.values(x, rows), self._monitor.g_max[rows])
         return True
 
@@ -155,9 +128,8 @@ class SquaresRun:
         rows, noise = here.origin.rows, here.noise
         proposal, done, stuck = self._propose(here)
         trying = (self.code[rows] == RUNNING) & ~stuck & (proposal.predicted > -noise)
-        trial = self._trials.make(
-            here.origin, proposal, trying, clear=proposal.predicted > 100 * noise
-        )
+        clear = proposal.predicted > 100 * noise
+        trial = self._trials.make(here.origin, proposal, trying, clear)
         # With the noise on both sides, a step too short to show in the cost counts as good.
         agreement = ((4 * noise - trial.change) / (4 * noise + proposal.predicted)).nan_to_num(0.0)
         accepted = trying & (agreement > 1e-4)
@@ -169,12 +141,12 @@ class SquaresRun:
         self._end(self._spread(rows, done), Status.PRECISION_LIMIT)
         if bool(stuck.any()):
             stuck &= ~self._gets_loose(here, stuck)
-        self._monitor.stalled[rows] |= stuck | ~(self.damping[rows] < self._eps**-2)
+        self._monitor.stalled[rows] |= stuck | self.damping.is_hopeless(rows)
 
     def _gets_loose(self, here: _Linearised, stuck: Tensor) -> Tensor:
         """Note which rows are level, as far as J has rank; and try the others' variables singly."""
         rows, model, eps = here.origin.rows, here.model, self._eps
-        units = unit_columns(model.column_norms) * (here.units > 0)
+        units = here.plain_units
         promise = propose(model, units, torch.full_like(here.noise, eps), None).promise
         level = is_level(promise, here.noise, self.cost[rows], self._monitor.gain[rows], eps)
         self._level[rows] = level & stuck
@@ -183,26 +155,18 @@ class SquaresRun:
         trial = self._trials.singly(here.origin, -model.gradient * units * units, stuck & ~level)
         loose = trial.change < -(100 * here.noise).maximum(self.cost[rows] / 100)
         self._accept(rows, loose, trial.x, trial.residuals, promise.abs().sqrt())
-        self.damping[rows] = self.damping[rows].masked_fill_(loose, FIRST_DAMPING)
+        self.damping.reset(rows, loose)
         self._undamped[rows] &= ~loose
         return loose
 
     def _adapt(
         self, here: _Linearised, proposal: Proposal, agreement: Tensor, accepted: Tensor
     ) -> None:
-        """Nielsen's rule for λ."""
-        rows = here.origin.rows
-        damping, growth = self.damping[rows], self._growth[rows]
-        most = _RELIEF_OF_FIT if self._function.has_units else _RELIEF_OF_NETWORK
-        relieved = damping * (1 - (2 * agreement - 1) ** 3).clamp(min=most)
-        # Damping far below the curvature along the step would not shorten it.
-        felt = proposal.curvature / length(proposal.step, here.units) ** 2 / 4
-        grown = (damping * growth).maximum(felt.nan_to_num(0.0, 0.0))
-        self.damping[rows] = relieved.where(accepted, grown).clamp(min=self._eps**2)
-        self._fallback.note(
-            rows, accepted, here.origin.x, here.model.column_norms, self.cost[rows], 4 * grown
-        )
-        self._growth[rows] = (2 * growth).clamp(max=64).masked_fill_(accepted, 2.0)
+        """Learn from a trial: how much to damp, where to fall back to, and which bounds press."""
+        (rows, x, *_), norms = here.origin, here.model.column_norms
+        curvature = proposal.curvature / length(proposal.step, here.units) ** 2
+        grown = self.damping.adapt(rows, agreement, accepted, curvature)
+        self._fallback.note(rows, accepted, x, norms, self.cost[rows], 4 * grown)
         if proposal.stopped is not None:
             self._pressing[rows] = pick(accepted, proposal.stopped, self._pressing[rows])
 
@@ -212,16 +176,16 @@ class SquaresRun:
         if here.origin.box is not None:
             x = here.origin.x
             room = Room.within(here.origin.box.approached(x, self._pressing[rows]), x, noise.dtype)
-        damping = self.damping[rows]
-        proposal = propose(model, here.units, damping, room)
+        proposal = propose(model, here.units, self.damping.value[rows], room)
         faint = proposal.promise <= noise
         if not bool(faint.any()):
             return proposal, faint, faint
         # The damping may be all that hides a gain.
-        self.damping[rows] = damping = damping.masked_fill(faint, self._eps**2)
-        plain = unit_columns(model.column_norms) * (here.units > 0)
-        units = pick(faint, plain, here.units) if self._function.has_units else here.units
-        proposal = propose(model, units, damping, room)
+        self.damping.lift(rows, faint)
+        units = (
+            pick(faint, here.plain_units, here.units) if self._function.has_units else here.units
+        )
+        proposal = propose(model, units, self.damping.value[rows], room)
         # A variable that the residuals do not feel here may yet lead down from a saddle.
         pivot = proposal.least_pivot * (model.column_norms > 0).all(dim=1)
         scale = self.cost[rows], self._monitor.gain[rows]
@@ -245,7 +209,7 @@ class SquaresRun:
         monitor.record(cost, g_max, largest(self.x).to(cost), s_max, self._eps, self._eps, moved)
         finfo, tolerances = torch.finfo(self.x.dtype), (-1.0, self._limits.tolerance_change)
         code = monitor.status(s_max, cost - before, tolerances, finfo.eps, finfo.max)
-        self.code = code.where(moved & (self.code == RUNNING), self.code)
+        self.code = code.where(moved & self._unfinished, self.code)
 
     def _examine(self, rows: Tensor) -> None:
         def evaluate(x: Tensor, _which: Tensor) -> tuple[Tensor, Tensor]:
@@ -263,7 +227,7 @@ class SquaresRun:
         monitor.go_on(monitor.stalled)
         self._monitor.put(rows, monitor)
         self.code[rows], self._here = verdict.code, None
-        self.damping[rows] = FIRST_DAMPING
+        self.damping.value[rows] = FIRST_DAMPING
         self._fallback.forget(rows)
         if bool(verdict.moved.any()):
             x, _, gradient = verdict.point

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchqn.objective.bounds import Box
+from torchqn.device.rowwise import pick
+from torchqn.objective.box import Box
 from torchqn.objective.residuals import Residuals
 from torchqn.solvers.squares.linear import Damped
 from torchqn.solvers.squares.proposal import Proposal, length
 from torchqn.solvers.squares.robust import Cost
-from torchqn.stopping.neighbourhood import pick
 
 _GOOD = 0.9  # a step that delivers this share of its prediction needs no correction
 _CORRECTIONS = 3  # each costs an evaluation, and a new Jacobian costs many
@@ -28,9 +28,8 @@ class Origin(NamedTuple):
 
     def take(self, part: Tensor) -> "Origin":
         weights, box = None if self.weights is None else self.weights[part], self.box
-        return Origin(
-            self.rows[part], self.x[part], self.residuals[part], weights, box and box.take(part)
-        )
+        rows, x, residuals = self.rows[part], self.x[part], self.residuals[part]
+        return Origin(rows, x, residuals, weights, box and box.take(part))
 
 
 class Trial(NamedTuple):
@@ -83,10 +82,8 @@ class Trials(NamedTuple):
             residuals = origin.residuals.clone()
             if len(chosen):
                 residuals[chosen] = self.function.values(x[chosen], origin.rows[chosen])
-        change = self.cost.change(origin.residuals, residuals).nan_to_num(
-            torch.inf, torch.inf, torch.inf
-        )
-        return Trial(x, residuals, change.masked_fill_(~which, torch.inf))
+        change = self.cost.change(origin.residuals, residuals)
+        return Trial(x, residuals, change.where(which & change.isfinite(), torch.inf))
 
     def _accelerate(
         self, origin: Origin, solver: Damped, step: Tensor, trial: Trial, enough: Tensor

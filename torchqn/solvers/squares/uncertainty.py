@@ -35,9 +35,8 @@ def covariance(
         identity = torch.eye(n, dtype=norms.dtype, device=norms.device).expand_as(solver.factor)
         inverse = anywhere(torch.cholesky_solve, identity, solver.factor)
         # Its diagonal bounds the squared condition number, which pivots alone can understate.
-        doubtful = ~(
-            inverse.diagonal(dim1=1, dim2=2).amax(dim=1) < min(eps**-0.5, 1e-4 / accuracy**2)
-        )
+        condition = inverse.diagonal(dim1=1, dim2=2).amax(dim=1)
+        doubtful = ~(condition < min(eps**-0.5, 1e-4 / accuracy**2))
     if len(rows := doubtful.nonzero()[:, 0]):
         columns = model.jacobian[rows] * units[rows, None]
         inverse[rows], open_ = _by_singular_values(columns, units[rows] == 0, accuracy)
@@ -53,9 +52,8 @@ def covariance(
 def _by_singular_values(columns: Tensor, absent: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
     """The pseudo-inverse, and the variables that take part in a direction without any effect."""
     _, m, n = columns.shape
-    square = anywhere(
-        torch.linalg.qr, torch.cat([columns, absent.to(columns).diag_embed()], dim=1), mode="r"
-    )[1]
+    filled = torch.cat([columns, absent.to(columns).diag_embed()], dim=1)
+    _, square = anywhere(torch.linalg.qr, filled, mode="r")
     broken = ~square.isfinite().all(dim=2).all(dim=1)
     _, sigma, vh = anywhere(torch.linalg.svd, square.nan_to_num(0.0, 0.0, 0.0))
     floor = 4 * n**0.5 * accuracy + (m * n) ** 0.5 * torch.finfo(columns.dtype).eps

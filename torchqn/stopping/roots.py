@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchqn.objective.system import norm
+from torchqn.device.space import norm
 
 
 class ResidualErrors(NamedTuple):

@@ -30,7 +30,7 @@ def checks_for_closure(step: _Step) -> _Step:
     return cast(_Step, lenient)
 
 
-class Reporting:
+class Feedback:
     """A mixin for a `torch.optim.Optimizer`."""
 
     _method: ClassVar[str]

@@ -1,0 +1,82 @@
+"""The data of `curve_fit`: as tensors, without gaps, and with errors of one size."""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchqn.checks import broadcasts_to
+from torchqn.device.precision import widest_dtype
+from torchqn.device.transfer import anywhere, send
+
+
+def converter(*data: Any) -> Callable[[str, Any], Tensor]:
+    """Makes real data into tensors of one dtype, on one device."""
+    parts = [part for item in data for part in (item if isinstance(item, tuple) else (item,))]
+    tensors = [part for part in parts if isinstance(part, Tensor)]
+    device = next((t.device for t in tensors if not t.is_cpu), torch.device("cpu"))
+    dtypes = [t.dtype.to_real() for t in tensors if t.is_floating_point() or t.is_complex()]
+    all_tensors = dtypes and len(tensors) == len(parts)  # else rounding could ruin raw dates
+    widest_given = reduce(torch.promote_types, dtypes, torch.float32)
+    dtype = widest_given if all_tensors else widest_dtype(device)
+
+    def convert(name: str, values: Any) -> Tensor:
+        if isinstance(values, tuple | list) and any(isinstance(part, Tensor) for part in values):
+            return torch.stack([convert(name, part) for part in values])
+        if not isinstance(values, Tensor):
+            try:
+                kind = complex if np.iscomplexobj(values) else float
+                values = torch.from_numpy(np.array(values, dtype=kind, order="C"))
+            except (TypeError, ValueError) as error:
+                raise TypeError(f"{name} must be numbers in a regular shape ({error}).") from None
+        return send(values.detach(), dtype.to_complex() if values.is_complex() else dtype, device)
+
+    return convert
+
+
+def without_nan(
+    x: Tensor, y: Tensor, errors: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    axis = -1 if x.shape[-1:] == y.shape else 0
+    if y.ndim != 1 or x.shape[axis:][:1] != y.shape:
+        raise ValueError(
+            f"nan_policy='omit' needs one entry of xdata for each of ydata, got shapes "
+            f"{tuple(x.shape)} and {tuple(y.shape)}. Flatten the points into one dimension."
+        )
+    keep = ~(y.isnan() | x.movedim(axis, 0).reshape(len(y), -1).isnan().any(dim=1))
+    if errors is not None and errors.shape == y.shape:
+        keep &= ~errors.isnan()
+        errors = errors[keep]
+    elif errors is not None and errors.shape == (len(y), len(y)):
+        errors = errors[keep][:, keep]
+    return x.movedim(axis, 0)[keep].movedim(0, axis), y[keep], errors
+
+
+def require_finite(name: str, values: Tensor | None) -> None:
+    if values is not None and len(places := (~values.isfinite()).nonzero()):
+        first = places[0].tolist()
+        raise ValueError(
+            f"{name}{first} is {values[tuple(first)].item()}, and {len(places)} of its values are "
+            "not finite in all. Remove those points; nan_policy='omit' does that for NaN."
+        )
+
+
+def whitener(errors: Tensor | None, y: Tensor) -> Callable[[Tensor], Tensor]:
+    """Makes the residuals' errors independent, and of unit size."""
+    if errors is None:
+        return lambda residuals: residuals
+    if broadcasts_to(errors.shape, y.shape) and bool((errors > 0).all()):
+        return lambda residuals: residuals / errors
+    if errors.shape == (y.numel(), y.numel()):
+        factor, failed = anywhere(torch.linalg.cholesky_ex, errors)
+        if not failed:
+            solve = partial(torch.linalg.solve_triangular, upper=False)
+            return lambda residuals: solve(factor.to(residuals), residuals.reshape(-1, 1))[:, 0]
+    raise ValueError(
+        f"sigma must be positive, for each of the {y.numel()} points or for all, or a positive "
+        f"definite matrix of that size. It has shape {tuple(errors.shape)} and "
+        f"a least entry of {errors.min().item()}."
+    )
