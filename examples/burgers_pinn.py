@@ -86,7 +86,7 @@ def draw_points(model: Solution) -> tuple[Tensor, Tensor]:
     return t[chosen], x[chosen]
 
 
-def train(name: str, seconds: float, seed: int) -> list[tuple[float, float]]:
+def train(name: str, seconds: float, seed: int, adam_steps: int = 300) -> list[tuple[float, float]]:
     """Seconds of training after Adam, and the relative L2 error then."""
     torch.manual_seed(seed)
     model = Solution()
@@ -109,7 +109,7 @@ def train(name: str, seconds: float, seed: int) -> list[tuple[float, float]]:
             return float((model(*grid) - exact).norm() / exact.norm())
 
     adam = torch.optim.Adam(model.parameters(), lr=5e-3)
-    for _ in range(300):
+    for _ in range(adam_steps):
         adam.step(closure)
 
     # An iteration of Levenberg-Marquardt costs as much as fifteen others, and gains more.
@@ -146,13 +146,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seconds", type=float, default=100, help="for each optimizer")
     parser.add_argument("--methods", nargs="+", choices=OPTIMIZERS)
+    parser.add_argument("--adam-steps", type=int, default=300, help="before each optimizer")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", type=Path, default=Path("runs/burgers.png"))
     args = parser.parse_args()
     torch.set_num_threads(1)
     runs = {}
     for name in args.methods or ["torch.optim.LBFGS", "SSBroyden", "LevenbergMarquardt"]:
-        runs[name] = [train(name, args.seconds, args.seed)]
+        runs[name] = [train(name, args.seconds, args.seed, args.adam_steps)]
         print(f"{name:18} relative L2 error {runs[name][0][-1][1]:.1e}", flush=True)
     plot(runs, args.plot)
     print(f"Saved {args.plot}")

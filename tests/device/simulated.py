@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 NAME = "simulated"
 CAN_SIMULATE = hasattr(torch.utils.backend_registration, "_setup_privateuseone_for_python_backend")
@@ -72,11 +71,27 @@ def _check_dtype(dtype):
         raise TypeError(f"The {NAME} device has no {dtype}.")
 
 
+def _map(function, value):
+    """Over the tensors in an operator's arguments. torch's pytrees take ten times as long."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) is dict:
+        return {key: _map(function, item) for key, item in value.items()}
+    if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
+        return type(value)([_map(function, item) for item in value])
+    return value
+
+
+def _held(tensor):
+    return tensor.held if isinstance(tensor, SimulatedTensor) else tensor
+
+
 def _run(operator, *args, **kwargs):
     name = operator.overloadpacket.__name__
     if name in hardware.missing:
         raise NotImplementedError(f"The {NAME} device has no operator {name}.")
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+    tensors = []
+    _map(tensors.append, (args, kwargs))
     ours = {id(t.held): t for t in tensors if isinstance(t, SimulatedTensor)}
     foreign = [t for t in tensors if not isinstance(t, SimulatedTensor)]
     leaves = kwargs.get("device") is not None and torch.device(kwargs["device"]).type != NAME
@@ -93,14 +108,12 @@ def _run(operator, *args, **kwargs):
         operator, args = torch.ops.aten.copy_.default, (args[1], args[0])
     if "device" in kwargs:
         kwargs["device"] = torch.device("cpu")
-    args, kwargs = tree_map_only(SimulatedTensor, lambda t: t.held, (args, kwargs))
+    args, kwargs = _map(_held, (args, kwargs))
     output = operator(*args, **kwargs)
     if leaves or (name in ("copy_", "_copy_from") and any(output is t for t in foreign)):
         return output
     same = ours if operator._schema.is_mutable else {}
-    return tree_map_only(
-        Tensor, lambda t: same[id(t)] if id(t) in same else SimulatedTensor(t), output
-    )
+    return _map(lambda t: same[id(t)] if id(t) in same else SimulatedTensor(t), output)
 
 
 def _writes_to(operator, args, foreign):

@@ -264,7 +264,7 @@ def test_limits_callbacks_and_other_tensors_gradients():
     ("fun", "options", "error", "message"),
     [
         (lambda p: misfit(p) / 0, {}, ValueError, "40 of the 40"),
-        (lambda p: None, {}, TypeError, "must be a tensor"),
+        (lambda p: None, {}, TypeError, "must return a tensor"),
         (lambda p: misfit(p)[: 40 if p[0] == 1 else 9], {}, ValueError, "must stay the same"),
         (misfit, {"loss": "l2"}, ValueError, "soft_l1"),
         (misfit, {"f_scale": 0}, ValueError, "f_scale"),

@@ -19,7 +19,10 @@ TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr
 
 # Arguments, and a pattern that the output must contain.
 EXAMPLES = {
-    "burgers_pinn": (["--seconds=1"], r"(?s)SSBroyden +relative L2 error \d.*Marquardt +rel"),
+    "burgers_pinn": (
+        ["--seconds=1", "--adam-steps=2"],
+        r"(?s)SSBroyden +relative L2 error \d.*Marquardt +rel",
+    ),
     "curve_fit": ([], r"212\.68 ± 6\.95 +SciPy: 212\.68 ± 6\.95"),
     "decay_map": ([], r"(?s)5183 of 5184 fits converged.*[45]\.\d% of the true"),
     "digits_demo": (["--iterations=30"], r"(?s)BFGS .* 9\d\.\d%.*Adam .*max_iter"),
