@@ -88,15 +88,15 @@ def main() -> None:
     results = {name: train(run, args.iterations, args.out) for name, run in runs.items()}
 
     print(f"\n{f'on {DEVICE}':18} {'loss':>12}  test accuracy  evaluations  seconds  stopped by")
-    figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
+    figure, axes = plt.subplots(figsize=(8, 4), layout="constrained")
     best = min(losses[-1] for losses, _ in results.values())
     for name, (losses, row) in results.items():
         print(f"{name:18} {row}")
         axes.semilogy([max(loss - best, 1e-9) for loss in losses], label=name)
-    axes.set(
-        xlabel="evaluations", ylabel="loss above the best found", title="Digits, 64-16-10 network"
-    )
-    axes.legend()
+    axes.set(xlabel="evaluations", ylabel="loss above the best found")
+    axes.set_title("Digits, 64-16-10 network")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center")
     figure.savefig(args.out / "convergence.png", dpi=110)
     print(f"\nPlot: {args.out / 'convergence.png'}\nLogs: tensorboard --logdir {args.out}")
 

@@ -291,6 +291,19 @@ def test_complex_residuals_from_numpy_keep_their_imaginary_part(solve):
     assert abs(result.x.item() - (1 + 1j)) < 1e-12
 
 
+@pytest.mark.parametrize("solve", [torchqn.least_squares, torchqn.root])
+def test_a_plain_number_beyond_float32_only_shortens_the_step(solve):
+    result = solve(lambda x: math.exp(min(x.item(), 700)) - 500, torch.tensor(0.0))
+    assert_near(result.x, math.log(500), 1e-5)
+
+
+@pytest.mark.parametrize("solve", [torchqn.least_squares, torchqn.root])
+def test_a_variable_that_autograd_does_not_see_is_solved_for(solve):
+    result = solve(lambda x: [x[0].item() ** 2 - 2, x[1] - 1], torch.ones(2))
+    assert result.success
+    assert_near(result.x, [2**0.5, 1], 1e-6)
+
+
 @pytest.mark.parametrize("limit", ["1GB", 0, -1])
 def test_a_memory_limit_must_be_a_positive_number(limit):
     for solve in (torchqn.least_squares, torchqn.root):

@@ -145,6 +145,7 @@ def test_memory_does_not_grow_with_the_iterations():
         ),
         (lambda c: least_squares(lambda x: x[0] * x[1] * T - c * T.sin(), [1.0, 2]), "singular"),
         (lambda c: minimize(lambda x: ((x - c) ** 4).sum(), [0.0]), "singular"),
+        (lambda c: minimize(lambda x: ((x - c) ** 20).sum(), c.detach()), "singular"),
         (lambda c: root(lambda x: (x - c) ** 3, [0.0]), "singular"),
         (lambda c: root(lambda x: x.sum() - c, [0.0, 0]), "singular"),
         (lambda c: minimize(lambda x: ((x - c) ** 2 + 5 * (x - 0.1).abs()).sum(), [2.0]), "kink"),
@@ -175,7 +176,7 @@ KINKS = {
 
 @pytest.mark.parametrize("kink", KINKS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("place", "constant"), [(0.0, 0), (0.0, 7), (2.5, 7)])
+@pytest.mark.parametrize(("place", "constant"), [(0.0, 0), (0.0, 1e5), (1e3, 7)])
 def test_a_kink_with_a_slope_of_zero_is_refused(kink, dtype, place, constant):
     c = torch.full((3,), place, dtype=dtype, requires_grad=True)
 
@@ -197,12 +198,51 @@ def test_an_exact_smooth_minimum_is_no_kink(dtype, place):
     assert_near(c.grad, 1, 1e-6)
 
 
+@pytest.mark.parametrize("size", [3.0, 300.0, 3e4])
+def test_a_coefficient_that_a_lasso_holds_at_zero_is_refused_beside_large_ones(size):
+    data = torch.randn(8, 100, 3)
+    y = (data @ torch.tensor([size, size, 0]) + 0.1 * torch.randn(8, 100)).requires_grad_()
+
+    def losses(w, data, y):
+        return ((data @ w[:, :, None])[:, :, 0] - y).square().sum(dim=1) + 40 * w.abs().sum(dim=1)
+
+    x = minimize_batch(losses, torch.zeros(8, 3), batch_args=(data, y)).x
+    for row in x:
+        with pytest.raises(RuntimeError, match=r"kink|did not converge"):
+            row[2].backward(retain_graph=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_rounding_is_not_taken_for_a_kink(dtype):
+    """exp(x) − ax has its minimum at log a. With these constants the loss there is rounding."""
+    a = (1 + 0.01 * torch.randn(2000, 1, dtype=dtype)).requires_grad_()
+    fits = minimize_batch(
+        lambda x, a: (x.exp() - a * x + (a * a.log() - a))[:, 0], torch.ones_like(a), batch_args=a
+    )
+    fits.x[fits.success].sum().backward()
+    assert fits.success.sum() > 1800
+    assert_near((a.grad * a)[fits.success], 1, 1e-3)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1 + 2j])
+def test_a_squared_modulus_has_its_curvature_at_zero(unit):
+    a = parameter(1, 0)
+
+    def loss(x):
+        return ((x - a * unit).abs().square() + x.abs().square()).sum()
+
+    (minimize(loss, a.detach() * 0 * unit).x / unit).real.sum().backward()
+    assert_near(a.grad, 0.5, 1e-9)
+
+
 def test_bounds_may_be_lists_with_tensors_among_them():
     y, upper = noisy(), parameter(0.1)[0]
     x = SOLVERS["least_squares"](y, bounds=(0, [9, upper])).x
     assert torch.autograd.grad(x[1], upper) == (1,)
     with pytest.raises(ValueError, match="a number or a tensor"):
         SOLVERS["minimize"](y, bounds=(0, [9, upper]))
+    with pytest.raises(ValueError, match="a number or a tensor"):
+        SOLVERS["least_squares"](y, bounds=(0, [None, upper]))
 
 
 @pytest.mark.parametrize("twice", [False, True])

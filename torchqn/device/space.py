@@ -81,6 +81,11 @@ def norm(vector: Tensor) -> Tensor:
     return largest * (vector / largest).square().sum().sqrt()
 
 
+def uneven(x: Tensor) -> Tensor:
+    """A fixed direction for x, or each row of it, with no symmetry that a problem may share."""
+    return torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device).sin()
+
+
 def loss_noise(loss: Any, eps: float) -> Any:
     """The largest change in a loss, or in each of a batch, that is put down to rounding."""
     return eps ** (2 / 3) * abs(loss)

@@ -71,7 +71,13 @@ def _as_array(side: Sequence[Any]) -> Any:
     like = next((entry for entry in side if isinstance(entry, Tensor)), None)
     if like is None:
         return np.array(side, float)
-    return torch.stack([send(entry, widest_dtype(like.device), like.device) for entry in side])
+    try:
+        return torch.stack([send(entry, widest_dtype(like.device), like.device) for entry in side])
+    except (TypeError, RuntimeError):
+        raise ValueError(
+            f"The bounds {side} must each be a number or a tensor, all of one shape. "
+            "Use an infinity for an open side."
+        ) from None
 
 
 def extra_arguments(args: Any) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from torchqn.device.eager import eager
 from torchqn.functions.arguments import call_back, extra_arguments, method_name, starting_point
 from torchqn.functions.gradients import with_gradient
 from torchqn.implicit.solution import through_minimum
-from torchqn.objective.closure import require_graph
+from torchqn.objective.jacobian import require_graph
 from torchqn.optimizers import METHODS
 from torchqn.optimizers.broyden import BFGS
 from torchqn.optimizers.quasi_newton import QuasiNewton

@@ -12,7 +12,6 @@ from torchqn.device.precision import widest_dtype
 from torchqn.device.rowwise import dots, mix
 from torchqn.device.transfer import anywhere, send
 from torchqn.implicit.condition import Condition
-from torchqn.implicit.kinks import is_at_kink
 from torchqn.objective.jacobian import by_rows
 
 _MOST_DIRECT, _MOST_NUMBERS = 1000, 2**26  # variables, and entries of all the rows' Hessians
@@ -20,25 +19,24 @@ _ROUNDS, _PRODUCTS = 4, 8
 _MOST_DRIFT = 0.1  # of the weakest curvature, over the Newton step that is still to go
 
 
-class _Inverse(NamedTuple):
-    step: Tensor  # Newton's, which is still to go
-    adjoint: Tensor
+class Inverse(NamedTuple):
+    """Of ∂F/∂x."""
+
+    adjoint: Callable[[Tensor], tuple[Tensor, Tensor]]  # from u: w, and the rows that it solves
+    step: Tensor  # Newton's, which is still to go, with the sign of F
     weakest: Tensor  # roughly the direction in x that changes F least
     seen_in: Tensor  # and the weights on F that show that change
     singular: Tensor
 
 
-def solve_adjoint(condition: Condition, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """w, the rows that are singular, and those that lie at a kink."""
-    (batch, n), wide = u.shape, widest_dtype(u.device)
+def invert(condition: Condition) -> Inverse:
+    (batch, n), f = condition.x.shape, condition.f.detach().to(widest_dtype(condition.x.device))
     direct = condition.losses is None or (n <= _MOST_DIRECT and batch * n * n <= _MOST_NUMBERS)
-    u, f = u.to(wide) * condition.free, condition.f.detach().to(wide)
-    found = (_by_matrix if direct else _by_products)(condition, u, f)
+    found = (_by_matrix if direct else _by_products)(condition, f)
     singular = found.singular | _drifts(condition, found.seen_in, found.weakest, found.step)
-    if condition.losses is None:
-        return found.adjoint, singular, torch.zeros_like(singular)
-    singular = singular | _drifts(condition, found.step, found.step, found.step)
-    return found.adjoint, singular, is_at_kink(condition, f, found.step)
+    if condition.losses is not None:
+        singular |= _drifts(condition, found.step, found.step, found.step)
+    return found._replace(singular=singular)
 
 
 def _drifts(condition: Condition, seen_in: Tensor, along: Tensor, step: Tensor) -> Tensor:
@@ -53,13 +51,14 @@ def _drifts(condition: Condition, seen_in: Tensor, along: Tensor, step: Tensor) 
                 curvature.sum(), condition.x, retain_graph=True, materialize_grads=True
             )
     except RuntimeError:  # it is constant, or has no derivative that torch knows
-        return torch.zeros_like(condition.unproven)
-    drifts: Tensor = vecdot(slope.to(curvature), step).abs() > _MOST_DRIFT * curvature.abs()
+        return torch.zeros_like(condition.free[:, 0])
+    change = vecdot(slope.to(step), step).abs().maximum(vecdot(slope, condition.nudge).abs())
+    drifts: Tensor = change > _MOST_DRIFT * curvature.abs()
     return drifts
 
 
-def _by_matrix(condition: Condition, u: Tensor, f: Tensor) -> _Inverse:
-    matrix = by_rows(condition.f, [condition.x]).to(u.dtype)
+def _by_matrix(condition: Condition, f: Tensor) -> Inverse:
+    matrix = by_rows(condition.f, [condition.x]).to(f.dtype)
     _, k, n = matrix.shape
     # Equilibrated, so that the units of the variables and the equations do not decide the rank.
     if condition.losses is None:
@@ -78,33 +77,41 @@ def _by_matrix(condition: Condition, u: Tensor, f: Tensor) -> _Inverse:
     singular = broken | (k < n) | ~(sigma[:, -1] > 30 * condition.eps * sigma[:, 0])
     if condition.losses is not None:
         singular |= (vecdot(outer.mT, inner) < -0.5).any(dim=1)  # a negative eigenvalue
-    step, adjoint = dots(inverse, f), mix(u, inverse)
-    return _Inverse(step, adjoint, right * inner[:, -1], left * outer[:, :, -1], singular)
+
+    def adjoint(u: Tensor) -> tuple[Tensor, Tensor]:
+        return mix(u.to(f) * condition.free, inverse), ~singular
+
+    return Inverse(
+        adjoint, dots(inverse, f), right * inner[:, -1], left * outer[:, :, -1], singular
+    )
 
 
 def _reciprocal(sizes: Tensor) -> Tensor:
     return sizes.reciprocal().where(sizes > 0, 1.0)
 
 
-def _by_products(condition: Condition, u: Tensor, f: Tensor) -> _Inverse:
+def _by_products(condition: Condition, f: Tensor) -> Inverse:
     """A random right side shows a singular Hessian even where u does not."""
-    generator, eps, units = torch.Generator().manual_seed(0), condition.eps, condition.free.to(u)
+    generator, eps, units = torch.Generator().manual_seed(0), condition.eps, condition.free.to(f)
 
     def random() -> Tensor:
-        return send(torch.randn(u.shape[1], generator=generator, device="cpu"), u.dtype, u.device)
+        return send(torch.randn(f.shape[1], generator=generator, device="cpu"), f.dtype, f.device)
 
     def times(z: Tensor) -> Tensor:
         return units * condition.pull_back(units * z)
 
     for _ in range(_ROUNDS):  # Ruiz's equilibration, with the rows' norms from a few products
-        products = [times(random().sign().expand_as(u)) for _ in range(_PRODUCTS)]
+        products = [times(random().sign().expand_as(f)) for _ in range(_PRODUCTS)]
         units = units * _reciprocal(torch.stack(products).norm(dim=0)).sqrt()
     solve = partial(_conjugate_gradients, times, eps=eps)
-    weakest, regular = solve(random() * condition.free, 0.01 / u.shape[1] ** 0.5)
+    weakest, regular = solve(random() * condition.free, 0.01 / f.shape[1] ** 0.5)
     step, _ = solve(units * f * regular[:, None], 1e-3)
-    adjoint, solved = solve(units * u * regular[:, None], eps**0.75)
-    weakest = units * weakest
-    return _Inverse(units * step, units * adjoint, weakest, weakest, ~(regular & solved))
+
+    def adjoint(u: Tensor) -> tuple[Tensor, Tensor]:
+        weights, solved = solve(units * u.to(f) * regular[:, None], eps**0.75)
+        return units * weights, solved
+
+    return Inverse(adjoint, units * step, units * weakest, units * weakest, ~regular)
 
 
 def _conjugate_gradients(

@@ -5,16 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchqn.device.rowwise import largest
+from torchqn.device.space import magnitudes, uneven
+
 
 class Condition(NamedTuple):
-    """F at the solution, with its graph."""
+    """F beside the solution, with its graph."""
 
     f: Tensor
     x: Tensor
     free: Tensor
     losses: Tensor | None  # of which F is the gradient; None for a root
-    unproven: Tensor  # the run did not end for a small F, so it may have ended at a kink
-    crossing: tuple[Tensor, Tensor] | None = None  # a tiny step across x, and F's change over it
+    nudge: Tensor  # how far x is from the solution: a few roundings
 
     @property
     def eps(self) -> float:
@@ -31,3 +33,13 @@ class Condition(NamedTuple):
         options = {"retain_graph": True, "create_graph": graph, "materialize_grads": True}
         (product,) = torch.autograd.grad(self.f, self.x, weights.to(self.f.dtype), **options)
         return product.to(weights.dtype)
+
+
+def choose_nudge(x: Tensor) -> Tensor:
+    """A few roundings of each variable.
+
+    Exactly at zero, autograd gives |x| no slope and |x|² no curvature, so F is taken beside x.
+    """
+    eps, pattern = torch.finfo(x.dtype).eps, uneven(x)
+    sizes = x.abs().where(x != 0, magnitudes(x, largest(x)[:, None], eps))
+    return 4 * eps * sizes * (pattern + pattern.sign())

@@ -34,13 +34,12 @@ def check_curvature(
     x, eps = condition.x.detach(), condition.eps
     uneven = torch.linspace(1, 2, x.shape[1], dtype=x.dtype, device=x.device) * condition.free
     direction = uneven * magnitudes(x, x.abs().amax(dim=1, keepdim=True), eps)
-    wrong = torch.ones_like(condition.unproven)
+    wrong = torch.ones_like(condition.free[:, 0])
     for length in (eps ** (1 / 3), eps ** (1 / 2)):
         ends = [x + sign * length * direction for sign in (1, -1)]
         ahead, behind = (box.project(end) if box else end for end in ends)
         expected = condition.pull_back(ahead - behind) * direction
-        found = slopes(ahead.requires_grad_()) - slopes(behind.requires_grad_())
-        found = found.detach() * direction
+        found = (slopes(ahead) - slopes(behind)) * direction
         wrong &= (found - expected).norm(dim=1) > 0.02 * found.norm(dim=1)
     if bool(wrong.any()):
         raise RuntimeError(

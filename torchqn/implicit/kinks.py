@@ -1,4 +1,8 @@
-"""A minimum at a kink has no derivative that its Hessian could give."""
+"""A minimum at a kink has no derivative that its Hessian could give.
+
+The kink lies within Newton's step, over which the gradient then jumps. Rounding makes jumps too,
+but it makes them everywhere, and on average they add nothing to the Hessian's slope.
+"""
 
 from collections.abc import Callable
 
@@ -6,45 +10,46 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.device.rowwise import largest
-from torchqn.device.space import loss_noise
+from torchqn.device.rowwise import pick
 from torchqn.implicit.condition import Condition
 from torchqn.objective.box import Box
 
-
-def cross(
-    condition: Condition, slopes: Callable[[Tensor], Tensor], box: Box | None
-) -> tuple[Tensor, Tensor]:
-    """A step across x of a few roundings, and the change in the gradient over it."""
-    x = condition.x.detach()
-    uneven = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).sin()
-    sizes = (condition.eps * x.abs()).clamp(min=torch.finfo(x.dtype).tiny ** 0.4)
-    step = 4 * sizes * (uneven + uneven.sign()) * condition.free
-    ahead, behind = (box.project(end) if box else end for end in (x + step, x - step))
-    span = ahead - behind
-    jump = slopes(ahead.requires_grad_()).detach() - slopes(behind.requires_grad_()).detach()
-    return span, jump.where(condition.free, 0.0)
+_LEAST_JUMP = 0.25  # a kink that holds the minimum gives 0.5 or more
+# Where to look for more jumps, in steps that change the gradient by as much as the first did.
+_FARTHER = (16.0, 16.3, 16.8, 17.1, 17.7, 18.2, 18.6, 19.3)
+_LEAST_ROUGHNESS = 1 / 32  # eight samples of noise do not all lie this close by chance
 
 
-def is_at_kink(condition: Condition, f: Tensor, step: Tensor) -> Tensor:
-    """At a smooth minimum, Newton's `step` promises nothing that would show."""
+def is_short(condition: Condition, step: Tensor) -> Tensor:
+    """Whether Newton's step promises more than any rounding could."""
     assert condition.losses is not None
-    x, eps, losses = condition.x.detach().to(f), condition.eps, condition.losses.abs()
-    rounding = eps**0.5 * losses + eps * condition.curvature(x).abs()
-    # A variable that an absolute value holds at zero shows even beside much larger ones.
-    held = (step.abs() > 100 * x.abs()) & (f * step > 100 * eps * losses[:, None]) & (x != 0)
-    beside_one = condition.unproven & ((vecdot(f, step).abs() > rounding) | held.any(dim=1))
-    kinked: Tensor = beside_one | _is_exactly_on_one(condition, losses.to(f))
-    return kinked
+    sizes = condition.x.detach().to(step).abs().clamp(min=1) * condition.free
+    eps, promise = condition.eps, vecdot(condition.f.detach().to(step), step).abs()
+    rounding = 8 * eps**0.5 * condition.losses.abs() + 100 * eps * condition.curvature(sizes).abs()
+    short: Tensor = promise > rounding
+    return short
 
 
-def _is_exactly_on_one(condition: Condition, losses: Tensor) -> Tensor:
-    """There autograd may give a slope of zero, as for |x| at 0, and only the two sides tell."""
-    assert condition.crossing is not None
-    span, jump = (values.to(losses) for values in condition.crossing)
-    size = largest(jump)
-    along = (jump / size[:, None]).nan_to_num(0.0)
-    promise = (size * vecdot(along, along)) ** 2 / condition.curvature(along)
-    rounding = loss_noise(losses, condition.eps) + condition.curvature(span).abs() / condition.eps
-    on_one: Tensor = promise > rounding
-    return on_one
+def has_kink(
+    condition: Condition, step: Tensor, slopes: Callable[[Tensor], Tensor], box: Box | None
+) -> Tensor:
+    """`slopes` gives F at other points."""
+    x, f, nudge = condition.x.detach(), condition.f.detach().to(step), condition.nudge
+    across = -2 * (step + nudge.copysign(step.where(step != 0, nudge))).nan_to_num(0.0, 0.0, 0.0)
+    foreseen = condition.pull_back(across)
+    curvature = vecdot(across, foreseen)
+
+    def excess(multiple: Tensor, which: Tensor) -> Tensor:
+        """How much more the slope along `across` has risen than foreseen, in such steps."""
+        end = pick(which, (x + multiple[:, None] * across).to(x), x)
+        end = box.project(end) if box else end
+        rise = vecdot(slopes(end).to(step).where(condition.free, 0.0) - f, across)
+        more: Tensor = (rise - vecdot(foreseen, end.to(step) - x)) / curvature
+        return more
+
+    jump = excess(torch.ones_like(curvature), curvature > 0)
+    if not bool((jumps := jump > _LEAST_JUMP).any()):
+        return jumps
+    least, most = torch.stack([excess(jump * k, jumps) for k in _FARTHER]).aminmax(dim=0)
+    rounding = (most - least > _LEAST_ROUGHNESS * jump) & (least < _FARTHER[0] * jump)
+    return jumps & ~rounding

@@ -5,19 +5,24 @@ F is evaluated once more at the solution, and the gradient u of x becomes the gr
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torchqn.device.precision import FullPrecision
+from torchqn.device.rowwise import pick
 from torchqn.device.transfer import send
-from torchqn.implicit.adjoint import solve_adjoint
-from torchqn.implicit.condition import Condition
+from torchqn.implicit.adjoint import Inverse, invert
+from torchqn.implicit.condition import Condition, choose_nudge
 from torchqn.implicit.custom import check_curvature, has_custom_function
-from torchqn.implicit.kinks import cross
+from torchqn.implicit.kinks import has_kink, is_short
 from torchqn.objective.box import Box
+from torchqn.objective.domain import is_outside_domain
 from torchqn.result import Status
+
+# From some rows and their indices: F, and for a minimum the losses.
+_Vanishing: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]]
 
 
 class Solved(NamedTuple):
@@ -46,33 +51,66 @@ def through_root(residuals: Callable[[Tensor, Tensor], Tensor], solved: Solved) 
     return _attach(lambda x, rows: (residuals(x, rows), None), solved)
 
 
-def _attach(
-    vanishing: Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]], solved: Solved
-) -> Tensor:
-    x = solved.x.detach()
+class _Backward(NamedTuple):
+    """For the rows that converged."""
+
+    inverse: Inverse
+    kinked: Tensor
+    dtype: torch.dtype  # of F
+
+
+def _attach(vanishing: _Vanishing, solved: Solved) -> Tensor:
+    x, box = solved.x.detach(), solved.box
     if not torch.is_grad_enabled():
         return x
     good = [row for row, status in enumerate(solved.status) if status.success]
     rows = send(good, torch.int64, x.device)
     free, held = _bound_part(solved)
+    beside = x + choose_nudge(x) * free
     # With no good row, F still ties x to the tensors, or autograd.grad would skip the error.
     asked = rows if good else torch.arange(len(x), device=x.device)
-    leaf, free = x[asked].requires_grad_(), free[asked]
-    f, losses = vanishing(leaf.where(free, x[asked]) + held[asked], asked)
+    beside, free = (box.project(beside) if box else beside)[asked], free[asked]
+    leaf = beside.clone().requires_grad_()
+    f, losses = vanishing(leaf.where(free, beside) + held[asked], asked)
     if not f.requires_grad:
         raise TypeError("differentiable=True needs a fun that torch operations compute from x.")
-    condition = None
+    backward = None
     if good:
-        unproven = [solved.status[row] is not Status.GRADIENT_TOLERANCE for row in good]
-        f, values = (f, None) if losses is None else (f.where(free, 0.0), losses.detach())
-        condition = Condition(f, leaf, free, values, send(unproven, torch.bool, x.device))
-        if losses is not None:
-            around = lambda x: vanishing(x, rows)[0], solved.box and solved.box.take(rows)
-            condition = condition._replace(crossing=cross(condition, *around))
-            if has_custom_function(losses):
-                check_curvature(condition, *around)
-    attached: Tensor = _Implicit.apply(f, held, x, solved.status, rows, condition)  # type: ignore[no-untyped-call]
+        f = f if losses is None else f.where(free, 0.0)
+        condition = Condition(f, leaf, free, losses, beside - x[rows])
+        backward = _prepare(condition, vanishing, solved, good, rows)
+    attached: Tensor = _Implicit.apply(f, held, x, solved.status, rows, backward)  # type: ignore[no-untyped-call]
     return attached
+
+
+def _prepare(
+    condition: Condition, vanishing: _Vanishing, solved: Solved, good: list[int], rows: Tensor
+) -> _Backward:
+    """All that calls the function again, since by `backward` it may have become another."""
+    precision, box = FullPrecision(rows.device), solved.box and solved.box.take(rows)
+
+    @precision.outside
+    def slopes(x: Tensor) -> Tensor:
+        try:
+            with torch.enable_grad():
+                return vanishing(x.detach().requires_grad_(), rows)[0].detach()
+        except Exception as error:
+            if not is_outside_domain(error, None):
+                raise
+            return torch.full_like(x, torch.nan)
+
+    with torch.no_grad(), precision:
+        if condition.losses is not None and has_custom_function(condition.losses):
+            check_curvature(condition, slopes, box)
+        inverse = invert(condition)
+        kinked = torch.zeros_like(inverse.singular)
+        if condition.losses is not None:
+            step = pick(inverse.singular, torch.zeros_like(inverse.step), inverse.step)
+            # Whoever set a tolerance on the gradient has said how near is near enough.
+            unproven = [solved.status[row] is not Status.GRADIENT_TOLERANCE for row in good]
+            kinked = send(unproven, torch.bool, rows.device) & is_short(condition, step)
+            kinked |= has_kink(condition, step, slopes, box)
+    return _Backward(inverse, kinked, condition.f.dtype)
 
 
 def _bound_part(solved: Solved) -> tuple[Tensor, Tensor]:
@@ -103,14 +141,14 @@ class _Implicit(torch.autograd.Function):
         x: Tensor,
         status: Sequence[Status],
         rows: Tensor,
-        condition: Condition | None,
+        backward: _Backward | None,
     ) -> Tensor:
-        context.parts = status, rows, condition
+        context.parts = status, rows, backward
         return x.clone()
 
     @staticmethod
     def backward(context: Any, u: Tensor) -> tuple[Tensor | None, ...]:
-        status, rows, condition = context.parts
+        status, rows, backward = context.parts
         if torch.is_grad_enabled():
             raise RuntimeError(
                 "A solution has only a first derivative here. Call backward() or autograd.grad "
@@ -122,17 +160,18 @@ class _Implicit(torch.autograd.Function):
                 f"There is no gradient through {_name(unsolved, len(u))}, which did not converge. "
                 f"{status[unsolved[0]].message}{_MASK if len(u) > 1 else ''}"
             )
-        if condition is None:
+        if backward is None:
             return (None,) * 6
         with FullPrecision(u.device):
-            weights, singular, kinked = solve_adjoint(condition, u[rows])
-        for fault, cause in ((singular, _SINGULAR), (kinked, _KINKED)):
+            weights, solved = backward.inverse.adjoint(u[rows])
+        singular = backward.inverse.singular | ~solved
+        for fault, cause in ((singular, _SINGULAR), (backward.kinked, _KINKED)):
             if faulty := rows[fault & reached[rows]].tolist():
                 where = _name(faulty, len(u))
                 raise RuntimeError(
                     f"There is no gradient through {where}. {cause}{_MASK if len(u) > 1 else ''}"
                 )
-        weights = weights.where(reached[rows, None], 0.0).to(condition.f.dtype)
+        weights = weights.where(reached[rows, None], 0.0).to(backward.dtype)
         return -weights, u, None, None, None, None
 
 

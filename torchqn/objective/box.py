@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Box(NamedTuple):
-    """lower ≤ x ≤ upper, as flat vectors.
+    """lower ≤ x ≤ upper, as flat vectors, or with a row for each problem.
 
     A loss may be undefined exactly on a bound, as 0·log 0 is. So each bound has an inner twin,
     the nearest value inside it, and a variable that stands there counts as on the bound.

@@ -80,16 +80,3 @@ def _as_scalar(output: Any) -> Tensor | float:
         return float(output)
     found = "None" if output is None else f"a {type(output).__name__}"
     raise TypeError(f"The closure returned {found}. It must return the loss, as a scalar.")
-
-
-def require_graph(output: Any) -> Tensor:
-    """Check that `fun` returned something that autograd can trace back."""
-    if not isinstance(output, Tensor) or not output.requires_grad:
-        if torch.is_inference_mode_enabled():
-            raise RuntimeError("Gradients are off in inference_mode. Use torch.no_grad() instead.")
-        found = "a tensor without a graph" if isinstance(output, Tensor) else type(output).__name__
-        raise TypeError(
-            f"fun must return a tensor computed from x by torch operations, got {found}. "
-            "Avoid NumPy, float(), .item(), .detach() and torch.tensor([...]) on x."
-        )
-    return output

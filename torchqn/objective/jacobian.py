@@ -1,6 +1,7 @@
 """Jacobians: from an ordinary autograd graph, by rows or by columns, or else by differences."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,19 @@ from torchqn.objective.box import Box
 
 # Each pass of batched autograd holds this many copies of the graph's values, and this many numbers.
 _MOST_SEEDS, _MOST_NUMBERS = 32, 2**18
+
+
+def require_graph(output: Any) -> Tensor:
+    """Check that `fun` returned something that autograd can trace back."""
+    if not isinstance(output, Tensor) or not output.requires_grad:
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError("Gradients are off in inference_mode. Use torch.no_grad() instead.")
+        found = "a tensor without a graph" if isinstance(output, Tensor) else type(output).__name__
+        raise TypeError(
+            f"fun must return a tensor computed from x by torch operations, got {found}. "
+            "Avoid NumPy, float(), .item(), .detach() and torch.tensor([...]) on x."
+        )
+    return output
 
 
 def concatenate(parts: Sequence[Tensor | None], like: Sequence[Tensor], rows: int) -> Tensor:

@@ -30,7 +30,7 @@ def as_tensor(output: Any, x: Tensor) -> Tensor:
             values = values.to(torch.complex64 if values.is_complex() else torch.float32)
         return values.to(x.device)
     if isinstance(output, int | float):
-        return x.new_full((), output)
+        return send(output, x.dtype, x.device)
     if not isinstance(output, Tensor):
         raise TypeError(f"The function must return a tensor or a list of tensors, got {output!r}.")
     return output

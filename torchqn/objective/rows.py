@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from torchqn.device.precision import FullPrecision
-from torchqn.objective.closure import require_graph
 from torchqn.objective.domain import TrialErrors, is_outside_domain
+from torchqn.objective.jacobian import require_graph
 
 
 def parse_batch_args(batch_args: Any, start: Tensor) -> tuple[Tensor, ...]:
     given = tuple(batch_args) if isinstance(batch_args, tuple | list) else (batch_args,)
     for place, argument in enumerate(given):
         if not isinstance(argument, Tensor) or argument.shape[:1] != start.shape[:1]:
-            found = tuple(argument.shape) if isinstance(argument, Tensor) else type(argument)
+            kind = type(argument).__name__
+            found = tuple(argument.shape) if isinstance(argument, Tensor) else kind
             raise ValueError(
                 f"batch_args must be tensors with a row for each of the {len(start)} problems, but "
                 f"number {place} is {found}. Pass what all problems share in args."

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.device.space import flatten, magnitudes, norm, unflatten
+from torchqn.device.space import flatten, magnitudes, norm, uneven, unflatten
 from torchqn.device.transfer import send
 from torchqn.objective.domain import TrialErrors, is_outside_domain
 from torchqn.objective.jacobian import by_differences, by_rows
@@ -63,28 +64,25 @@ class System:
         try:
             f = self.call(x)
             with torch.enable_grad():
-                matrix = by_rows(f[None], [x])[0] if f.requires_grad else None
-        except RuntimeError:
-            matrix = None  # NumPy inside fun, say; a real fault is raised again below
-        if matrix is None or not bool(matrix.isfinite().all()):
-            steps = self.sizes(at.x) * self.eps ** (1 / 3)
-            rows = at.x[None], at.f[None], steps[None]
-            matrix = by_differences(lambda row: self.sample(row[0]).f[None], *rows)[0]
-        return matrix
+                matrix = by_rows(f[None], [x])[0]
+        except RuntimeError:  # no graph, or NumPy inside fun; a real fault is raised again below
+            matrix = at.f.new_zeros(len(at.f), len(x))
+        # A variable without any slope may yet have an effect, as after `float` or `math.exp`.
+        known = matrix.any(dim=0) & matrix.isfinite().all()
+        if bool(known.all()):
+            return matrix
+        rows = at.x[None], at.f[None], self.sizes(at.x)[None] * self.eps ** (1 / 3)
+        slopes = by_differences(lambda row: self.sample(row[0]).f[None], *rows)[0]
+        return matrix.where(known, slopes)
 
     def noise(self, at: Sample) -> Tensor:
         """The rounding error of each residual, from differences over a tiny uneven stencil."""
         offsets = (-2.0, -0.9, 0.7, 1.6, 2.3)
         weights = [1 / math.prod(a - b for b in offsets if b != a) for a in offsets]
-        shift = self.sizes(at.x) * self.eps ** (2 / 3) * self.pattern()
+        shift = self.sizes(at.x) * self.eps ** (2 / 3) * uneven(at.x)
         # The fourth divided difference of anything smooth is far below its rounding.
         values = torch.stack([self.sample(at.x + offset * shift).f for offset in offsets])
         return (send(weights, values.dtype, values.device) @ values).abs() / math.hypot(*weights)
-
-    def pattern(self) -> Tensor:
-        """A fixed direction with no symmetry that a system is likely to share."""
-        x = self.start.x
-        return torch.arange(1, len(x) + 1, dtype=x.dtype, device=x.device).sin()
 
     def call(self, x: Tensor) -> Tensor:
         self.calls += 1
@@ -106,6 +104,9 @@ def _in_one_piece(output: Any, x: Tensor) -> Tensor:
     """A tensor keeps its shape, and complex residuals their dtype, for the result to have them."""
     if isinstance(output, list | tuple) and output:
         output = torch.cat([_in_one_piece(part, x).reshape(-1) for part in output])
+    elif isinstance(output, np.ndarray | np.number):
+        output = as_tensor(output, x)
+        output = output.to(x.dtype.to_complex() if output.is_complex() else x.dtype)
     if not (residuals := as_tensor(output, x)).numel():
         raise TypeError(f"fun must return a tensor of one or more residuals, got {output!r}.")
     return residuals

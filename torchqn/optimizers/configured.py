@@ -26,7 +26,7 @@ from torchqn.optimizers.groups import (
 )
 from torchqn.solvers.options import Options
 
-# The leading arguments of torch.optim.LBFGS, which every method has.
+# The arguments of torch.optim.LBFGS that every method has.
 AS_IN_TORCH = ("lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "line_search_fn")
 
 

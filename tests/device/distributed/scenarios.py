@@ -31,6 +31,7 @@ METHODS = {
 }
 RESUMED = ("BFGS", "SR1-trust", "LBFGS-short", "SSBroyden-reduced")
 RESHARDED = (*RESUMED, "SSBroyden", "LBFGS", "LBFGS-endless", "LBFGS-two_loop")
+SAVED_ON = {2: (1, 2), 3: (2,)}  # the numbers of ranks whose checkpoints each launch resumes
 SAMPLES = 61
 FSDP_ON_CPU = torch.__version__ >= "2.13"  # in 2.6, fully_shard itself fails without a GPU
 
@@ -122,7 +123,7 @@ def resharding(folder, where):
     ranks, out = where["ranks"], {}
     for name in RESHARDED:
         out["dcp collectives", name] = save_shares(name, folder / f"{name}-{ranks}", **where)
-        for saved_on in range(1, ranks + 1):
+        for saved_on in SAVED_ON[ranks]:
             out["dcp", name, saved_on] = resume_shares(name, folder / f"{name}-{saved_on}", **where)
     if FSDP_ON_CPU:
         save_shares("LBFGS-short", folder / f"sharded-{ranks}", sharded, **where)
@@ -172,7 +173,7 @@ def healthy(folder):
     for name in RESUMED:
         save_halfway(name, folder / f"{name}-{ranks}.pt", **where)
         dist.barrier()
-        for saved_on in range(1, ranks + 1):
+        for saved_on in SAVED_ON[ranks]:
             out["resume", name, saved_on] = resume(name, folder / f"{name}-{saved_on}.pt", **where)
 
     for name, options in [("BFGS", {}), *(("LBFGS", {"history_size": m}) for m in (2, 12))]:

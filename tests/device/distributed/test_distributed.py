@@ -68,7 +68,7 @@ def test_uneven_shards_through_the_accumulating_closure(ranks):
 @pytest.mark.parametrize("name", RESUMED)
 def test_checkpoints_load_on_any_number_of_ranks(ranks, folder, name):
     expected = alone(name, width=22)[0]
-    for saved_on in range(1, len(ranks) + 1):
+    for saved_on in scenarios.SAVED_ON[len(ranks)]:
         assert_all_at([rank["resume", name, saved_on] for rank in ranks], expected)
     assert_near(scenarios.resume(name, folder / f"{name}-{len(ranks)}.pt"), expected, 1e-8)
 
@@ -76,7 +76,7 @@ def test_checkpoints_load_on_any_number_of_ranks(ranks, folder, name):
 @pytest.mark.parametrize("name", scenarios.RESHARDED)
 def test_torch_s_distributed_checkpoints_load_on_any_number_of_ranks(ranks, folder, name):
     expected = alone(name, width=22)[0]
-    for saved_on in range(1, len(ranks) + 1):
+    for saved_on in scenarios.SAVED_ON[len(ranks)]:
         assert_all_at([rank["dcp", name, saved_on] for rank in ranks], expected)
     assert_near(scenarios.resume_shares(name, folder / f"{name}-{len(ranks)}"), expected, 1e-8)
 

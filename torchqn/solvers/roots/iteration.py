@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchqn.device.precision import widest_dtype
-from torchqn.device.space import norm
+from torchqn.device.space import norm, uneven
 from torchqn.objective.residuals import FunctionResiduals
 from torchqn.objective.system import Sample, System
 from torchqn.result import Status
@@ -160,7 +160,7 @@ class RootIteration:
         system, at, newton = self._system, self.at, self._newton_step(jacobian)
         regularised = regularised_steps(self._weighted(jacobian), self._weighted(at.f), system.eps)
         # The nudges leave a maximum or a saddle of ‖F‖, where the Jacobian gives no lead.
-        nudge = system.sizes(at.x) * system.pattern()
+        nudge = system.sizes(at.x) * uneven(at.x)
         found = (
             self._first_lower((newton * 0.5**k for k in range(_HALVINGS)), gain=1e-4)
             or self._first_lower([newton])

@@ -12,11 +12,11 @@ _RELIEF_OF_FIT, _RELIEF_OF_NETWORK = 0.05, 1 / 3
 class Damping:
     """In units in which no column of J is longer than 1."""
 
-    def __init__(self, like: Tensor, first: float, eps: float, is_fit: bool) -> None:
+    def __init__(self, like: Tensor, first: float, eps: float, has_units: bool) -> None:
         self.value = torch.full_like(like, first)
         self._growth = torch.full_like(like, 2.0)  # at the next rejection
         self._least = eps**2
-        self._most_relief = _RELIEF_OF_FIT if is_fit else _RELIEF_OF_NETWORK
+        self._most_relief = _RELIEF_OF_FIT if has_units else _RELIEF_OF_NETWORK
 
     def adapt(self, rows: Tensor, agreement: Tensor, accepted: Tensor, curvature: Tensor) -> Tensor:
         """Nielsen's rule. Returns what λ becomes at a rejection.

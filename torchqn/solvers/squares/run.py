@@ -63,7 +63,7 @@ class SquaresRun(RowsRun):
         self.cost = value = cost(function.first)
         x_max = largest(self.x).to(value)
         super().__init__(value, torch.full_like(value, torch.inf), x_max)
-        self.damping = Damping(value, damping, self._eps, is_fit=function.has_units)
+        self.damping = Damping(value, damping, self._eps, function.has_units)
         self._undamped = ~self._unfinished  # tried so since the last clear gain
         self._pressing = torch.zeros_like(self.x, dtype=torch.bool)  # on a bound, in the last step
         self._level = self._undamped.clone()  # at a stall, to first order
