@@ -20,7 +20,7 @@ from torchqn.optimizers.self_scaled import *
 from torchqn.reporting.tensorboard import TensorBoardLogger
 from torchqn.result import BatchResult, Iteration, Result, Status
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BatchResult",

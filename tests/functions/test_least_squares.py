@@ -36,7 +36,8 @@ def by_scipy(fun, x0, **options):
 
 def errors_of(fit):
     m, n = fit.jac.shape
-    return np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac)) * 2 * fit.cost / (m - n))
+    variances = np.diag(np.linalg.inv(fit.jac.T @ fit.jac)) * 2 * fit.cost / (m - n)
+    return torch.from_numpy(np.sqrt(variances))
 
 
 @pytest.mark.skipif(not nist.DATA.is_dir(), reason="no NIST data")

@@ -11,11 +11,12 @@ import torch
 
 import torchqn
 from tests.fixtures.record import fixture_loss
-from tests.fixtures.record_release import RELEASES, public_interface
+from tests.fixtures.record_release import RELEASES, fixture_residuals, public_interface
 from tests.helpers import assert_near, closure_of
 
 every_release = pytest.mark.parametrize("release", sorted(RELEASES.iterdir()), ids=lambda p: p.name)
-RUNS = sorted(path for path in RELEASES.glob("*/*.pickle") if path.stem != "reports")
+FITS = sorted(RELEASES.glob("*/LevenbergMarquardt.pickle"))
+RUNS = sorted({*RELEASES.glob("*/*.pickle")} - {*RELEASES.glob("*/reports.pickle"), *FITS})
 
 
 def positional(arguments):
@@ -53,13 +54,29 @@ def test_a_pickled_optimizer_goes_on(path):
     assert_near(x, 1, 1e-7)
 
 
+@pytest.mark.parametrize("path", FITS, ids=lambda path: path.parent.name)
+@pytest.mark.parametrize("kept_as", ["optimizer", "checkpoint"])
+def test_levenberg_marquardt_goes_on(path, kept_as):
+    blob, one_iteration_later = pickle.loads(path.read_bytes())
+    saved = pickle.loads(blob)
+    x, optimizer = saved["x"], saved["optimizer"]
+    if kept_as == "checkpoint":
+        optimizer = torchqn.LevenbergMarquardt([x])
+        optimizer.load_state_dict(saved["checkpoint"])
+    assert optimizer.state[x]["n_iter"] == 2
+    optimizer.solve(lambda: fixture_residuals(x), max_iter=1)
+    assert_near(x, one_iteration_later, 1e-9)
+    assert optimizer.solve(lambda: fixture_residuals(x)).success
+    assert_near(x, 1, 1e-7)
+
+
 @every_release
 def test_pickled_reports_open_whole(release):
     saved = pickle.loads((release / "reports.pickle").read_bytes())
     assert all(status is torchqn.Status[name] for name, status in saved["statuses"].items())
     assert all(item is getattr(torchqn, name) for name, item in saved["names"].items())
     for report, fields in saved["reports"]:
-        assert type(report) is getattr(torchqn, type(report).__name__)
+        assert type(report) is getattr(torchqn.result, type(report).__name__)
         assert repr(dataclasses.asdict(report)) == repr(fields)
 
 
