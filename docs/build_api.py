@@ -51,7 +51,8 @@ def render() -> str:
         if issubclass(item, DenseOptimizer):
             parts += _entry(name, item, signed=bool(item._own_options))
     parts += _entry("LevenbergMarquardt", torchqn.LevenbergMarquardt)
-    parts += [_markdown(torchqn.LevenbergMarquardt.step), *_entry("per_sample", torchqn.per_sample)]
+    parts += _entry("LevenbergMarquardt.step", torchqn.LevenbergMarquardt.step)
+    parts += _entry("per_sample", torchqn.per_sample)
     parts += ["## What every optimizer has"]
     for name in MEMBERS:
         parts += _entry(name, getattr(QuasiNewton, name))
@@ -61,7 +62,7 @@ def render() -> str:
     parts += ["## Logging and results", *_entry("TensorBoardLogger", torchqn.TensorBoardLogger)]
     for name in ("Result", "BatchResult", "Iteration", "Status"):
         parts += _entry(name, getattr(torchqn, name), signed=False)
-        parts += [_markdown(Fit)] if name == "Result" else []
+        parts += ["### The result of a fit", _markdown(Fit)] if name == "Result" else []
     parts += ["[Statuses](statuses.md) lists the members."]
     return "\n\n".join(parts) + "\n"
 

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,3 +121,19 @@ def test_an_open_parameter_warns_and_a_failure_raises():
 def test_bad_input(arguments, error, message):
     with pytest.raises(error, match=message):
         torchqn.curve_fit(*arguments)
+
+
+@pytest.mark.parametrize("bounds", [None, (0, 9)])
+def test_a_parameter_that_partly_passes_through_math_has_the_right_error(bounds):
+    t = torch.linspace(0.1, 15, 60, dtype=torch.float64)
+    y = 4 * t**2 * torch.exp(-t) + 0.03 * torch.randn(60)
+
+    def fit(gamma):
+        def model(t, a, k):
+            return a * t ** (k - 1) * torch.exp(-t) / gamma(k)
+
+        return torchqn.curve_fit(model, t, y, [7.0, 2.5], bounds=bounds)
+
+    found, expected = fit(lambda k: math.gamma(k.item())), fit(lambda k: k.lgamma().exp())
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_near(ours / theirs, 1, 1e-5)

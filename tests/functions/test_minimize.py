@@ -83,3 +83,44 @@ def test_secant_converges_with_the_golden_order():
 def test_bad_input(fun, x0, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         torchqn.minimize(fun, x0, **options)
+
+
+HIDING = {
+    "math": lambda v: math.exp(v.item()),
+    "a new tensor": lambda v: torch.tensor([v.item()]).exp()[0],
+    "detach": lambda v: v.detach().exp(),
+}
+
+
+@pytest.mark.parametrize("exp", HIDING.values(), ids=HIDING)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("options", [{}, {"bounds": (0, None)}, {"maximize": True}], ids=str)
+def test_a_variable_that_autograd_does_not_see_is_no_success(exp, dtype, options):
+    def loss(p):
+        return ((p[0] - 1e3) ** 2 + (exp(p[1]) - 3) ** 2) * (-1 if "maximize" in options else 1)
+
+    result = torchqn.minimize(loss, torch.zeros(2, dtype=dtype), **options)
+    assert not result.success
+    assert "torch operations" in result.message
+
+
+def test_in_a_batch_only_the_rows_with_a_hidden_slope_fail():
+    def losses(p, target):
+        return (p[:, 0] - 1) ** 2 + (p[:, 1].detach() - target) ** 2
+
+    result = torchqn.minimize_batch(
+        losses, torch.zeros(3, 2), batch_args=torch.tensor([2.0, 0, -2])
+    )
+    assert result.success.tolist() == [False, True, False]
+
+
+def test_a_variable_without_effect_or_at_its_best_is_a_success():
+    result = torchqn.minimize(lambda p: (p[0] - 1) ** 2 + p[1] ** 2 + p[2].relu() + 5, [0.0] * 4)
+    assert result.success
+
+
+def test_a_program_for_scipy_is_told_what_to_change():
+    with pytest.raises(RuntimeError, match="torch operations"):
+        torchqn.minimize(lambda x: np.exp(x).sum(), [0.0, 0])
+    with pytest.raises(TypeError, match="autograd"):
+        torchqn.minimize(rosenbrock, [0.0, 0], jac=None)

@@ -61,7 +61,7 @@ def test_each_problem_ends_in_its_own_way_and_disturbs_no_other(method):
     assert result.success.tolist() == [True, True, False, False, True, False]
     assert result.status[2:4] == (Status.NON_FINITE, Status.UNBOUNDED)
     assert result.status[5] is Status.SEARCH_FAILED
-    assert (result.n_iter[1:3].tolist(), result.n_eval[1:3].tolist()) == ([0, 0], [1, 1])
+    assert (result.n_iter[1:3].tolist(), result.n_eval[1:3].tolist()) == ([0, 0], [3, 1])
     assert_near(result.x[4], 0.02, 1e-12)
 
     alone = torchqn.minimize_batch(valleys, x0[:1], method)

@@ -156,7 +156,7 @@ def test_memory_does_not_grow_with_the_iterations():
             "kink",
         ),
         (lambda c: minimize(lasso, torch.ones(2), args=(c * vector(3e3, 0.2)).float()), "kink"),
-        (lambda c: minimize(lambda x: ((x * x - c) ** 2).sum(), [0.0]), "curves down"),
+        (lambda c: minimize(lambda x: ((x * x - c) ** 2).sum(), 1e-9, tolerance_grad=1), "down"),
     ],
 )
 def test_no_wrong_gradient_is_given_in_silence(solve, message):

@@ -11,6 +11,7 @@ from torchqn.checks import is_true
 from torchqn.device.precision import widest_dtype
 from torchqn.device.transfer import send
 from torchqn.result import Status
+from torchqn.solvers.rows import succeeded
 
 
 def starting_point(x0: Any) -> Tensor:
@@ -47,16 +48,9 @@ def batch_outcome(code: Tensor) -> dict[str, Any]:
     """The fields of a `BatchResult` that follow from the codes of the statuses."""
     members = {member.value: member for member in Status}
     status = tuple(map(members.__getitem__, code.tolist()))
-    successes = send(
-        [value for value, member in members.items() if member.success], code.dtype, code.device
-    )
     messages = {member: member.message for member in Status}
-    success = (code[:, None] == successes).any(dim=1)
-    return {
-        "status": status,
-        "success": success,
-        "message": tuple(map(messages.__getitem__, status)),
-    }
+    message = tuple(map(messages.__getitem__, status))
+    return {"status": status, "success": succeeded(code), "message": message}
 
 
 def sides_of(bounds: Any) -> Any:

@@ -109,7 +109,7 @@ def curve_fit(
     if open_ := fit.std_errors.isinf().nonzero()[:, 0].tolist():
         warnings.warn(
             f"The data do not determine the parameters at {open_}, whose covariance is infinite. "
-            "Try another p0, or a model with fewer.",
+            "Centre xdata, use float64, or try another p0 or a model with fewer parameters.",
             RuntimeWarning,
             level_of_caller(),
         )

@@ -100,6 +100,7 @@ def minimize_batch(
             bar.update(len(x) - unfinished - bar.n)
             if callback is not None and call_back(callback, run.at.x.to(start.dtype, copy=True)):
                 run.stop()
+        run.confirm()
         bar.update(len(x) - bar.n)
 
     result = BatchResult(

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchqn.device.precision import widest_dtype
-from torchqn.device.rowwise import mix
-from torchqn.device.space import as_real, magnitudes
+from torchqn.device.rowwise import dots, mix
+from torchqn.device.space import as_real, magnitudes, uneven
 from torchqn.device.transfer import send
 from torchqn.objective import jacobian
 from torchqn.objective.box import Box
@@ -106,7 +106,7 @@ class Residuals(ABC):
                 continue
             residuals = residuals.detach().to(self._dtype, copy=True)
             matrix = matrix.to(self._dtype)
-            if not self._checked and self._hides_a_variable(x, rows, box, residuals, matrix):
+            if not self._checked and self._misses_a_slope(x, rows, box, residuals, matrix):
                 self._ways = ["differences"]
                 break
             self._checked = True
@@ -154,19 +154,34 @@ class Residuals(ABC):
             return output, jacobian.by_rows(output, leaves)
         return output, jacobian.by_columns(output, leaves, check=not self._checked)
 
-    def _hides_a_variable(
+    def _misses_a_slope(
         self, x: Tensor, rows: Tensor, box: Box | None, residuals: Tensor, matrix: Tensor
     ) -> bool:
-        """Whether one has no slope and yet an effect, as after `float` or `math.exp`."""
-        silent = ~matrix.any(dim=1)
-        if not (self.has_units and bool(silent.any())):
+        """Whether a difference shows an effect that J lacks, as after `float` or `math.exp`.
+
+        Variables without any slope are tried by themselves, since the others could drown them.
+        Only a function of one problem can pass a part of a variable's effect through a number.
+        """
+        if not self.has_units:
             return False
-        steps = self._steps(x) * silent
-        ahead, behind = (
-            self.values(box.project(end) if box else end, rows) for end in (x + steps, x - steps)
-        )
-        odd, even = (ahead - behind).norm(dim=1), (ahead + behind - 2 * residuals).norm(dim=1)
-        return bool((odd > 10 * even).any())
+        silent, steps = ~matrix.any(dim=1), self._steps(x)
+        trials = [steps * silent] if bool(silent.any()) else []
+        for step in trials + ([steps * uneven(x)] if len(x) == 1 else []):
+            ends = [box.project(end) if box else end for end in (x + step, x - step)]
+            ahead, behind = (self.values(end, rows) for end in ends)
+            odd = ahead - behind
+            # What J does not explain of the second difference: curvature, kinks and rounding.
+            even = (
+                ahead
+                + behind
+                - 2 * residuals
+                - dots(matrix, (ends[0] + ends[1] - 2 * x).to(matrix))
+            )
+            missed = (odd - dots(matrix, (ends[0] - ends[1]).to(matrix))).norm(dim=1)
+            size = odd.norm(dim=1)
+            if bool(((size > 0) & (missed > 10 * even.norm(dim=1) + size / 100)).any()):
+                return True
+        return False
 
     def _steps(self, x: Tensor) -> Tensor:
         sizes = magnitudes(x, x.abs().amax(dim=1, keepdim=True), self.eps)

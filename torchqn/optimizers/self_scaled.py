@@ -18,7 +18,7 @@ class SSBFGS(DenseOptimizer):
 
 
 class SSBroyden(DenseOptimizer):
-    """Self-scaled Broyden (Al-Baali and Khalfan): the first choice for physics-informed networks.
+    """Self-scaled Broyden (Al-Baali and Khalfan): the first choice for small networks.
 
     Each update chooses both a member of the Broyden class and a scale τ for H.
     """

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchqn.checks import check_count, check_tolerance
+from torchqn.device.transfer import send
 from torchqn.result import Status
 from torchqn.stopping.progress import RUNNING, Monitor
 
@@ -24,6 +25,11 @@ class Limits(NamedTuple):
             check_tolerance("tolerance_grad", on_gradient),
             check_tolerance("tolerance_change", on_change),
         )
+
+
+def succeeded(code: Tensor) -> Tensor:
+    successes = send([status.value for status in Status if status.success], code.dtype, code.device)
+    return (code[:, None] == successes).any(dim=1)
 
 
 class RowsRun(ABC):

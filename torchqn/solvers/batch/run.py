@@ -13,9 +13,10 @@ from torchqn.device.space import loss_noise
 from torchqn.objective.box import Box
 from torchqn.result import Status
 from torchqn.solvers.batch.search import BatchSearch
-from torchqn.solvers.rows import Limits, RowsRun
+from torchqn.solvers.rows import Limits, RowsRun, succeeded
 from torchqn.stopping.crawl import try_other_units
 from torchqn.stopping.neighbourhood import Evaluate, Problem, Rows
+from torchqn.stopping.unseen import falls_unseen
 from torchqn.stopping.verdict import Restart, Verdict, judge
 
 
@@ -34,7 +35,7 @@ class BatchRun(RowsRun):
         self._function, self._curvature, self._eps = evaluate, curvature, eps
         self._max_iter, self._finfo = limits.max_iter, torch.finfo(start.x.dtype)
         self._tolerances = max(limits.tolerance_grad, self._finfo.tiny), limits.tolerance_change
-        self.at, self._box = start, box
+        self.at, self._x0, self._box = start, start.x, box
         x, loss, g = start.x, start.loss, self._downhill_part(start)
         super().__init__(loss, largest(g), largest(x))
         self.n_eval, monitor = torch.ones_like(self.code), self._monitor
@@ -56,6 +57,12 @@ class BatchRun(RowsRun):
         elif count:
             self._examine()
         return int(count)
+
+    def confirm(self) -> None:
+        """At the end, take back the successes that rest on a gradient which hides a slope."""
+        at = self.at._replace(loss=self.at.loss.where(succeeded(self.code), math.nan))
+        falls = falls_unseen(lambda *x: self._evaluate(*x)[0], at, self._x0, self._eps, self._box)
+        self.code.masked_fill_(falls, Status.SEARCH_FAILED.value)
 
     def _evaluate(self, x: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
         self.n_eval += which
