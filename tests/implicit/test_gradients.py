@@ -146,6 +146,7 @@ def test_memory_does_not_grow_with_the_iterations():
         (lambda c: least_squares(lambda x: x[0] * x[1] * T - c * T.sin(), [1.0, 2]), "singular"),
         (lambda c: minimize(lambda x: ((x - c) ** 4).sum(), [0.0]), "singular"),
         (lambda c: minimize(lambda x: ((x - c) ** 20).sum(), c.detach()), "singular"),
+        (lambda c: root(lambda x: x.exp() - c * vector(0.04, 2), [0.0, 0], tolerance=0.1), "far"),
         (lambda c: root(lambda x: (x - c) ** 3, [0.0]), "singular"),
         (lambda c: root(lambda x: x.sum() - c, [0.0, 0]), "singular"),
         (lambda c: minimize(lambda x: ((x - c) ** 2 + 5 * (x - 0.1).abs()).sum(), [2.0]), "kink"),
@@ -233,6 +234,54 @@ def test_a_squared_modulus_has_its_curvature_at_zero(unit):
 
     (minimize(loss, a.detach() * 0 * unit).x / unit).real.sum().backward()
     assert_near(a.grad, 0.5, 1e-9)
+
+
+@pytest.mark.parametrize("square", [lambda v: v.abs().square().sum(), lambda v: v.norm() ** 2])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_residual_that_rounds_to_zero_has_its_curvature(square, dtype):
+    a = torch.full((2,), 100.0, dtype=dtype, requires_grad=True)
+    minimize(lambda x: square(x + 100 - a) + x @ x, 0 * a.detach()).x.sum().backward()
+    assert_near(a.grad, 0.5, 1e-6)
+
+
+@pytest.mark.parametrize("large", [1e2, 1e4, 1e6])
+def test_a_large_variable_hides_no_kink_and_disturbs_no_zero(large):
+    a = torch.tensor([large, 0.005], requires_grad=True)
+    x = minimize(lambda x: (x - a).square().sum() / 2 + 0.01 * x.abs().sum(), 0.9 * a.detach()).x
+    with pytest.raises(RuntimeError, match=r"kink|did not converge"):
+        x[1].backward()
+
+    b = torch.ones((), requires_grad=True)
+    root(lambda x: [x[0] - large, (1e3 * x[1]).exp() - b], torch.tensor([large, 0])).x[1].backward()
+    assert_near(b.grad, 1e-3, 1e-8)
+
+
+@pytest.mark.parametrize("power", [3, 4, 5, 6, 8, 12])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_flat_minimum_at_zero_is_singular(power, dtype):
+    c = torch.zeros(1, dtype=dtype, requires_grad=True)
+    with pytest.raises(RuntimeError, match="singular"):
+        minimize(lambda x: (x - c).abs().pow(power).sum(), c.detach()).x.backward()
+
+
+def test_a_maximum():
+    a, upper = parameter(1, 3), parameter(9, 1)
+    bounds = vector(-9, 1), upper
+    x = minimize(lambda x: -(x - a).square().sum(), [0.0, 0], maximize=True, bounds=bounds).x
+    x.sum().backward()
+    assert_near(torch.stack([a.grad, upper.grad]), torch.eye(2), 1e-12)
+
+
+def test_a_linear_loss_follows_its_bound():
+    lower = parameter(0)
+    minimize(torch.sum, [1.0, 1], bounds=(lower, None)).x.sum().backward()
+    assert lower.grad == 2
+
+
+def test_a_root_of_a_function_that_solves():
+    a = parameter(1, 2)
+    root(lambda p: root(lambda x: 2 * x - p, [0.0, 0]).x - a, [0.0, 0]).x.sum().backward()
+    assert_near(a.grad, 2, 1e-9)
 
 
 def test_bounds_may_be_lists_with_tensors_among_them():

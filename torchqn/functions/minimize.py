@@ -97,13 +97,20 @@ def minimize(
     if x.is_complex():
         grad = torch.view_as_complex(grad.view(-1, 2))
     x.grad = None
-    result = replace(result, x=x.detach(), grad=grad.view(x.shape).to(x.dtype))
+    grad = grad.view(x.shape).to(x.dtype)
+    result = replace(result, x=x.detach(), grad=grad)
+    bounds, sign = options.get("bounds"), -1 if options.get("maximize") else 1
+
+    def loss(x: Tensor) -> Any:
+        return sign * fun(x, *extra)
+
     if result.success and optimizer.internals.ranks.size == 1:
-        result = _confirm(result, lambda x: fun(x, *extra), start, options)
+        result = _confirm(result, loss, sign, start, options)
     if not differentiable:
         return result
-    bounds = options.get("bounds")
-    return with_gradient(result, through_minimum, lambda x: fun(x, *extra).reshape(1), bounds)
+    signed = replace(result, grad=sign * grad)
+    solution = with_gradient(signed, through_minimum, lambda x: loss(x).reshape(1), bounds).x
+    return replace(result, x=solution)
 
 
 def _call(fun: Callable[..., Tensor], x: Tensor, extra: tuple[Any, ...]) -> Tensor:
@@ -116,11 +123,11 @@ def _call(fun: Callable[..., Tensor], x: Tensor, extra: tuple[Any, ...]) -> Tens
 
 
 def _confirm(
-    result: Result, fun: Callable[[Tensor], Any], start: Tensor, options: dict[str, Any]
+    result: Result, fun: Callable[[Tensor], Any], sign: int, start: Tensor, options: dict[str, Any]
 ) -> Result:
-    """Take back a success that rests on a gradient which hides a slope."""
+    """Take back a success that rests on a gradient which hides a slope. `fun` has the `sign`."""
     assert result.grad is not None
-    like, sign, calls = result.x, -1 if options.get("maximize") else 1, 0
+    like, calls = result.x, 0
 
     def losses(row: Tensor, _which: Tensor) -> Tensor:
         nonlocal calls
@@ -132,7 +139,7 @@ def _confirm(
             if not is_outside_domain(error, parse_trial_errors(options.get("trial_errors"))):
                 raise
             loss = torch.nan
-        return sign * send(loss, row.dtype, row.device).detach().reshape(1)
+        return send(loss, row.dtype, row.device).detach().reshape(1)
 
     x = flatten(like)[None]
     at = Rows(x, x.new_full((1,), sign * float(result.fun)), flatten(result.grad)[None])

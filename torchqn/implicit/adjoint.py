@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchqn.device.precision import widest_dtype
-from torchqn.device.rowwise import dots, mix
+from torchqn.device.rowwise import dots, largest, mix
 from torchqn.device.transfer import anywhere, send
 from torchqn.implicit.condition import Condition
 from torchqn.objective.jacobian import by_rows
@@ -34,8 +34,8 @@ def invert(condition: Condition) -> Inverse:
     direct = condition.losses is None or (n <= _MOST_DIRECT and batch * n * n <= _MOST_NUMBERS)
     found = (_by_matrix if direct else _by_products)(condition, f)
     singular = found.singular | _drifts(condition, found.seen_in, found.weakest, found.step)
-    if condition.losses is not None:
-        singular |= _drifts(condition, found.step, found.step, found.step)
+    seen_in = f if condition.losses is None else found.step
+    singular |= _drifts(condition, seen_in, found.step, found.step)
     return found._replace(singular=singular)
 
 
@@ -44,6 +44,7 @@ def _drifts(condition: Condition, seen_in: Tensor, along: Tensor, step: Tensor) 
 
     Such a Hessian looks regular, but would be another one at the solution itself.
     """
+    seen_in, along = ((v / largest(v)[:, None]).nan_to_num(0.0) for v in (seen_in, along))
     try:
         with torch.enable_grad():
             curvature = vecdot(condition.pull_back(seen_in, graph=True), along)
@@ -52,13 +53,16 @@ def _drifts(condition: Condition, seen_in: Tensor, along: Tensor, step: Tensor) 
             )
     except RuntimeError:  # it is constant, or has no derivative that torch knows
         return torch.zeros_like(condition.free[:, 0])
-    change = vecdot(slope.to(step), step).abs().maximum(vecdot(slope, condition.nudge).abs())
-    drifts: Tensor = change > _MOST_DRIFT * curvature.abs()
+    change = torch.stack([vecdot(slope.to(step), v.to(step)) for v in (step, condition.nudge)])
+    drifts: Tensor = change.abs().amax(dim=0) > _MOST_DRIFT * curvature.abs()
     return drifts
 
 
 def _by_matrix(condition: Condition, f: Tensor) -> Inverse:
-    matrix = by_rows(condition.f, [condition.x]).to(f.dtype)
+    try:
+        matrix = by_rows(condition.f, [condition.x]).to(f.dtype)
+    except RuntimeError:  # a backward pass that vmap cannot follow, such as another solution's
+        matrix = by_rows(condition.f, [condition.x], most=1).to(f.dtype)
     _, k, n = matrix.shape
     # Equilibrated, so that the units of the variables and the equations do not decide the rank.
     if condition.losses is None:

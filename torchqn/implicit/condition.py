@@ -1,12 +1,14 @@
 """The equations F(x, θ) = 0 that hold at a solution, for each row."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
-from torchqn.device.rowwise import largest
-from torchqn.device.space import magnitudes, uneven
+from torchqn.device.space import uneven
+
+_MODULI = ("abs", "__abs__", "absolute", "norm", "linalg_norm", "linalg_vector_norm")
 
 
 class Condition(NamedTuple):
@@ -36,10 +38,18 @@ class Condition(NamedTuple):
 
 
 def choose_nudge(x: Tensor) -> Tensor:
-    """A few roundings of each variable.
-
-    Exactly at zero, autograd gives |x| no slope and |x|² no curvature, so F is taken beside x.
-    """
+    """A few roundings of each variable, which takes x off a kink that autograd shows as level."""
     eps, pattern = torch.finfo(x.dtype).eps, uneven(x)
-    sizes = x.abs().where(x != 0, magnitudes(x, largest(x)[:, None], eps))
-    return 4 * eps * sizes * (pattern + pattern.sign())
+    return 4 * eps * x.abs().where(x != 0, eps) * (pattern + pattern.sign())
+
+
+class OffZero(TorchFunctionMode):
+    """Moves the zeros in the argument of a modulus, where autograd gives |v|² no curvature."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if getattr(function, "__name__", "") in _MODULI and args and args[0].requires_grad:
+            shift = (args[0] == 0).to(args[0].dtype) * torch.finfo(args[0].dtype).eps ** 2
+            args = args[0] + shift, *args[1:]
+        return function(*args, **(kwargs or {}))

@@ -14,7 +14,7 @@ from torchqn.device.precision import FullPrecision
 from torchqn.device.rowwise import pick
 from torchqn.device.transfer import send
 from torchqn.implicit.adjoint import Inverse, invert
-from torchqn.implicit.condition import Condition, choose_nudge
+from torchqn.implicit.condition import Condition, OffZero, choose_nudge
 from torchqn.implicit.custom import check_curvature, has_custom_function
 from torchqn.implicit.kinks import has_kink, is_short
 from torchqn.objective.box import Box
@@ -40,9 +40,10 @@ def through_minimum(loss: Callable[[Tensor, Tensor], Tensor], solved: Solved) ->
     """x with a gradient. `loss` maps some rows and their indices to a value for each."""
 
     def slopes(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor | None]:
-        values = loss(x, rows)
+        with OffZero():
+            values = loss(x, rows)
         (gradient,) = torch.autograd.grad(values.sum(), x, create_graph=True)
-        return gradient, values
+        return gradient + 0 * x, values  # that of a linear loss would have no graph
 
     return _attach(slopes, solved)
 
@@ -181,9 +182,11 @@ _SINGULAR = (
 )
 _KINKED = "It lies at a kink, or short of the minimum. Smooth the loss, or leave tolerances out."
 _MASK = " Or leave such rows out of the loss."
+_MOST_NAMED = 20
 
 
 def _name(rows: list[int], batch: int) -> str:
     if batch == 1:
         return "this solution"
-    return f"row {rows[0]}" + (f" and {len(rows) - 1} more" if len(rows) > 1 else "")
+    more = f" and {len(rows) - _MOST_NAMED} more" if len(rows) > _MOST_NAMED else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:_MOST_NAMED]))}{more}"

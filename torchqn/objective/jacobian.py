@@ -37,11 +37,11 @@ def concatenate(parts: Sequence[Tensor | None], like: Sequence[Tensor], rows: in
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces, dim=1)
 
 
-def by_rows(outputs: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+def by_rows(outputs: Tensor, inputs: Sequence[Tensor], most: int = _MOST_SEEDS) -> Tensor:
     """Of shape (batch, m, n), for outputs (batch, m) whose rows depend on separate inputs."""
     batch, m = outputs.shape
     n = sum(as_real(tensor).numel() for tensor in inputs) // batch
-    width = max(1, min(_MOST_SEEDS, _MOST_NUMBERS // (batch * max(m, n))))
+    width = max(1, min(most, _MOST_NUMBERS // (batch * max(m, n))))
     jacobian, columns = outputs.new_empty(batch, m, n), torch.arange(m, device=outputs.device)
     for start in range(0, m, width):
         chosen = columns[start : start + width]
