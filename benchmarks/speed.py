@@ -47,7 +47,12 @@ def quadratic(
 
 
 def per_iteration(
-    peer: Callable, n: int, history: int | None, device: str, dtype: torch.dtype = torch.float64
+    peer: Callable,
+    n: int,
+    history: int | None,
+    device: str,
+    dtype: torch.dtype = torch.float64,
+    **options: object,
 ) -> float:
     """Seconds. The window spans whole folds of our dense matrix; a slow peer's is cut short."""
     length = 100 if history else panel_rows(n)
@@ -62,7 +67,7 @@ def per_iteration(
         count, seconds = window(meter)
         return count >= length or (not is_ours and count >= 2 and seconds > 2)
 
-    count, seconds = window(quadratic(n, device, done, dtype).run(peer, history))
+    count, seconds = window(quadratic(n, device, done, dtype).run(peer, history, **options))
     return seconds / count if count > 0 else math.inf
 
 
