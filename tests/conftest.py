@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -26,6 +28,10 @@ def pytest_configure(config):
         simulated.register(simulated.KINDS[name])
     elif not torch.get_device_module(name).is_available():
         raise pytest.UsageError(f"This torch finds no {name} device.")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all that the test modules have imported
 
 
 def pytest_generate_tests(metafunc):
