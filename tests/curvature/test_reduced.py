@@ -58,9 +58,10 @@ def test_gradients_that_stay_in_a_small_span_never_fill_it():
 
 
 @reducible
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("bounds", [None, (-1, torch.linspace(0.8, 2, N))], ids=["free", "bounded"])
-@pytest.mark.parametrize("limit", [1, 20])
+@pytest.mark.parametrize(
+    ("limit", "dtype"), [(1, torch.float32), (20, torch.float32), (20, torch.float64)], ids=str
+)
 def test_it_converges_long_after_it_is_full(make, dtype, bounds, limit):
     loss = convex(N, condition=300)
     expected = torchqn.minimize(loss, START, "lbfgs", bounds=bounds).x

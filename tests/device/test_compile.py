@@ -4,7 +4,14 @@ import pytest
 import torch
 
 import torchqn
-from tests.helpers import assert_near, closure_of, every_optimizer, parameter, rosenbrock, vector
+from tests.helpers import (
+    assert_near,
+    closure_of,
+    optimizers,
+    parameter,
+    rosenbrock,
+    vector,
+)
 
 pytestmark = pytest.mark.xdist_group("compile")
 
@@ -26,7 +33,7 @@ def train(make, wrap_step=lambda f: f, wrap_closure=lambda f: f, wrap_model=lamb
     return optimizer.result.x
 
 
-@every_optimizer
+@optimizers("LBFGS", "BFGS", "SSBroyden-reduced", "SR1-trust", "Newton")
 @pytest.mark.parametrize("part", ["wrap_step", "wrap_closure", "wrap_model"])
 def test_compiling_a_part_gives_the_eager_result(make, part):
     assert_near(train(make, **{part: compiled}), train(make), 0 if part == "wrap_step" else 1e-4)

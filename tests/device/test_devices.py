@@ -18,6 +18,8 @@ from tests.helpers import assert_near, closure_of, every_optimizer, optimizers, 
 @pytest.mark.parametrize("kind", simulated.KINDS)
 def test_all_tests_that_take_a_device_pass_on_a_simulated_one(kind):
     command = [sys.executable, "-m", "pytest", "-q", "-x", "-m", "on_device", "--device", kind]
+    if not simulated.KINDS[kind].has_float64:  # the waits are counted on the other
+        command += ["--ignore", "tests/device/test_waits.py"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout[-5000:]
 

@@ -11,6 +11,7 @@ import torch
 
 from docs.build_api import PAGE, render
 from tests.device.distributed.launch import LOOPBACK
+from tests.project.scripts import output_of
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -36,10 +37,10 @@ EXAMPLES = {
 }
 
 
-def python(*arguments, folder):
-    quiet = {"MPLBACKEND": "agg", "OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT), **LOOPBACK}
+def torchrun(script, folder):
+    quiet = {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT), **LOOPBACK}
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)],
+        [sys.executable, *TORCHRUN, script],
         cwd=folder,
         env={**os.environ, **quiet},
         capture_output=True,
@@ -53,13 +54,15 @@ def python(*arguments, folder):
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example(path, tmp_path):
     arguments, pattern = EXAMPLES[path.stem]
-    launcher = TORCHRUN if path.stem == "distributed" else []
-    assert re.search(pattern, python(*launcher, path, *arguments, folder=tmp_path))
+    if path.stem == "distributed":
+        assert re.search(pattern, torchrun(path, tmp_path))
+    else:
+        assert re.search(pattern, output_of(path, arguments, tmp_path))
 
 
 def test_lightning_on_two_ranks_follows_one_process(tmp_path):
     script = ROOT / "tests" / "device" / "distributed" / "lightning_job.py"
-    python(*TORCHRUN, script, folder=tmp_path)
+    torchrun(script, tmp_path)
     first, second, alone = (torch.load(tmp_path / f"{name}.pt") for name in (0, 1, "alone"))
     assert torch.equal(first, second)
     assert (first - alone).abs().max() < 1e-8
