@@ -91,7 +91,7 @@ def _run(operator, *args, **kwargs):
     if name in hardware.missing:
         raise NotImplementedError(f"The {NAME} device has no operator {name}.")
     tensors = []
-    _map(tensors.append, (args, kwargs))
+    inner = _map(lambda tensor: tensors.append(tensor) or _held(tensor), (args, kwargs))
     ours = {id(t.held): t for t in tensors if isinstance(t, SimulatedTensor)}
     foreign = [t for t in tensors if not isinstance(t, SimulatedTensor)]
     leaves = kwargs.get("device") is not None and torch.device(kwargs["device"]).type != NAME
@@ -104,11 +104,11 @@ def _run(operator, *args, **kwargs):
     elif any(t.ndim for t in foreign) or (foreign and _writes_to(operator, args, foreign)):
         raise RuntimeError(f"{name} expected all tensors to be on the same device.")
     hardware.waits[name] += name in _WAITING
+    args, kwargs = inner
     if name == "_copy_from":
         operator, args = torch.ops.aten.copy_.default, (args[1], args[0])
     if "device" in kwargs:
         kwargs["device"] = torch.device("cpu")
-    args, kwargs = _map(_held, (args, kwargs))
     output = operator(*args, **kwargs)
     if leaves or (name in ("copy_", "_copy_from") and any(output is t for t in foreign)):
         return output

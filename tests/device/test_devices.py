@@ -1,6 +1,7 @@
 """Every optimizer and function, in float32, on each device that is present or simulated."""
 
 import io
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -18,9 +19,16 @@ from tests.helpers import assert_near, closure_of, every_optimizer, optimizers, 
 @pytest.mark.parametrize("kind", simulated.KINDS)
 def test_all_tests_that_take_a_device_pass_on_a_simulated_one(kind):
     command = [sys.executable, "-m", "pytest", "-q", "-x", "-m", "on_device", "--device", kind]
-    if not simulated.KINDS[kind].has_float64:  # the waits are counted on the other
-        command += ["--ignore", "tests/device/test_waits.py"]
-    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    tests = Path(__file__).parents[1]
+    # Importing the other files would take a fifth of the time.
+    files = {
+        path for path in tests.rglob("test_*.py") if re.search(rb"device[,)]", path.read_bytes())
+    }
+    if not simulated.KINDS[kind].has_float64:
+        files.remove(tests / "device" / "test_waits.py")  # the waits are counted on the other
+    done = subprocess.run(
+        [*command, *sorted(files)], cwd=tests.parent, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout[-5000:]
 
 

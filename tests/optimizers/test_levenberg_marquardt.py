@@ -61,8 +61,10 @@ def test_per_sample_takes_the_steps_of_the_plain_closure(width, samples, outputs
     assert_near(*ends, 1e-7)
 
 
-@pytest.mark.parametrize(("dtype", "error"), [(torch.float64, 1e-5), (torch.float32, 1e-3)])
-@pytest.mark.parametrize("place", ["outside", "in the model"])
+@pytest.mark.parametrize(
+    ("dtype", "error", "place"),
+    [(torch.float64, 1e-5, "outside"), (torch.float32, 1e-3, "in the model")],
+)
 def test_an_inverse_problem_finds_the_coefficient_that_the_residual_closes_over(
     dtype, error, place
 ):

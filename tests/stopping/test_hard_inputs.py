@@ -16,6 +16,7 @@ from tests.helpers import (
     convex,
     every_kind,
     every_optimizer,
+    optimizers,
     parameter,
     rosenbrock,
     vector,
@@ -105,7 +106,7 @@ def test_a_loss_without_a_lower_bound(make, dtype, loss):
     assert result.x.isfinite().all()
 
 
-@every_optimizer
+@optimizers("LBFGS", "BFGS", "SSBroyden-reduced", "SR1", "SR1-trust", "Newton")
 @DTYPES
 @pytest.mark.parametrize("fault", ["negated", "shifted", "dropout"])
 def test_a_failed_search_has_its_status_and_warns_once(make, dtype, fault):

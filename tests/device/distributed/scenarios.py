@@ -32,6 +32,8 @@ METHODS = {
 RESUMED = ("BFGS", "SR1-trust", "LBFGS-short", "SSBroyden-reduced")
 RESHARDED = (*RESUMED, "SSBroyden", "LBFGS", "LBFGS-endless", "LBFGS-two_loop")
 SAVED_ON = {2: (1, 2), 3: (2,)}  # the numbers of ranks whose checkpoints each launch resumes
+# Three ranks wait long for one another on two cores, so they run one method of each layout.
+ON_THREE = RESUMED
 SAMPLES = 61
 FSDP_ON_CPU = torch.__version__ >= "2.13"  # in 2.6, fully_shard itself fails without a GPU
 
@@ -121,7 +123,7 @@ def sharded(model):
 
 def resharding(folder, where):
     ranks, out = where["ranks"], {}
-    for name in RESHARDED:
+    for name in RESHARDED if ranks == 2 else ON_THREE:
         out["dcp collectives", name] = save_shares(name, folder / f"{name}-{ranks}", **where)
         for saved_on in SAVED_ON[ranks]:
             out["dcp", name, saved_on] = resume_shares(name, folder / f"{name}-{saved_on}", **where)
@@ -158,7 +160,7 @@ def healthy(folder):
     rank, ranks, group = dist.get_rank(), dist.get_world_size(), dist.group.WORLD
     where, out = {"rank": rank, "ranks": ranks, "process_group": group}, {}
 
-    for name in METHODS:
+    for name in METHODS if ranks == 2 else ON_THREE:
         model = network(seed=rank)  # rank 0's start must win
         optimizer = train(name, model, **where)
         out[name] = flat(model), optimizer.inverse_hessian()

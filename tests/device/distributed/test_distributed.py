@@ -31,6 +31,11 @@ def ranks(request, launches):
     return launches[request.param]
 
 
+def on_two_and_some_on_three(names):
+    cases = [*((2, name) for name in names), *((3, name) for name in scenarios.ON_THREE)]
+    return pytest.mark.parametrize(("ranks", "name"), cases, indirect=["ranks"])
+
+
 def alone(name, width=5):
     model = network(width)
     optimizer = train(name, model)
@@ -42,7 +47,7 @@ def assert_all_at(points, expected):
     assert_near(points[0], expected, 1e-8)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@on_two_and_some_on_three(METHODS)
 def test_ranks_follow_one_process(ranks, name):
     x, h = alone(name)
     assert_all_at([rank[name][0] for rank in ranks], x)
@@ -73,7 +78,7 @@ def test_checkpoints_load_on_any_number_of_ranks(ranks, folder, name):
     assert_near(scenarios.resume(name, folder / f"{name}-{len(ranks)}.pt"), expected, 1e-8)
 
 
-@pytest.mark.parametrize("name", scenarios.RESHARDED)
+@on_two_and_some_on_three(scenarios.RESHARDED)
 def test_torch_s_distributed_checkpoints_load_on_any_number_of_ranks(ranks, folder, name):
     expected = alone(name, width=22)[0]
     for saved_on in scenarios.SAVED_ON[len(ranks)]:
@@ -81,7 +86,7 @@ def test_torch_s_distributed_checkpoints_load_on_any_number_of_ranks(ranks, fold
     assert_near(scenarios.resume_shares(name, folder / f"{name}-{len(ranks)}"), expected, 1e-8)
 
 
-@pytest.mark.parametrize("name", ["SSBroyden", "SSBroyden-reduced", "SR1-trust", "LBFGS-short"])
+@on_two_and_some_on_three(["SSBroyden", *RESUMED])
 def test_each_rank_writes_only_its_share(ranks, folder, name):
     assert not any(rank["dcp collectives", name] for rank in ranks)
     metadata = FileSystemReader(folder / f"{name}-{len(ranks)}").read_metadata()
