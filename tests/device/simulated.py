@@ -72,7 +72,7 @@ def _check_dtype(dtype):
 
 
 def _map(function, value):
-    """Over the tensors in an operator's arguments. torch's pytrees take ten times as long."""
+    """Over the tensors in an operator's arguments. torch's pytrees would double the time."""
     if isinstance(value, Tensor):
         return function(value)
     if type(value) is dict:

@@ -122,7 +122,7 @@ def _conjugate_gradients(
     times: Callable[[Tensor], Tensor], right: Tensor, tolerance: float, eps: float
 ) -> tuple[Tensor, Tensor]:
     """H⁻¹ times each row, and where that was found before a direction without curvature."""
-    size = right.abs().amax(dim=1, keepdim=True).clamp(min=torch.finfo(right.dtype).tiny)
+    size = largest(right)[:, None].clamp(min=torch.finfo(right.dtype).tiny)
     z, residual = torch.zeros_like(right), right / size
     p, rr = residual, vecdot(residual, residual)
     target, stiffest = tolerance**2 * rr, torch.zeros_like(rr)

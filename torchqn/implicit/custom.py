@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from torchqn.device.rowwise import largest
 from torchqn.device.space import magnitudes
 from torchqn.implicit.condition import Condition
 from torchqn.objective.box import Box
@@ -32,8 +33,8 @@ def check_curvature(
     Rounding may spoil the shorter and the third derivative the longer, but a lost term spoils both.
     """
     x, eps = condition.x.detach(), condition.eps
-    uneven = torch.linspace(1, 2, x.shape[1], dtype=x.dtype, device=x.device) * condition.free
-    direction = uneven * magnitudes(x, x.abs().amax(dim=1, keepdim=True), eps)
+    ramp = torch.linspace(1, 2, x.shape[1], dtype=x.dtype, device=x.device) * condition.free
+    direction = ramp * magnitudes(x, largest(x)[:, None], eps)
     wrong = torch.ones_like(condition.free[:, 0])
     for length in (eps ** (1 / 3), eps ** (1 / 2)):
         ends = [x + sign * length * direction for sign in (1, -1)]

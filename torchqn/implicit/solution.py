@@ -1,6 +1,6 @@
 """Where F(x, θ) = 0 holds, dx = −(∂F/∂x)⁻¹ (∂F/∂θ) dθ.
 
-F is evaluated once more at the solution, and the gradient u of x becomes the gradient
+F is evaluated again beside the solution, and the gradient u of x becomes the gradient
 −(∂F/∂x)⁻ᵀu of that F. Autograd takes it on to every tensor that F used, so none need be listed.
 """
 
@@ -30,10 +30,10 @@ class Solved(NamedTuple):
 
     x: Tensor
     status: Sequence[Status]
-    box: Box | None = None
-    bounds: Any = None  # as the user gave them, since they too may need gradients
-    shape: Sequence[int] = ()  # to which those broadcast
-    slopes: Tensor | None = None  # of the loss, which tell which of two equal bounds holds
+    box: Box | None
+    bounds: Any  # as the user gave them, since they too may need gradients
+    shape: Sequence[int]  # to which those broadcast
+    slopes: Tensor | None  # of the loss, which tell which of two equal bounds holds
 
 
 def through_minimum(loss: Callable[[Tensor, Tensor], Tensor], solved: Solved) -> Tensor:

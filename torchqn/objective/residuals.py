@@ -171,12 +171,8 @@ class Residuals(ABC):
             ahead, behind = (self.values(end, rows) for end in ends)
             odd = ahead - behind
             # What J does not explain of the second difference: curvature, kinks and rounding.
-            even = (
-                ahead
-                + behind
-                - 2 * residuals
-                - dots(matrix, (ends[0] + ends[1] - 2 * x).to(matrix))
-            )
+            lopsided = dots(matrix, (ends[0] + ends[1] - 2 * x).to(matrix))
+            even = ahead + behind - 2 * residuals - lopsided
             missed = (odd - dots(matrix, (ends[0] - ends[1]).to(matrix))).norm(dim=1)
             size = odd.norm(dim=1)
             if bool(((size > 0) & (missed > 10 * even.norm(dim=1) + size / 100)).any()):

@@ -97,7 +97,9 @@ class DenseOptimizer(QuasiNewton):
         else:
             # Inverting the true Hessian takes the matrix, its factor, the inverse and a workspace.
             numbers = matrix_numbers(space) + 4 * space.n**2 * options.starts_from_hessian
-            cure = "Use LBFGS" + ", pass a small history_size" * self._can_reduce(options)
+            cure = "Use LBFGS"
+            if self._can_reduce(options):
+                cure += ", pass a small history_size"
         who, needed = f"{self._method} on {space.n:,} parameters", numbers * space.dtype.itemsize
         require_memory(needed, space.device, self._max_memory, who, "its inverse Hessian", cure)
 
