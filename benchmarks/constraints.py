@@ -1,6 +1,7 @@
 """General constraints, beside SciPy's SLSQP and trust-constr, and beside a tuned penalty."""
 
 import math
+import time
 import warnings
 from itertools import product
 
@@ -17,7 +18,35 @@ from benchmarks import peers, report
 from benchmarks.curves import timed
 from benchmarks.report import figures, geometric_mean
 
-WEIGHTS, ITERATIONS = (1, 10, 100, 1000, 10_000), 1000
+WEIGHTS, SECONDS = (1, 10, 100, 1000, 10_000), 2.0
+
+
+def _laplacian(u: Tensor, slope) -> Tensor:
+    return sum(slope(first)[axis] for axis, first in enumerate(slope(u)))
+
+
+def _heat(u: Tensor, slope) -> Tensor:
+    by_x, by_t = slope(u)
+    return by_t - slope(by_x)[0] / (2 * math.pi**2)
+
+
+def _burgers(u: Tensor, slope) -> Tensor:
+    by_x, by_t = slope(u)
+    return by_t + u * by_x - 0.02 * slope(by_x)[0]
+
+
+def _wave(x: Tensor) -> Tensor:
+    return torch.sin(math.pi * x)
+
+
+# The solution, the operator, and on how many sides of the unit square the values are given.
+EQUATIONS = {
+    "Poisson, one wave": (lambda x, y: _wave(x + 0.1) * _wave(y + 0.5) + x * y, _laplacian, 4),
+    "Poisson, two waves": (lambda x, y: _wave(2 * x + 0.1) * _wave(y + 0.5) + x * y, _laplacian, 4),
+    "Helmholtz": (lambda x, y: _wave(x) * _wave(3 * y), lambda u, d: _laplacian(u, d) + u, 4),
+    "heat": (lambda x, t: _wave(2 * x) * torch.exp(-2 * t), _heat, 3),
+    "Burgers' front": (lambda x, t: torch.sigmoid(25 * (0.25 + t / 2 - x)), _burgers, 3),
+}
 
 
 def _hock_schittkowski(number: int) -> tuple[bool, bool, float, bool] | None:
@@ -94,49 +123,40 @@ def _many_variables() -> list[str]:
     }
     (own, ours), (peer, theirs) = timed(contestants, 1, 1).values()
     assert np.isclose(ours, theirs, rtol=1e-10)
-    return [
-        "100,000 variables",
-        "seconds",
-        figures(own),
-        f"{figures(peer)} (`trust-constr`)",
-        figures(own / peer),
-    ]
+    return ["100,000 variables", figures(own), figures(peer), figures(own / peer)]
 
 
-def _poisson(waves: int, seed: int, weight: float | None) -> float:
+def _network(name: str, seed: int, weight: float | None) -> float:
     """The error, with this weight of the boundary values; or with them as constraints."""
     torch.manual_seed(seed)
     net = nn.Sequential(nn.Linear(2, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1))
-    inside, t = torch.rand(400, 2).requires_grad_(), torch.linspace(0, 1, 25)
-    sides = (t, 0 * t), (t, 0 * t + 1), (0 * t, t), (0 * t + 1, t)
+    (solution, operator, n_sides), t = EQUATIONS[name], torch.linspace(0, 1, 25)
+    sides = [(t, 0 * t), (0 * t, t), (0 * t + 1, t), (t, 0 * t + 1)][:n_sides]
     edge, grid = torch.cat([torch.stack(side, 1) for side in sides]), torch.rand(3000, 2)
+    inside = torch.rand(400, 2).requires_grad_()
 
-    def wave(x: Tensor) -> Tensor:
-        return torch.sin(waves * math.pi * x[:, 0] + 0.3) * torch.cos(math.pi * x[:, 1])
+    def slope(values: Tensor) -> Tensor:
+        return torch.autograd.grad(values.sum(), inside, create_graph=True)[0].T
 
-    def error(x: Tensor) -> Tensor:
-        return net(x)[:, 0] - wave(x) - x.prod(dim=1)
+    source, given = operator(solution(*inside.T), slope).detach(), solution(*edge.T)
 
-    def equation() -> Tensor:
-        def slope(values: Tensor) -> Tensor:
-            return torch.autograd.grad(values.sum(), inside, create_graph=True)[0]
+    def parts() -> tuple[Tensor, Tensor]:
+        return (operator(net(inside)[:, 0], slope) - source).square().mean(), net(edge)[
+            :, 0
+        ] - given
 
-        first = slope(net(inside))
-        laplacian = sum(slope(first[:, i])[:, i] for i in (0, 1))
-        return (laplacian + (waves**2 + 1) * math.pi**2 * wave(inside.detach())).square().mean()
-
-    def penalised() -> Tensor:
-        (loss := equation() + weight * error(edge).square().mean()).backward()
+    def closure():
+        loss, errors = parts()
+        if weight is None:
+            return loss, [torchqn.Constraint(errors, 0, 0)]
+        (loss := loss + weight * errors.square().mean()).backward(inputs=list(net.parameters()))
         return loss
 
-    if weight is None:
-        optimizer = torchqn.AugmentedLagrangian(net.parameters())
-        optimizer.solve(
-            lambda: (equation(), [torchqn.Constraint(error(edge), 0, 0)]), 0.95 * ITERATIONS
-        )
-    else:
-        torchqn.LBFGS(net.parameters()).solve(penalised, ITERATIONS)
-    return (error(grid).norm() / (wave(grid) + grid.prod(dim=1)).norm()).item()
+    optimizer = (torchqn.LBFGS if weight else torchqn.AugmentedLagrangian)(net.parameters())
+    end = time.process_time() + SECONDS
+    optimizer.register_iteration_hook(lambda *_: time.process_time() > end)
+    optimizer.solve(closure)
+    return ((net(grid)[:, 0] - solution(*grid.T)).norm() / solution(*grid.T).norm()).item()
 
 
 def _small_problems() -> None:
@@ -158,24 +178,22 @@ def _small_problems() -> None:
     report.publish("constraints-small", header, rows)
 
 
-def _large_problems(repeats: int) -> None:
-    cases = list(product((1, 2), range(repeats)))
+def _networks(repeats: int) -> None:
+    seeds, weights = range(10, 10 + 2 * repeats), (None, *WEIGHTS)
     with peers.worker_pool() as pool:
-        errors = pool.starmap(_poisson, [(*case, w) for case in cases for w in (None, *WEIGHTS)])
-    own, *weighted = np.exp(np.log(errors).reshape(len(cases), -1).mean(axis=0))
-    peer = f"{min(weighted):.1e} (the worst weight: {max(weighted):.1e})"
-    network = [
-        "A network's boundary values",
-        "error",
-        f"{own:.1e}",
-        peer,
-        figures(own / min(weighted)),
+        errors = pool.starmap(_network, product(EQUATIONS, seeds, weights), chunksize=1)
+    means = np.exp(np.log(errors).reshape(len(EQUATIONS), len(seeds), -1).mean(axis=1))
+    rows = [
+        [name, f"{own:.1e}", f"{WEIGHTS[np.argmin(others)]:,}"]
+        + [figures(own / pick(others)) for pick in (min, np.median, max)]
+        for name, (own, *others) in zip(EQUATIONS, means, strict=True)
     ]
-    report.publish(
-        "constraints-large", ["", "", "ours", "peer", "ours ÷ peer"], [_many_variables(), network]
-    )
+    header = ["equation", "our error", "best weight", "ours ÷ its error", "÷ the median's"]
+    report.publish("constraints-networks", [*header, "÷ the worst's"], rows)
 
 
 def main(device: str, repeats: int) -> None:
     _small_problems()
-    _large_problems(repeats)
+    header = ["", "our seconds", "`trust-constr`'s", "ours ÷ its"]
+    report.publish("constraints-large", header, [_many_variables()])
+    _networks(repeats)

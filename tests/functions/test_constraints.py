@@ -220,3 +220,134 @@ def test_no_jacobian_is_taken_of_a_torch_function():
     total = Constraint(lambda x: calls.append(1) or x.sum(), 1, 1)
     assert torchqn.minimize(lambda x: x @ x, torch.zeros(2000), constraints=total).success
     assert len(calls) < 1000
+
+
+@pytest.mark.parametrize(("dtype", "origin"), [(torch.float64, 1.7e12), (torch.float32, 2000)])
+def test_a_violation_does_not_hide_behind_the_origin(dtype, origin):
+    def solve(n, *constraints):
+        start = torch.full((n,), origin, dtype=dtype)
+        return torchqn.minimize(
+            lambda x: (x - origin).square().sum(), start, constraints=constraints
+        )
+
+    spaced = solve(40, Constraint(torch.diff, lower=1))
+    assert spaced.success
+    assert_near(spaced.x - origin, torch.arange(40.0, dtype=dtype) - 19.5, 0.03)
+    apart = solve(2, Constraint(torch.diff, lower=1.05), Constraint(torch.diff, upper=1))
+    assert apart.status is Status.INFEASIBLE
+    limits = [Constraint(torch.sum, lower=origin + 1), Constraint(torch.sum, upper=origin)]
+    assert not torchqn.minimize(torch.sum, torch.zeros(1, dtype=dtype), constraints=limits).success
+
+
+def test_rounding_that_the_terms_do_not_show():
+    hidden = Constraint(lambda x: (x.sum() + 1e4) - 1e4, 0.3, 0.3)
+    found = torchqn.minimize(lambda x: x @ x, [1.0, 2.0], constraints=hidden)
+    assert found.success
+    assert_near(found.x, [0.15, 0.15], 1e-10)
+
+
+@both_dtypes
+@pytest.mark.parametrize("ratio", [1e2, 1e3, 1e4])
+def test_a_first_penalty_that_is_far_too_high(dtype, ratio):
+    unit, target = vector(1 / ratio, ratio).to(dtype), vector(2, 1).to(dtype)
+    found = torchqn.minimize(
+        lambda x: (x / unit - target).square().sum(),
+        0 * unit,
+        constraints=[
+            Constraint(lambda x: (x / unit)[0] ** 2 - (x / unit)[1], upper=0),
+            Constraint(lambda x: (x / unit).sum(), upper=2),
+        ],
+    )
+    assert found.success
+    assert_near(found.x / unit, [1, 1], 1e-4)
+
+
+@both_dtypes
+def test_a_start_at_the_maximum(dtype):
+    circle = Constraint(lambda x: x @ x, 1, 1)
+    found = torchqn.minimize(lambda x: x[0], vector(1, 0).to(dtype), constraints=circle)
+    assert found.fun == pytest.approx(-1, rel=1e-5)
+
+
+def test_isotonic_regression():
+    y = np.linspace(0, 1, 200) + 0.3 * np.random.default_rng(0).normal(size=200)
+    data, rising = torch.tensor(y), Constraint(torch.diff, lower=0)
+    found = torchqn.minimize(lambda x: (x - data).square().sum(), data, constraints=rising)
+    assert found.success
+    assert np.allclose(found.x, scipy.optimize.isotonic_regression(y).x, atol=1e-9)
+
+
+def test_an_endless_fall_is_no_success():
+    parabola = Constraint(lambda x: x[1] - x[0] ** 2, lower=0)
+    run = torchqn.minimize(lambda x: -x[0], torch.zeros(2), constraints=parabola, max_iter=1500)
+    assert not run.success
+    limits = [Constraint(lambda x: x[1], lower=2), Constraint(lambda x: x[1], upper=1)]
+    for given, status in ((limits, Status.INFEASIBLE), (limits[:1], Status.UNBOUNDED)):
+        assert torchqn.minimize(lambda x: x[0], [0.0, 0.0], constraints=given).status is status
+
+
+@both_dtypes
+def test_one_optimizer_for_many_problems(dtype):
+    x = torch.ones(2, dtype=dtype, requires_grad=True)
+    optimizer = torchqn.AugmentedLagrangian([x])
+
+    def project(target, squared_radius):
+        def closure():
+            return (x - target).square().sum(), [Constraint(x @ x, upper=squared_radius)]
+
+        return optimizer.solve(closure, max_iter=300)
+
+    assert project(x.detach().clone(), -1).status is Status.INFEASIBLE
+    for angle in torch.linspace(0, 1, 10, dtype=dtype):
+        direction, radius = torch.stack([angle.cos(), angle.sin()]), 1 + float(angle)
+        found = project(3 * direction, radius**2)
+        assert found.success
+        assert found.n_iter < 60
+        assert_near(found.x, radius * direction, 1e-5)
+
+
+@pytest.mark.parametrize("fault", ["nan", "backward"])
+def test_a_refused_step_leaves_nothing_behind(fault):
+    model, optimizer = pinned_network()
+
+    def closure():
+        loss = model[0].weight.square().sum()
+        if fault == "backward":
+            loss.backward()
+        return loss * (np.nan if fault == "nan" else 1), [Constraint(model[0].bias[:2, None], 0, 0)]
+
+    with pytest.raises((TypeError, ValueError), match=r"not finite|must not call backward"):
+        optimizer.step(closure)
+    with torch.no_grad():
+        assert torch.equal(train(model, optimizer, 1).x, train(*pinned_network(), 1).x)
+
+
+def test_torchs_hooks_see_the_checkpoint():
+    (model, optimizer), seen = pinned_network(), []
+    train(model, optimizer, 1)
+    optimizer.register_state_dict_post_hook(lambda _, saved: seen.append("multipliers" in saved))
+    optimizer.register_load_state_dict_post_hook(lambda given: seen.append(given is optimizer))
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert seen == [True, True]
+
+
+def test_the_penalty_follows_the_curvature_of_the_loss():
+    """A loss of second derivatives is far stiffer after training than at the start."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(1, 12), nn.Tanh(), nn.Linear(12, 1)).double()
+    x, ends = torch.linspace(0, 1, 40).double()[:, None].requires_grad_(), vector(0, 1)[:, None]
+
+    def residuals():
+        (first,) = torch.autograd.grad(model(x).sum(), x, create_graph=True)
+        (second,) = torch.autograd.grad(first.sum(), x, create_graph=True)
+        return (second + 400 * (20 * x).sin()).view(-1)
+
+    def trace(values):
+        options = {"retain_graph": True, "materialize_grads": True}
+        rows = (torch.autograd.grad(v, list(model.parameters()), **options) for v in values)
+        return sum(part.square().sum() for row in rows for part in row)
+
+    optimizer = torchqn.AugmentedLagrangian(model.parameters())
+    optimizer.solve(lambda: (residuals().square().mean(), [Constraint(model(ends), 0, 0)]), 400)
+    penalty = optimizer.state_dict()["multipliers"]["penalties"].mean() * trace(model(ends))
+    assert 0.03 < penalty / (2 * trace(residuals()) / 40) < 100

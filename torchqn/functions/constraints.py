@@ -1,6 +1,6 @@
 """The `constraints` of `minimize`, ours or SciPy's, as functions that autograd can follow."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchqn.checks import check_choice, refuse_unknown
-from torchqn.device.space import Rows, flatten, unflatten
+from torchqn.device.space import Rows, flatten, random_signs, unflatten
 from torchqn.device.transfer import send
 from torchqn.optimizers.augmented_lagrangian import AugmentedLagrangian
 from torchqn.problem.callables import OneFunction
@@ -29,7 +29,8 @@ def read_constraints(
     given: Any, x0: Any, start: Tensor, setting: tuple[Any, ...]
 ) -> list[Constraint]:
     """`setting` has the bounds, and the errors of a trial."""
-    items = given if isinstance(given, tuple | list) else [] if given is None else [given]
+    is_many = isinstance(given, Iterable) and not isinstance(given, Mapping | str | Tensor)
+    items = given if is_many else [] if given is None else [given]
     return [_read(item, x0, start, setting) for item in items]
 
 
@@ -50,8 +51,12 @@ def solve_constrained(
 
     result, x.grad = optimizer.solve(closure, max_iter, progress), None
     assert result.grad is not None
-    if result.success:
-        weighed = [*zip(constraints, result.multipliers, strict=True)]
+    if result.success or result.status in (Status.INFEASIBLE, Status.SEARCH_FAILED):
+        # Unevenly, since where no point is feasible the constraints' gradients cancel.
+        weighed = [
+            (each, w * random_signs(w.view(-1), place).view_as(w))
+            for place, (each, w) in enumerate(zip(constraints, result.multipliers, strict=True))
+        ]
         held = OneFunction(
             lambda x: sum((c.fun(x) * w).sum() for c, w in weighed), x.detach(), loss_of.bounds
         )
@@ -71,11 +76,11 @@ def _read(item: Any, x0: Any, start: Tensor, setting: tuple[Any, ...]) -> Constr
     if hasattr(item, "A") and hasattr(item, "lb"):
         times = _product_with(item.A, flatten(start))
         return Constraint(lambda x: times(flatten(x)), item.lb, item.ub)
-    args = jac = None
+    args, jac = (), None
     if isinstance(item, Mapping):
         refuse_unknown("A constraint", item, ("type", "fun", "jac", "args"))
         check_choice("A constraint's type", kind := str(item.get("type")).lower(), ("eq", "ineq"))
-        args, jac = item.get("args"), item.get("jac")
+        args, jac = item.get("args", ()), item.get("jac")
         item = Constraint(item.get("fun"), 0.0, 0.0 if kind == "eq" else None)
     elif hasattr(item, "lb") and hasattr(item, "fun"):
         jac, item = item.jac, Constraint(item.fun, item.lb, item.ub)
@@ -84,7 +89,7 @@ def _read(item: Any, x0: Any, start: Tensor, setting: tuple[Any, ...]) -> Constr
             "Each constraint must be a Constraint of a function, or SciPy's dict, LinearConstraint "
             f"or NonlinearConstraint, got {item!r}."
         )
-    user = FunctionOfX(item.fun, x0, () if args is None else tuple(args), jac)
+    user = FunctionOfX(item.fun, x0, tuple(args) if isinstance(args, list) else args, jac)
     return replace(item, fun=_Followed(user, OneFunction(user, start, *setting)))
 
 
@@ -115,7 +120,7 @@ class _Followed:
         if isinstance(output, bool) or "bool" in str(getattr(output, "dtype", "")):
             raise TypeError("A constraint must return numbers, and no comparison. Give it limits.")
         values = output if isinstance(output, Tensor) else join_values(output, row)[0]
-        if not x.requires_grad:
+        if not (x.requires_grad and values.numel()):
             return values
         if not values.is_floating_point() or (values.requires_grad and not user.has_derivatives):
             return values

@@ -33,7 +33,8 @@ TRANSLATIONS: dict[str, dict[str, str | None]] = {
         "disp": "progress",
         "eps": "diff_step",
         "finite_diff_rel_step": "diff_step",
-        **_without_effect("hess hessp xtol xrtol maxls iprint workers"),
+        "verbose": "progress",
+        **_without_effect("hess hessp xtol xrtol maxls iprint workers barrier_tol"),
     },
     "root": {
         "maxiter": "max_iter",

@@ -5,24 +5,23 @@ it. Then λ becomes λ + ρd, and ρ rises for the constraints that have not imp
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchqn.device.space import norm
+from torchqn.problem.closure.constrained import Constrained, Curvatures
 from torchqn.problem.constraints import Evaluation
 from torchqn.result import Status
 
 _FIRST_PENALTY = 10.0  # times the loss's own curvature, as far as the start shows it
+_BALANCE = 4.0  # the same, in a long round
 _GROWTH = 10.0
 _ENOUGH = 0.25  # of the error, that a round may leave without a higher penalty
-ROUND_TOLERANCE = 0.01  # of the gradient at its start
-REVIEW = 50  # iterations, after which a round that goes on has its penalty looked at
-_ROUNDINGS = 32
-_SOFT = 0.5  # of the gradient
-_MOST_FUTILE = 8  # rounds in a row
+_SETTLED = 0.03  # of the penalty, that a round may gain between reviews and be near its end
+_ROUNDINGS = 8
+_MOST_FUTILE = 24  # rounds in a row
 
 
 @dataclass
@@ -35,22 +34,30 @@ class Multipliers:
     loss_size: float  # by how much the loss may be expected to change
     first_loss: float
     reach: Tensor  # the largest |x| between rounds, up to 1
-    error: float  # the largest scaled d, after the last round
+    worst_error: float  # the largest scaled d, at the start or after any round
+    error: float = math.inf  # after the last round
     violation: float = math.nan
+    left_at: float | None = None  # what is minimised, as the last call left it
+    doubted: float = math.inf  # the loss at the last end that had to be found again
     target: float | None = None  # for ‖g‖∞ in this round, once it has begun
     origin: Tensor | None = None  # x at its start
-    iterations: int = 0  # since then, or since its last review
+    begun: int = 0  # the count of iterations then
+    due: int = 0  # and at its next review
+    seen: float = math.inf  # what is minimised, after its last review
     is_last: bool = False  # it is to prove a minimum
     is_judged: bool = False  # a stall is examined, since it may be why the error stays
+    is_nudged: bool = False  # the run has begun again beside a point that it could not leave
     futile: int = 0  # rounds in a row that have not halved the error
 
     @classmethod
-    def at(cls, start: Evaluation, parameters: Sequence[Tensor], x: Tensor) -> "Multipliers":
+    def at(cls, problem: Constrained) -> "Multipliers":
         """Each constraint is scaled by its gradient, and the penalty by the loss's."""
+        start, x = problem.at, problem.x
         violations, zeros = start.violations, torch.zeros_like(start.values)
         loss, extent = float(start.loss.detach()), float(norm(x))
-        slope = float(norm(start.pull_back(parameters, 1.0, zeros)))
-        norms = start.row_norms(parameters, torch.ones_like(x))
+        slope = float(norm(problem.gradient(1.0, zeros)))
+        norms = problem.row_norms(torch.ones_like(x))
+        start.require_slopes(slope, norms)
         # A gradient that all but vanishes says nothing of the distance.
         is_level = norms * (1e4 * extent or math.inf) <= violations
         norms = (violations / (extent or 1.0)).where(is_level | (norms == 0), norms)
@@ -61,73 +68,102 @@ class Multipliers:
         size = slope * length or abs(loss) or 1.0
         # Constraints that say much the same share one penalty.
         sides = (start.values.detach() - start.lower).sign()
-        pull = start.pull_back(parameters, 0.0, scales * distances * sides)
+        pull = problem.gradient(0.0, scales * distances * sides)
         overlap = float((norm(pull) / norm(distances)).nan_to_num(1.0).clamp(min=1)) ** 2
         penalties = _FIRST_PENALTY * size / overlap * (scales / length).square()
-        return cls(zeros, penalties, scales, size, loss, x.abs().clamp(max=1), math.inf)
+        return cls(
+            zeros, penalties, scales, size, loss, x.abs().clamp(max=1), float(distances.max())
+        )
+
+    def taken_up(self, problem: Constrained) -> "Multipliers":
+        """For a further call. What the rounds of another problem have needed is no guide."""
+        if self.values.shape != problem.at.values.shape:
+            return self.at(problem)
+        now, before, self.left_at = float(self.augmented(problem.at)[0]), self.left_at, None
+        if before is None or math.isclose(now, before, rel_tol=problem.eps ** (2 / 3)):
+            return self
+        if not self.is_last:
+            self.error, self.futile = math.inf, 0
+            return self
+        fresh = self.at(problem)
+        fresh.values = self.values if self.doubted < math.inf else fresh.values  # if feasible
+        return fresh
 
     def distances(self, at: Evaluation) -> tuple[Tensor, Tensor]:
-        """d, and the constraints that a limit holds. The others' d takes λ to zero."""
-        shift = self.values / self.penalties
-        shifted = at.values.detach() + shift
-        is_held = (shifted <= at.lower) | (shifted >= at.upper) | shifted.isnan()
-        return (at.values - shifted.clamp(at.lower, at.upper)).where(is_held, -shift), is_held
+        """d, and the constraints that no limit holds. Their d takes λ to zero."""
+        values, shift = at.values.detach(), self.values / self.penalties
+        shifted = values + shift
+        is_free = (at.lower < shifted) & (shifted < at.upper)
+        return (-shift).where(is_free, values - shifted.clamp(at.lower, at.upper)), is_free
+
+    def augmented(self, at: Evaluation) -> tuple[Tensor, Tensor]:
+        """What is minimised, and the λ for which the Lagrangian has its gradient."""
+        d, is_free = self.distances(at)
+        estimates = self.values.addcmul(self.penalties, d).masked_fill_(is_free, 0)
+        added = (d * (self.values + estimates)).sum().to(at.loss.dtype)
+        return at.loss.detach().add(added, alpha=0.5), estimates
 
     def estimates(self, at: Evaluation) -> Tensor:
-        """The λ for which the Lagrangian has the gradient of what is minimised."""
-        d, is_held = self.distances(at)
-        return (self.values + self.penalties * d.detach()) * is_held
+        return self.augmented(at)[1]
 
-    def augmented(self, at: Evaluation) -> Tensor:
-        d, _ = self.distances(at)
-        return at.loss + (d * (self.values + self.penalties * d / 2)).sum().to(at.loss.dtype)
-
-    def end_round(
-        self, at: Evaluation, parameters: Sequence[Tensor], x: Tensor, ended: Status, is_final: bool
-    ) -> Status | None:
+    def end_round(self, problem: Constrained, ended: Status, is_final: bool) -> Status | None:
         """Learn from it, or say how the run ends. One that `is_final` could go no further."""
-        eps = max(torch.finfo(each.dtype).eps for each in (x, at.values))
-        known = self.reach if self.reach.shape == x.shape else torch.zeros_like(x)
-        self.reach = known.maximum(x.abs().clamp(max=1))
-        sizes = x.abs().maximum(eps ** (1 / 3) * self.reach)  # zero has no last digit
-        terms = at.row_norms(parameters, sizes) + at.values.detach().abs()
-        d = self.distances(at)[0].detach().abs()
-        is_open, errors = d > _ROUNDINGS * eps * terms, d * self.scales
-        error = float((errors * is_open).max())
-        is_near = bool((d <= eps ** (2 / 3) * terms).all())
+        at, eps, sizes = problem.at, problem.eps, self._sizes(problem)
+        terms = problem.row_norms(sizes) + at.values.detach().abs()
+        d = self.distances(at)[0].abs()
+        blur, errors = _ROUNDINGS * eps * terms, d * self.scales
+        error = float((errors * (d > blur)).max())
         self.futile = self.futile + 1 if error > self.error / 2 else 0
-        # Where a higher penalty gains nothing, what is left is rounding that `terms` does not show.
-        is_feasible = not error or (is_near and self.futile > 1)
+        self.worst_error = max(self.worst_error, error)
+        is_near = bool((d <= eps ** (2 / 3) * terms).all())
+        if is_near and self.futile > 1:
+            # What is left may be rounding that `terms` does not show. But far from the origin a
+            # real violation is near too, so it must be measured, or small beside what has gone.
+            gone = eps ** (2 / 3) * self.worst_error * (self.futile > 3)
+            blur = (gone / self.scales).clamp(2 * blur, 32 * blur)
+            if not bool((d <= blur).all()):
+                blur = blur.maximum(2 * problem.noise(sizes * (d / terms).nan_to_num(0.0).max()))
+        is_feasible = bool((d <= blur).all())
+        estimates, loss = self.estimates(at), float(at.loss.detach())
         if is_final and is_feasible:
-            return ended
-        estimates, change = self.estimates(at), abs(float(at.loss.detach()) - self.first_loss)
-        outweighs = (
-            eps ** (2 / 3) * float((estimates.abs() * at.violations).sum())
-            > self.loss_size + change
-        )
-        is_stuck = self.futile > 1 and outweighs and not is_near
+            margin = float((estimates.abs() * blur).sum()) + _ROUNDINGS * eps * abs(loss)
+            return None if loss < self.doubted - margin and self._doubts(problem, ended) else ended
+        charge = float((estimates.abs() * at.violations).sum())
+        outweighs = eps ** (2 / 3) * charge > self.loss_size + abs(loss - self.first_loss)
+        is_stuck = self.futile > 1 and outweighs and not is_feasible
         if is_stuck and is_final:
             return Status.INFEASIBLE
-        if self.futile > _MOST_FUTILE * (1 if is_near else 3):
+        if self.futile > _MOST_FUTILE:
+            self.is_last = True
             return Status.SEARCH_FAILED
-        if not is_feasible:
-            lags = is_open & (errors > _ENOUGH * self.error)
-            self.penalties = self.penalties.where(~lags, _GROWTH * self.penalties)
-        self.values, self.error = estimates, error or self.error
-        self.is_last, self.is_judged = is_feasible or is_stuck, self.futile > 0 and not is_near
-        self.target, self.iterations = None, 0
+        lags = (d > blur) & (errors > _ENOUGH * self.error)
+        self.penalties = self.penalties.where(~lags, _GROWTH * self.penalties)
+        self.values, self.error, self.target = estimates, error or self.error, None
+        self.is_last = is_feasible or is_stuck
+        self.is_judged = self.futile.bit_count() == 1 and not is_near  # ever more seldom
         return None
 
-    def review(self, at: Evaluation, parameters: Sequence[Tensor]) -> None:
-        """In a long round, as a network's are. Its d is then so rough that it may only shrink λ.
+    def has_settled(self, at: Evaluation) -> bool:
+        """Since the last review. Until then d is so rough that it may only shrink λ."""
+        penalty = float((self.penalties * self.distances(at)[0].square()).sum()) / 2
+        return self.seen - float(self.augmented(at)[0]) < _SETTLED * penalty
 
-        While the penalty has the lesser part in the gradient, more of it slows nothing.
-        """
-        estimates, self.iterations = self.estimates(at), 0
-        own = float(norm(at.pull_back(parameters, 0.0, estimates - self.values)))
-        if 0 < own < _SOFT * float(norm(at.pull_back(parameters, 1.0, estimates))):
-            self.penalties = _GROWTH * self.penalties
+    def review(self, problem: Constrained) -> None:
+        """In a long round, as a network's are: less curvature than the loss's slows nothing."""
+        estimates, (found, held) = self.estimates(problem.at), self._curvatures(problem)
+        if self.futile or not self._softens(found, held, problem.eps):
+            even = self.scales.square()
+            total = float((held / self.penalties * even).sum()) or math.inf
+            wanted = _BALANCE * found.of_lagrangian / total * even / self.penalties
+            # Half the way, since one probe is rough.
+            self.penalties = self.penalties * wanted.nan_to_num(1.0).clamp(1, _GROWTH**2).sqrt()
         self.values = estimates.clamp(self.values.clamp(max=0), self.values.clamp(min=0))
+        self.seen = float(self.augmented(problem.at)[0])
+
+    def tighten(self) -> None:
+        """After a round that has run away from the constraints."""
+        self.penalties, self.futile = self.penalties * _GROWTH**2, self.futile + 1
+        self.target = None
 
     def scalars(self) -> dict[str, float]:
         """For the logger."""
@@ -136,7 +172,33 @@ class Multipliers:
         found = {"violation": self.violation, "multiplier": multiplier, "penalty": penalty}
         return {f"constraints/{name}": value for name, value in found.items()}
 
-    def tighten(self) -> None:
-        """After a round that has run away from the constraints."""
-        self.penalties, self.futile = self.penalties * _GROWTH**2, self.futile + 1
-        self.target, self.iterations = None, 0
+    def _doubts(self, problem: Constrained, ended: Status) -> bool:
+        """In too narrow a valley any point passes for a minimum. It must hold in a wider one."""
+        self.doubted = float(problem.at.loss.detach())
+        if not self._softens(*self._curvatures(problem), problem.eps):
+            return False
+        self.target, self.is_last, self.is_judged = None, False, False
+        self.error, self.futile = math.inf, 0
+        return True
+
+    def _softens(self, found: Curvatures, held: Tensor, eps: float) -> bool:
+        """Lower the penalties whose curvature would cost a third of the digits."""
+        own, most = abs(found.of_lagrangian) + found.of_slope, eps ** (-1 / 3)
+        is_stiff = held > most * (own or math.inf)
+        self.penalties = (self.penalties * (most**0.5 * own / held)).where(is_stiff, self.penalties)
+        return bool(is_stiff.any())
+
+    def _curvatures(self, problem: Constrained) -> tuple[Curvatures, Tensor]:
+        """And those of the penalties that act here, or close by."""
+        found = problem.curvatures(self.values, self._sizes(problem), self.due)
+        at, close = problem.at, found.of_penalties.sqrt() / problem.eps ** (1 / 3)
+        room = (at.values - at.lower).minimum(at.upper - at.values).detach()
+        is_idle = self.distances(at)[1] & (room > close)
+        return found, (self.penalties * found.of_penalties).masked_fill(is_idle, 0)
+
+    def _sizes(self, problem: Constrained) -> Tensor:
+        """Of the variables. Zero has no last digit, so what each has been sets a floor."""
+        x = problem.x.abs()
+        known = self.reach if self.reach.shape == x.shape else torch.zeros_like(x)
+        self.reach = known.maximum(x.clamp(max=1))
+        return x.maximum(problem.eps ** (1 / 3) * self.reach)

@@ -15,6 +15,7 @@ from torchqn.checks import check_count
 from torchqn.device.eager import eager
 from torchqn.methods.multipliers import Multipliers
 from torchqn.optimizers import LBFGS
+from torchqn.optimizers.checkpoint import loading
 from torchqn.optimizers.feedback import FAILURES, Feedback, checks_for_closure
 from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.optimizers.rounds import Rounds
@@ -52,12 +53,10 @@ class AugmentedLagrangian(Feedback, Optimizer):
         return {"_inner": self._inner, "_multipliers": self._multipliers}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._inner: QuasiNewton = state["_inner"]
-        self._multipliers: Multipliers | None = state["_multipliers"]
-        self._runtime = Runtime()
-        self._share()
-
-    def _share(self) -> None:
+        if "_inner" in state:  # else torch's `load_state_dict` is calling
+            self._inner: QuasiNewton = state["_inner"]
+            self._multipliers: Multipliers | None = state["_multipliers"]
+            self._runtime = Runtime()
         inner = self._inner
         shared = {"defaults": inner.defaults, "state": inner.state}
         super().__setstate__({**shared, "param_groups": inner.param_groups})
@@ -100,21 +99,28 @@ class AugmentedLagrangian(Feedback, Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The inner optimizer's checkpoint, with the multipliers under a key of their own."""
-        return {
-            **self._inner.state_dict(),
-            _KEY: self._multipliers and dict(vars(self._multipliers)),
-        }
+
+        def fill(_: Optimizer, __: dict[str, Any]) -> dict[str, Any]:
+            own = self._multipliers
+            return {**self._inner.state_dict(), _KEY: own and dict(vars(own))}
+
+        with self.register_state_dict_post_hook(fill, prepend=True):  # before the user's hooks
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the options and the state. A checkpoint that is refused changes nothing."""
-        saved, device = state_dict.get(_KEY), self._inner._flat.space.device
-        if saved is not None and saved.keys() != {each.name for each in fields(Multipliers)}:
-            raise ValueError("This checkpoint's multipliers are damaged. Load an earlier one.")
-        self._inner.load_state_dict({k: v for k, v in state_dict.items() if k != _KEY})
-        moved = saved and map_leaves(saved, Tensor, lambda each: each.to(device))
-        self._multipliers = Multipliers(**moved) if moved else None
-        self._runtime.result = None
-        self._share()
+
+        def take(incoming: dict[str, Any]) -> dict[str, Any]:
+            saved, device = incoming.get(_KEY), self._inner._flat.space.device
+            if saved is not None and saved.keys() != {each.name for each in fields(Multipliers)}:
+                raise ValueError("This checkpoint's multipliers are damaged. Load an earlier one.")
+            self._inner.load_state_dict({k: v for k, v in incoming.items() if k != _KEY})
+            moved = saved and map_leaves(saved, Tensor, lambda each: each.to(device))
+            self._multipliers, self._runtime.result = Multipliers(**moved) if moved else None, None
+            return {"state": {}, "param_groups": incoming["param_groups"]}
+
+        with loading(self, take, lambda: None):
+            super().load_state_dict(state_dict)
 
     def _run(
         self, closure: Callable[[], Any], max_iter: int | None, progress: bool = False

@@ -1,7 +1,7 @@
 """One call of `AugmentedLagrangian`: rounds of the inner optimizer, until one ends the run."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from torchqn.device.space import magnitudes, uneven
-from torchqn.methods.multipliers import REVIEW, ROUND_TOLERANCE, Multipliers
+from torchqn.methods.multipliers import Multipliers
 from torchqn.optimizers.groups import box_of
 from torchqn.optimizers.quasi_newton import QuasiNewton
+from torchqn.problem.closure.constrained import Constrained
 from torchqn.problem.constraints import Evaluation
 from torchqn.result import ConstrainedResult, Status
 
+_ROUND_TOLERANCE = 0.01  # of the gradient at its start
+_REVIEW = 50  # iterations, after which a round that goes on is looked at
 _MOST_RUNAWAYS = 8
 
 
@@ -30,119 +33,146 @@ class Rounds:
     ) -> None:
         options = inner.internals.options
         assert options is not None
-        self._inner, self._closure, self._flat = inner, closure, inner._flat
+        self._inner, flat = inner, inner._flat
         self._options = (
             options if max_iter is None else replace(options, max_iter=max_iter, one_step=False)
         )
-        self._parameters, self._sign = list(self._flat.parameters), -1 if options.maximize else 1
-        self._box = box_of(inner.param_groups, self._flat)
-        self._n_iter = self._n_eval = self._runaways = 0
-        self._has_nudged = False
-        with torch.no_grad():
-            given = self._flat.read()
+        box, sign = box_of(inner.param_groups, flat), -1 if options.maximize else 1
+        self._problem = problem = Constrained(closure, flat, box, sign)
+        self._n_iter = self._runaways = 0
+        self._known: tuple[Tensor, Sequence[Tensor | None]] | None = None
+        given = problem.x
         try:
-            self._move_to(given)
-            self._at.require_usable()
-            if multipliers is None or multipliers.values.shape != self._at.values.shape:
-                multipliers = Multipliers.at(self._at, self._parameters, self._x)
+            problem.move_to(given)
+            problem.at.require_usable()
+            own = multipliers.taken_up(problem) if multipliers else Multipliers.at(problem)
         except BaseException:
-            with torch.no_grad():
-                self._flat.write(given)
+            problem.place(given)
             raise
-        self.multipliers, self.first_loss = multipliers, self._sign * self._at.loss.detach()
+        self.multipliers, self.first_loss = own, sign * problem.at.loss.detach()
 
     def finish(self) -> ConstrainedResult:
         while (status := self._round()) is None:
             pass
-        at, own, message = self._at, self.multipliers, status.message
-        own.violation = float(at.violations.max())
+        problem, own, message = self._problem, self.multipliers, status.message
+        gradient = problem.gradient(problem.sign, torch.zeros_like(own.values)).to(problem.x)
+        at, sign = problem.at, problem.sign
+        augmented, estimates = own.augmented(at)
+        own.violation, own.left_at = float(at.violations.max()), float(augmented)
         if status is Status.INFEASIBLE:
             worst = int((at.violations * own.scales).argmax())
             message = f"The worst is {at.name(worst)} by {at.violations[worst]:.3g}. {message}"
-        gradient = at.pull_back(self._parameters, self._sign, torch.zeros_like(at.values))
-        loss, multipliers = self._sign * float(at.loss.detach()), self._sign * own.estimates(at)
-        run = self._x, loss, gradient.to(self._x), self._n_iter, self._n_eval
-        found = at.split(multipliers), own.violation
+        run = problem.x, sign * float(at.loss.detach()), gradient, self._n_iter, problem.calls
+        found = at.split(sign * estimates), own.violation
         return ConstrainedResult(*run, status, status.success, message, *found)
 
     def _round(self) -> Status | None:
-        own, options = self.multipliers, self._options
-        left, calls = options.max_iter - self._n_iter, options.evaluation_budget - self._n_eval
+        """Or the part of one until its review."""
+        own, problem, options = self.multipliers, self._problem, self._options
+        left, count = options.max_iter - self._n_iter, self._inner._solver_state().counts.n_iter
+        calls = options.evaluation_budget - problem.calls
         if not (left and options.lr and calls > 1):
             return Status.MAX_EVAL if left and options.lr else Status.MAX_ITER
         if own.target is None:
-            own.target, own.origin = (
-                0.0 if own.is_last else ROUND_TOLERANCE * self._slope(),
-                self._x,
-            )
-        own.violation = float(self._at.violations.max())
-        is_strict = own.target <= options.tolerance_grad
+            own.target = 0.0 if own.is_last else _ROUND_TOLERANCE * self._slope()
+            own.origin, own.begun, own.due, own.seen = problem.x, count, count + _REVIEW, math.inf
+        own.violation = float(problem.at.violations.max())
+        if count >= own.due and not own.is_last:
+            if own.has_settled(problem.at):
+                return own.end_round(problem, Status.MAX_ITER, is_final=False)
+            own.target = 0.0  # the gradient falls long before d settles
+            own.due = count + max(_REVIEW, (count - own.begun) // 3)
+            own.review(problem)
+        if not bool(
+            own.augmented(problem.at)[0].isfinite()
+        ):  # a penalty has left the dtype's range
+            own.is_last = True
+            return Status.SEARCH_FAILED
+        calls = options.evaluation_budget - problem.calls
         limits: dict[str, Any] = {
-            "max_iter": left if own.is_last else min(left, REVIEW - own.iterations),
-            "max_eval": None if calls == math.inf else int(calls) - 1,
+            "max_iter": left if own.is_last else min(left, own.due - count),
+            "max_eval": None if calls == math.inf else max(int(calls) - 1, 1),
             "tolerance_grad": max(own.target, options.tolerance_grad),
             "ends_at_stall": not (own.is_last or own.is_judged),
         }
-        del self._at  # its graph
+        # The first call is for the point that has just been evaluated, unless it is to be recorded.
+        at = problem.spend()
+        self._known = None if at is None or self._inner._compile else self._differentiate(at)
+        del at
         result = self._inner._run_with(self._augmented, replace(options, **limits))
-        self._n_iter, self._n_eval = self._n_iter + result.n_iter, self._n_eval + result.n_eval
-        own.iterations += result.n_iter
-        self._move_to(result.x)
-        status = result.status
-        if not own.is_last and own.iterations >= REVIEW:
-            own.review(self._at, self._parameters)
+        self._n_iter, status = self._n_iter + result.n_iter, result.status
+        problem.move_to(result.x)
         if status in (Status.MAX_ITER, Status.MAX_EVAL, Status.STOPPED):
             return None if status is Status.MAX_ITER else status
         if status is Status.UNBOUNDED:
             return self._go_back()
-        is_early = status is Status.GRADIENT_TOLERANCE and not is_strict
+        is_early = status is Status.GRADIENT_TOLERANCE and own.target > options.tolerance_grad
         is_early |= status is Status.SEARCH_FAILED and bool(limits["ends_at_stall"])
-        ended = own.end_round(self._at, self._parameters, self._x, status, not is_early)
-        if ended is Status.INFEASIBLE and result.n_iter == 0 and not self._has_nudged:
-            # The violation may be at a maximum, where its gradient is zero too.
-            self._has_nudged = True
-            sizes = magnitudes(self._x, float(self._x.abs().max()), self._flat.eps)
-            self._move_to(self._x + 0.01 * sizes * uneven(self._x))
-            vars(own).update(vars(Multipliers.at(self._at, self._parameters, self._x)))
-            return None
-        return ended
+        doubted, ended = own.doubted, own.end_round(problem, status, not is_early)
+        if ended is None and own.doubted != doubted:  # the penalties have fallen far
+            self._inner.reset()
+        return None if self._is_nudged(ended, result.n_iter) else ended
+
+    def _is_nudged(self, ended: Status | None, n_iter: int) -> bool:
+        """The gradient is zero at a maximum too: of the violation, or along the constraints."""
+        own, problem, x = self.multipliers, self._problem, self._problem.x
+        has_stayed = ended is Status.GRADIENT_TOLERANCE and not self._options.tolerance_grad
+        has_stayed = has_stayed and own.doubted == own.first_loss and bool(own.values.any())
+        if own.is_nudged or not (has_stayed or (ended is Status.INFEASIBLE and not n_iter)):
+            return False
+        problem.move_to(x + 0.01 * magnitudes(x, float(x.abs().max()), problem.eps) * uneven(x))
+        kept = {name: getattr(own, name) for name in ("loss_size", "first_loss", "worst_error")}
+        vars(own).update(vars(Multipliers.at(problem)), **kept, is_nudged=True)
+        return True
 
     def _go_back(self) -> Status | None:
         """The loss may have no lower bound only outside the constraints."""
-        own, self._runaways = self.multipliers, self._runaways + 1
-        distance = float((self._at.violations * own.scales).max())
-        is_feasible = distance <= self._flat.eps**0.5 * float(self._x.abs().max())
-        if own.origin is None or own.origin.shape != self._x.shape:  # parameters have been added
+        own, problem, self._runaways = self.multipliers, self._problem, self._runaways + 1
+        distance, far = float((problem.at.violations * own.scales).max()), problem.x
+        is_feasible = distance <= problem.eps**0.5 * float(far.abs().max())
+        if own.origin is None or own.origin.shape != far.shape:  # parameters have been added
             return Status.UNBOUNDED
-        if is_feasible or self._runaways > _MOST_RUNAWAYS:
-            return Status.UNBOUNDED
-        self._move_to(own.origin)
+        problem.move_to(own.origin)
         self._inner.reset()
-        own.tighten()
-        return None
+        if not is_feasible and self._runaways <= _MOST_RUNAWAYS:
+            own.tighten()
+            return None
+        # So far out any violation looks small, so look for a feasible point without the loss.
+        left = self._options.max_iter - self._n_iter
+        found = Rounds(self._inner, self._without_loss, None, left).finish()
+        self._n_iter, is_infeasible = self._n_iter + found.n_iter, found.status is Status.INFEASIBLE
+        self._inner.reset()
+        problem.move_to(found.x if is_infeasible else far)
+        own.is_last = True
+        return found.status if is_infeasible else Status.UNBOUNDED
+
+    def _without_loss(self) -> tuple[Tensor, Any]:
+        self._problem.calls += 1
+        loss, constraints = self._problem.closure()
+        return torch.zeros_like(loss), constraints
 
     def _slope(self) -> float:
-        gradient = self._at.pull_back(self._parameters, 1.0, self.multipliers.estimates(self._at))
-        gradient = (
-            gradient if self._box is None else self._box.projected_gradient(self._x, gradient)
-        )
+        problem = self._problem
+        gradient = problem.gradient(1.0, self.multipliers.estimates(problem.at))
+        if problem.box is not None:
+            gradient = problem.box.projected_gradient(problem.x, gradient)
         return float(gradient.abs().max().nan_to_num(0.0, 0.0))
 
-    def _move_to(self, x: Tensor) -> None:
-        self._x = x if self._box is None else self._box.project(x)
-        with torch.no_grad():
-            self._flat.write(self._x)
-        self._n_eval += 1
-        self._at = self._evaluate()
-
-    def _evaluate(self) -> Evaluation:
-        with torch.enable_grad():
-            at = Evaluation.of(self._closure())
-            return at if self._sign > 0 else at._replace(loss=-at.loss)
-
     def _augmented(self) -> Tensor:
+        problem, known, self._known = self._problem, self._known, None
+        value, gradients = known or self._differentiate(problem.evaluate())
+        for parameter, gradient in zip(problem.parameters, gradients, strict=True):
+            parameter.grad = gradient
+        return value
+
+    def _differentiate(self, at: Evaluation) -> tuple[Tensor, Sequence[Tensor | None]]:
+        """What is minimised, with the loss's own sign, and its gradient."""
+        problem = self._problem
+        value, estimates = self.multipliers.augmented(at)
         with torch.enable_grad():
-            loss = self._sign * self.multipliers.augmented(self._evaluate())
-            if loss.requires_grad:
-                loss.backward(inputs=self._parameters)  # type: ignore[no-untyped-call]
-        return loss.detach()
+            total = at.loss + (estimates * at.values).sum()
+            if problem.sign < 0:
+                value, total = -value, -total
+        if not total.requires_grad:
+            return value, [None] * len(problem.parameters)
+        return value, torch.autograd.grad(total, problem.parameters, allow_unused=True)

@@ -16,6 +16,7 @@ from torchqn.problem.errors import derivative_or_none
 from torchqn.problem.graph import Graph
 
 _FEW, _SAMPLES = 64, 8  # constraints that each get a backward pass; or else products for all
+_AT_THE_START = "at the start. Start where it is defined"
 _RETURNS = (
     "The closure must return the loss and a list of Constraint(values, lower, upper), with tensors "
     "for the loss and the values. It must not call backward()."
@@ -72,12 +73,20 @@ class Evaluation(NamedTuple):
         return (values - values.clamp(self.lower, self.upper)).abs()
 
     def require_usable(self) -> None:
-        for faults, what in (
-            (~has_room(self.lower, self.upper), "has lower > upper"),
-            (~self.values.isfinite(), "is not finite at the start. Start where it is defined"),
-        ):
-            if bool(faults.any()):
-                raise ValueError(f"{self.name(int(faults.int().argmax())).capitalize()} {what}.")
+        self._refuse(self.lower.isnan() | self.upper.isnan(), "has a limit that is NaN")
+        self._refuse(~has_room(self.lower, self.upper), "has lower > upper")
+        self._refuse(~self.values.isfinite(), f"is not finite {_AT_THE_START}")
+        if not bool(self.loss.isfinite()):
+            raise ValueError(f"The loss is not finite {_AT_THE_START}.")
+
+    def require_slopes(self, slope: float, row_norms: Tensor) -> None:
+        self._refuse(~row_norms.isfinite(), f"has no finite gradient {_AT_THE_START}")
+        if not math.isfinite(slope):
+            raise ValueError(f"The loss has no finite gradient {_AT_THE_START}.")
+
+    def _refuse(self, faults: Tensor, what: str) -> None:
+        if bool(faults.any()):
+            raise ValueError(f"{self.name(int(faults.int().argmax())).capitalize()} {what}.")
 
     def name(self, index: int) -> str:
         for place, shape in enumerate(self.shapes):
@@ -97,8 +106,13 @@ class Evaluation(NamedTuple):
     def pull_back(self, parameters: Sequence[Tensor], of_loss: float, weights: Tensor) -> Tensor:
         """The gradient of this multiple of the loss, plus the values with these weights."""
         with torch.enable_grad():
-            total = of_loss * self.loss + (weights.to(self.values) * self.values).sum()
-        return Graph(total.view(1, 1), parameters).pull_back(total.new_ones(1, 1))[0]
+            total = (of_loss * self.loss + (weights.to(self.values) * self.values).sum()).view(1, 1)
+        try:
+            return Graph(total, parameters).pull_back(total.new_ones(1, 1))[0]
+        except RuntimeError as error:
+            if "through the graph a second time" in str(error):
+                raise TypeError(_RETURNS) from error
+            raise
 
     def row_norms(self, parameters: Sequence[Tensor], sizes: Tensor) -> Tensor:
         """Of the constraints' Jacobian times diag(sizes). With many rows they are estimates."""
@@ -129,6 +143,7 @@ def _flat(constraint: Constraint, place: int, loss: Tensor) -> tuple[Tensor, ...
     values = values.to(loss.device, torch.promote_types(values.dtype, torch.float32))
     sides = []
     for side, open_ in ((constraint.lower, -math.inf), (constraint.upper, math.inf)):
+        side = [open_ if each is None else each for each in side] if type(side) is list else side
         limit = send(open_ if side is None else side, values.dtype, values.device)
         if limit.requires_grad or not broadcasts_to(limit.shape, values.shape or (1,)):
             raise ValueError(

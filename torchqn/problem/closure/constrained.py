@@ -1,0 +1,101 @@
+"""The closure of `AugmentedLagrangian`, at the present point and at probes beside it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchqn.device.space import random_signs
+from torchqn.problem.box import Box
+from torchqn.problem.closure.parameters import FlatParameters
+from torchqn.problem.constraints import Evaluation
+
+_NOISE_PROBES = 8
+
+
+class Curvatures(NamedTuple):
+    """Along one random step. With many variables they estimate traces."""
+
+    of_lagrangian: float
+    of_slope: float  # that would undo the loss's slope over the variables' own sizes
+    of_penalties: Tensor  # of each d²/2
+
+
+class Constrained:
+    """`at` has the values at `x`, with the loss as one to be minimised."""
+
+    def __init__(
+        self, closure: Callable[[], Any], flat: FlatParameters, box: Box | None, sign: int
+    ) -> None:
+        self.closure, self.box, self.sign, self.calls = closure, box, sign, 0
+        self.parameters, self._flat = list(flat.parameters), flat
+        with torch.no_grad():
+            self.x = flat.read()
+        self._has_graph = False
+
+    @property
+    def eps(self) -> float:
+        return max(torch.finfo(each.dtype).eps for each in (self.x, self.at.values))
+
+    def evaluate(self) -> Evaluation:
+        """Wherever the parameters are."""
+        self.calls += 1
+        with torch.enable_grad():
+            at = Evaluation.of(self.closure())
+            return at if self.sign > 0 else at._replace(loss=-at.loss)
+
+    def move_to(self, x: Tensor) -> None:
+        self.x = self.place(x if self.box is None else self.box.project(x))
+        self.at, self._has_graph = self.evaluate(), True
+
+    def place(self, x: Tensor) -> Tensor:
+        self.spend()  # writing spoils the graph
+        with torch.no_grad():
+            self._flat.write(x)
+        return x
+
+    def spend(self) -> Evaluation | None:
+        """Give up `at` with its graph, if it still has one."""
+        if not self._has_graph:
+            return None
+        at, self._has_graph = self.at, False
+        self.at = at._replace(loss=at.loss.detach(), values=at.values.detach())
+        return at
+
+    def gradient(self, of_loss: float, weights: Tensor) -> Tensor:
+        """Of this multiple of the loss, plus the values with these weights."""
+        return self._with_graph().pull_back(self.parameters, of_loss, weights)
+
+    def row_norms(self, sizes: Tensor) -> Tensor:
+        return self._with_graph().row_norms(self.parameters, sizes)
+
+    def curvatures(self, multipliers: Tensor, sizes: Tensor, seed: int) -> Curvatures:
+        share, gradient = self.eps ** (2 / 3), self.gradient(1.0, multipliers)
+        slopes = self.gradient(1.0, torch.zeros_like(multipliers))
+        with self._beside(share * sizes * random_signs(sizes, seed)) as (step, there):
+            change = there.pull_back(self.parameters, 1.0, multipliers) - gradient
+        both = torch.stack([(step * change).sum(), share * (step * slopes).abs().sum()]).tolist()
+        return Curvatures(both[0], both[1], (there.values - self.at.values).detach().square())
+
+    def noise(self, sizes: Tensor) -> Tensor:
+        """In the values, from fourth differences with steps of these sizes (Moré and Wild)."""
+        step, values = sizes * random_signs(sizes), [self.at.values.detach()]
+        for count in range(1, _NOISE_PROBES + 1):
+            with self._beside(count * step) as (_, there):
+                values.append(there.values.detach())
+        return torch.stack(values).diff(4, 0).abs().amax(0).nan_to_num(0.0, 0.0)
+
+    def _with_graph(self) -> Evaluation:
+        if not self._has_graph:
+            self.move_to(self.x)
+        return self.at
+
+    @contextmanager
+    def _beside(self, step: Tensor) -> Iterator[tuple[Tensor, Evaluation]]:
+        there = self.place(self.x + step if self.box is None else self.box.project(self.x + step))
+        try:
+            yield there - self.x, self.evaluate()
+        finally:
+            self.place(self.x)
