@@ -10,6 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchqn
+from torchqn.compiler import kernels
 from torchqn.methods.squares import fused
 
 T = torch.linspace(0, 4, 22, dtype=torch.float64)  # a multiple of a sample's rows
@@ -53,7 +54,7 @@ def test_minimize(method):
     found = torchqn.minimize(fun := counted(rosenbrock), [-1.2, 0.5, 0], method, compile=True)
     assert found.success
     assert found.x.tolist() == pytest.approx([1, 1, 1])
-    assert fun.count == 3 < found.n_eval
+    assert fun.count == 3 + 2 < found.n_eval  # two check the gradient at the end
 
 
 @pytest.mark.parametrize("has_own_data", [False, True])
@@ -277,3 +278,9 @@ def test_a_function_that_the_user_has_compiled_stays_so():
     runs.clear()
     assert torchqn.minimize(fun, torch.zeros(3)).success
     assert runs
+
+
+def test_a_kernel_that_gives_nan_for_a_number_does_not_agree():
+    real = torch.tensor([1.0, torch.nan])
+    assert kernels._agree([real], [real.clone()])
+    assert not kernels._agree([real], [torch.full((2,), torch.nan)])

@@ -196,7 +196,7 @@ def test_a_well_scaled_minimum_takes_three_evaluations_to_judge(name):
         "lbfgs",
         callback=lambda _: calls.clear(),
     )
-    assert (result.status, len(calls)) == (Status.PRECISION_LIMIT, 3)
+    assert (result.status, len(calls)) == (Status.PRECISION_LIMIT, 3 + 2)  # two check the gradient
 
 
 @pytest.mark.parametrize("weights", ["signal", "one"])

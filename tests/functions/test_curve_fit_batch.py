@@ -218,3 +218,16 @@ def test_a_list_of_masked_curves():
     masked = np.ma.masked_less(np.where(T[5] == T, -999, Y), -900)
     listed, whole = (torchqn.curve_fit_batch(decay, T, y, P0).x for y in (list(masked), masked))
     assert_near(listed, whole, 0)
+
+
+@pytest.mark.parametrize("policy", ["raise", None])
+def test_infinity_in_sigma_is_no_missing_value(policy):
+    x, sigma = torch.arange(4.0), torch.tensor([1, 1, 1, torch.inf])
+
+    def fit(last):
+        y = torch.tensor([[0, 2, 4, last]])
+        return torchqn.curve_fit_batch(lambda x, a: a * x, x, y, sigma=sigma, nan_policy=policy)
+
+    assert_near(fit(99.0).x, 2, 1e-6)
+    with pytest.raises(ValueError, match="ydata"):
+        fit(torch.nan)

@@ -320,3 +320,24 @@ def test_a_memory_limit_must_be_a_positive_number(limit):
             solve(lambda x: x, [1.0], max_memory=limit)
     with pytest.raises(ValueError, match="positive number of bytes"):
         torchqn.LevenbergMarquardt([torch.ones(1)], max_memory=limit)
+
+
+def test_a_trial_that_is_refused_by_a_constant_leaves_autograd_on():
+    seen = []
+
+    def residuals(p):
+        seen.append((bool(p[0] < 0), p.requires_grad))
+        return torch.full((2,), 1e10).double() if p[0] < 0 else (p.sqrt() - vector(0.1, 3))
+
+    found = torchqn.least_squares(residuals, vector(9, 4))
+    assert_near(found.x, [0.01, 9], 1e-12)
+    first = [is_refused for is_refused, _ in seen].index(True)
+    assert any(has_graph for is_refused, has_graph in seen[first:] if not is_refused)
+
+
+def test_two_pairs_that_would_fix_a_parameter_warn():
+    with pytest.warns(RuntimeWarning, match="fixes a parameter"):
+        torchqn.least_squares(lambda x: x - 3, [1.0, 1.0], bounds=[(0, 10), (0, 10)])
+    assert_near(
+        torchqn.least_squares(lambda x: x - 3, [1, 1], bounds=([0, 1], [0, 5])).x, [0, 3], 1e-9
+    )

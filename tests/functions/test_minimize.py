@@ -117,3 +117,12 @@ def test_in_a_batch_only_the_rows_with_a_hidden_slope_fail():
 def test_a_variable_without_effect_or_at_its_best_is_a_success():
     result = torchqn.minimize(lambda p: (p[0] - 1) ** 2 + p[1] ** 2 + p[2].relu() + 5, [0.0] * 4)
     assert result.success
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("hidden", [math.exp, lambda x: x.detach().exp()])
+def test_a_term_that_autograd_does_not_see_is_no_success(dtype, hidden):
+    start = torch.tensor([3.0], dtype=dtype)
+    found = torchqn.minimize(lambda x: (x[0] - 1) ** 2 + hidden(x[0]), start)
+    assert not found.success

@@ -361,3 +361,11 @@ def test_second_derivatives_are_refused_and_no_grad_is_respected():
     with torch.no_grad():
         assert not root(lambda x: x * x - c, [1.0]).x.requires_grad
     assert not torchqn.root(lambda x: x * x - c, [1.0]).x.requires_grad
+
+
+@pytest.mark.parametrize("method", ["newton", "krylov"])
+def test_a_gradient_that_is_not_finite_is_passed_on(method):
+    a = parameter(1.0, 2.0)
+    x = torchqn.root(lambda x: x + x**3 - a, torch.zeros(2).double(), method, differentiable=True).x
+    x.backward(vector(1, torch.nan))
+    assert a.grad.isnan().any()

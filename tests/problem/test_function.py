@@ -32,20 +32,23 @@ def by_differences(function, x, box=None):
     return Differences(lambda x, _: function(x), x, function(x), torch.finfo(x.dtype).eps, box)
 
 
+def push_forward(at, v):
+    return at.transposed().pull_back(v) if isinstance(at, Graph) else at.push_forward(v)
+
+
 both_ways = pytest.mark.parametrize("linearise", [by_graph, by_differences])
 
 
 @both_ways
 def test_products_with_the_jacobian(linearise):
-    at = linearise(curve, X)
-    assert_near(at.push_forward(V), (JACOBIAN @ V[:, :, None])[:, :, 0], 1e-8)
-    assert_near(at.pull_back(U), (U[:, None] @ JACOBIAN)[:, 0], 1e-8)
+    assert_near(push_forward(linearise(curve, X), V), (JACOBIAN @ V[:, :, None])[:, :, 0], 1e-8)
+    assert_near(by_graph(curve, X).pull_back(U), (U[:, None] @ JACOBIAN)[:, 0], 1e-8)
 
 
 @both_ways
 def test_products_with_the_hessian(linearise):
     hessian = A.T @ JACOBIAN  # of the sum of the curve's values
-    product = linearise(lambda x: curve(x) @ A, X).push_forward(V)
+    product = push_forward(linearise(lambda x: curve(x) @ A, X), V)
     assert_near(product, (hessian @ V[:, :, None])[:, :, 0], 1e-8)
 
 

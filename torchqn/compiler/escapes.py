@@ -10,8 +10,10 @@ from types import FrameType
 from typing import Any
 
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from torchqn.checks import calling_modules
 from torchqn.device.graphs import custom_nodes
 
 _COPIES = {"tolist", "numpy", "__array__", "__dlpack__", "__float__", "data_ptr"}
@@ -93,7 +95,7 @@ def users_line() -> str:
 
 
 def is_checking_arguments() -> bool:
-    return any(_module(frame) == "torch.distributions.distribution" for frame in _frames())
+    return Distribution.__module__ in calling_modules()
 
 
 def may_branch(outermost: FrameType) -> bool:

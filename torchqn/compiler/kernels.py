@@ -106,7 +106,9 @@ def _agree(real: Outputs, replayed: Outputs) -> bool:
     pairs = [(a, b) for a, b in pairs if a.numel() and (a.is_floating_point() or a.is_complex())]
     sizes = (float(a.abs().nan_to_num(0.0, 0.0).max()) for a, _ in pairs)
     most = max(sizes, default=0.0)
-    return all(
-        not bool(((a - b).abs() > (_TOLERANCE + 16 * torch.finfo(a.dtype).eps) * most).any())
-        for a, b in pairs
-    )
+
+    def is_close(a: Tensor, b: Tensor) -> bool:
+        tolerance = (_TOLERANCE + 16 * torch.finfo(a.dtype).eps) * most
+        return bool((((a - b).abs() <= tolerance) | ~a.isfinite()).all())
+
+    return all(is_close(a, b) for a, b in pairs)

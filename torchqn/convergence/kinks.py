@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.convergence.neighbourhood import MOST_GRADIENTS, Neighbourhood, Probe
+from torchqn.convergence.neighbourhood import MOST_GRADIENTS, Neighbourhood, Probe, hull_size
 from torchqn.device.rowwise import largest, mix, pick
 from torchqn.device.space import Rows, loss_noise
 from torchqn.device.transfer import anywhere
@@ -55,7 +55,7 @@ def examine_kink(near: Neighbourhood, steps: Tensor, which: Tensor) -> Kink:
 def _hull(near: Neighbourhood, radii: Tensor, energy: Tensor, which: Tensor) -> tuple[Tensor, ...]:
     """v in units of the radii; whether it vanishes; its error; and whether that is negligible."""
     scale = radii / energy[:, None]
-    room = near.room(1, min(MOST_GRADIENTS, 6 * near.x.shape[1] + 8))
+    room = near.room(1, min(MOST_GRADIENTS, hull_size(near.x.shape[1])))
     gradients, weights = (near.g * scale)[:, None], torch.ones_like(energy)[:, None]
     errors = torch.zeros_like(weights)  # of each gradient's tangent plane, at the centre
     short = max(near.eps**0.5 / 8, 1e-7)  # weights from a Gram matrix have half the digits

@@ -12,8 +12,8 @@ from torchqn.convergence.progress import Monitor
 from torchqn.device.precision import widest_dtype
 from torchqn.device.ranks import Ranks
 from torchqn.device.rowwise import as_rows, pick
-from torchqn.device.space import Rows, loss_noise
-from torchqn.problem.box import Box
+from torchqn.device.space import Rows, loss_noise, random_signs
+from torchqn.problem.box import Box, inside
 
 # The losses and the gradients at some rows, of which only the chosen ones matter.
 Evaluate: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -24,9 +24,14 @@ _MOST_NUMBERS = 2**26  # in the vectors that a test keeps
 MOST_DIRECTIONS, MOST_GRADIENTS = 100, 200  # of a Newton model, at three vectors each; of a hull
 
 
+def hull_size(n: int) -> int:
+    """How many gradients are gathered at a kink in n variables."""
+    return 6 * n + 8
+
+
 def rows_at_once(n: int) -> int:
     """How many problems of this size can be examined together, each with all the room it needs."""
-    return max(1, _MOST_NUMBERS // (n * min(3 * MOST_DIRECTIONS, 6 * n + 8)))
+    return max(1, _MOST_NUMBERS // (n * min(3 * MOST_DIRECTIONS, hull_size(n))))
 
 
 class Problem(NamedTuple):
@@ -67,11 +72,11 @@ class Neighbourhood:
         self.level = self.loss.abs().minimum(self.gain)
         self.free = torch.ones_like(self.x, dtype=torch.bool)
         if (box := problem.box) is not None:
-            self.free = box.projected_gradient(centre.x, centre.grad) == centre.grad
+            self.free = box.free(centre.x, centre.grad)
             # A bound is as good as active if the rest of the way there would not show in the loss.
             to_gain = self.g * (self.x - box.lower.where(self.g > 0, box.upper))
             arrived = (self.g != 0) & (to_gain < self.eps * self.level[:, None])
-            self.free &= (box.lower < box.upper) & ~arrived
+            self.free &= ~arrived
             self.g = self.g * self.free
 
     def any(self, which: Tensor) -> bool:
@@ -85,9 +90,7 @@ class Neighbourhood:
 
     def random(self, purpose: str, count: int = 0) -> Tensor:
         """A direction without small entries: the same on any device or rank, and in any batch."""
-        generator = torch.Generator().manual_seed(crc32(purpose.encode(), count))
-        draw = torch.rand(self.x.shape[1], generator=generator, device="cpu") - 0.5
-        return as_rows(draw.add_(torch.full_like(draw, 0.5).copysign(draw)), self.x)
+        return random_signs(self.x[0], crc32(purpose.encode(), count), most=1).expand_as(self.x)
 
     def is_inside(self, step: Tensor) -> Tensor:
         """For each variable, whether the bounds let it take this step."""
@@ -99,7 +102,7 @@ class Neighbourhood:
         centre, box = self.centre, self._problem.box
         x = (self.x + step.where(self.free, 0.0)).to(centre.x.dtype)
         which = which & x.isfinite().all(dim=1)
-        x = pick(which, x if box is None else box.project(x), centre.x)
+        x = pick(which, inside(box, x), centre.x)
         loss, grad = self._problem.evaluate(x, which)
         valid = which & loss.isfinite() & grad.isfinite().all(dim=1)
         end = pick(valid, Rows(x, loss, grad), centre)

@@ -84,7 +84,7 @@ class NewtonModel:
 
     @property
     def noise(self) -> Tensor:
-        """What the gradient's rounding error alone would predicted."""
+        """What the gradient's rounding error alone would predict."""
         rest = self._outside(self._noise)
         return self._decrease(self._noise) + rest.square().sum(dim=1) * self.scaling.energy / 2
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchqn.device.space import norm, random_signs
 from torchqn.device.transfer import send
+from torchqn.linalg.operator import evening
 from torchqn.problem.errors import Visit
 from torchqn.problem.function import Function
 
@@ -41,6 +42,4 @@ class ResidualErrors(NamedTuple):
 
     def weights(self) -> Tensor:
         """Under which all errors are alike. None is below 1."""
-        errors = self.errors.maximum(self.eps * self.sizes)
-        weights = (errors.max() / errors).where(errors > 0, 1.0)
-        return weights.clamp(max=torch.finfo(errors.dtype).max ** 0.5)
+        return evening(self.errors.maximum(self.eps * self.sizes), share=0.5)

@@ -10,6 +10,11 @@ from torchqn.convergence.noise import harmless_share
 from torchqn.device.rowwise import Each, smaller, where
 
 
+def visible(noise: Each) -> Each:
+    """The least change of a cost that this much noise does not explain."""
+    return 4 * noise
+
+
 class Precision(NamedTuple):
     """What can be known of a cost."""
 
@@ -42,7 +47,7 @@ class Precision(NamedTuple):
         coarse = harmless_share(self.eps) * self.cost + self.rounding**2 / 4
         explained = predicted - 16 * blur * self.cost / self.count
         is_exact, has_scatter = self.cost <= self.eps * gain, 8 * self.rounding**2 <= self.cost
-        most = where(is_exact, 4 * self.noise, smaller(4 * self.noise, coarse))
+        most = where(is_exact, visible(self.noise), smaller(visible(self.noise), coarse))
         return (explained <= most) & (is_exact | has_scatter)
 
 

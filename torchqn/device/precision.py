@@ -114,3 +114,7 @@ class FullPrecision:
                 self.__enter__()
 
         return call
+
+
+def coarsest_eps(*tensors: torch.Tensor) -> float:
+    return max(torch.finfo(each.dtype).eps for each in tensors)

@@ -106,12 +106,11 @@ def uneven(x: Tensor) -> Tensor:
     return torch.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=x.device).sin()
 
 
-def random_signs(like: Tensor, seed: int = 0) -> Tensor:
-    """For a vector: sizes from ½ to 1½, which no row of a stencil cancels. Alike on any device."""
-    draw = (
-        torch.rand(len(like), generator=torch.Generator().manual_seed(seed), device="cpu") * 2 - 1
-    )
-    return send(draw.add_(draw.sign(), alpha=0.5), like.dtype, like.device)
+def random_signs(like: Tensor, seed: int = 0, most: float = 1.5) -> Tensor:
+    """For a vector: sizes from ½ up, which no row of a stencil cancels. Alike on any device."""
+    draw = torch.rand(len(like), generator=torch.Generator().manual_seed(seed), device="cpu") - 0.5
+    signs = torch.full_like(draw, 0.5).copysign(draw)
+    return send(signs.add_(draw, alpha=2 * most - 1), like.dtype, like.device)
 
 
 def lowest_tenth(sizes: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torchqn.checks import is_true
 from torchqn.device.precision import widest_dtype
 from torchqn.device.transfer import send
 from torchqn.problem.callables import GivenFunction
+from torchqn.problem.supplied import as_scipy_passes
 from torchqn.result import Status
 
 _UNDER_FUNC = (
@@ -19,7 +20,8 @@ _UNDER_FUNC = (
     "For a gradient, pass differentiable=True and call torch.autograd.grad on the result's x. For "
     "many problems, use minimize_batch or least_squares_batch."
 )
-_OTHER_NAMES = {"lbfgsb": "lbfgs", "hybr": "newton", "lm": "newton", "trustncg": "newtoncg"}
+_OTHER_NAMES = {"lbfgsb": "lbfgs", "hybr": "newton", "lm": "newton"}
+_OTHER_NAMES |= dict.fromkeys(("newtoncg", "trustncg"), "newton-cg")
 
 
 def starting_point(x0: Any) -> Tensor:
@@ -75,7 +77,7 @@ def batch_statuses(code: Tensor) -> tuple[tuple[Status, ...], Tensor, tuple[str,
 def method_name(method: Any, known: Collection[str]) -> str:
     """The known name that `method` spells, in any letter case and with any hyphens."""
     name = str(method).lower().replace("-", "").replace("_", "")
-    name = _OTHER_NAMES.get(name, name) if _OTHER_NAMES.get(name) in known else name
+    name = _OTHER_NAMES[name] if _OTHER_NAMES.get(name) in known else name
     if name not in known:
         raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(map(repr, known))}.")
     return name
@@ -91,9 +93,8 @@ def hook_of(
         raise TypeError("The callback gets x, and no intermediate_result. Write it as callback(x).")
 
     def stops(x: Any) -> bool:
-        x = np.atleast_1d(x) if isinstance(x, np.generic) else x
         try:
-            return is_true(callback(x))
+            return is_true(callback(as_scipy_passes(x)))
         except StopIteration:
             return True
 

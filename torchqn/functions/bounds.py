@@ -14,6 +14,11 @@ from torchqn.device.precision import widest_dtype
 from torchqn.device.transfer import send
 from torchqn.problem.bounds import might_be_pairs
 
+_NOT_PAIRS = (
+    "As in SciPy, these bounds are read as (lower, upper), which fixes a parameter. If they are a "
+    "pair (min, max) for each, pass tuple(zip(*bounds)); if not, write the two sides as lists."
+)
+
 
 def bounds_of_minimum(bounds: Any, start: Tensor) -> Any:
     """As (lower, upper). Two pairs are for two variables, unless they are a tuple of arrays."""
@@ -39,6 +44,9 @@ def bounds_of_fit(bounds: Any, start: Tensor) -> Any:
         bounds = tuple(bounds)
     if _is_table(bounds) and len(bounds) != 2:
         return _from_pairs(bounds, start)
+    like_pairs = _is_table(bounds) and all(type(p) is tuple and p[0] != p[1] for p in bounds)
+    if like_pairs and any(low == high for low, high in zip(*bounds, strict=True)):
+        warnings.warn(_NOT_PAIRS, RuntimeWarning, level_of_caller())
     return sides_of(bounds)
 
 

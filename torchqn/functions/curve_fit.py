@@ -66,9 +66,10 @@ def curve_fit(
         bounds: As for `least_squares`.
         method: None, "lm", "trf" or "dogbox", which all mean Levenberg-Marquardt.
         jac: `jac(xdata, *p)` gives the derivatives of `f`, with a column for each parameter.
+            It is not used for complex data.
         full_output: Also return `{"nfev", "fvec"}`, the message and the number 1.
         nan_policy: "omit" leaves out the points that have a NaN. None or "raise" names the first.
-        **options: For `least_squares`, such as `loss` or `compile`; and
+        **options: For `least_squares`, such as `loss` or `compile`, but not `differentiable`; and
             [SciPy's](migrating.md#scipys-arguments).
 
     Returns:

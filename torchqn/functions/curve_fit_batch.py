@@ -44,6 +44,7 @@ def curve_fit_batch(
             each parameter in a shape that broadcasts against the curves, if that gives the same.
         xdata: As for `curve_fit`. All curves share it.
         ydata: Real values with a row for each curve, which may be an image or any other shape.
+            Only the first dimension counts curves: reshape a stack (H, W, T) to (H·W, T).
         p0: One start for all, or a row for each curve. None is as for `curve_fit`.
         sigma: The errors of `ydata`, in a shape that broadcasts to it. Infinity leaves a point out.
         absolute_sigma: As for `curve_fit`.
@@ -52,7 +53,7 @@ def curve_fit_batch(
         batch_args: Data with a row, or a number, for each curve. Arrays and lists get the fit's
             dtype, and tensors keep their own, as an index must.
         nan_policy: "omit" leaves out the points at which `ydata` or `sigma` is NaN or masked.
-            "raise" names the first.
+            None or "raise" names the first.
         **options: For `least_squares_batch`, such as `loss`, `f_scale`, `progress` or `compile`.
 
     Returns:
@@ -67,7 +68,7 @@ def curve_fit_batch(
     require_finite("xdata", x)
     is_several = isinstance(batch_args, tuple | list) and not any(map(np.isscalar, batch_args))
     own = tuple(batch_args) if is_several else (batch_args,)
-    measured = _measured(ydata, sigma, own, nan_policy == "raise")
+    measured = _measured(ydata, sigma, own, nan_policy != "omit")
     (count, *shape), extra = measured.y.shape, len(args) + len(measured.own)
     like = convert("p0", 0.0).expand(count)
     start = default_start(f, extra, bounds, like) if p0 is None else convert("p0", p0)
@@ -122,7 +123,7 @@ def _measured(ydata: Any, sigma: Any, batch_args: tuple[Any, ...], strict: bool)
         has_gaps |= errors.is_floating_point() and not bool(errors.max() < torch.inf)
     if strict:
         require_finite("ydata", y)
-        require_finite("sigma", errors)
+        require_finite("sigma", None if errors is None else errors.where(errors != torch.inf, 1))
     own = tuple(as_given("batch_args", each) for each in batch_args)
     for place, argument in enumerate(own):
         if argument.shape[:1] != y.shape[:1]:

@@ -24,7 +24,7 @@ from torchqn.problem.kinds import UserFunction
 from torchqn.problem.supplied import FunctionOfX
 from torchqn.result import BatchFit, Fit, ending, with_jacobian
 
-_CURE = "least_squares needs no Jacobian of a torch function: use that, or LBFGS on the squares"
+_CURE = "Use LBFGS on the squares; or, in place of curve_fit, least_squares with a torch function"
 
 
 class Fitter(NamedTuple):

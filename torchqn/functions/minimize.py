@@ -33,7 +33,7 @@ _METHODS: dict[str, Callable[..., QuasiNewton]] = {
     **{name.lower(): kind for name, kind in METHODS.items()},
     # In one variable the secant condition leaves only H = s/y, which is the secant method.
     "secant": BFGS,
-    "newtoncg": partial(Newton, line_search_fn="trust_region"),
+    "newton-cg": partial(Newton, line_search_fn="trust_region"),
 }
 _FOR_CONSTRAINTS = "slsqp", "trust-constr"
 _BY_SIZE, _MOST_DENSE = Unnamed("bfgs"), 1000
@@ -43,10 +43,14 @@ _NO_GRADIENT = (
     "differentiable=True does not work with constraints. Write them as bounds, or solve the "
     "equations of the optimum with root, whose solution has a gradient."
 )
+_BLIND = (
+    "Autograd does not see through math, float(), .item(), .detach() or torch.tensor([...]): write "
+    "fun all in torch operations, or all in NumPy."
+)
+_HIDDEN_TERM = f"The loss has a slope that its gradient lacks. {_BLIND}"
 _UNSEEN = (
-    "The loss falls along a variable whose gradient is zero. Autograd does not see through math, "
-    "float(), .item(), .detach() or torch.tensor([...]): write fun all in torch operations, or "
-    "all in NumPy. If it is written so, x0 is a saddle or a maximum: start elsewhere."
+    f"The loss falls along a variable whose gradient is zero. {_BLIND} If it is written so, x0 is "
+    "a saddle or a maximum: start elsewhere."
 )
 
 
@@ -140,8 +144,9 @@ def minimize(
     if result.success and optimizer.internals.ranks.size == 1:
         at = Rows(result.x[None], result.x.new_full((1,), loss), grad[None])
         failed = partial(replace, result, status=Status.SEARCH_FAILED, success=False)
-        if user.has_derivatives and has_other_slope(loss_of, at._replace(grad=sign * at.grad)):
-            result = failed(message=_WRONG_GRADIENT)
+        is_exact = user.has_derivatives or not user.is_numpy
+        if is_exact and has_other_slope(loss_of, at._replace(grad=sign * at.grad)):
+            result = failed(message=_WRONG_GRADIENT if user.has_derivatives else _HIDDEN_TERM)
         elif bool(falls_unseen(loss_of, at, loss_of.rows == 0)):
             result = failed(message=_UNSEEN)
     n_eval = result.n_eval + loss_of.n_eval

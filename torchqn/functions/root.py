@@ -235,6 +235,8 @@ def _check_method(name: str, variables: int, n: int, k: int, multiplicity: Any, 
         raise ValueError("multiplicity is for method='newton' in one variable. Leave it out.")
     if not (isinstance(j0, Real) and 0 < abs(float(j0)) < math.inf):
         check_choice("j0, if not a nonzero number,", j0, ("jacobian", "scaled"))
+    if name == "anderson" and n != k:
+        raise ValueError("method='anderson' needs as many equations as unknowns. Use 'newton'.")
     if j0 != "jacobian" and (name in ("newton", "krylov") or n != k):
         raise ValueError(
             f"j0={j0!r} and history_size are for Broyden's and Anderson's methods, with as many "

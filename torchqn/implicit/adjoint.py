@@ -11,7 +11,7 @@ from torch.linalg import vecdot
 from torchqn.device.precision import widest_dtype
 from torchqn.device.rowwise import dots, largest, mix
 from torchqn.device.space import magnitudes, norm, random_signs
-from torchqn.device.transfer import anywhere, send
+from torchqn.device.transfer import anywhere
 from torchqn.implicit.condition import Condition
 from torchqn.linalg.krylov import Solved, solve_definite
 from torchqn.linalg.operator import Operator, evening, is_uneven, norms_by
@@ -20,7 +20,7 @@ from torchqn.problem.graph import Graph
 from torchqn.problem.products import operator_of
 
 _MOST_DIRECT, _MOST_NUMBERS = 1000, 2**26  # variables, and entries of all the rows' Hessians
-_ROUNDS, _PRODUCTS = 4, 8
+_ROUNDS = 4
 _MOST_DRIFT = 0.1  # of the weakest curvature, over the Newton step that is still to go
 
 
@@ -99,19 +99,15 @@ def _reciprocal(sizes: Tensor) -> Tensor:
 
 def _by_products(condition: Condition, f: Tensor) -> Inverse:
     """A random right side shows a singular Hessian even where u does not."""
-    generator, eps, units = torch.Generator().manual_seed(0), condition.eps, condition.free.to(f)
-
-    def random() -> Tensor:
-        return send(torch.randn(f.shape[1], generator=generator, device="cpu"), f.dtype, f.device)
+    eps, units, ones = condition.eps, condition.free.to(f), torch.ones_like(f[0])
 
     def times(z: Tensor) -> Tensor:
         return units * condition.graph.pull_back(units * z)
 
     for _ in range(_ROUNDS):  # Ruiz's equilibration, with the rows' norms from a few products
-        products = [times(random().sign().expand_as(f)) for _ in range(_PRODUCTS)]
-        units = units * _reciprocal(torch.stack(products).norm(dim=0)).sqrt()
+        units = units * _reciprocal(norms_by(lambda v: times(v.expand_as(f)), ones)).sqrt()
     solve = partial(solve_definite, times, eps=eps)
-    weakest, regular = solve(random() * condition.free, 0.01 / f.shape[1] ** 0.5)
+    weakest, regular = solve(random_signs(ones) * condition.free, 0.01 / f.shape[1] ** 0.5)
     step, _ = solve(units * f * regular[:, None], 1e-3)
 
     def adjoint(u: Tensor) -> tuple[Tensor, Tensor]:
@@ -154,6 +150,7 @@ def _by_operator(condition: Condition, f: Tensor, by_size: bool = False) -> Inve
 
     def adjoint(u: Tensor) -> tuple[Tensor, Tensor]:
         weights, left = solve_transposed(scales * u[0].to(x), eps ** (2 / 3))
+        weights = weights.where(u.isfinite().all(), torch.nan)  # as a matrix would pass it on
         return (left_scales * weights)[None], torch.full_like(singular, not left > eps ** (1 / 3))
 
     singular = torch.full_like(condition.free[:, 0], is_singular)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchqn.device.precision import coarsest_eps
 from torchqn.device.space import uneven
 from torchqn.problem.graph import Graph
 
@@ -26,7 +27,7 @@ class Condition(NamedTuple):
     @property
     def eps(self) -> float:
         parts = self.f, self.x, self.x if self.losses is None else self.losses
-        return max(torch.finfo(values.dtype).eps for values in parts)
+        return coarsest_eps(*parts)
 
     def curvature(self, along: Tensor) -> Tensor:
         """vᵀ(∂F/∂x)v."""

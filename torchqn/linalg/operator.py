@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchqn.device.space import norm, random_signs
+from torchqn.device.space import norm, random_signs, size_of
 from torchqn.linalg.krylov import Solved, Times, conjugate_gradients, gmres
 
 _SAMPLES = 8
@@ -16,18 +16,18 @@ _UNEVEN = 100  # a ratio of norms
 def norms_by(times: Times, sizes: Tensor, samples: int = _SAMPLES) -> Tensor:
     """Roughly those of the rows of A diag(sizes), from products with random signs."""
     products = [times(sizes * random_signs(sizes, seed)) for seed in range(samples)]
-    return torch.stack(products).abs_().amax(dim=0).nan_to_num_(0.0, 0.0)
+    norms: Tensor = size_of(torch.stack(products, dim=-1)) / samples**0.5
+    return norms.to(products[0].dtype).nan_to_num_(0.0, 0.0)
 
 
 def is_uneven(sizes: Tensor) -> bool:
     return bool(sizes.max() > _UNEVEN * sizes.where(sizes > 0, torch.inf).min())
 
 
-def evening(norms: Tensor) -> Tensor:
-    """The scales that make these norms alike."""
-    return (
-        (norms.max() / norms).where(norms > 0, 1.0).clamp(max=torch.finfo(norms.dtype).max ** 0.25)
-    )
+def evening(norms: Tensor, share: float = 0.25) -> Tensor:
+    """The scales that make these norms alike, within this share of the dtype's exponent."""
+    most = torch.finfo(norms.dtype).max ** share
+    return (norms.max() / norms).where(norms > 0, 1.0).clamp(max=most)
 
 
 class Operator(NamedTuple):

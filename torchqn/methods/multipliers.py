@@ -122,7 +122,8 @@ class Multipliers:
             gone = eps ** (2 / 3) * self.worst_error * (self.futile > 3)
             blur = (gone / self.scales).clamp(2 * blur, 32 * blur)
             if not bool((d <= blur).all()):
-                blur = blur.maximum(2 * problem.noise(sizes * (d / terms).nan_to_num(0.0).max()))
+                steps = 4 * sizes * (d / terms).nan_to_num(0.0).max()  # longer than one rounding
+                blur = blur.maximum(2 * problem.noise(steps))
         is_feasible = bool((d <= blur).all())
         estimates, loss = self.estimates(at), float(at.loss.detach())
         if is_final and is_feasible:

@@ -72,7 +72,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
             for `torch.linalg.LinAlgError`, `OverflowError` and the argument checks of
             `torch.distributions`.
         compile: After each step's first call, replay the closure's operations as compiled code.
-            That costs seconds at first, and needs a C++ compiler, or Triton on a GPU.
+            That costs 10 to 40 s at first, and needs a C++ compiler, or Triton on a GPU.
     """
 
     _method = "LBFGS"

@@ -47,15 +47,15 @@ class AugmentedLagrangian(Feedback, Optimizer):
             raise TypeError(f"inner must be a quasi-Newton class, such as LBFGS, got {inner!r}.")
         if made.internals.ranks.size > 1:
             raise ValueError(f"{self._method} runs in one process. Leave process_group out.")
-        self.__setstate__({"_inner": made, "_multipliers": None})
+        self.__setstate__({"_inner": made, _KEY: None})
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_inner": self._inner, "_multipliers": self._multipliers}
+        return {"_inner": self._inner, _KEY: self._saved_multipliers()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_inner" in state:  # else torch's `load_state_dict` is calling
             self._inner: QuasiNewton = state["_inner"]
-            self._multipliers: Multipliers | None = state["_multipliers"]
+            self._multipliers = Multipliers(**state[_KEY]) if state[_KEY] else None
             self._runtime = Runtime()
         inner = self._inner
         shared = {"defaults": inner.defaults, "state": inner.state}
@@ -101,8 +101,7 @@ class AugmentedLagrangian(Feedback, Optimizer):
         """The inner optimizer's checkpoint, with the multipliers under a key of their own."""
 
         def fill(_: Optimizer, __: dict[str, Any]) -> dict[str, Any]:
-            own = self._multipliers
-            return {**self._inner.state_dict(), _KEY: own and dict(vars(own))}
+            return {**self._inner.state_dict(), _KEY: self._saved_multipliers()}
 
         with self.register_state_dict_post_hook(fill, prepend=True):  # before the user's hooks
             return super().state_dict()
@@ -121,6 +120,10 @@ class AugmentedLagrangian(Feedback, Optimizer):
 
         with loading(self, take, lambda: None):
             super().load_state_dict(state_dict)
+
+    def _saved_multipliers(self) -> dict[str, Any] | None:
+        """With no class of ours, whose place may change."""
+        return dict(vars(self._multipliers)) if self._multipliers else None
 
     def _run(
         self, closure: Callable[[], Any], max_iter: int | None, progress: bool = False

@@ -36,6 +36,7 @@ class DenseOptimizer(QuasiNewton):
 
     With `history_size=k`, which is keyword-only, H takes kn numbers. The iterates are the same
     until it holds k directions, about one an iteration; from then on it keeps the stiffest.
+    `Newton`, `Greenstadt`, `h0="hessian"` and a trust region need the whole matrix.
     """
 
     _rule: ClassVar[Rule]

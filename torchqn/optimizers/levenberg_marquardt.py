@@ -39,6 +39,7 @@ from torchqn.optimizers.groups import (
 )
 from torchqn.optimizers.runtime import Runtime
 from torchqn.problem.bounds import parse_bounds
+from torchqn.problem.box import unblocked
 from torchqn.problem.closure.parameters import FlatParameters
 from torchqn.problem.closure.residuals import ClosureResiduals
 from torchqn.problem.closure.sharded import is_sharded, refuse_flat_shards
@@ -254,6 +255,6 @@ def _point_of(method: DampedGaussNewton) -> Point:
         method.evaluator.gradient(method.at),
         method.evaluator.function.box,
     )
-    g = gradient if box is None else box.projected_gradient(x, gradient)
+    g = unblocked(box, x, gradient)
     g_max, x_max = torch.stack([g.abs().max(), x.abs().max()]).tolist()
     return Point(x[0], float(method.at.cost), gradient[0], g[0], g_max, x_max, finite=True)

@@ -12,6 +12,7 @@ from torchqn.device.space import magnitudes, uneven
 from torchqn.methods.multipliers import Multipliers
 from torchqn.optimizers.groups import box_of
 from torchqn.optimizers.quasi_newton import QuasiNewton
+from torchqn.problem.box import unblocked
 from torchqn.problem.closure.constrained import Constrained
 from torchqn.problem.constraints import Evaluation
 from torchqn.result import ConstrainedResult, Status
@@ -154,8 +155,7 @@ class Rounds:
     def _slope(self) -> float:
         problem = self._problem
         gradient = problem.gradient(1.0, self.multipliers.estimates(problem.at))
-        if problem.box is not None:
-            gradient = problem.box.projected_gradient(problem.x, gradient)
+        gradient = unblocked(problem.box, problem.x, gradient)
         return float(gradient.abs().max().nan_to_num(0.0, 0.0))
 
     def _augmented(self) -> Tensor:

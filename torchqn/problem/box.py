@@ -30,13 +30,17 @@ class Box(NamedTuple):
         return Box(*(where(active | (side == x), side, x + 0.9 * (side - x)) for side in self))
 
     def project(self, x: _Vector) -> _Vector:
-        inside: _Vector = x.clip(self.lower, self.upper)
-        return inside
+        projected: _Vector = x.clip(self.lower, self.upper)
+        return projected
 
     def projected_gradient(self, x: Each, gradient: Each) -> Each:
         """The gradient, with zeros for the variables that a bound holds in place."""
         free = where(gradient > 0, x > self.inner_lower, x < self.inner_upper)
         return gradient * free  # a product, so that a NaN behind a bound is still seen
+
+    def free(self, x: Each, gradient: Each) -> Each:
+        """The variables that can move downhill."""
+        return (self.projected_gradient(x, gradient) == gradient) & (self.lower < self.upper)
 
     def feasible_part(self, x: Tensor, gradient: Tensor, d: Tensor) -> Tensor:
         """A direction, less its entries that are active or point out of the box."""
@@ -63,6 +67,15 @@ class Box(NamedTuple):
         """The step along d at which each variable meets its bound; `still` where d is zero."""
         room = self.upper.where(d > 0, self.lower) - x
         return room.div_(d).masked_fill_(d == 0, still)
+
+
+def inside(box: Box | None, x: _Vector) -> _Vector:
+    return x if box is None else box.project(x)
+
+
+def unblocked(box: Box | None, x: Each, gradient: _Vector) -> _Vector:
+    projected: _Vector = gradient if box is None else box.projected_gradient(x, gradient)
+    return projected
 
 
 def inner_twins(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:

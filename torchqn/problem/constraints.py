@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from torchqn.checks import broadcasts_to
-from torchqn.device.space import random_signs, size_of
+from torchqn.device.space import size_of
 from torchqn.device.transfer import send
+from torchqn.linalg.operator import norms_by
 from torchqn.problem.bounds import has_room
 from torchqn.problem.errors import derivative_or_none
 from torchqn.problem.graph import Graph
 
-_FEW, _SAMPLES = 64, 8  # constraints that each get a backward pass; or else products for all
+_FEW = 64  # constraints that each get a backward pass; or else products for all
 _AT_THE_START = "at the start. Start where it is defined"
 _RETURNS = (
     "The closure must return the loss and a list of Constraint(values, lower, upper), with tensors "
@@ -123,8 +124,7 @@ class Evaluation(NamedTuple):
 
         def by_products() -> Tensor:
             times = graph.transposed().pull_back
-            samples = [times((sizes * random_signs(sizes, k))[None]) for k in range(_SAMPLES)]
-            return torch.cat(samples).abs().mean(dim=0)
+            return norms_by(lambda v: times(v[None])[0], sizes)
 
         if count > _FEW and (found := derivative_or_none(by_products)) is not None:
             return found.to(self.values)

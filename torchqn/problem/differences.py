@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchqn.device.precision import widest_dtype
-from torchqn.device.rowwise import largest, mix, pick
+from torchqn.device.rowwise import largest, pick
 from torchqn.device.space import lowest_tenth, magnitudes, size_of
 from torchqn.device.transfer import send
-from torchqn.problem.box import Box
+from torchqn.problem.box import Box, inside
 from torchqn.problem.steps import Columns, Estimate, Limits, StepSearch
 
 LEAST_MISS = 0.02  # of a difference, that counts as a slope which autograd lacks
@@ -68,7 +68,7 @@ class Differences(NamedTuple):
 
     def change(self, step: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
         end = pick(which, self.x + step.to(self.x.dtype), self.x)
-        end = self.box.project(end) if self.box else end
+        end = inside(self.box, end)
         return end - self.x, self.function(end, which) - self.values
 
     def push_forward(self, v: Tensor) -> Tensor:
@@ -79,10 +79,6 @@ class Differences(NamedTuple):
         _, ahead, _, behind = self.both_ways(length * v, v.any(dim=1))
         product: Tensor = (ahead - behind) / (2 * length)
         return pick(v.any(dim=1), product, 0.0)
-
-    def pull_back(self, u: Tensor) -> Tensor:
-        """Jᵀu, which takes all of J."""
-        return mix(u, self.matrix())
 
     def matrix(self) -> Tensor:
         """J, of shape (rows, m, n)."""
@@ -178,7 +174,7 @@ class Differences(NamedTuple):
         """The steps as they were taken, the slopes over them, and which of those exist."""
         index = send(list(indices), torch.int64, self.x.device)
         ends = self.x.index_add(1, index, steps.where(which, 0.0).to(self.x.dtype))
-        ends = self.box.project(ends) if self.box else ends
+        ends = inside(self.box, ends)
         taken = (ends - self.x)[:, index]
         moving = (taken != 0) & taken.isfinite()
         values = self._moved(indices, ends, moving)

@@ -14,7 +14,7 @@ from torchqn.compiler.rows import laid_out
 from torchqn.device.precision import FullPrecision
 from torchqn.device.rowwise import mix, take
 from torchqn.linalg.columns import Tall
-from torchqn.problem.box import Box
+from torchqn.problem.box import Box, inside
 from torchqn.problem.differences import Differences, Spacing
 from torchqn.problem.errors import TrialErrors, Visit, attempt, derivative_or_none
 from torchqn.problem.graph import Graph
@@ -38,7 +38,7 @@ class Function(ABC):
         self, x0: Tensor, eps: float, box: Box | None, trial_errors: TrialErrors, widens: bool
     ) -> None:
         """Values and slopes come in x's `dtype`; or if it `widens`, in the function's wider one."""
-        self.x0, self.box = x0 if box is None else box.project(x0), box
+        self.x0, self.box = inside(box, x0), box
         self.dtype, self._widens = x0.dtype, widens
         self.eps = eps  # of the coarsest dtype among the variables and the values
         self.trial_errors, self.precision = trial_errors, FullPrecision(x0.device)
@@ -110,7 +110,7 @@ class Function(ABC):
             values = self._own((traced or self._counted(x, rows, False)).values)
             if traced and traced.values.requires_grad:
                 self._kept = values, traced
-            elif tries:
+            elif tries and (not traced or visit is Visit.START):  # a trial may return a constant
                 self.jacobians.ways = []
             return (values,)
 

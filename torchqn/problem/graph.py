@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchqn.compiler.active import unrecorded
+from torchqn.device.precision import coarsest_eps
 from torchqn.device.rowwise import mix
 from torchqn.device.space import as_real, real_size
 from torchqn.linalg.columns import Tall
@@ -55,10 +56,6 @@ class Graph(NamedTuple):
         with torch.set_grad_enabled(graph):
             return concatenate(parts, self.inputs, 1).reshape(len(values), -1).to(u.dtype)
 
-    def push_forward(self, v: Tensor) -> Tensor:
-        """Jv."""
-        return self.transposed().pull_back(v)
-
     def by_points(self, isolate: bool = False) -> Tall:
         """J in one pass. Raises RuntimeError unless it is pointwise."""
         return pointwise_jacobian(self.values, self.inputs[0], self.columns, isolate)
@@ -76,7 +73,7 @@ class Graph(NamedTuple):
         pulled, (u,), _ = transposed = self.transposed()
         matrix = transposed.by_rows().mT
         if check:
-            u, eps = u.detach(), max(torch.finfo(t.dtype).eps for t in (self.values, *self.inputs))
+            u, eps = u.detach(), coarsest_eps(self.values, *self.inputs)
             with unrecorded():
                 error = (mix(u, matrix) - pulled.detach()).abs()
                 if bool((error > eps ** (1 / 3) * mix(u, matrix.abs())).any()):

@@ -2,9 +2,9 @@
 
 from functools import partial
 
-import torch
 from torch import Tensor
 
+from torchqn.device.precision import coarsest_eps
 from torchqn.device.space import norm, random_signs
 from torchqn.linalg.operator import Operator
 from torchqn.problem.errors import Visit, derivative_or_none
@@ -20,7 +20,7 @@ def operator_of(graph: Graph, like: Tensor) -> Operator:
     )
     v, u = random_signs(like), transposed.inputs[0].detach()[0]
     jv, pulled = operator.times(v), transposed.values.detach()[0].to(v)
-    eps = max(torch.finfo(each.dtype).eps for each in (like, u))
+    eps = coarsest_eps(like, u)
     # A backward formula that is computed outside autograd only drops out.
     error, size = (u.to(jv) @ jv - pulled @ v).abs(), norm(jv) + norm(pulled)
     if not bool(error <= eps ** (1 / 3) * size):

@@ -18,6 +18,11 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
+def as_scipy_passes(x: Any) -> Any:
+    """A single NumPy variable is a vector."""
+    return np.atleast_1d(x) if isinstance(x, np.generic) else x
+
+
 def supplies_derivatives(jac: Any) -> bool:
     if callable(jac) or isinstance(jac, bool | np.bool_):
         return bool(callable(jac) or jac)
@@ -63,8 +68,7 @@ class FunctionOfX(UserFunction):
 
         def bound(function: Callable[..., Any]) -> Callable[..., Any]:
             def call(x: Any, *rows: Any) -> Any:
-                x = np.atleast_1d(x) if isinstance(x, np.generic) else x  # as in SciPy
-                return function(x, *extra, *rows, **named)
+                return function(as_scipy_passes(x), *extra, *rows, **named)
 
             return call
 

@@ -27,7 +27,7 @@ def falls_unseen(losses: Function, at: Rows, which: Tensor) -> Tensor:
 
 
 def has_other_slope(loss: Function, at: Rows) -> bool:
-    """Than the gradient that the user has supplied, whose zero may be any point."""
+    """Than the gradient says, whose zero may be any point if it is wrong or lacks a term."""
     around = loss.differences(at.x, loss.rows, at.loss[:, None], Visit.PROBE)
     v = around.sizes * uneven(at.x)
     return bool(around.contradict(lambda v: (at.grad * v).sum(dim=1, keepdim=True), v))

@@ -17,7 +17,7 @@ from torchqn.device.rowwise import largest, pick
 from torchqn.device.space import Rows, loss_noise
 from torchqn.methods.batch.search import BatchSearch
 from torchqn.methods.interface import Method, Report
-from torchqn.problem.box import Box
+from torchqn.problem.box import Box, unblocked
 from torchqn.problem.errors import Visit
 from torchqn.problem.function import Function
 from torchqn.result import Status
@@ -93,7 +93,7 @@ class BatchLineSearch(Method):
     def _g(self) -> Tensor:
         """The gradient, less what the bounds block."""
         x, _, gradient = self.at
-        return gradient if self._box is None else self._box.projected_gradient(x, gradient)
+        return unblocked(self._box, x, gradient)
 
     def _evaluate(
         self, x: Tensor, which: Tensor | None = None, visit: Visit = Visit.TRIAL

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchqn.checks import plain
 from torchqn.convergence.progress import RUNNING, Monitor
+from torchqn.convergence.squares import visible
 from torchqn.device.rowwise import (
     Each,
     any_of,
@@ -165,7 +166,7 @@ class DampedGaussNewton(Method):
             self.evaluator = self.evaluator._replace(data_size=size)
             plan = self._plan()
         is_minimum, crawls = which & plan.is_minimum(self.at, gain), self._crawl >= _LONGEST_CRAWL
-        has_gained = cost < self._lowest_stall - 4 * plan.precision.noise
+        has_gained = cost < self._lowest_stall - visible(plan.precision.noise)
         self._is_done = is_minimum & (plan.leaves_nothing(0.0) | ~has_gained)
         is_hopeful = has_gained & ~crawls & (plan.is_regular | ~plan.is_faint)
         self._lowest_stall = where(which, smaller(cost, self._lowest_stall), self._lowest_stall)

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from torchqn.device.rowwise import Each, Home
-from torchqn.device.space import random_signs
 from torchqn.linalg.krylov import conjugate_gradients, most_products
-from torchqn.linalg.operator import Operator
+from torchqn.linalg.operator import Operator, norms_by
 from torchqn.methods.squares.linear import Damped, LinearModel
 
 VECTORS = 24  # of m + n numbers, that a fit on products holds
@@ -51,10 +50,10 @@ class ProductModel(LinearModel):
         self._operator = jacobian.operator.weighted(
             None if weights is None else weights[0].to(jacobian.dtype)
         )
-        self.gradient, squares = self._pull_back(residuals), 0.0
-        for seed in range(_SAMPLES):
-            squares += self._pull_back(random_signs(residuals[0], seed)[None]) ** 2
-        self.column_norms = (squares / _SAMPLES) ** 0.5
+        self.gradient = self._pull_back(residuals)
+        ones = torch.ones_like(residuals[0], dtype=jacobian.dtype)
+        norms = norms_by(self._operator.pull_back, ones, _SAMPLES)
+        self.column_norms = home.keep(norms[None].to(home.dtype))
         self._cost = float(residuals.to(home.dtype).square().sum()) / 2
 
     def damped(self, scaling: Each, damping: Each) -> Damped:

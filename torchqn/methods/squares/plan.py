@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from torchqn.convergence.squares import Precision, has_full_rank
+from torchqn.convergence.squares import Precision, has_full_rank, visible
 from torchqn.device.rowwise import Each, any_entry, cast, dot, may_hold, smaller, where
 from torchqn.methods.squares.sites import Evaluator, Site
 from torchqn.methods.squares.step import Step, damped_step, within
@@ -24,7 +24,7 @@ class Plan(NamedTuple):
         box, model, precision = evaluator.box, site.model, evaluator.precision(site)
         free: Each = True
         if box is not None:
-            free = (evaluator.downhill_part(site) == model.gradient) & (box.lower < box.upper)
+            free = box.free(site.x, model.gradient)
             scaling = scaling * free
         step = damped_step(model, scaling, damping)
         predicted, variances = step.predicted, step.problem.variances
@@ -44,7 +44,7 @@ class Plan(NamedTuple):
     @property
     def is_faint(self) -> Each:
         """Whether the cost could not show what the step gains."""
-        return self.predicted <= 4 * self.precision.noise
+        return self.predicted <= visible(self.precision.noise)
 
     def leaves_nothing(self, before: Each) -> Each:
         """Whether the step is the last, if the one before it predicted this much."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchqn.convergence.squares import Precision
+from torchqn.convergence.squares import Precision, visible
 from torchqn.device.rowwise import Each, Home, cast, dot, largest, pick, update, where
 from torchqn.device.space import size_of
 from torchqn.linalg.columns import Tall
@@ -14,7 +14,7 @@ from torchqn.methods.squares.fused import Deferred, Summary
 from torchqn.methods.squares.linear import LinearModel, SmallModel, linear_model
 from torchqn.methods.squares.matrix_free import LACKS_PRODUCTS, ProductModel, Unformed
 from torchqn.methods.squares.robust import Cost
-from torchqn.problem.box import Box
+from torchqn.problem.box import Box, inside, unblocked
 from torchqn.problem.errors import Visit
 from torchqn.problem.function import Function
 from torchqn.problem.jacobians import At
@@ -59,7 +59,7 @@ class Evaluator(NamedTuple):
     def downhill_part(self, site: Site) -> Each:
         """Of the gradient."""
         gradient = site.model.gradient
-        return gradient if self.box is None else self.box.projected_gradient(site.x, gradient)
+        return unblocked(self.box, site.x, gradient)
 
     def gradient(self, site: Site) -> Tensor:
         function, x = self.function, self.home.rows(site.x)
@@ -76,7 +76,7 @@ class Evaluator(NamedTuple):
         """A step that is not finite is not taken, and costs infinity."""
         x = cast(origin.x + v, origin.x)
         finite = largest(x) < math.inf
-        x = pick(finite, x if self.box is None else self.box.project(x), origin.x)
+        x = pick(finite, inside(self.box, x), origin.x)
         point = self.home.rows(x)
         site = self.site(
             x, self.function.values(point, self.rows, None, visit, visit is Visit.TRIAL)
@@ -86,7 +86,7 @@ class Evaluator(NamedTuple):
     def nudge(self, site: Site, v: Each, noise: Each) -> Site:
         """Take a step too short to change the Jacobian, unless it raises the cost."""
         end = self.visit(site, v, Visit.PROBE)
-        end = pick(end.cost <= site.cost + 4 * noise, end, site.bare)
+        end = pick(end.cost <= site.cost + visible(noise), end, site.bare)
         return Site(*end[:3], site.model.moved(cast(end.x - site.x, site.cost)), site.accuracy)
 
     def response(self, site: Site, v: Each) -> tuple[Each, Each, Each]:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from torchqn.convergence.squares import visible
 from torchqn.device.rowwise import Each, any_entry, column, pick, update, where
 from torchqn.device.space import size_of
 from torchqn.methods.squares.sites import Evaluator, Site
@@ -72,7 +73,7 @@ class Attempt(NamedTuple):
 
     def _gain_ratio(self, trial: Site) -> Each:
         """With the noise on both sides, a step too short to show in the cost counts as good."""
-        noise = 4 * self.noise
+        noise = visible(self.noise)
         ratio = (noise + self.origin.cost - trial.cost) / (noise + self.step.predicted)
         return where(self.step.predicted > -self.noise, ratio, -math.inf)
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchqn.device.precision import coarsest_eps
 from torchqn.device.space import random_signs
-from torchqn.problem.box import Box
+from torchqn.problem.box import Box, inside
 from torchqn.problem.closure.parameters import FlatParameters
 from torchqn.problem.constraints import Evaluation
 
@@ -37,7 +38,7 @@ class Constrained:
 
     @property
     def eps(self) -> float:
-        return max(torch.finfo(each.dtype).eps for each in (self.x, self.at.values))
+        return coarsest_eps(self.x, self.at.values)
 
     def evaluate(self) -> Evaluation:
         """Wherever the parameters are."""
@@ -47,7 +48,7 @@ class Constrained:
             return at if self.sign > 0 else at._replace(loss=-at.loss)
 
     def move_to(self, x: Tensor) -> None:
-        self.x = self.place(x if self.box is None else self.box.project(x))
+        self.x = self.place(inside(self.box, x))
         self.at, self._has_graph = self.evaluate(), True
 
     def place(self, x: Tensor) -> Tensor:
@@ -94,7 +95,7 @@ class Constrained:
 
     @contextmanager
     def _beside(self, step: Tensor) -> Iterator[tuple[Tensor, Evaluation]]:
-        there = self.place(self.x + step if self.box is None else self.box.project(self.x + step))
+        there = self.place(inside(self.box, self.x + step))
         try:
             yield there - self.x, self.evaluate()
         finally:

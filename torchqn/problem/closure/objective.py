@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchqn.device.space import Move, Point, loss_noise
 from torchqn.device.transfer import send
-from torchqn.problem.box import Box
+from torchqn.problem.box import Box, inside, unblocked
 from torchqn.problem.closure.call import Closure
 from torchqn.problem.closure.edits import Edits, ParametersEditedError
 from torchqn.problem.closure.parameters import FlatParameters
@@ -45,7 +45,7 @@ class Objective:
     def start(self) -> Point:
         """Evaluate where the parameters stand, once they are inside their bounds."""
         given, self.box = self.flat.read(), self.edits.begin(self._given_box)
-        x = given if self.box is None else self.box.project(given)
+        x = inside(self.box, given)
         if x is given and self.ranks.size == 1:
             self._position = x
         try:
@@ -157,7 +157,7 @@ class Objective:
         self, x: Tensor, loss: Tensor, gradient: Tensor, *extras: Tensor
     ) -> tuple[Point, list[float]]:
         """Make a point, and bring its scalars and the caller's to the host in one read."""
-        g = gradient if self.box is None else self.box.projected_gradient(x, gradient)
+        g = unblocked(self.box, x, gradient)
         value, g_low, g_high, x_low, x_high, *rest = self.edits.read(
             loss, *torch.aminmax(g), *torch.aminmax(x), *extras
         )
