@@ -29,7 +29,7 @@ from torchqn.problem.constraints import Constraint
 from torchqn.reporting.tensorboard import TensorBoardLogger
 from torchqn.result import BatchResult, Iteration, Result, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BFGS",

@@ -11,12 +11,18 @@ import torch
 
 import torchqn
 from tests.fixtures.record import fixture_loss
-from tests.fixtures.record_release import RELEASES, fixture_residuals, public_interface
+from tests.fixtures.record_release import (
+    RELEASES,
+    fixture_constraints,
+    fixture_residuals,
+    public_interface,
+)
 from tests.helpers import assert_near, closure_of
 
 every_release = pytest.mark.parametrize("release", sorted(RELEASES.iterdir()), ids=lambda p: p.name)
 FITS = sorted(RELEASES.glob("*/LevenbergMarquardt.pickle"))
-RUNS = sorted({*RELEASES.glob("*/*.pickle")} - {*RELEASES.glob("*/reports.pickle"), *FITS})
+HELD = sorted(RELEASES.glob("*/AugmentedLagrangian.pickle"))
+RUNS = sorted({*RELEASES.glob("*/*.pickle")} - {*RELEASES.glob("*/reports.pickle"), *FITS, *HELD})
 
 
 def positional(arguments):
@@ -69,6 +75,22 @@ def test_levenberg_marquardt_goes_on(path, kept_as):
     assert all(optimizer.param_groups[0][name] == group[name] for name in group.keys() - {"params"})
     assert optimizer.solve(lambda: fixture_residuals(x)).success
     assert_near(x, 1, 1e-7)
+
+
+@pytest.mark.parametrize("path", HELD, ids=lambda path: path.parent.name)
+@pytest.mark.parametrize("kept_as", ["optimizer", "checkpoint"])
+def test_the_augmented_lagrangian_goes_on(path, kept_as):
+    blob, one_iteration_later = pickle.loads(path.read_bytes())
+    saved = pickle.loads(blob)
+    x, optimizer = saved["x"], saved["optimizer"]
+    if kept_as == "checkpoint":
+        optimizer = torchqn.AugmentedLagrangian([x])
+        optimizer.load_state_dict(saved["checkpoint"])
+    assert saved["constraint"] == torchqn.Constraint(torch.sum, 3, 3)
+    optimizer.solve(lambda: fixture_constraints(x), max_iter=1)
+    assert_near(x, one_iteration_later, 1e-9)
+    assert optimizer.solve(lambda: fixture_constraints(x)).success
+    assert_near(x.sum(), 3, 1e-12)
 
 
 @every_release
