@@ -25,6 +25,7 @@ net = NeuralNetClassifier(
     batch_size=-1,
     train_split=None,
     max_epochs=2,
+    torch_load_kwargs={"weights_only": False},  # skorch's own pickles need it under torch 2.16
 )
 net.fit(train_images, train_labels)
 net = pickle.loads(pickle.dumps(net))  # the curvature travels with it

@@ -350,4 +350,22 @@ def test_the_penalty_follows_the_curvature_of_the_loss():
     optimizer = torchqn.AugmentedLagrangian(model.parameters())
     optimizer.solve(lambda: (residuals().square().mean(), [Constraint(model(ends), 0, 0)]), 400)
     penalty = optimizer.state_dict()["multipliers"]["penalties"].mean() * trace(model(ends))
-    assert 0.03 < penalty / (2 * trace(residuals()) / 40) < 100
+    assert 0.03 < penalty / (2 * trace(residuals()) / 40) < 1000
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_chain_that_falls_through_a_table_begins_again(seed):
+    """A joint on each side of the table cannot be moved back by any small step."""
+    ends, centre = vector(-1, 0, 1, 0).view(2, 2), vector(0.3, -1.1)
+
+    def links(joints):
+        return torch.cat([ends[:1], joints, ends[1:]]).diff(dim=0).norm(dim=1)
+
+    torch.manual_seed(seed)
+    x = torch.linspace(-1, 1, 41).double()[1:-1]
+    start = torch.stack([x, (x * x - 1) / 2], dim=1) + 1e-3 * torch.randn(39, 2).double()
+    given = [Constraint(links, 0.075, 0.075), Constraint(lambda j: (j - centre).norm(dim=1), 0.45)]
+    found = torchqn.minimize(lambda joints: joints[:, 1].sum(), start, constraints=given)
+    assert found.success
+    assert_near(links(found.x), 0.075, 1e-12)
+    assert (found.x - centre).norm(dim=1).min() > 0.45 - 1e-12

@@ -55,7 +55,7 @@ def test_a_pickled_optimizer_goes_on(path):
     assert optimizer.state[x]["n_iter"] == 5
     assert_near(optimizer.inverse_hessian(), saved["inverse_hessian"], 1e-12)
     optimizer.solve(closure_of(fixture_loss, x), max_iter=1)
-    assert_near(x, one_iteration_later, 1e-9)
+    assert_near(x, one_iteration_later, 1e-7 if "float32" in path.stem else 1e-9)
     assert optimizer.solve(closure_of(fixture_loss, x)).success
     assert_near(x, 1, 1e-7)
 

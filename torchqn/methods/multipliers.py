@@ -46,7 +46,7 @@ class Multipliers:
     seen: float = math.inf  # what is minimised, after its last review
     is_last: bool = False  # it is to prove a minimum
     is_judged: bool = False  # a stall is examined, since it may be why the error stays
-    is_nudged: bool = False  # the run has begun again beside a point that it could not leave
+    is_second: bool = False  # the run has begun again
     futile: int = 0  # rounds in a row that have not halved the error
 
     @classmethod

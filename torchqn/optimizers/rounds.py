@@ -42,7 +42,7 @@ class Rounds:
         self._problem = problem = Constrained(closure, flat, box, sign)
         self._n_iter = self._runaways = 0
         self._known: tuple[Tensor, Sequence[Tensor | None]] | None = None
-        given = problem.x
+        self._start = given = problem.x
         try:
             problem.move_to(given)
             problem.at.require_usable()
@@ -84,9 +84,7 @@ class Rounds:
             own.target = 0.0  # the gradient falls long before d settles
             own.due = count + max(_REVIEW, (count - own.begun) // 3)
             own.review(problem)
-        if not bool(
-            own.augmented(problem.at)[0].isfinite()
-        ):  # a penalty has left the dtype's range
+        if not math.isfinite(own.augmented(problem.at)[0]):  # a penalty has left the dtype's range
             own.is_last = True
             return Status.SEARCH_FAILED
         calls = options.evaluation_budget - problem.calls
@@ -112,18 +110,25 @@ class Rounds:
         doubted, ended = own.doubted, own.end_round(problem, status, not is_early)
         if ended is None and own.doubted != doubted:  # the penalties have fallen far
             self._inner.reset()
-        return None if self._is_nudged(ended, result.n_iter) else ended
+        return None if self._begins_again(ended) else ended
 
-    def _is_nudged(self, ended: Status | None, n_iter: int) -> bool:
-        """The gradient is zero at a maximum too: of the violation, or along the constraints."""
-        own, problem, x = self.multipliers, self._problem, self._problem.x
+    def _begins_again(self, ended: Status | None) -> bool:
+        """Once, beside the start and with a higher penalty.
+
+        A start may be a maximum, of the violation or along the constraints. And under too low a
+        penalty a run can pass through a constraint, into a hollow with no way back.
+        """
+        own, problem, x = self.multipliers, self._problem, self._start
         has_stayed = ended is Status.GRADIENT_TOLERANCE and not self._options.tolerance_grad
         has_stayed = has_stayed and own.doubted == own.first_loss and bool(own.values.any())
-        if own.is_nudged or not (has_stayed or (ended is Status.INFEASIBLE and not n_iter)):
+        if own.is_second or not (has_stayed or ended is Status.INFEASIBLE):
             return False
         problem.move_to(x + 0.01 * magnitudes(x, float(x.abs().max()), problem.eps) * uneven(x))
         kept = {name: getattr(own, name) for name in ("loss_size", "first_loss", "worst_error")}
-        vars(own).update(vars(Multipliers.at(problem)), **kept, is_nudged=True)
+        vars(own).update(vars(Multipliers.at(problem)), **kept, is_second=True)
+        if not has_stayed:
+            own.tighten()
+        self._inner.reset()
         return True
 
     def _go_back(self) -> Status | None:
