@@ -57,7 +57,9 @@ def test_hock_and_schittkowskis_71_in_any_units(dtype, method, origin, unit, of_
     assert_near(torch.stack(scaled), [-0.5522937, 0.1614686], 2e-3)
 
 
-def test_many_equalities_on_a_device(device):
+@pytest.mark.parametrize("seed", [0, 3, 6])
+def test_many_equalities_on_a_device(device, seed):
+    torch.manual_seed(seed)
     matrix, right = torch.randn(70, 150), torch.randn(70)
     a, b = matrix.to(device), right.to(device)
     found = torchqn.minimize(

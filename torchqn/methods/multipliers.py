@@ -16,7 +16,7 @@ from torchqn.problem.constraints import Evaluation
 from torchqn.result import Status
 
 _FIRST_PENALTY = 10.0  # times the loss's own curvature, as far as the start shows it
-_BALANCE = 4.0  # the same, in a long round
+_BALANCE = 2.0  # the same, in a long round
 _GROWTH = 10.0
 _ENOUGH = 0.25  # of the error, that a round may leave without a higher penalty
 _SETTLED = 0.03  # of the penalty, that a round may gain between reviews and be near its end
@@ -90,17 +90,15 @@ class Multipliers:
         return fresh
 
     def distances(self, at: Evaluation) -> tuple[Tensor, Tensor]:
-        """d, and the constraints that no limit holds. Their d takes λ to zero."""
-        values, shift = at.values.detach(), self.values / self.penalties
-        shifted = values + shift
-        is_free = (at.lower < shifted) & (shifted < at.upper)
-        return (-shift).where(is_free, values - shifted.clamp(at.lower, at.upper)), is_free
+        """d, and the d that takes λ to zero. They are equal where no limit holds."""
+        values, released = at.values.detach(), (self.values / self.penalties).neg_()
+        return released.clamp(values - at.upper, values - at.lower), released
 
     def augmented(self, at: Evaluation) -> tuple[Tensor, Tensor]:
         """What is minimised, and the λ for which the Lagrangian has its gradient."""
-        d, is_free = self.distances(at)
-        estimates = self.values.addcmul(self.penalties, d).masked_fill_(is_free, 0)
-        added = (d * (self.values + estimates)).sum().to(at.loss.dtype)
+        d, released = self.distances(at)
+        estimates = (d - released).mul_(self.penalties)
+        added = (self.values + estimates).mul_(d).sum().to(at.loss.dtype)
         return at.loss.detach().add(added, alpha=0.5), estimates
 
     def estimates(self, at: Evaluation) -> Tensor:
@@ -158,7 +156,10 @@ class Multipliers:
             wanted = _BALANCE * found.of_lagrangian / total * even / self.penalties
             # Half the way, since one probe is rough.
             self.penalties = self.penalties * wanted.nan_to_num(1.0).clamp(1, _GROWTH**2).sqrt()
-        self.values = estimates.clamp(self.values.clamp(max=0), self.values.clamp(min=0))
+        # λ shrinks as a whole. Entry by entry, what stayed would be the part that is hard to fit.
+        shift = self.values / self.penalties
+        confirmed = (shift * estimates).sum() / (shift * self.values).sum()
+        self.values = self.values * confirmed.nan_to_num(0.0).clamp(0, 1)
         self.seen = float(self.augmented(problem.at)[0])
 
     def tighten(self) -> None:
@@ -194,7 +195,7 @@ class Multipliers:
         found = problem.curvatures(self.values, self._sizes(problem), self.due)
         at, close = problem.at, found.of_penalties.sqrt() / problem.eps ** (1 / 3)
         room = (at.values - at.lower).minimum(at.upper - at.values).detach()
-        is_idle = self.distances(at)[1] & (room > close)
+        is_idle = torch.eq(*self.distances(at)) & (room > close)
         return found, (self.penalties * found.of_penalties).masked_fill(is_idle, 0)
 
     def _sizes(self, problem: Constrained) -> Tensor:

@@ -60,6 +60,8 @@ class Rounds:
         at, sign = problem.at, problem.sign
         augmented, estimates = own.augmented(at)
         own.violation, own.left_at = float(at.violations.max()), float(augmented)
+        if status.success:
+            estimates = problem.refined(estimates, own.scales)
         if status is Status.INFEASIBLE:
             worst = int((at.violations * own.scales).argmax())
             message = f"The worst is {at.name(worst)} by {at.violations[worst]:.3g}. {message}"
@@ -83,6 +85,7 @@ class Rounds:
                 return own.end_round(problem, Status.MAX_ITER, is_final=False)
             own.target = 0.0  # the gradient falls long before d settles
             own.due = count + max(_REVIEW, (count - own.begun) // 3)
+            own.is_judged = True  # a network's stall is often one that a restart gets past
             own.review(problem)
         if not math.isfinite(own.augmented(problem.at)[0]):  # a penalty has left the dtype's range
             own.is_last = True
@@ -174,10 +177,11 @@ class Rounds:
         """What is minimised, with the loss's own sign, and its gradient."""
         problem = self._problem
         value, estimates = self.multipliers.augmented(at)
-        with torch.enable_grad():
-            total = at.loss + (estimates * at.values).sum()
-            if problem.sign < 0:
-                value, total = -value, -total
-        if not total.requires_grad:
+        seeds = torch.full_like(at.loss, problem.sign), estimates
+        if problem.sign < 0:
+            value, seeds = -value, (seeds[0], -estimates)
+        pairs = [pair for pair in zip(at[:2], seeds, strict=True) if pair[0].requires_grad]
+        if not pairs:
             return value, [None] * len(problem.parameters)
-        return value, torch.autograd.grad(total, problem.parameters, allow_unused=True)
+        outputs, weights = zip(*pairs, strict=True)
+        return value, torch.autograd.grad(outputs, problem.parameters, weights, allow_unused=True)

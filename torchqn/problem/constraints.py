@@ -141,14 +141,18 @@ def _flat(constraint: Constraint, place: int, loss: Tensor) -> tuple[Tensor, ...
             "comparison; for complex ones, use view_as_real."
         )
     values = values.to(loss.device, torch.promote_types(values.dtype, torch.float32))
-    sides = []
-    for side, open_ in ((constraint.lower, -math.inf), (constraint.upper, math.inf)):
+    flat, largest, sides = values.reshape(-1), torch.finfo(values.dtype).max, []
+    for given, open_ in ((constraint.lower, -math.inf), (constraint.upper, math.inf)):
+        side = open_ if given is None else given
+        if isinstance(side, int | float) and not largest < abs(side) < math.inf:
+            sides.append(torch.full_like(flat, side))  # the usual case, with nothing to send
+            continue
         side = [open_ if each is None else each for each in side] if type(side) is list else side
-        limit = send(open_ if side is None else side, values.dtype, values.device)
+        limit = send(side, values.dtype, values.device)
         if limit.requires_grad or not broadcasts_to(limit.shape, values.shape or (1,)):
             raise ValueError(
                 f"Constraint {place} has values of shape {tuple(values.shape)}, and a limit of "
                 f"{tuple(limit.shape)}. A limit must broadcast to the values, and have no gradient."
             )
-        sides.append(limit.expand(values.shape or (1,)))
-    return tuple(each.reshape(-1) for each in (values, *sides))
+        sides.append(limit.expand(values.shape or (1,)).reshape(-1))
+    return flat, *sides

@@ -8,12 +8,16 @@ import torch
 from torch import Tensor
 
 from torchqn.device.precision import coarsest_eps
-from torchqn.device.space import random_signs
-from torchqn.problem.box import Box, inside
+from torchqn.device.space import norm, random_signs
+from torchqn.linalg.krylov import conjugate_gradients
+from torchqn.problem.box import Box, inside, unblocked
 from torchqn.problem.closure.parameters import FlatParameters
 from torchqn.problem.constraints import Evaluation
+from torchqn.problem.errors import derivative_or_none
+from torchqn.problem.graph import Graph
 
 _NOISE_PROBES = 8
+_FIT_TOLERANCE, _FIT_PRODUCTS = 1e-3, 50
 
 
 class Curvatures(NamedTuple):
@@ -71,6 +75,35 @@ class Constrained:
 
     def row_norms(self, sizes: Tensor) -> Tensor:
         return self._with_graph().row_norms(self.parameters, sizes)
+
+    def refined(self, multipliers: Tensor, scales: Tensor) -> Tensor:
+        """Towards the least-squares multipliers, since λ + ρd has the rounding of d times ρ."""
+        at, slope = self._with_graph(), self.gradient(1.0, multipliers)
+        left = unblocked(self.box, self.x, slope)
+        own = self.gradient(1.0, torch.zeros_like(multipliers))
+        if bool(norm(left) <= self.eps**0.5 * norm(own)):
+            return multipliers
+        is_equality, is_free = at.lower == at.upper, left == slope
+        weights = scales * (is_equality | (multipliers != 0))
+
+        def correction() -> Tensor:
+            with torch.enable_grad():
+                transposed = Graph(at.values[None], self.parameters).transposed()
+
+            def times(v: Tensor) -> Tensor:
+                return weights * transposed.pull_back((v * is_free)[None])[0]
+
+            def normal(z: Tensor) -> Tensor:
+                return times(self.gradient(0.0, weights * z))
+
+            return conjugate_gradients(normal, times(left), _FIT_TOLERANCE, _FIT_PRODUCTS).z
+
+        if (z := derivative_or_none(correction)) is None:
+            return multipliers
+        found = multipliers - weights * z
+        found = found.where(is_equality | (found.sign() == multipliers.sign()), 0.0)
+        is_better = norm(unblocked(self.box, self.x, self.gradient(1.0, found))) < norm(left)
+        return found.where(is_better, multipliers)
 
     def curvatures(self, multipliers: Tensor, sizes: Tensor, seed: int) -> Curvatures:
         share, gradient = self.eps ** (2 / 3), self.gradient(1.0, multipliers)
