@@ -186,3 +186,16 @@ def test_a_quadratic_in_calendar_years_is_within_float32():
     fit = torchqn.least_squares(trend.residuals, torch.ones(3))
     assert fit.success
     assert_near(trend(fit.x.double()) / (900 * trend.least), 1, 1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_run_ends_though_only_the_gradient_can_tell_its_minimum_from_zero(seed):
+    torch.manual_seed(seed)
+    a, b = torch.randn(9, 3).double(), 1e-12 * torch.randn(9).double()
+
+    def loss(x):
+        return (x[0] - 1) ** 2 + ((1 + (a @ x[1:] - b).square().sum()) - 1)
+
+    found = torchqn.minimize(loss, torch.zeros(4).double(), method="lbfgs", max_iter=100)
+    assert found.success
+    assert (found.x[1:] - a.pinverse() @ b).abs().max() < 1e-12

@@ -89,7 +89,12 @@ def _try_zero(near: Neighbourhood, monitor: Monitor, which: Tensor, verdict: Ver
     vanished = has_vanished(near.loss.abs(), abs(monitor.first_loss), 0.0, near.extent, near.eps)
     if near.any(which := which & vanished & step.any(dim=1)):
         probe = near.probe(step, which)
-        verdict.move((probe.change <= 0) & probe.s.any(dim=1), probe.end)
+        moves = which & probe.s.any(dim=1)
+        # A tie is taken once, since the run may fill the zeros in again without end.
+        tied = moves & (probe.change == 0) & (near.loss < monitor.stall_loss)
+        verdict.move(tied | moves & (probe.change < 0), probe.end)
+        unknown = torch.full_like(near.loss, torch.inf)
+        monitor.note_stall(tied, ~tied, near.loss, unknown, near.ranks)
 
 
 def _conclude(examined: Examination, monitor: Monitor, verdict: Verdict) -> None:
