@@ -103,6 +103,12 @@ def test_rounding_that_hides_the_residual_does_not_hide_the_error(method):
     assert found.x.max().item() == pytest.approx(2 * np.log(np.cosh(theta / 4)), rel=1e-3)
 
 
+def test_a_linear_solve_that_fails_proves_no_root():
+    """These residuals always sum to −15, and each is near the rounding of its terms."""
+    found = torchqn.root(lambda x: x - x.roll(1) - 0.3, torch.full((50,), 1e6), "krylov")
+    assert found.status is torchqn.Status.SEARCH_FAILED
+
+
 def test_a_preconditioner_leaves_few_products():
     start, calls = torch.zeros(300, dtype=torch.float64), []
     laplacian = torch.func.jacrev(large.bratu_on_a_line)(start, 0.0)

@@ -98,7 +98,8 @@ class RootIteration(Method):
         if is_doubted and (other := self.setting.last_resort):
             self.setting = self.setting._replace(linearise=other, last_resort=None)
             return self._by_jacobian() if isinstance(found, Status) else found
-        is_stuck = self._failures and (found is Status.NO_ROOT or self._failures >= _MOST_FAILURES)
+        # A solve that has failed gives a short correction at any point, so it supports no verdict.
+        is_stuck = self._failures >= (1 if isinstance(found, Status) else _MOST_FAILURES)
         return Status.SEARCH_FAILED if is_stuck else found
 
     def _step_or_verdict(self, linear: Linear, terms: Tensor) -> Sample | Status:
