@@ -125,10 +125,10 @@ class Multipliers:
         is_feasible = bool((d <= blur).all())
         estimates, loss = self.estimates(at), float(at.loss.detach())
         if is_final and is_feasible:
-            # An end confirms a doubted one only at the same loss, however wild λ has become.
-            margin = min(float((estimates.abs() * blur).sum()), self.loss_size)
-            is_new = abs(loss - self.doubted) > margin + _ROUNDINGS * eps * abs(loss)
-            return None if is_new and self._doubts(problem, ended) else ended
+            margin = float((estimates.abs() * blur).sum()) + _ROUNDINGS * eps * abs(loss)
+            if loss > self.doubted + self.loss_size and self._doubts(problem, ended):
+                return Status.SEARCH_FAILED  # far above the end that it was to confirm
+            return None if loss < self.doubted - margin and self._doubts(problem, ended) else ended
         charge = float((estimates.abs() * at.violations).sum())
         outweighs = eps ** (2 / 3) * charge > self.loss_size + abs(loss - self.first_loss)
         is_stuck = self.futile > 1 and outweighs and not is_feasible
