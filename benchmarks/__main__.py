@@ -6,6 +6,7 @@ import importlib
 SUITES = ["speed", "memory", "training", "matrices", "cold", "libraries", "minibatch"]
 SUITES += ["accuracy", "fits", "bounds", "batch", "squares", "curves", "compiling"]
 SUITES += ["large", "constraints", "ranks", "pinn", "reduced"]
+SUITES += ["models", "draws", "precision"]
 
 
 def main() -> None:
