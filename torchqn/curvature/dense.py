@@ -80,7 +80,7 @@ class Dense(LineCurvature):
 
     def begin_in(self, metric: Metric, scale: float) -> None:
         """Start from the H₀ that is this multiple of the identity in the metric's variables."""
-        self._matrix.assign_rows(lambda rows: metric.step_out(metric.gradient_in(rows)).mul_(scale))
+        self._matrix.assign_rows(lambda rows: metric.shape_times(rows).mul_(scale))
         self._boost = self._opening = self._units = None
 
     def direction(self, g: Tensor) -> Direction:

@@ -17,6 +17,7 @@ from torchqn.curvature.blocks import Array, Block, carve, quadratic_forms, refit
 from torchqn.curvature.factors import Factors
 from torchqn.curvature.interface import State
 from torchqn.curvature.layout import Layout
+from torchqn.curvature.support import Support
 from torchqn.device.space import Space
 
 _PERIOD = 10  # pairs between two fits, each of which waits on the device
@@ -53,17 +54,18 @@ class Finding(NamedTuple):
 class Kronecker:
     """Learns P. Until the power is above zero it only watches, and ever more rarely."""
 
-    def __init__(self, factors: Factors, record: _Record) -> None:
-        self.factors, self._record = factors, record
+    def __init__(self, factors: Factors, support: Support, record: _Record) -> None:
+        self.factors = factors
+        self.support = support
+        self._record = record
         # By where each matrix starts in the vector. Only after a pair that led to a fit.
         self.findings: dict[int, Finding] = {}
 
     @classmethod
     def new(cls, space: Space, layout: Layout, forced: bool) -> "Kronecker":
         trusted = forced or layout.layered
-        return cls(
-            Factors(space, layout.stacks), _Record(forced, trusted, 1 if trusted else _PERIOD)
-        )
+        record = _Record(forced, trusted, 1 if trusted else _PERIOD)
+        return cls(Factors(space, layout.stacks), Support.empty(space), record)
 
     @property
     def power(self) -> float:
@@ -94,7 +96,12 @@ class Kronecker:
     def _fit(self, s: Tensor, y: Tensor) -> None:
         record, factors = self._record, self.factors
         judged = [y, s / s.abs().max()] if record.count > _PERIOD else []
-        numbers, *tables = factors.fetch(*(t for v in judged for t in factors.components(v)))
+        extras = [table for vector in judged for table in factors.components(vector)]
+        if self.support.mask is not None:
+            extras.append(self.support.mask.all().to(y.dtype))
+        numbers, *tables = factors.fetch(*extras)
+        if self.support.mask is not None and tables.pop():
+            self.support.mask = None
         blocks = carve(numbers, factors.stacks)
         if judged:
             self._judge(blocks, of_y=tables[: len(blocks)], of_s=tables[len(blocks) :])
@@ -124,11 +131,12 @@ class Kronecker:
         record.power = float(_POWERS[np.argmax(evidence + _BONUS)]) if helps else 0.0
 
     def state(self) -> State:
-        return {**self.factors.state(), "record": asdict(self._record)}
+        return {**self.factors.state(), **self.support.state(), "record": asdict(self._record)}
 
     @classmethod
     def loaded(cls, space: Space, state: State) -> "Kronecker":
-        return cls(Factors.loaded(space, state), _Record(**state["record"]))
+        support = Support.loaded(space, state)
+        return cls(Factors.loaded(space, state), support, _Record(**state["record"]))
 
 
 def _findings(blocks: list[Block[Array]], n: int, record: _Record) -> dict[int, Finding]:

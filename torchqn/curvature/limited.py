@@ -15,6 +15,7 @@ from torchqn.curvature.kronecker import Kronecker
 from torchqn.curvature.metric import Metric
 from torchqn.curvature.recursions import Pairs, Recursion, two_loop
 from torchqn.curvature.start import Start
+from torchqn.curvature.support import Support
 from torchqn.device.ranks import Ranks, Share, own_part
 from torchqn.device.space import Space
 from torchqn.device.transfer import anywhere
@@ -71,12 +72,24 @@ class Limited(LineCurvature):
         """P, unless it is the identity."""
         return self.kronecker.factors if self.kronecker and self.kronecker.power else None
 
+    @property
+    def _support(self) -> Support:
+        """The entries that the factors may move. Without factors nothing needs to be masked."""
+        return Support() if self._kronecker is None else self._kronecker.support
+
     def _h0(self, vectors: Tensor) -> Tensor:
-        """The product with H₀, in the variables of the pairs."""
+        """Multiply a combination of gradients by H₀, in the variables of the pairs."""
         factors = self._factors
-        return (
-            vectors * self._gamma if factors is None else factors.times(vectors).mul_(self._gamma)
-        )
+        if factors is None:
+            return vectors * self._gamma
+        return self._support.restrict_(factors.times(vectors)).mul_(self._gamma)
+
+    def _h0_of_any(self, vectors: Tensor) -> Tensor:
+        """Multiply by H₀ vectors that may reach outside the support of the gradients."""
+        factors = self._factors
+        if factors is None:
+            return vectors * self._gamma
+        return self._support.confined(factors.times, vectors).mul_(self._gamma)
 
     def _clear(self, metric: Metric, gamma: float, adaptive: bool) -> None:
         self._history.clear()
@@ -94,8 +107,9 @@ class Limited(LineCurvature):
         """H₀ as it now is: the variables in which it is γI, and γ. This waits on the device."""
         metric, (gamma,) = self._metric, self.space.ranks.scalars(self._gamma)
         if self._kronecker is not None and (power := self._kronecker.power):
-            roots = (self._kronecker.factors.with_power(sign * power / 2) for sign in (1, -1))
-            metric = Metric(metric.root, *roots)
+            root = self._kronecker.factors.with_power(power / 2)
+            inverse_root = self._kronecker.factors.with_power(-power / 2)
+            metric = Metric(metric.root, root, inverse_root, self._support)
         return metric, gamma
 
     def shed_detail(self) -> None:
@@ -107,13 +121,14 @@ class Limited(LineCurvature):
         self._kronecker = None
 
     def direction(self, g: Tensor) -> Direction:
+        self._support.include(g)
         return Direction(self._metric.step_out(self._descend(self._metric.gradient_in(g))))
 
     def coupling(self, index: Tensor) -> Coupling | None:
         if self._is_diagonal():
             return None
         axes = self._axes(index)
-        columns = two_loop(self._pairs(self._history.rows), self._h0, axes)
+        columns = two_loop(self._pairs(self._history.rows), self._h0_of_any, axes)
         return Coupling(columns @ axes.T, lambda weights: self._metric.step_out(weights @ columns))
 
     def _is_diagonal(self) -> bool:
@@ -128,7 +143,11 @@ class Limited(LineCurvature):
         if (stored := self._store(secant)) is None:
             return None
         slot, ys, unit, after = stored
-        g = after if g is secant.after else self._metric.gradient_in(g)
+        if g is secant.after:
+            g = after
+        else:
+            self._support.include(g)
+            g = self._metric.gradient_in(g)
         if slot is not None and secant.chained:
             d = self._follow(slot, ys, g, unit, secant.direction)
         else:
@@ -155,6 +174,9 @@ class Limited(LineCurvature):
         before, after = metric.gradient_in(secant.before), metric.gradient_in(secant.after)
         direction = metric.step_in(secant.direction)
         if self._kronecker is not None:
+            self._support.include(after)
+            if not secant.chained:
+                self._support.include(before)
             y = after - before if unit == 1 else (after - before).mul_(unit)
             self._kronecker.learn(direction, y, ys, secant.g_max * unit)
             if (factors := self._factors) is not None:
@@ -212,7 +234,7 @@ class Limited(LineCurvature):
     def inverse_hessian(self) -> Tensor:
         pairs = self._pairs(self._history.share().whole().to(self._gamma))
         inner = self._metric.gradient_in(self.space.identity())
-        return self._metric.step_out(two_loop(pairs, self._h0, inner))
+        return self._metric.step_out(two_loop(pairs, self._h0_of_any, inner))
 
     def _is_low_rank(self) -> bool:
         identity = self._metric.is_identity and self._factors is None

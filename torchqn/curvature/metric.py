@@ -7,17 +7,23 @@ from torch import Tensor
 
 from torchqn.curvature.factors import Factors
 from torchqn.curvature.interface import State
+from torchqn.curvature.support import Support
 from torchqn.device.precision import widest_dtype
 from torchqn.device.space import Space
 from torchqn.device.transfer import anywhere
 
 
 class Metric(NamedTuple):
-    """L is `root`, a diagonal or a triangle, times any square root of Kronecker factors."""
+    """L is `root`, a diagonal or a triangle, times any square root of Kronecker factors.
+
+    With factors, `root` is at most a diagonal, and the mask of the `support` stands between the
+    two. A gradient must be included in the support before it is brought into these variables.
+    """
 
     root: Tensor | None
     factors: Factors | None = None
     inverse_factors: Factors | None = None
+    support: Support = Support()
 
     @classmethod
     def of(cls, shape: Tensor | None) -> "Metric":
@@ -47,7 +53,7 @@ class Metric(NamedTuple):
         return g if self.factors is None else self.factors.times(g)
 
     def step_in(self, s: Tensor) -> Tensor:
-        """L⁻¹s."""
+        """Return a z with Lz = s."""
         if self.root is not None and self.root.ndim == 1:
             s = s / self.root
         elif self.root is not None:
@@ -57,19 +63,30 @@ class Metric(NamedTuple):
     def step_out(self, z: Tensor) -> Tensor:
         """Lz, along the last dimension."""
         if self.factors is not None:
-            z = self.factors.times(z)
+            z = self.support.restrict_(self.factors.times(z))
         if self.root is None:
             return z
         return z * self.root if self.root.ndim == 1 else z @ self.root.T
+
+    def shape_times(self, vectors: Tensor) -> Tensor:
+        """Multiply by the shape of H₀: LLᵀ within the support, and `root` squared outside it."""
+        plain = Metric(self.root)
+        inner = plain.gradient_in(vectors)
+        if (factors := self.factors) is not None:
+            inner = self.support.confined(lambda rows: factors.times(factors.times(rows)), inner)
+        return plain.step_out(inner)
 
     def state(self) -> State:
         if self.factors is None or self.inverse_factors is None:
             return {"root": self.root}
         both = {"factors": self.factors.state(), "inverse_factors": self.inverse_factors.state()}
-        return {"root": self.root, **both}
+        return {"root": self.root, **both, **self.support.state()}
 
     @classmethod
     def loaded(cls, space: Space, state: State) -> "Metric":
-        saved = [state[name] for name in ("factors", "inverse_factors") if name in state]
         root = None if state["root"] is None else space.adopt(state["root"])
-        return cls(root, *(Factors.loaded(space, factors) for factors in saved))
+        if "factors" not in state:
+            return cls(root)
+        factors = Factors.loaded(space, state["factors"])
+        inverse_factors = Factors.loaded(space, state["inverse_factors"])
+        return cls(root, factors, inverse_factors, Support.loaded(space, state))

@@ -71,6 +71,7 @@ class Reduced(LineCurvature):
     def direction(self, g: Tensor) -> Direction:
         self._last = []  # a checkpoint has none, and a resumed run must cut alike
         self._make_room(1)
+        self._metric.support.include(g)
         c = self._basis.add(self._metric.gradient_in(g))
         self._basis.drop_last_if_empty()  # as it is whenever a step goes on from the last
         return self._follow(g, c, self._small.direction(c))
@@ -83,11 +84,14 @@ class Reduced(LineCurvature):
         # Bounds bend the step, and hide a part of the gradient. Each takes a row of its own.
         self._make_room(3 - plain - straight)
         d = self._last[1][1] if straight else basis.add(metric.step_in(secant.direction))
+        metric.support.include(g)
         c = basis.add(metric.gradient_in(g))
         if plain:
             before, after = self._last[0][1], c
         else:
-            after = basis.add(metric.gradient_in(secant.after - secant.before))
+            y = secant.after - secant.before
+            metric.support.include(y)
+            after = basis.add(metric.gradient_in(y))
             before = torch.zeros_like(after)
         chained = secant.chained and plain
         small = secant._replace(direction=d, before=before, after=after, chained=chained)
@@ -163,8 +167,8 @@ class Reduced(LineCurvature):
         gamma, matrix = self._parts()
         rows, metric = self._basis.share().whole().to(self.space.device), self._metric
         inner = rows.T @ matrix[: len(rows), : len(rows)].to(rows) @ rows
-        inner.diagonal().add_(gamma.to(rows))
         whole = metric.step_out(metric.step_out(inner).T)
+        whole.addcmul_(metric.shape_times(self.space.identity()), gamma.to(rows))
         return whole.cpu() if self.split else whole
 
     def spectrum_numbers(self) -> int:
