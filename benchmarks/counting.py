@@ -9,6 +9,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 _READS = ("_local_scalar_dense", "_linalg_check_errors", "equal", "nonzero", "masked_select")
 
@@ -18,6 +19,7 @@ class Counts:
     calls: int = 0  # of the closure
     operations: int = 0  # views aside
     reads: int = 0  # and other waits on the device
+    crossing: int = 0  # numbers that are copied between the host and another device
     passes: int = 0  # operations on a tensor of n² numbers
     largest_new: int = 0  # numbers in the largest tensor that an operation made
 
@@ -91,6 +93,66 @@ def count_step(
             stack.enter_context(patch.object(torch, name, counter.making(getattr(torch, name))))
         stack.enter_context(counter)
         optimizer.step(closure)
+    return counter.counts
+
+
+class _DeviceCounter(TorchDispatchMode):
+    """Counts the operations that involve a device other than the CPU, and what they copy."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts = Counts()
+        self.paused = True
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        output = func(*args, **(kwargs or {}))
+        if self.paused or func.is_view:
+            return output
+        tensors = [leaf for leaf in tree_leaves((args, output)) if isinstance(leaf, Tensor)]
+        on_host = [tensor for tensor in tensors if tensor.is_cpu]
+        if len(on_host) < len(tensors):
+            self.counts.operations += 1
+            self.counts.crossing += max((tensor.numel() for tensor in on_host), default=0)
+        return output
+
+
+def count_on_device(
+    make: Callable[..., torch.optim.Optimizer],
+    shapes: list[torch.Size],
+    device: torch.device,
+    warm_up: int,
+    iterations: int,
+) -> Counts:
+    """Count what some iterations in the middle of a `solve` ask of a device, closure left out.
+
+    The loss is an ill-conditioned quadratic in parameters of these shapes.
+    """
+    sizes = [shape.numel() for shape in shapes]
+    curvatures = torch.cat([torch.logspace(-4, 0, size) for size in sizes]).to(device)
+    x = torch.randn(sum(sizes)).to(device)
+    gradient = torch.zeros_like(x)
+
+    def pieces(flat: Tensor) -> list[Tensor]:
+        return [part.view(shape) for part, shape in zip(flat.split(sizes), shapes, strict=True)]
+
+    parameters = [piece.detach().requires_grad_() for piece in pieces(x)]
+    gradients = pieces(gradient)
+    optimizer = make(parameters)
+    progress = optimizer.internals.state.counts
+    counter = _DeviceCounter()
+
+    def closure() -> Tensor:
+        counter.paused = True
+        torch.mul(curvatures, x, out=gradient)
+        for parameter, piece in zip(parameters, gradients, strict=True):
+            parameter.grad = piece
+        loss = gradient.dot(x) / 2
+        counter.paused = not warm_up <= progress.n_iter < warm_up + iterations
+        counter.counts.calls += not counter.paused
+        return loss
+
+    with counter:
+        optimizer.solve(closure, warm_up + iterations + 1)
     return counter.counts
 
 

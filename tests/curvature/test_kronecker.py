@@ -5,10 +5,14 @@ import pytest
 import torch
 
 from tests.helpers import assert_near, spd
-from torchqn.curvature import blocks
-from torchqn.curvature.factors import Factors
+from torchqn.curvature.batches import batches_of, extents_of
+from torchqn.curvature.factors import Factors, add_to_sums, quadratic_form
+from torchqn.curvature.fitting import Fit
 from torchqn.curvature.kronecker import Kronecker
-from torchqn.curvature.layout import Window, layout_of
+from torchqn.curvature.layout import layout_of
+from torchqn.curvature.spectra import quadratic_forms
+from torchqn.curvature.start import Start
+from torchqn.curvature.windows import windows_of
 from torchqn.device.ranks import Ranks
 from torchqn.device.space import Space, real_size
 
@@ -19,21 +23,18 @@ def layout(*shapes, dtype=torch.float64):
     return layout_of([torch.empty(shape, dtype=dtype, device="meta") for shape in shapes])
 
 
-def space_of(found, dtype=torch.float64):
-    return Space(sum(len(s.starts) * s.size for s in found.stacks), dtype, CPU, Ranks())
+def space_of(found, dtype=torch.float64, device=CPU):
+    return Space(sum(len(s.starts) * s.size for s in found.stacks), dtype, device, Ranks())
 
 
 def fitted(found, batches, power):
-    """Factors that have been fitted after each batch of vectors y."""
-    factors, unit = Factors(space_of(found), found.stacks), 1.0
+    """Return factors that have been fitted after each batch of vectors y."""
+    factors = Factors(space_of(found, batches[0][0].dtype, batches[0][0].device), found.stacks)
+    unit = 1.0
     for ys in batches:
         for y in ys:
-            factors.add(y, 1 / unit)
-        (numbers,) = factors.fetch()
-        host = blocks.carve(numbers, found.stacks)
-        unit *= blocks.refit(host)
-        blocks.set_power(host, power)
-        factors.store(numbers)
+            add_to_sums(factors.project(y), 1 / unit)
+        unit *= Fit(factors, []).finish(power)
     return factors
 
 
@@ -83,18 +84,82 @@ def test_layers_are_told_from_other_matrices(shapes, layered):
     assert layout(*shapes).layered == layered
 
 
-@pytest.mark.parametrize("rows", [3, 300])
-def test_windows_hold_each_weight_beside_its_bias(rows):
-    tensors = [torch.randn(shape) for shape in [(7,), *2 * [(rows, 120), (rows,)]]]
-    flat, copy = torch.cat([t.flatten() for t in tensors])[None], torch.zeros(1, 242 * rows + 7)
-    taken = []
-    for stack in layout_of(tensors).stacks:
-        window = Window(stack, CPU)
-        taken += window.take(flat)
-        window.put(window.take(flat), copy)
-    assert torch.equal(copy, flat)
-    assert torch.equal(taken[2], torch.cat([tensors[3], tensors[4][:, None]], dim=1))
-    assert sum(map(real_size, tensors)) == sum(map(torch.numel, taken))
+@pytest.mark.parametrize("rows", [3, 600])
+@pytest.mark.parametrize("vectors", [1, 2])
+def test_windows_hold_each_weight_beside_its_bias(rows, vectors):
+    shapes = [(7,), (rows, 120), (rows,), (2, 5), (rows, 120), (rows,), (4,)]
+    tensors = [torch.randn(shape) for shape in shapes]
+    found = layout_of(tensors)
+    flat = torch.cat([tensor.flatten() for tensor in tensors]).repeat(vectors, 1)
+    copy = torch.zeros(vectors, flat.shape[1] + 1)
+    taken = {}
+    for window in windows_of(batches_of(found.stacks), space_of(found, torch.float32)):
+        entries = window.take(flat)
+        window.put(entries, copy)
+        for batch, matrices in zip(window.batches, window.matrices(entries), strict=True):
+            taken.update(zip(batch.starts, matrices.unbind(-3), strict=True))
+    assert torch.equal(copy[:, :-1], flat)
+    second_layer = taken[sum(map(real_size, tensors[:4]))]
+    assert (second_layer == torch.cat([tensors[4], tensors[5][:, None]], dim=1)).all()
+    assert sum(each.count_nonzero() for each in taken.values()) == flat.numel()
+
+
+def test_only_similar_shapes_share_a_batch():
+    shapes = [
+        (64, 60),
+        (60, 64),
+        (3, 64),
+        (8, 2000),
+        (300, 300),
+        (300, 300),
+        (300, 299),
+        (9,),
+        (5,),
+    ]
+    batches = batches_of(layout(*shapes).stacks)
+    found = {(batch.count, batch.rows, batch.columns) for batch in batches}
+    assert found == {(3, 64, 64), (1, 8, 2000), (2, 300, 300), (1, 300, 299), (2, 1, 9)}
+
+
+def test_padding_leaves_each_matrix_its_own_formula():
+    shapes = [(5, 4), (1, 6), (2, 7), (8, 3)]
+    found = layout(*shapes)
+    assert len(batches_of(found.stacks)) == 1
+    parts = [torch.randn(9, *shape, dtype=torch.float64) ** 3 for shape in shapes]
+    ys = torch.cat([part.flatten(1) for part in parts], dim=1)
+    blocks = []
+    for part in parts:
+        curvature = part.square().mean() / ys.square().mean()
+        # A side of one entry has no factor, and so no floor.
+        floor = 1.01 if 1 in part.shape else 1.0
+        blocks.append((floor / curvature) ** 0.5 * formula(part, 0.5))
+    expected = torch.block_diag(*blocks)
+    whole = fitted(found, ys.split(3), 0.5).times(torch.eye(len(expected)).double())
+    assert_near(whole, expected, 1e-5 * expected.max())
+
+
+def test_float32_keeps_the_soft_directions_beside_a_very_stiff_one(device):
+    """The Gram matrices here have a condition number of 1e10, far beyond float32's digits."""
+    found = layout((2000, 40))
+    stiff = torch.randn(2000, 1) * torch.randn(12, 1, 40)
+    ys = (stiff + 1e-2 * torch.randn(12, 2000, 40)).flatten(1)
+    probe = torch.randn(80_000)
+    expected = fitted(found, ys.double().split(3), 0.75).times(probe.double())
+    factors = fitted(found, ys.to(device).split(3), 0.75)
+    assert_near(factors.times(probe.to(device)), expected, 1e-2 * expected.abs().max())
+    basis = factors.buffer.blocks[0].left.basis.cpu()
+    assert_near(basis @ basis.mT, torch.eye(32)[None], 1e-5)
+
+
+def test_a_matrix_without_a_gradient_does_not_hold_up_its_batch():
+    ys = torch.randn(9, 2, 5, 4, dtype=torch.float64) ** 3
+    ys[:, 1] = 0
+    whole = fitted(layout((5, 4), (5, 4)), ys.flatten(1).split(3), 0.5).times(
+        torch.eye(40).double()
+    )
+    # The first matrix has twice the mean curvature.
+    expected = torch.block_diag(formula(ys[:, 0], 0.5) / 2**0.5, torch.eye(20).double())
+    assert_near(whole, expected, 1e-5 * expected.max())
 
 
 @pytest.mark.parametrize("power", [0.25, 0.75, -0.5])
@@ -127,9 +192,11 @@ def test_the_power_is_symmetric_and_definite_and_its_tables_give_its_form():
     whole, v = factors.times(torch.eye(n).double()), torch.randn(n, dtype=torch.float64)
     assert_near(whole, whole.T, 1e-12 * whole.max())
     assert not torch.linalg.cholesky_ex(whole).info
-    numbers, *tables = factors.fetch(*factors.components(v))
-    host = blocks.carve(numbers, found.stacks)
-    forms = blocks.quadratic_forms(host, tables, np.array([0, 0.75, -0.75]))
+    assert quadratic_form(factors.project(v)) == pytest.approx(float(v @ whole @ v))
+    assert_near(factors.times(v), whole @ v, 1e-12 * whole.max())
+    copy = factors.with_power(0.75)
+    fit = Fit(copy, [part for each in copy.project(v) for part in each.components()])
+    forms = quadratic_forms(fit.spectra, fit.extras, np.array([0, 0.75, -0.75]))
     assert forms == pytest.approx([float(v @ u) for u in (v, whole @ v, whole.inverse() @ v)])
     root = factors.with_power(0.375)
     assert_near(root.times(root.times(v)), whole @ v, 1e-9 * whole.max())
@@ -137,7 +204,8 @@ def test_the_power_is_symmetric_and_definite_and_its_tables_give_its_form():
 
 def taught(hessian, shape, forced=False, dtype=torch.float64, count=60):
     found = layout(shape)
-    kronecker = Kronecker.new(space_of(found, dtype), found, forced)
+    start = Start(None, 1.0, adaptive=True, layout=found, forced=forced)
+    kronecker = Kronecker.new(space_of(found, dtype), start)
     values, vectors = torch.linalg.eigh(hessian)
     for s in torch.randn(count, len(hessian), dtype=torch.float64) / values.sqrt() @ vectors.T:
         y = hessian @ s
@@ -178,6 +246,5 @@ def test_sums_that_overflow_leave_the_last_fit():
 @pytest.mark.parametrize("shape", [(50_000, 768), (1_000_000, 3), (2, 500_000)])
 def test_the_memory_is_in_proportion(shape):
     (stack,) = layout(shape).stacks
-    sizes = []
-    blocks.Block(lambda *size: sizes.append(np.prod(size)), stack)
-    assert sum(sizes) <= (0.15 if min(shape) > 500 else 3.1) * stack.size
+    numbers = sum(3 * extent.rank * extent.size for extent in extents_of(stack))
+    assert numbers <= (0.15 if min(shape) > 500 else 3.1) * stack.size

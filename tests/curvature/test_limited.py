@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchqn
+from benchmarks.counting import MemoryTracker
 from tests.helpers import assert_near, closure_of, convex, iterates, spd
 from torchqn.curvature.recursions import recursive, two_loop
 
@@ -83,3 +84,26 @@ def test_low_rank_spectrum_is_that_of_the_full_matrix():
     optimizer.solve(closure_of(convex(12), x), max_iter=6)
     expected = torch.linalg.eigvalsh(optimizer.inverse_hessian())
     assert_near(optimizer.internals.state.learnt.spectrum(), expected, 1e-12)
+
+
+def test_a_large_network_keeps_a_lean_history_and_resumes_with_it():
+    """It must take less than torch's default does at the same iteration: two vectors for each."""
+    curvatures = torch.logspace(-6, 0, 2**16).view(-1, 1)
+
+    def start():
+        # One column makes factors that cost next to nothing, and that never finish the job.
+        x = torch.ones(2**16, 1, requires_grad=True)
+        optimizer = torchqn.LBFGS([x], h0="kronecker", history_size=48)
+        return x, optimizer, closure_of(lambda: (curvatures * x * x).sum())
+
+    x, optimizer, closure = start()
+    with MemoryTracker() as tracker:
+        assert optimizer.solve(closure, 140).n_iter == 140
+    saved = optimizer.state_dict()
+    assert len(saved["state"][0]["curvature"]["ys"]) == 30
+    assert tracker.peak < (2 * 48 + 7) * x.nbytes
+
+    y, resumed, resumed_closure = start()
+    y.detach().copy_(x)
+    resumed.load_state_dict(saved)
+    assert torch.equal(resumed.solve(resumed_closure, 12).x, optimizer.solve(closure, 12).x)

@@ -6,10 +6,13 @@ import pytest
 import torch
 
 import torchqn
+from benchmarks.counting import count_on_device
+from benchmarks.problems.models import encoder, resnet18
 from benchmarks.problems.networks import perceptron
 from tests.device import simulated
 from tests.functions.families import FAMILIES
 from tests.helpers import OPTIMIZERS, closure_of
+from torchqn.device.precision import widest_dtype
 
 
 @pytest.fixture
@@ -89,6 +92,32 @@ def test_the_factors_of_h0_add_a_wait_for_each_fit_whatever_the_layers(layers, d
     result = optimizer.solve(closure, 40)
     assert optimizer.internals.scalars["kronecker/power"] > 0
     assert waits.total() - (result.n_eval - 41) <= 1.3 * 40
+
+
+def language_model():
+    return torch.nn.Sequential(
+        torch.nn.Embedding(100, 64), encoder(6, 64), torch.nn.Linear(64, 100)
+    )
+
+
+@pytest.mark.parametrize(
+    ("network", "operations", "numbers"),
+    [
+        pytest.param(partial(perceptron, 2, 64, 64, 64, 1), 70, 4_000, id="four layers"),
+        pytest.param(partial(resnet18, 3, 16), 200, 30_000, id="ResNet-18"),
+        pytest.param(language_model, 150, 30_000, id="transformer"),
+    ],
+)
+def test_what_an_iteration_on_a_network_asks_of_the_device(network, operations, numbers, device):
+    """The ten iterations that are counted hold one fit, as any ten do after the first few."""
+    if device.type == "cpu" or widest_dtype(device) != torch.float64:
+        pytest.skip("the host does a part of this device's work")
+    shapes = [parameter.shape for parameter in network().parameters()]
+    make = partial(torchqn.LBFGS, h0="kronecker")  # the factors stay in use, which costs most
+    counts = count_on_device(make, shapes, device, warm_up=9, iterations=10)
+    assert counts.calls >= 10
+    assert 33 * 10 < counts.operations <= operations * 10
+    assert 1000 < counts.crossing <= numbers * 10
 
 
 @pytest.mark.parametrize("rows", [None, 300])

@@ -1,177 +1,189 @@
-"""Kronecker factors of the Hessian: what they hold, and how the host fits them.
+"""What the Kronecker factors hold, and where it lies in their one buffer.
 
 With each y divided by √yᵀs, Σyyᵀ estimates the Hessian. For a matrix Y within y it is taken to be
 c L ⊗ R, where c is the mean curvature, and L and R are ΣYYᵀ and ΣYᵀY over their mean eigenvalue.
 A factor is held as its stiffest eigenvectors Q and one level for all other directions, so the cost
 is in proportion to the number of parameters, however long a side is.
+
+A factor that is smaller than others in its batch has rows of zeros before its own eigenvectors, and
+columns of zeros after them. A checkpoint leaves this padding out, so it does not depend on how the
+matrices are batched.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, Generic, TypeAlias, TypeVar
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchqn.curvature.batches import Batch, Extent, batches_of, extents_of
 from torchqn.curvature.layout import Stack
+from torchqn.device.space import Space
+from torchqn.device.transfer import send
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[np.float64]]
 Numbers = TypeVar("Numbers", Tensor, Array)
 
-# These two shape the buffer, and so belong to the checkpoint format.
-_RANK = 32  # the spectra fall steeply, and more eigenvectors save no evaluations
-_SMALL = 2**14  # numbers that a basis may take even if its matrix has fewer
 
-_FLOOR = 1e-2  # of a factor's mean eigenvalue: what the pairs have not shown is not taken as flat
-_LEAST_CURVATURE = 1e-6  # of a matrix, beside the mean of all
+class Cutter(Generic[Numbers]):
+    """Cuts consecutive views from a flat tensor or array, which can so be copied as a whole."""
 
+    def __init__(self, numbers: Numbers) -> None:
+        self._numbers: Numbers = numbers
+        self._end = 0
 
-class Side(Generic[Numbers]):
-    """One factor of each matrix in a stack."""
-
-    def __init__(self, take: Callable[..., Numbers], count: int, size: int, rank: int) -> None:
-        self.size, self.rank = size, rank
-        self.basis: Numbers = take(count, rank, size)  # Qᵀ
-        self.sketch: Numbers = take(count, rank, size)  # Qᵀ times the sum
-        self.change: Numbers = take(count, rank, size)  # the factor's power is I + Q change
-        self.levels: Numbers = take(count, rank + 1)  # the eigenvalues, and last that of the rest
+    def take(self, *shape: int) -> Numbers:
+        """Return the next numbers, in this shape."""
+        start = self._end
+        self._end += math.prod(shape)
+        return self._numbers[start : self._end].reshape(shape)
 
 
-class Block(Generic[Numbers]):
-    """All that is known of a stack, as views that `take` cuts from one buffer."""
-
-    def __init__(self, take: Callable[..., Numbers], stack: Stack) -> None:
-        self.stack = stack
-        count, rows, columns = len(stack.starts), stack.rows, stack.columns
-        left, right = (_rank(rows, columns), _rank(columns, rows)) if stack.is_matrix else (0, 0)
-        self.left: Side[Numbers] = Side(take, count, rows, left)
-        self.right: Side[Numbers] = Side(take, count, columns, right)
-        self.trace: Numbers = take(count)  # of either sum
-        self.curvature: Numbers = take(count)  # c, beside the mean of all
-        self.scale: Numbers = take(count, 1, 1)  # of the power
+def send_together(arrays: list[Array], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    """Return the arrays on a device, after one copy for which the host does not wait."""
+    joined = torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))
+    cutter = Cutter(send(joined, dtype, device))
+    return [cutter.take(*array.shape) for array in arrays]
 
 
-def _rank(side: int, other: int) -> int:
-    return 0 if side == 1 else min(side, _RANK, max(other, _SMALL // side))
+class Spectra(Generic[Numbers]):
+    """The few numbers of a batch that a fit works out on the host.
 
-
-def carve(numbers: Numbers, stacks: list[Stack]) -> list[Block[Numbers]]:
-    """Blocks in one buffer, which crosses to the host and back in one copy."""
-    end = 0
-
-    def take(*shape: int) -> Numbers:
-        nonlocal end
-        start, end = end, end + math.prod(shape)
-        return numbers[start:end].reshape(shape)
-
-    return [Block(take, stack) for stack in stacks]
-
-
-def blank_numbers(stacks: list[Stack]) -> Array:
-    """The buffer before any pair, with random bases: no direction is hidden from those."""
-    sizes: list[int] = []
-
-    def count(*shape: int) -> Array:
-        sizes.append(math.prod(shape))
-        return np.empty(0)
-
-    for stack in stacks:
-        Block(count, stack)
-    numbers, random = np.zeros(sum(sizes)), np.random.RandomState(0)
-    for block in carve(numbers, stacks):
-        block.curvature[:] = block.scale[:] = 1
-        for side in (block.left, block.right):
-            side.levels[:] = 1
-            if side.rank == side.size:
-                side.basis[:] = np.eye(side.size)
-            elif side.rank:
-                draw = torch.from_numpy(random.standard_normal((side.size, side.rank)))
-                side.basis[:] = torch.linalg.qr(draw).Q.T.numpy()
-    return numbers
-
-
-def refit(blocks: list[Block[Array]]) -> float:
-    """Fit the factors to the sums. Divides those by their mean eigenvalue, and returns it.
-
-    Sums that have left the dtype's range are emptied instead, which returns zero.
+    Attributes:
+        levels: For the left and the right side, count × (rank + 1) eigenvalues. The last one is
+            that of all the directions outside the basis.
+        trace: The trace of each matrix's sum, which is the same for either side.
+        curvature: Each matrix's c, over the mean curvature of all the parameters.
+        scale: The eigenvalue of P outside both bases, of shape count × 1 × 1.
     """
-    total = sum(float(block.trace.sum()) for block in blocks)
-    sketches = [side.sketch for block in blocks for side in (block.left, block.right)]
-    sums = [*sketches, *(block.trace for block in blocks)]
-    if not (total > 0 and all(np.isfinite(values).all() for values in sums)):
-        for values in sums:
-            values[:] = 0
-        return 0.0
-    mean = total / sum(len(block.trace) * block.stack.size for block in blocks)
-    for values in sums:
-        values /= mean
-    for block in blocks:
-        curvature = block.trace / block.stack.size
-        block.curvature[:] = np.where(curvature > 0, curvature + _LEAST_CURVATURE, 1.0)
-        for side in (block.left, block.right):
-            if side.rank:
-                _refit_side(side, block.trace / side.size)
-    return mean
+
+    def __init__(self, cutter: Cutter[Numbers], batch: Batch) -> None:
+        self.batch = batch
+        self.levels: list[Numbers] = [
+            cutter.take(batch.count, extent.rank + 1) for extent in batch.extents
+        ]
+        self.trace: Numbers = cutter.take(batch.count)
+        self.curvature: Numbers = cutter.take(batch.count)
+        self.scale: Numbers = cutter.take(batch.count, 1, 1)
 
 
-def _refit_side(side: Side[Array], mean: Array) -> None:
-    unit = np.where(mean > 0, mean, np.inf)[:, None, None]
-    found = _nystrom(side.sketch / unit + _FLOOR * side.basis, side.basis)
-    levels = side.levels[:, :-1]
-    if found is not None:  # else rounding has outweighed the floor, and the last fit stays
-        levels[:], side.basis[:] = found
-    seen = np.maximum(levels - _FLOOR, 0.0)
-    side.sketch[:] = side.basis * (seen * mean[:, None])[..., None]
-    if side.rank < side.size:
-        unseen = np.maximum(side.size - seen.sum(axis=1), 0.0)
-        side.levels[:, -1] = unseen / (side.size - side.rank) + _FLOOR
-    else:
-        side.levels[:, -1] = levels[:, 0]
-    side.levels[mean == 0] = 1
+class Side:
+    """The long vectors of one factor of each matrix in a batch. They stay on the device.
 
-
-def _nystrom(sketch: Array, basis: Array) -> tuple[Array, Array] | None:
-    """The eigenvalues and eigenvectors of A ≈ AQ (QᵀAQ)⁻¹ QᵀA: a step of subspace iteration.
-
-    By torch, since NumPy would wake a second pool of threads, which spins beside the closure.
+    Attributes:
+        basis: Qᵀ, of shape count × rank × size.
+        sketch: Qᵀ times the sum, which is all that is kept of the sum.
+        change: The matrix for which the factor's power is a multiple of I + Q change.
+        vectors: These three as one tensor.
+        sizes: The order of each matrix's own factor, of shape count × 1 × 1.
     """
-    product = torch.from_numpy(sketch)
-    lower, failed = torch.linalg.cholesky_ex(product.bmm(torch.from_numpy(basis).mT))
-    if failed.any():
-        return None
-    root = torch.linalg.solve_triangular(lower, product, upper=False)
-    values, vectors = torch.linalg.eigh(root.bmm(root.mT))
-    rows = (vectors * values.rsqrt()[:, None]).mT.bmm(root)
-    return values.numpy(), rows.numpy()
+
+    def __init__(self, cutter: Cutter[Tensor], extent: Extent, own: list[Extent]) -> None:
+        self.rank = extent.rank
+        self.vectors = cutter.take(3, len(own), extent.rank, extent.size)
+        self.basis, self.sketch, self.change = self.vectors
+        sizes = [[[each.size]] for each in own]
+        self.sizes = send(sizes, self.vectors.dtype, self.vectors.device)
 
 
-def _weights(block: Block[Array], powers: Array) -> list[Array]:
-    """(c L ⊗ R)⁻ᵖ = scale (I + Σ wᵢqᵢqᵢᵀ) ⊗ (I + Σ wⱼqⱼqⱼᵀ): by p, the scale and each side's w.
+class Block(NamedTuple):
+    """All that is known of a batch."""
 
-    The last w of a side is 1, and stands for I.
-    """
-    both = block.left.levels, block.right.levels
-    weights = [(block.curvature * both[0][:, -1] * both[1][:, -1]) ** -powers[:, None]]
-    for levels in both:
-        weights.append((levels / levels[:, -1:]) ** -powers[:, None, None])
-        weights[-1][..., :-1] -= 1
-    return weights
+    spectra: Spectra[Tensor]
+    left: Side
+    right: Side
 
-
-def set_power(blocks: list[Block[Array]], power: float) -> None:
-    """Make the blocks stand for P = (c L ⊗ R)⁻ᵖ."""
-    for block in blocks:
-        (scale,), (left,), (right,) = _weights(block, np.array([power]))
-        block.scale[:, 0, 0] = scale
-        block.left.change[:] = block.left.basis * left[:, :-1, None]
-        block.right.change[:] = block.right.basis * right[:, :-1, None]
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        return self.left, self.right
 
 
-def quadratic_forms(blocks: list[Block[Array]], tables: list[Array], powers: Array) -> Array:
-    """vᵀPv for each power, from the tables that `Factors.components` made of v."""
-    total = np.zeros(len(powers))
-    for block, table in zip(blocks, tables, strict=True):
-        scale, left, right = _weights(block, powers)
-        total += (scale * (left[..., None, :] @ table**2 @ right[..., None])[..., 0, 0]).sum(axis=1)
-    return total
+class Buffer:
+    """The blocks of all batches, as views of one tensor that begins with their spectra."""
+
+    def __init__(self, space: Space, stacks: list[Stack]) -> None:
+        self._space = space
+        self._stacks = stacks
+        self.batches = batches = batches_of(stacks)
+        spectra_size = sum(map(_spectra_size, batches))
+        self.numbers = space.zeros(spectra_size + sum(map(_vectors_size, batches)))
+        self.spectra = self.numbers[:spectra_size].fill_(1)
+        head = Cutter(self.spectra)
+        tail = Cutter(self.numbers[spectra_size:])
+        self.blocks = []
+        for batch in batches:
+            left, right = map(partial(Side, tail), batch.extents, batch.own_extents)
+            self.blocks.append(Block(Spectra(head, batch), left, right))
+
+    def cut_spectra(self, numbers: Array) -> list[Spectra[Array]]:
+        """Return each batch's spectra as views of the host's copy of `spectra`."""
+        cutter = Cutter(numbers)
+        return [Spectra(cutter, batch) for batch in self.batches]
+
+    def start(self) -> None:
+        """Stand for the identity, with random bases, from which no direction is hidden."""
+        random = np.random.RandomState(0)
+        for stack, block, members in self._by_stack():
+            block.spectra.trace[members].zero_()
+            for side, extent in zip(block.sides, extents_of(stack), strict=True):
+                if extent.rank:
+                    basis = send(_first_basis(extent, random), side.basis.dtype, side.basis.device)
+                    _unpadded(side.basis, members, extent).copy_(basis)
+
+    def saved(self) -> Tensor:
+        """Return a copy of all the numbers, stack by stack and without padding."""
+        return torch.cat([view.flatten() for view in self._saved_views()])
+
+    def load(self, saved: Tensor) -> None:
+        """Copy what `saved` returned."""
+        views = self._saved_views()
+        pieces = self._space.adopt(saved).split_with_sizes([view.numel() for view in views])
+        for view, piece in zip(views, pieces, strict=True):
+            view.copy_(piece.view(view.shape))
+
+    def _saved_views(self) -> list[Tensor]:
+        """Return views of the numbers, in the order that the checkpoint format fixes."""
+        views = []
+        for stack, block, members in self._by_stack():
+            spectra = block.spectra
+            for side, levels, own in zip(
+                block.sides, spectra.levels, extents_of(stack), strict=True
+            ):
+                views.append(_unpadded(side.vectors, members, own))
+                views.append(levels[members, side.rank - own.rank :])
+            views += [spectra.trace[members], spectra.curvature[members], spectra.scale[members]]
+        return views
+
+    def _by_stack(self) -> list[tuple[Stack, Block, slice]]:
+        """Return each stack in the layout's order, with its block and its place in that block."""
+        places = {}
+        for block in self.blocks:
+            first = 0
+            for stack in block.spectra.batch.stacks:
+                places[stack.starts[0]] = (block, slice(first, first + len(stack.starts)))
+                first += len(stack.starts)
+        return [(stack, *places[stack.starts[0]]) for stack in self._stacks]
+
+
+def _spectra_size(batch: Batch) -> int:
+    """Count each side's levels, the trace, the curvature and the scale."""
+    return batch.count * (sum(extent.rank + 1 for extent in batch.extents) + 3)
+
+
+def _vectors_size(batch: Batch) -> int:
+    """Count each side's basis, sketch and change."""
+    return batch.count * sum(3 * extent.rank * extent.size for extent in batch.extents)
+
+
+def _unpadded(vectors: Tensor, members: slice, own: Extent) -> Tensor:
+    return vectors[..., members, vectors.shape[-2] - own.rank :, : own.size]
+
+
+def _first_basis(extent: Extent, random: np.random.RandomState) -> Tensor:
+    if extent.rank == extent.size:
+        return torch.eye(extent.size, device="cpu")
+    draw = torch.from_numpy(random.standard_normal((extent.size, extent.rank)))
+    basis: Tensor = torch.linalg.qr(draw).Q.T
+    return basis

@@ -91,7 +91,12 @@ class Curvature(ABC):
         return 3 * self.space.n**2
 
     def spectrum(self) -> Tensor:
-        """The eigenvalues of H, in ascending order."""
+        """Return the n eigenvalues of H, in ascending order.
+
+        Where H is held as a change to H₀ = γP with Kronecker factors in use, they are those of
+        P⁻¹H instead: γ in every direction that the pairs have not corrected. These need no n × n
+        matrix, as those of H would. They are taken before the mask of the `Support`.
+        """
         values: Tensor = anywhere(torch.linalg.eigvalsh, self.inverse_hessian())
         return values
 

@@ -7,16 +7,18 @@ and the evidence for a power is the logarithm of the factor by which it lowers t
 
 import math
 from dataclasses import asdict, dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
-from torchqn.curvature.blocks import Array, Block, carve, quadratic_forms, refit, set_power
-from torchqn.curvature.factors import Factors
-from torchqn.curvature.interface import State
-from torchqn.curvature.layout import Layout
+from torchqn.curvature.blocks import Array, Spectra
+from torchqn.curvature.factors import Factors, Projection, add_to_sums, quadratic_form
+from torchqn.curvature.fitting import Fit
+from torchqn.curvature.spectra import matrix_sizes, quadratic_forms
+from torchqn.curvature.start import Start
 from torchqn.curvature.support import Support
 from torchqn.device.space import Space
 
@@ -62,10 +64,13 @@ class Kronecker:
         self.findings: dict[int, Finding] = {}
 
     @classmethod
-    def new(cls, space: Space, layout: Layout, forced: bool) -> "Kronecker":
-        trusted = forced or layout.layered
-        record = _Record(forced, trusted, 1 if trusted else _PERIOD)
-        return cls(Factors(space, layout.stacks), Support.empty(space), record)
+    def new(cls, space: Space, start: Start) -> "Kronecker | None":
+        """Return factors that have seen no pair, or None if the start asks for none."""
+        if start.layout is None:
+            return None
+        trusted = start.trusts_factors
+        record = _Record(start.forced, trusted, 1 if trusted else _PERIOD)
+        return cls(Factors(space, start.layout.stacks), Support.empty(space), record)
 
     @property
     def power(self) -> float:
@@ -80,44 +85,70 @@ class Kronecker:
         """Under P the loss changes so quickly that only the run's last quarter still holds."""
         return max(_PERIOD, self.count // 4) if self.power else math.inf
 
-    def learn(self, s: Tensor, y: Tensor, ys: float, y_max: float) -> None:
-        """Take a pair. The length of s does not matter, and `y_max` is about ‖y‖∞."""
-        record, self.findings = self._record, {}
+    def roots(self) -> tuple[Factors, Factors]:
+        """Return the square root of P and its inverse, as copies that later fits leave alone."""
+        half = self.power / 2
+        return self.factors.with_power(half), self.factors.with_power(-half)
+
+    def learn(self, s: Tensor, y: Tensor, ys: float, y_max: float) -> Tensor | None:
+        """Add a pair to the sums, and fit the factors if that is due.
+
+        Args:
+            s: The step, whose length does not matter.
+            y: The change in the gradient.
+            ys: yᵀs, for the step at its true length.
+            y_max: About ‖y‖∞.
+
+        Returns:
+            yᵀPy for P as it now is, or None while P is the identity.
+        """
+        record = self._record
+        self.findings = {}
         record.count += 1
-        if record.due - record.count < _PERIOD:
-            record.weight = (record.weight or ys / y_max / y_max) / _DECAY
-            self.factors.add(y, min(record.weight / ys, torch.finfo(y.dtype).max))
+        if record.due - record.count >= _PERIOD:
+            return None  # P is out of use, and this pair would have decayed by the next fit
+        record.weight = (record.weight or ys / y_max / y_max) / _DECAY
+        weight = min(record.weight / ys, torch.finfo(y.dtype).max)
+        projections = self.factors.project(y)
+        add_to_sums(projections, weight)
         if record.count >= record.due:
             with np.errstate(all="ignore"):  # what is not finite is looked for, and left out
-                self._fit(s, y)
+                self._fit(s, projections)
             count = record.count
             record.due += min(count, _PERIOD) if record.power else max(_PERIOD, count // 2)
+            projections = self.factors.project(y) if record.power else []
+        return quadratic_form(projections) if record.power else None
 
-    def _fit(self, s: Tensor, y: Tensor) -> None:
-        record, factors = self._record, self.factors
-        judged = [y, s / s.abs().max()] if record.count > _PERIOD else []
-        extras = [table for vector in judged for table in factors.components(vector)]
-        if self.support.mask is not None:
-            extras.append(self.support.mask.all().to(y.dtype))
-        numbers, *tables = factors.fetch(*extras)
-        if self.support.mask is not None and tables.pop():
+    def _fit(self, s: Tensor, of_y: list[Projection]) -> None:
+        """Judge the last fit on this pair, and make the next. This overwrites the projections."""
+        record = self._record
+        factors = self.factors
+        mask = self.support.mask
+        is_judged = record.count > _PERIOD
+        extras = [] if mask is None else [mask.all().to(s.dtype)]
+        if is_judged:
+            extras += _components(of_y)
+            extras += _components(factors.project(s / vector_norm(s, math.inf)))
+        fit = Fit(factors, extras)
+        if mask is not None and fit.extras.take(1).all():
             self.support.mask = None
-        blocks = carve(numbers, factors.stacks)
-        if judged:
-            self._judge(blocks, of_y=tables[: len(blocks)], of_s=tables[len(blocks) :])
+        if is_judged:
+            self._judge(fit)
         elif record.trusted:
             record.power = _FIRST_POWER
-        mean = refit(blocks)
+        mean = fit.finish(record.power)
         record.weight = record.weight / mean if mean else 0.0
-        set_power(blocks, record.power)
-        factors.store(numbers)
         if record.weight:
-            self.findings = _findings(blocks, self.factors.space.n, record)
+            self.findings = _findings(fit.spectra, factors.space.n, record)
 
-    def _judge(self, blocks: list[Block[Array]], of_y: list[Array], of_s: list[Array]) -> None:
-        """Choose the power."""
-        record, space, powers = self._record, self.factors.space, np.append(0.0, _POWERS)
-        errors = quadratic_forms(blocks, of_y, powers) * quadratic_forms(blocks, of_s, -powers)
+    def _judge(self, fit: Fit) -> None:
+        """Choose the power, from the components of y and then of s among the fit's extras."""
+        record = self._record
+        space = self.factors.space
+        powers = np.append(0.0, _POWERS)
+        of_y = quadratic_forms(fit.spectra, fit.extras, powers)
+        of_s = quadratic_forms(fit.spectra, fit.extras, -powers)
+        errors = of_y * of_s
         evidence = np.log(errors[0] / errors[1:])
         if space.ranks.size > 1:  # unlike hardware could round it to another choice
             evidence = np.array(space.ranks.read(space.adopt(torch.from_numpy(evidence))))
@@ -130,23 +161,29 @@ class Kronecker:
         helps = record.forced or evidence.max() > needed
         record.power = float(_POWERS[np.argmax(evidence + _BONUS)]) if helps else 0.0
 
-    def state(self) -> State:
+    def state(self) -> dict[str, Any]:
         return {**self.factors.state(), **self.support.state(), "record": asdict(self._record)}
 
     @classmethod
-    def loaded(cls, space: Space, state: State) -> "Kronecker":
+    def loaded(cls, space: Space, state: dict[str, Any]) -> "Kronecker":
         support = Support.loaded(space, state)
         return cls(Factors.loaded(space, state), support, _Record(**state["record"]))
 
 
-def _findings(blocks: list[Block[Array]], n: int, record: _Record) -> dict[int, Finding]:
+def _components(projections: list[Projection]) -> list[Tensor]:
+    """Use up the projections, so that those of the next vector can take their memory."""
+    sizes = [part for projection in projections for part in projection.components()]
+    projections.clear()
+    return sizes
+
+
+def _findings(all_spectra: list[Spectra[Array]], n: int, record: _Record) -> dict[int, Finding]:
     # A pair's yᵀy/yᵀs is a curvature. That of a matrix is as if all of y were like its part.
     unit = n * (1 - _DECAY) / (1 - _DECAY**record.count) / record.weight
     findings: dict[int, Finding] = {}
-    for block in blocks:
-        conditions = (
-            s.levels.max(axis=1) / s.levels.min(axis=1) for s in (block.left, block.right)
-        )
-        rows = np.stack([block.trace / block.stack.size * unit, *conditions], axis=1).tolist()
-        findings.update(zip(block.stack.starts, map(Finding._make, rows), strict=True))
+    for spectra in all_spectra:
+        curvatures = spectra.trace / matrix_sizes(spectra) * unit
+        conditions = [levels.max(axis=1) / levels.min(axis=1) for levels in spectra.levels]
+        rows = np.stack([curvatures, *conditions], axis=1).tolist()
+        findings.update(zip(spectra.batch.starts, map(Finding._make, rows), strict=True))
     return findings

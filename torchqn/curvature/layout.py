@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from torchqn.device.space import real_size
-from torchqn.device.transfer import send
 
-_LARGE = 2**15  # numbers, from which a copy of slices is quicker than a gather with others
+_LARGE = 2**16  # numbers, from which a copy of slices is quicker than a gather with others
 
 
 class Stack(NamedTuple):
@@ -26,6 +25,11 @@ class Stack(NamedTuple):
     @property
     def size(self) -> int:
         return self.rows * self.columns
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the matrix is copied as slices of the vector. It then has a stack to itself."""
+        return self.size >= _LARGE
 
 
 class Layout(NamedTuple):
@@ -51,7 +55,7 @@ def layout_of(parameters: Sequence[Tensor]) -> Layout:
         elif waiting and _is_bias(waiting[-1], tensor, dim=1):  # as in x @ W + b
             rows, biases, _ = rows + 1, biases + 1, waiting.pop()
         stack = Stack([], rows, columns + extra, extra, is_matrix)
-        key = (*stack[1:], start if stack.size >= _LARGE else -1)
+        key = (*stack[1:], start if stack.is_large else -1)
         stacks.setdefault(key, stack).starts.append(start)
         start += stack.size
     shapes = [tensor.shape for tensor in parameters if tensor.ndim > 1]
@@ -81,38 +85,3 @@ def _feeds(weight: torch.Size, inputs: int) -> bool:
     """A convolution's channels may be flattened, and one matrix may hold three or four gates."""
     flattened = len(weight) > 2 and inputs % weight[0] == 0
     return flattened or weight[0] in (inputs, 3 * inputs, 4 * inputs)
-
-
-class Window:
-    """Copies a stack's matrices out of the rows of a matrix of flat vectors, and back."""
-
-    def __init__(self, stack: Stack, device: torch.device) -> None:
-        self._stack = stack
-        self._index: Tensor | None = None
-        if stack.size < _LARGE:
-            places = torch.cat(self._parts(torch.arange(stack.size, device="cpu")[None]), dim=2)
-            starts = torch.tensor(stack.starts, device="cpu")
-            self._index = send(starts[:, None, None] + places, torch.int64, device).flatten()
-
-    def take(self, vectors: Tensor) -> Tensor:
-        """As one batch: each of the stack's matrices in the first vector, then in the next."""
-        stack = self._stack
-        if self._index is None:
-            return torch.cat(self._parts(vectors[:, stack.starts[0] :]), dim=2)
-        return vectors.index_select(1, self._index).view(-1, stack.rows, stack.columns)
-
-    def put(self, matrices: Tensor, vectors: Tensor) -> None:
-        if self._index is not None:
-            vectors.index_copy_(1, self._index, matrices.view(len(vectors), -1))
-            return
-        parts = self._parts(vectors[:, self._stack.starts[0] :])
-        pieces = matrices.split_with_sizes([part.shape[2] for part in parts], dim=2)
-        for part, values in zip(parts, pieces, strict=True):
-            part.copy_(values)
-
-    def _parts(self, vectors: Tensor) -> list[Tensor]:
-        """Views of the weight and of any bias with which each vector begins."""
-        _, rows, columns, extra, _ = self._stack
-        middle = rows * (columns - extra)
-        parts = [vectors[:, :middle], vectors[:, middle : rows * columns]]
-        return [part.view(len(part), rows, -1) for part in parts if part.shape[1]]

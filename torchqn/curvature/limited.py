@@ -24,6 +24,9 @@ from torchqn.device.transfer import anywhere
 # A generous γ is the latter, up to this multiple of the former: on a parabola, a step that is at
 # most twice too long still does not climb.
 _MOST_GENEROSITY = 2.0
+# From this many parameters a network's history is lean. Below it 100 pairs take at most 50 MiB in
+# float32, and a long run is better served by all of them.
+_LARGE_NETWORK = 2**16
 
 
 class _Stored(NamedTuple):
@@ -100,16 +103,15 @@ class Limited(LineCurvature):
 
     def begin(self, start: Start) -> None:
         self._clear(Metric.of(start.shape), start.scale, start.adaptive)
-        self._kronecker = start.layout and Kronecker.new(self.space, start.layout, start.forced)
+        self._kronecker = Kronecker.new(self.space, start)
+        self._history.is_lean = start.trusts_factors and self.space.n >= _LARGE_NETWORK
         self.ready = True
 
     def starting_matrix(self) -> tuple[Metric, float]:
         """H₀ as it now is: the variables in which it is γI, and γ. This waits on the device."""
         metric, (gamma,) = self._metric, self.space.ranks.scalars(self._gamma)
-        if self._kronecker is not None and (power := self._kronecker.power):
-            root = self._kronecker.factors.with_power(power / 2)
-            inverse_root = self._kronecker.factors.with_power(-power / 2)
-            metric = Metric(metric.root, root, inverse_root, self._support)
+        if self._kronecker is not None and self._kronecker.power:
+            metric = Metric(metric.root, *self._kronecker.roots(), self._support)
         return metric, gamma
 
     def shed_detail(self) -> None:
@@ -178,9 +180,9 @@ class Limited(LineCurvature):
             if not secant.chained:
                 self._support.include(before)
             y = after - before if unit == 1 else (after - before).mul_(unit)
-            self._kronecker.learn(direction, y, ys, secant.g_max * unit)
-            if (factors := self._factors) is not None:
-                self._gamma = y.dot(factors.times(y)).reciprocal_().mul_(ys)
+            y_p_y = self._kronecker.learn(direction, y, ys, secant.g_max * unit)
+            if y_p_y is not None:
+                self._gamma = y_p_y.reciprocal_().mul_(ys)
         if history.limit == 0:
             y = (after - before).mul_(unit)
             self._rescale(y.new_full((), ys), y.dot(y))
@@ -237,20 +239,35 @@ class Limited(LineCurvature):
         return self._metric.step_out(two_loop(pairs, self._h0_of_any, inner))
 
     def _is_low_rank(self) -> bool:
-        identity = self._metric.is_identity and self._factors is None
-        return identity and 2 * self._history.count < self.space.n
+        """Whether `spectrum` can work in the span of the pairs."""
+        if self._factors is not None:
+            return True
+        return self._metric.is_identity and 2 * self._history.count < self.space.n
 
     def spectrum_numbers(self) -> int:
-        low_rank = 6 * self._history.count * self.space.n
-        return low_rank if self._is_low_rank() else super().spectrum_numbers()
+        if not self._is_low_rank():
+            return super().spectrum_numbers()
+        pairs = 2 * self._history.count * self.space.n
+        working = 3 * pairs  # a basis of their span, and two copies of it in the recursion
+        if self._factors is None:
+            return working
+        # The pairs are also held in the factors' variables. Each root of P is a copy of the
+        # factors, and its indices take about as much again.
+        return working + pairs + 4 * len(self._factors.buffer.numbers)
 
     def spectrum(self) -> Tensor:
         if not self._is_low_rank():
             return super().spectrum()
-        # H is γI outside the span of the pairs, so no n × n matrix is needed.
         rows = self._history.share().whole().to(self._gamma)
+        if self._kronecker is not None and self._kronecker.power and len(rows):
+            root, inverse_root = self._kronecker.roots()
+            steps = inverse_root.times(rows[0::2])
+            changes = root.times(rows[1::2])
+            rows = torch.stack([steps, changes], dim=1).flatten(0, 1)
+            del steps, changes
+        # In these variables H is γI outside the span of the pairs.
         basis = anywhere(torch.linalg.qr, rows.T)[0].T
-        small = two_loop(self._pairs(rows), self._h0, basis) @ basis.T
+        small = two_loop(self._pairs(rows), self._gamma.mul, basis) @ basis.T
         inside = anywhere(torch.linalg.eigvalsh, small)
         return torch.cat([inside, self._gamma.expand(self.space.n - len(inside))]).sort().values
 
@@ -260,6 +277,7 @@ class Limited(LineCurvature):
             "rows": self._history.share(),
             "oldest": self._history.oldest,
             "limit": self._history.limit,
+            "lean": self._history.is_lean,
             "ys": self._ys[: self._history.count].clone(),
             "gamma": self._gamma.clone(),
             "adaptive": self._adaptive,
@@ -272,6 +290,7 @@ class Limited(LineCurvature):
 
     def load(self, state: State) -> None:
         self._clear(Metric.loaded(self.space, state), 1.0, state["adaptive"])
+        self._history.is_lean = bool(state.get("lean"))  # formats up to 4 have no such entry
         rows = own_part(state["rows"], 1, self.space.n, self._history.ranks)
         oldest, count = state["oldest"], len(state["ys"])
         if self._can_copy(state):
@@ -289,10 +308,11 @@ class Limited(LineCurvature):
 
     def _can_copy(self, state: State) -> bool:
         """Whether the saved ring is a valid ring for this history size."""
-        count, limit = len(state["ys"]), self._history.limit
+        count = len(state["ys"])
+        most = self._history.most
         # Under Kronecker factors a ring turns before it is full.
-        may_grow = state["oldest"] == 0 or state.get("limit", -1) == limit
-        return count == limit or (may_grow and (limit is None or count < limit))
+        may_grow = state["oldest"] == 0 or state.get("limit", -1) == self._history.limit
+        return count == most or (may_grow and (most is None or count < most))
 
     def _load_tables(self, state: State) -> None:
         """The recursions derive nothing from the pairs."""

@@ -53,8 +53,7 @@ class Primed(LineCurvature):
 
     def begin(self, start: Start) -> None:
         # Waiting for evidence would make other problems with matrices L-BFGS for no gain.
-        trusted = start.layout is not None and (start.forced or start.layout.layered)
-        self._use(self._new_primer() if trusted else None)
+        self._use(self._new_primer() if start.trusts_factors else None)
         self._current.begin(start)
         self.ready = True
 

@@ -171,12 +171,16 @@ class Reduced(LineCurvature):
         whole.addcmul_(metric.shape_times(self.space.identity()), gamma.to(rows))
         return whole.cpu() if self.split else whole
 
+    def _is_low_rank(self) -> bool:
+        """Whether `spectrum` can work on the coordinates alone."""
+        return self._metric.is_identity or self.is_factored
+
     def spectrum_numbers(self) -> int:
         small = 8 * self.limit**2 + 4 * self.space.n
-        return small if self._metric.is_identity else super().spectrum_numbers()
+        return small if self._is_low_rank() else super().spectrum_numbers()
 
     def spectrum(self) -> Tensor:
-        if not self._metric.is_identity:
+        if not self._is_low_rank():
             return super().spectrum()
         matrix, count = self._small.inverse_hessian(), self._basis.count
         inside = anywhere(torch.linalg.eigvalsh, matrix[:count, :count])

@@ -25,6 +25,11 @@ class Start(NamedTuple):
     layout: Layout | None = None  # of the matrices whose Kronecker factors are to be learnt
     forced: bool = False  # the factors are used whatever the pairs say of them
 
+    @property
+    def trusts_factors(self) -> bool:
+        """Whether Kronecker factors are used from the first pair on, before any evidence."""
+        return self.layout is not None and (self.forced or self.layout.layered)
+
 
 def choose_start(
     h0: str | float | Tensor, point: Point, space: Space, *, searched: bool, other_scaling: bool
