@@ -87,9 +87,11 @@ def _module(frame: FrameType) -> str:
 
 
 def users_line() -> str:
-    """The innermost one that is neither ours nor torch's."""
+    """The innermost line that is not ours, torch's, or in a mode that only passes the call on."""
     for frame in _frames():
-        if _module(frame).partition(".")[0] not in ("torch", "torchqn", "contextlib"):
+        is_in_a_mode = frame.f_code.co_name == "__torch_function__"
+        package = _module(frame).partition(".")[0]
+        if not is_in_a_mode and package not in ("torch", "torchqn", "contextlib"):
             return f"{frame.f_code.co_filename}, line {frame.f_lineno}"
     return "its backward pass"
 

@@ -1,15 +1,18 @@
 """Handing a program to torch's compiler, and keeping what comes back."""
 
+import threading
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
+from torchqn.compiler.cuda_graph import Compiled, CudaGraph, can_capture
 from torchqn.compiler.slots import UntraceableError
-from torchqn.compiler.tape import Program, Rows, Tape
+from torchqn.compiler.tape import Program, Tape
 
 _LARGE_LOOPS = {"max_fusion_size": 512, "cpp.max_horizontal_fusion_size": 512}  # for all of JᵀJ
 # Where sums follow elementwise work, it is quicker to repeat that work than to store it.
@@ -23,6 +26,8 @@ _TOLERANCE = 0.02  # of a replay against its real call: far above rounding, and 
 
 Outputs: TypeAlias = Sequence[Any]  # tensors, or None
 _kept: "OrderedDict[tuple[Program, int], Kernel]" = OrderedDict()
+_kept_lock = threading.Lock()
+_compiling_lock = threading.RLock()  # torch compiles and captures one program at a time
 
 
 def key_of(program: Program) -> tuple[Program, int]:
@@ -30,20 +35,22 @@ def key_of(program: Program) -> tuple[Program, int]:
 
 
 def kept(key: tuple[Program, int]) -> "Kernel | None":
-    if key in _kept:
-        _kept.move_to_end(key)
-    return _kept.get(key)
+    with _kept_lock:
+        if key in _kept:
+            _kept.move_to_end(key)
+        return _kept.get(key)
 
 
 def keep(key: tuple[Program, int], kernel: "Kernel") -> None:
-    _kept[key] = kernel
-    if len(_kept) > _KEPT:
-        _kept.popitem(last=False)
+    with _kept_lock:
+        _kept[key] = kernel
+        if len(_kept) > _KEPT:
+            _kept.popitem(last=False)
 
 
-def compiled(program: Program, as_cuda_graph: bool) -> Callable[..., Sequence[Tensor]]:
+def compiled(program: Program) -> Compiled:
     names = {step.operator._opname for step in program.steps if not step.is_thin}
-    options: dict[str, Any] = {"triton.cudagraphs": as_cuda_graph}
+    options: dict[str, Any] = {"triton.cudagraphs": False}  # see `cuda_graph`
     if names.isdisjoint(("mm", "addmm", "bmm", "convolution")):
         options |= _LARGE_LOOPS | (_FEW_STORES if "sum" in names else {})
     distribution = torch.distributions.Distribution
@@ -57,47 +64,64 @@ def compiled(program: Program, as_cuda_graph: bool) -> Callable[..., Sequence[Te
 
 
 class Kernel:
-    """A compiled program. Its outputs are the caller's to keep."""
+    """A compiled program, which any thread may call. Its outputs are the caller's to keep."""
 
     def __init__(self, program: Program, tape: Tape, varying: Sequence[Tensor]) -> None:
-        """Compiles it, by a first call. Raises UntraceableError if torch cannot."""
-        inputs = [each.detach() for each in (*varying, *tape.constants)]
-        free = [
-            (tensor, dim)
-            for tensor, (shape, *_) in zip(inputs, program.inputs, strict=True)
-            for dim, size in enumerate(shape)
-            if isinstance(size, Rows)
-        ]
-        # A CUDA graph is for one set of shapes.
-        self._is_cuda_graph = inputs[0].is_cuda and not free
-        try:
-            self._compiled = compiled(program, self._is_cuda_graph)
-            for tensor, dim in free:
-                torch._dynamo.maybe_mark_dynamic(tensor, dim)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the real call has given those that matter
-                self._run([*inputs, tape.numbers])
-        except Exception as error:  # a missing C++ compiler, say. The real call has succeeded
-            reason = str(error).strip().partition("\n")[0]
-            raise UntraceableError(
-                f"cannot be compiled by torch ({type(error).__name__}: {reason})"
-            ) from error
+        """Compile it by a first call, and capture it if it suits a CUDA graph.
+
+        Raises UntraceableError if torch cannot compile it. If only the capture fails, the kernels
+        are launched one by one, and `capture_failure` says why.
+        """
+        inputs = [each.detach() for each in (*varying, *tape.constants, tape.numbers)]
+        self._graph: CudaGraph | None = None
+        self.capture_failure: str | None = None
+        with _compiling_lock, _as_recorded(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the real call has given those that matter
+            with _as_untraceable():
+                self._compiled = compiled(program)
+                for slot, dim in program.free_dimensions():
+                    torch._dynamo.maybe_mark_dynamic(inputs[slot], dim)
+                self._compiled(*inputs)
+            try:
+                self._graph = CudaGraph(self._compiled, inputs) if can_capture(program) else None
+            except Exception as error:
+                self.capture_failure = _summary(error)
 
     def __call__(self, tape: Tape, varying: Sequence[Tensor]) -> Outputs:
-        inputs = [*map(Tensor.detach, varying), *tape.constants, tape.numbers]
-        return tape.unpack(self._run(inputs))
+        with _as_recorded():
+            if self._graph is None:
+                found = self._compiled(*map(Tensor.detach, varying), *tape.constants, tape.numbers)
+            else:
+                found = self._graph.replay(tape, varying)
+        return tape.unpack(found)
 
     def check(self, tape: Tape, varying: Sequence[Tensor], real: Outputs) -> None:
-        if not _agree(real, self(tape, varying)):
+        """Raise UntraceableError unless a replay gives the outputs of the real call."""
+        with _as_untraceable():
+            replayed = self(tape, varying)
+        if not _agree(real, replayed):
             raise UntraceableError("gives other values once it is compiled, if only by rounding")
 
-    def _run(self, inputs: list[Tensor]) -> Sequence[Tensor]:
-        # The program has autograd's and autocast's operators in it already.
-        with torch.no_grad(), torch._C._DisableAutocast():
-            if not self._is_cuda_graph:
-                return self._compiled(*inputs)
-            torch.compiler.cudagraph_mark_step_begin()  # type: ignore[no-untyped-call]
-            return [each.clone() for each in self._compiled(*inputs)]  # which it will overwrite
+
+@contextmanager
+def _as_recorded() -> Iterator[None]:
+    """Turn autograd and autocast off, since a program has their operators in it already."""
+    with torch.no_grad(), torch._C._DisableAutocast():
+        yield
+
+
+@contextmanager
+def _as_untraceable() -> Iterator[None]:
+    """The real call has succeeded, so any error is the compiler's: a missing C++ compiler, say."""
+    try:
+        yield
+    except Exception as error:
+        raise UntraceableError(f"cannot be compiled by torch ({_summary(error)})") from error
+
+
+def _summary(error: Exception) -> str:
+    first_line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {first_line}"
 
 
 def _agree(real: Outputs, replayed: Outputs) -> bool:

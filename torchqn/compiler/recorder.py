@@ -58,8 +58,7 @@ class Recorder(TorchDispatchMode):
             self._slots = Slots(self._varying, self._draft.steps)
         try:
             escapes = Escapes(self._copied, self._rebound, self.paused)
-            # Under a recorder torch would give up the user's own compiled code for good.
-            with torch.compiler.set_stance("force_eager"), recording(self), escapes, self:
+            with recording(self), escapes, self:
                 return call(*self._varying)
         finally:
             del self._frame
@@ -181,6 +180,8 @@ class Recorder(TorchDispatchMode):
         self, operator: Any, args: Any, written: tuple[int, ...]
     ) -> Callable[[Any], None] | None:
         """Random numbers are constants, if only their shape comes from a tensor that varies."""
+        if operator is aten.native_dropout.default:
+            return partial(self._note_dropout, *args[:2])
         if self._varies(args[1:]) or not (written or operator._opname.endswith("_like")):
             raise UntraceableError(f"draws random numbers, by {operator._opname}")
 
@@ -188,6 +189,13 @@ class Recorder(TorchDispatchMode):
             self._noting(traits_of(aten.copy_.default), (drawn, drawn.clone()), {}, written)(drawn)
 
         return note_as_copy if written else None
+
+    def _note_dropout(self, values: Tensor, share: float, results: tuple[Tensor, Tensor]) -> None:
+        """Off the CPU one operator draws the mask and applies it. A replay only applies it."""
+        output, mask = results
+        scale = 1 / (1 - share) if share < 1 else 0.0
+        applying = traits_of(aten.native_dropout_backward.default)  # which is values · mask · scale
+        self._noting(applying, (values, mask, scale), {}, ())(output)
 
     def _replayable(self, traits: Traits, args: Any, given: dict[str, Any]) -> Any:
         if traits.has_statistics and given.get("training", given.get("train", True)):

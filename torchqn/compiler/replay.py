@@ -51,7 +51,15 @@ class _Kind:
 
     def compile(self, program: Program, tape: Tape, varying: Sequence[Tensor]) -> Kernel:
         self.compilations += 1
-        return Kernel(program, tape, varying)
+        kernel = Kernel(program, tape, varying)
+        if kernel.capture_failure is not None:
+            warnings.warn(
+                f"compile=True could not capture a CUDA graph ({kernel.capture_failure}). The "
+                "function is compiled, but its kernels are launched one by one.",
+                RuntimeWarning,
+                level_of_caller(),
+            )
+        return kernel
 
     def require_room(self, program: Program) -> None:
         if len(program.steps) > MOST_STEPS:

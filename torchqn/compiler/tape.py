@@ -48,6 +48,15 @@ class Program(NamedTuple):
     steps: tuple[Step, ...]
     outputs: tuple[int, ...]
 
+    def free_dimensions(self) -> list[tuple[int, int]]:
+        """The input and the dimension of each size that may differ from call to call."""
+        return [
+            (slot, dim)
+            for slot, (shape, *_) in enumerate(self.inputs)
+            for dim, size in enumerate(shape)
+            if isinstance(size, Rows)
+        ]
+
     def graph(self) -> GraphModule:
         """Of the inputs, and then a vector of the numbers."""
         graph = Graph()
