@@ -4,6 +4,7 @@ A batch keeps its scalars and vectors as tensors with a row for each problem. On
 them on the host, as numbers and NumPy arrays, since a tensor operation costs many times as much.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -56,6 +57,13 @@ def negation(condition: Each) -> Each:
 
 def any_of(which: Each) -> bool:
     return bool(which.any() if isinstance(which, Tensor) else which)
+
+
+def any_of_each(*conditions: Each) -> list[bool]:
+    """`any_of` for several conditions on the same problems, in one wait."""
+    if isinstance(conditions[0], Tensor):
+        return torch.stack(conditions).any(dim=1).tolist()
+    return [bool(condition) for condition in conditions]
 
 
 def may_hold(which: Each) -> bool:
@@ -155,8 +163,32 @@ def take(state: _State, rows: Tensor) -> _State:
             )
         return part.movedim(tuple(range(tensor.ndim)), order)
 
-    part: _State = _map_rows(select, state)
+    selected = {} if rows.is_cpu else _select_numbers(state, rows)
+    part: _State = _map_rows(
+        lambda tensor: selected[id(tensor)] if id(tensor) in selected else select(tensor), state
+    )
     return part
+
+
+def _select_numbers(state: Any, rows: Tensor) -> dict[int, Tensor]:
+    """These rows of the tensors that hold one number a problem, by each tensor's id.
+
+    A run's state has dozens of them, and an accelerator takes all of one dtype in two launches.
+    """
+    groups = defaultdict(list)
+
+    def collect(tensor: Tensor) -> Tensor:
+        if tensor.ndim == 1 and not tensor.requires_grad:
+            groups[tensor.dtype, len(tensor)].append(tensor)
+        return tensor
+
+    _map_rows(collect, state)
+    selected: dict[int, Tensor] = {}
+    for group in groups.values():
+        if len(group) > 2:  # or the two launches save nothing
+            parts = torch.stack(group).index_select(1, rows)
+            selected.update(zip(map(id, group), parts.unbind(), strict=True))
+    return selected
 
 
 def update(

@@ -1,6 +1,8 @@
 """The flat vector space that every part works in, and the points and moves in it."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
+from zlib import crc32
 
 import torch
 from torch import Tensor
@@ -8,6 +10,10 @@ from torch import Tensor
 from torchqn.device.precision import widest_dtype
 from torchqn.device.ranks import Ranks, Share
 from torchqn.device.transfer import send
+
+# Odd numbers with well-mixed bits: the fractional parts of √2, √5 and √11, times 2³².
+_HASH_FACTORS = (0x6A09E667, 0x3C6EF373, 0x510E527F)
+_MOST_SIGNS_AT_ONCE = 2**20  # enough to outweigh the cost of a launch, in only 4 MiB
 
 
 class Space(NamedTuple):
@@ -107,10 +113,37 @@ def uneven(x: Tensor) -> Tensor:
 
 
 def random_signs(like: Tensor, seed: int = 0, most: float = 1.5) -> Tensor:
-    """For a vector: sizes from ½ up, which no row of a stencil cancels. Alike on any device."""
-    draw = torch.rand(len(like), generator=torch.Generator().manual_seed(seed), device="cpu") - 0.5
-    signs = torch.full_like(draw, 0.5).copysign(draw)
-    return send(signs.add_(draw, alpha=2 * most - 1), like.dtype, like.device)
+    """A vector with random signs and sizes from ½ to `most`, which no row of a stencil cancels.
+
+    It has the length, dtype and device of `like`. The user's random streams are left alone.
+    """
+    uniform = _uniform(len(like), seed, like.device)
+    signs = torch.full_like(uniform, 0.5).copysign(uniform)
+    return signs.add_(uniform, alpha=2 * most - 1).to(like.dtype)
+
+
+def several_random_signs(like: Tensor, count: int) -> Iterator[Tensor]:
+    """So many independent vectors of `random_signs`. An accelerator makes several at a time."""
+    rows = 1 if like.is_cpu else max(1, _MOST_SIGNS_AT_ONCE // len(like))
+    for first in range(0, count, rows):
+        block = like[:1].expand(min(rows, count - first) * len(like))
+        yield from random_signs(block, seed=first).view(-1, len(like))
+
+
+def _uniform(count: int, seed: int, device: torch.device) -> Tensor:
+    """Numbers between −½ and ½ that are made on the device, and depend only on the seed.
+
+    An accelerator's own generator gives other numbers on another model of it, and ranks must agree.
+    So there they are a hash of their index, in integer products that wrap around.
+    """
+    if device.type == "cpu":
+        return torch.rand(count, generator=torch.Generator().manual_seed(seed), device=device) - 0.5
+    first = crc32(str(seed).encode()) // 4 - 2**31  # which leaves room for 3·2³⁰ indices
+    bits = torch.arange(first, first + count, dtype=torch.int32, device=device)
+    bits.mul_(_HASH_FACTORS[0])
+    for factor in _HASH_FACTORS[1:]:
+        bits.bitwise_xor_(bits >> 15).mul_(factor)
+    return bits.float().mul_(2.0**-32)
 
 
 def lowest_tenth(sizes: Tensor) -> Tensor:

@@ -93,7 +93,8 @@ def curve_fit_batch(
     some = sample_rows(start := start.expand(count, n))
     sample, box = spread_out(start[some]), box_for_rows(start, fitter.setting[0], count)
     sample = sample if box is None else sample.clamp(box.lower[some], box.upper[some])
-    lifted = lift(model, sample, [each[some].to(start.device) for each in measured.own], shape)
+    own_sample = [each[some.to(each.device)].to(start.device) for each in measured.own]
+    lifted = lift(model, sample, own_sample, shape)
     user.extra_calls = 0  # those were on a sample
     return fitter.together(Curves(lifted, measured, start, *fitter.setting), user)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchqn.device.space import norm, random_signs, size_of
+from torchqn.device.space import norm, several_random_signs, size_of
 from torchqn.linalg.krylov import Solved, Times, conjugate_gradients, gmres
 
 _SAMPLES = 8
@@ -15,7 +15,7 @@ _UNEVEN = 100  # a ratio of norms
 
 def norms_by(times: Times, sizes: Tensor, samples: int = _SAMPLES) -> Tensor:
     """Roughly those of the rows of A diag(sizes), from products with random signs."""
-    products = [times(sizes * random_signs(sizes, seed)) for seed in range(samples)]
+    products = [times(sizes * signs) for signs in several_random_signs(sizes, samples)]
     norms: Tensor = size_of(torch.stack(products, dim=-1)) / samples**0.5
     return norms.to(products[0].dtype).nan_to_num_(0.0, 0.0)
 

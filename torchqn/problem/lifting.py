@@ -30,6 +30,7 @@ def lift(model: Model, starts: Tensor, own: Sequence[Tensor], shape: Sequence[in
     `starts` has a few curves' parameters, as they are and then spread out. `own` is theirs too.
     """
     (_, rows, n), ones = starts.shape, [1] * len(shape)
+    middle = rows // 2
 
     def broadcast(*arguments: Tensor) -> Tensor:
         return model(*(each.view(-1, *ones) if each.ndim == 1 else each for each in arguments))
@@ -54,19 +55,25 @@ def lift(model: Model, starts: Tensor, own: Sequence[Tensor], shape: Sequence[in
             return None
 
     def keeps_apart(way: Model) -> bool:
-        pairs = zip(expected, starts, strict=True)
-        if not all(_agrees(each, outcome(way, x)) for each, x in pairs if each is not None):
-            return False
+        agreements = []
+        for alone, x in zip(expected, starts, strict=True):
+            if alone is None:
+                continue
+            if (together := outcome(way, x)) is None:
+                return False
+            agreements.append(_agrees(alone, together))
         # NaN in its neighbours reaches a curve whatever the origins and units are.
-        among_nan = outcome(way, starts[0].where(is_middle[:, None], torch.nan))
-        return among_nan is None or _agrees(first[is_middle], among_nan[is_middle])
+        only_middle = torch.full_like(starts[0], torch.nan)
+        only_middle[middle] = starts[0, middle]
+        if (among_nan := outcome(way, only_middle)) is not None:
+            agreements.append(_agrees(first[middle], among_nan[middle]))
+        return not agreements or bool(torch.stack(agreements).all())
 
     with torch.enable_grad(), np.errstate(all="ignore"):
         expected = [outcome(one_by_one, x) for x in starts]
         if expected[0] is None and outcome(broadcast, starts[0]) is not None:
             return broadcast  # it was written for many
         first = call(one_by_one, starts[0]) if expected[0] is None else expected[0]
-        is_middle = torch.arange(rows, device=starts.device) == rows // 2
         may_broadcast, leaf = keeps_apart(broadcast), starts[0].clone().requires_grad_()
         traced = outcome(broadcast, leaf) if may_broadcast else None
         if traced is not None and is_pointwise(traced, leaf):
@@ -78,12 +85,12 @@ def lift(model: Model, starts: Tensor, own: Sequence[Tensor], shape: Sequence[in
 
 
 def sample_rows(starts: Tensor) -> Tensor:
-    """The indices of a few, with finite starts if there are any."""
+    """The indices of a few rows, on the device of the starts. Those are finite, if any are."""
     rows = torch.arange(_SAMPLE, device=starts.device) * (len(starts) - 1) // (_SAMPLE - 1)
     if not bool(starts[rows].isfinite().all()):
         finite = starts.isfinite().all(dim=1).nonzero()[:, 0]
         rows = finite[rows * len(finite) // len(starts)] if len(finite) else rows
-    return rows.cpu()
+    return rows
 
 
 def spread_out(starts: Tensor) -> Tensor:
@@ -92,9 +99,8 @@ def spread_out(starts: Tensor) -> Tensor:
     return torch.stack([starts, starts + share * starts.abs().where(starts != 0, 1.0)])
 
 
-def _agrees(expected: Tensor, found: Tensor | None) -> bool:
-    if found is None:
-        return False
+def _agrees(expected: Tensor, found: Tensor) -> Tensor:
+    """Whether they are equal up to rounding, as a tensor, so that several checks share one wait."""
     size = expected.detach().abs().nan_to_num(0.0, 0.0).max()
     rounding = 64 * torch.finfo(expected.dtype).eps * size
-    return bool((((found - expected).abs() <= rounding) | ~expected.isfinite()).all())
+    return (((found - expected).abs() <= rounding) | ~expected.isfinite()).all()

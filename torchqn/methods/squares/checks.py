@@ -7,7 +7,16 @@ import math
 
 import torch
 
-from torchqn.device.rowwise import Each, any_entry, any_of, column, larger, smaller, take
+from torchqn.device.rowwise import (
+    Each,
+    any_entry,
+    any_of,
+    any_of_each,
+    column,
+    larger,
+    smaller,
+    take,
+)
 from torchqn.methods.squares.sites import Evaluator, Site
 from torchqn.methods.squares.step import Step, reciprocal
 from torchqn.problem.differences import LEAST_MISS
@@ -68,9 +77,10 @@ def _misses(evaluator: Evaluator, site: Site, far: bool) -> bool:
     end, _, missed = evaluator.response(site, steps)
     agrees = (missed <= LEAST_MISS * effect) | (site.cost == math.inf)
     is_unseen = ~(abs(end - site.x) * norms >= column(effect) / 2)
-    jacobians.is_checked |= any_of(agrees & ~any_entry(is_unseen))
     doubted = column(~agrees) | (is_unseen & far)
-    if not any_of(any_entry(doubted)):
+    is_confirmed, is_doubted = any_of_each(agrees & ~any_entry(is_unseen), any_entry(doubted))
+    jacobians.is_checked |= is_confirmed
+    if not is_doubted:
         return False
     matrix = site.model.jacobian.matrix
     return jacobians.finds_missed(evaluator.at(site), matrix, evaluator.home.rows(doubted), far)

@@ -57,11 +57,13 @@ class Start(NamedTuple):
         """Of a batch, in which a row that is not finite only gets its status."""
         function, begun, is_fused = self._fused(), 0, False
         while begun < len(function.rows):
+            was_guess = not function.m  # the size of a row is known only after the first call
             rows = function.rows[begun : begun + self._rows_at_once(is_fused)]
             first = function.values(function.starts(rows), rows, visit=Visit.START, keep=True)
             is_new = not (begun or is_fused) and self._has_summary(first)
             is_fused |= is_new
-            if is_new and len(rows) < min(self._rows_at_once(is_fused), len(function.rows)):
+            is_small = len(rows) < min(self._rows_at_once(is_fused), len(function.rows))
+            if is_small and (is_new or (was_guess and not rows.is_cpu)):
                 continue  # another pass costs less than the rounds of a small chunk
             rows = rows[: self._rows_at_once(is_fused)]
             self._require_memory(len(rows))
@@ -90,7 +92,10 @@ class Start(NamedTuple):
     ) -> tuple[Evaluator, Site]:
         function, home = self.function, Home(first.device, self._dtype, is_host)
         box = function.box and Box(*map(home.keep, take(function.box, rows)))
-        count, size = (home.each(each, len(rows)) for each in function.data(rows))
+        count, size = function.data(rows)
+        size = home.each(size, len(rows))
+        if is_host or isinstance(count, Tensor):  # a count that all rows share stays a number
+            count = home.each(count, len(rows))
         evaluator = Evaluator(function, self.cost, home, rows, box, count, size, is_fused)
         site = evaluator.site(compact(home.keep(function.starts(rows))), first)
         if may_hold(lost := site.cost < torch.finfo(home.dtype).tiny):  # squares that have vanished

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from torchqn.device.rowwise import Each, any_entry, larger, update, where
+from torchqn.device.rowwise import Each, any_entry, cast, larger, may_hold, pick, update, where
 from torchqn.linalg.small import column_squares, diagonal, outer_square
 from torchqn.methods.squares.iteration import as_tensors_do
 from torchqn.methods.squares.linear import SmallModel
@@ -28,7 +28,8 @@ def errors_of(evaluator: Evaluator, site: Site, are_known: bool) -> Errors:
     function, cost, home, rows, box, count, *_ = evaluator
     n, valid = site.x.shape[-1], where(site.cost < math.inf, 1.0, math.nan)
     free = site.x == site.x if box is None else box.lower < box.upper
-    spare, rough = count - free.sum(-1), site.cost < 0
+    spare = count - cast(free.sum(-1), site.cost)
+    rough = site.cost < 0
     if evaluator.is_matrix_free or (function.m <= n and not are_known and box is None):
         # One number stands for all, since n × n of them may not fit.
         unknown = math.nan if evaluator.is_matrix_free else math.inf
@@ -56,7 +57,8 @@ def errors_of(evaluator: Evaluator, site: Site, are_known: bool) -> Errors:
     open_ = open_ & free & (valid == 1)[..., None]
     roots = where(free, scaling * (variance**0.5)[..., None], 0.0) * valid[..., None]
     covariance = inverse * roots[..., None] * roots[..., None, :]
-    covariance = update(covariance, any_entry(open_), _opened, covariance, open_, free)
+    if may_hold(has_open := any_entry(open_)):
+        covariance = pick(has_open, _opened(covariance, open_, free), covariance)
     return Errors(covariance, diagonal(covariance) ** 0.5, rough)
 
 
