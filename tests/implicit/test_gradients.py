@@ -10,6 +10,7 @@ from torch.autograd import gradcheck
 import torchqn
 from benchmarks.counting import MemoryTracker
 from tests.helpers import assert_near, parameter, rosenbrock, vector
+from torchqn.device import space
 
 minimize, root, least_squares, minimize_batch, least_squares_batch = (
     partial(getattr(torchqn, name), differentiable=True)
@@ -329,6 +330,18 @@ def test_one_solution_may_feed_another_and_have_many_variables_in_unlike_units()
     weights[0] = 1e7
     first = minimize(lambda x: weights @ (x - target) ** 2, torch.zeros(1100), "lbfgs").x
     minimize(lambda x: (x - first[:2]).cosh().sum(), torch.zeros(2)).x.sum().backward()
+    assert_near(target.grad, torch.arange(1100) < 2, 1e-3)
+
+
+@pytest.mark.parametrize("shift", [100, 200, 300])
+def test_a_stiff_variables_gradient_does_not_depend_on_the_random_probes(shift, monkeypatch):
+    uniform = space._uniform
+    monkeypatch.setattr(space, "_uniform", lambda n, seed, place: uniform(n, seed + shift, place))
+    target = torch.randn(1100).requires_grad_()
+    weights = torch.ones(1100)
+    weights[0] = 1e7
+    x = minimize(lambda x: weights @ (x - target) ** 2, torch.zeros(1100), "lbfgs").x
+    x[:2].sum().backward()
     assert_near(target.grad, torch.arange(1100) < 2, 1e-3)
 
 

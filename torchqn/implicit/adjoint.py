@@ -111,7 +111,8 @@ def _by_products(condition: Condition, f: Tensor) -> Inverse:
     step, _ = solve(units * f * regular[:, None], 1e-3)
 
     def adjoint(u: Tensor) -> tuple[Tensor, Tensor]:
-        weights, solved = solve(units * u.to(f) * regular[:, None], eps ** (2 / 3))
+        # To the last digit, since a stiff variable's part of u is tiny in these units.
+        weights, solved = solve(units * u.to(f) * regular[:, None], eps)
         return units * weights, solved
 
     return Inverse(adjoint, units * step, units * weakest, units * weakest, ~regular)
