@@ -1,0 +1,72 @@
+"""`python -m torchqn.check`, on the CPU or on the device under test."""
+
+import re
+
+import pytest
+import torch
+
+from torchqn.check import command, paths, timing
+from torchqn.check.paths import Path
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    """Runs the command, with a short race. Returns its exit status and its report."""
+    monkeypatch.setattr(timing, "widths", lambda _: (4,))
+    monkeypatch.setattr(timing, "CALLS", 10)
+    monkeypatch.setattr(timing, "_WARM_UP_CALLS", 2)
+
+    def run_(*arguments):
+        status = command.main([*arguments])
+        return status, capsys.readouterr().out
+
+    return run_
+
+
+def test_every_plain_path_passes(run):
+    status, report = run("--no-compile", "--device", torch.zeros(1).device.type)
+    assert status == 0, report
+    assert f"torch {torch.__version__}" in report
+    assert len(re.findall(r"float\d\d +ok", report)) == 2 * len(paths.PLAIN)
+    assert re.search(r"torchqn: .* ms a call.*\n +torch: .* ms a call", report)
+
+
+def test_it_goes_on_after_each_kind_of_failure(run, monkeypatch):
+    def raises(place):
+        raise RuntimeError("no kernel image")
+
+    def ones(place):
+        return place.put(torch.ones(2))
+
+    broken = [
+        Path("Raises", raises),
+        Path("Differs", lambda place: 1.1 * ones(place), reference=ones),
+        Path("Undefined", lambda place: torch.nan * ones(place), reference=ones),
+        Path("Right", ones),
+    ]
+    monkeypatch.setattr(paths, "PLAIN", broken)
+    status, report = run("--no-compile", "--device", "cpu")
+    assert status == 1
+    assert re.findall(r"(\w+), float32 +FAILED", report) == ["Raises", "Differs", "Undefined"]
+    assert "RuntimeError: no kernel image" in report
+    assert "differs by 1.0e-01" in report
+    assert "3 of 9 checks passed" in report
+
+
+def test_a_compiler_that_does_not_work_is_a_failure(run, monkeypatch):
+    def fail(_):
+        raise RuntimeError("Cannot find a working triton installation")
+
+    monkeypatch.setattr("torchqn.compiler.kernels.compiled", fail)
+    monkeypatch.setattr("torchqn.compiler.kernels.kept", lambda _: None)
+    monkeypatch.setattr(paths, "PLAIN", [])
+    status, report = run("--device", "cpu")
+    assert status == 1
+    assert len(re.findall("compile=True, float32 +FAILED", report)) == len(paths.COMPILED)
+    assert "working triton" in report
+
+
+def test_a_device_that_is_not_there_is_named(run, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        run("--device", "cuda:99")
+    assert "cannot use the device 'cuda:99'" in capsys.readouterr().err

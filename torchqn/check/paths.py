@@ -1,0 +1,222 @@
+"""A small problem for each main path through the library, whose solution is of order one.
+
+The data are drawn on the host, so that every device and dtype solves the same problem.
+"""
+
+import io
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+import torchqn
+
+# A trained network is known only as well as it fits: rounding soon sends two runs different ways.
+_FIT_OF_A_NETWORK = 0.1
+_VARIABLES = 20
+
+
+class Place(NamedTuple):
+    """Where a problem is solved."""
+
+    device: torch.device
+    dtype: torch.dtype
+
+    def put(self, values: Tensor) -> Tensor:
+        return values.to(self.dtype).to(self.device)
+
+
+class Path(NamedTuple):
+    """A problem and a way to solve it, which raises unless it succeeds.
+
+    The solution is compared with that of `reference` on the CPU, which by default is `solve` too.
+    """
+
+    name: str
+    solve: Callable[[Place], Tensor]
+    least_tolerance: float = 0.0
+    reference: Callable[[Place], Tensor] | None = None
+
+    def tolerance(self, dtype: torch.dtype) -> float:
+        """A minimum is known to about half the digits; the factor allows for its conditioning."""
+        return max(self.least_tolerance, 30 * float(torch.finfo(dtype).eps ** 0.5))
+
+
+def closure_of(loss: Callable[[], Tensor]) -> Callable[[], Tensor]:
+    """A closure that leaves the clearing of the gradients to its caller."""
+
+    def closure() -> Tensor:
+        value = loss()
+        value.backward()  # type: ignore[no-untyped-call]
+        return value.detach()
+
+    return closure
+
+
+def regression(place: Place, width: int, samples: int) -> tuple[nn.Module, Tensor, Tensor]:
+    """A network of two hidden layers, with inputs and the values of a smooth function there."""
+    inputs = 2 * torch.rand(samples, 3) - 1
+    targets = inputs[:, :1] * inputs[:, 1:2] + (2 * inputs[:, 2:]).sin()
+    hidden = (nn.Linear(3, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh())
+    model = nn.Sequential(*hidden, nn.Linear(width, 1)).to(place.dtype).to(place.device)
+    return model, place.put(inputs), place.put(targets)
+
+
+def _solution(result: Any) -> Tensor:
+    if not torch.as_tensor(result.success).all():
+        messages = {result.message} if isinstance(result.message, str) else set(result.message)
+        raise AssertionError(f"The run did not succeed. {' '.join(sorted(messages))}")
+    x: Tensor = result.x
+    return x
+
+
+def _bowl(place: Place) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """A convex loss that is not quadratic, of a vector or of each row; and a start."""
+    matrix = place.put(torch.randn(_VARIABLES, 3 * _VARIABLES) / _VARIABLES**0.5)
+    data = place.put(torch.randn(3 * _VARIABLES))
+    start = place.put(torch.zeros(_VARIABLES))
+    return lambda x: (1 + (x @ matrix - data).square()).sqrt().sum(dim=-1), start
+
+
+def _optimizer(make: Any, place: Place, **options: Any) -> Tensor:
+    loss, x = _bowl(place)
+    optimizer = make([x.requires_grad_()], **options)
+    return _solution(optimizer.solve(closure_of(lambda: loss(x))))
+
+
+def _checkpoint(place: Place) -> Tensor:
+    loss, x = _bowl(place)
+    closure = closure_of(lambda: loss(x))
+    first = torchqn.LBFGS([x.requires_grad_()], max_iter=3)
+    first.step(closure)
+    file = io.BytesIO()
+    torch.save(first.state_dict(), file)
+    file.seek(0)
+    resumed = torchqn.LBFGS([x])
+    resumed.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
+    return _solution(resumed.solve(closure))
+
+
+def _network(make: Any, place: Place, **options: Any) -> Tensor:
+    model, inputs, targets = regression(place, 16, 100)
+    closure = closure_of(lambda: (model(inputs) - targets).square().mean())
+    make(model.parameters(), **options).solve(closure, 80)
+    outputs: Tensor = model(inputs)
+    return outputs
+
+
+def _convolutions(place: Place) -> Tensor:
+    images = place.put(torch.randn(4, 1, 6, 6))
+    targets = images[:, :, 1:-1, 1:-1].tanh()
+    layers = (nn.Conv2d(1, 8, 3), nn.BatchNorm2d(8), nn.Tanh(), nn.Conv2d(8, 1, 1))
+    model = nn.Sequential(*layers).to(place.dtype).to(place.device)
+    closure = closure_of(lambda: (model(images) - targets).square().mean())
+    # cuDNN's TF32 is on by default, and would leave the loss only three digits.
+    with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        torchqn.LBFGS(model.parameters()).solve(closure, 80)
+    outputs: Tensor = model(images)
+    return outputs
+
+
+def _levenberg_marquardt(place: Place) -> Tensor:
+    model, inputs, targets = regression(place, 16, 100)
+    residuals = partial(torchqn.per_sample, model, lambda net, x, y: net(x) - y, inputs, targets)
+    torchqn.LevenbergMarquardt(model.parameters()).solve(residuals, 15)
+    outputs: Tensor = model(inputs)
+    return outputs
+
+
+def _minimize(place: Place, **options: Any) -> Tensor:
+    return _solution(torchqn.minimize(*_bowl(place), **options))
+
+
+def _minimize_batch(place: Place) -> Tensor:
+    loss, _ = _bowl(place)
+    return _solution(torchqn.minimize_batch(loss, place.put(torch.randn(8, _VARIABLES))))
+
+
+def _gradient_through_a_solution(place: Place) -> Tensor:
+    loss, start = _bowl(place)
+    tilt = torch.zeros_like(start, requires_grad=True)
+    x = _solution(torchqn.minimize(lambda x: loss(x) + tilt @ x, start, differentiable=True))
+    return torch.autograd.grad(x.square().sum(), tilt)[0]
+
+
+def _equations(place: Place) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+    """A system of 300 equations whose Jacobian is well conditioned; and a start."""
+    source = place.put(torch.randn(300))
+    return lambda x: (x.roll(1) / 2).tanh() + source - x, torch.zeros_like(source)
+
+
+def _root(method: str, place: Place) -> Tensor:
+    return _solution(torchqn.root(*_equations(place), method))
+
+
+def _least_squares(place: Place, **options: Any) -> Tensor:
+    equations, start = _equations(place)
+    return _solution(torchqn.least_squares(lambda x: [equations(x), x / 2], start, **options))
+
+
+def _decay(times: Tensor, height: Tensor, rate: Tensor) -> Tensor:
+    return height * torch.exp(-rate * times)
+
+
+def _curves(place: Place) -> tuple[Tensor, Tensor]:
+    times = torch.linspace(0, 3, 30)
+    heights, rates = 1 + torch.rand(2, 500, 1)
+    noisy = _decay(times, heights, rates) + 0.02 * torch.randn(500, 30)
+    return place.put(times), place.put(noisy)
+
+
+def _curve_fit(place: Place) -> Tensor:
+    times, curves = _curves(place)
+    parameters, _ = torchqn.curve_fit(_decay, times, curves[0], loss="huber", f_scale=0.05)
+    return torch.as_tensor(parameters)
+
+
+def _curve_fit_batch(place: Place, **options: Any) -> Tensor:
+    return _solution(torchqn.curve_fit_batch(_decay, *_curves(place), **options))
+
+
+PLAIN = [
+    Path("LBFGS", partial(_optimizer, torchqn.LBFGS)),
+    Path("LBFGS with bounds", partial(_optimizer, torchqn.LBFGS, bounds=(-0.2, 0.2))),
+    Path("LBFGS from a checkpoint", _checkpoint),
+    Path("BFGS", partial(_optimizer, torchqn.BFGS)),
+    Path("SSBroyden with history_size", partial(_optimizer, torchqn.SSBroyden, history_size=8)),
+    Path("SR1 in a trust region", partial(_optimizer, torchqn.SR1, line_search_fn="trust_region")),
+    Path("Newton", partial(_optimizer, torchqn.Newton)),
+    Path("LBFGS on a network", partial(_network, torchqn.LBFGS), _FIT_OF_A_NETWORK),
+    Path("LBFGS on convolutions", _convolutions, _FIT_OF_A_NETWORK),
+    Path("SSBroyden on a network", partial(_network, torchqn.SSBroyden), _FIT_OF_A_NETWORK),
+    Path("LevenbergMarquardt on a network", _levenberg_marquardt, _FIT_OF_A_NETWORK),
+    Path("minimize by Newton-CG", partial(_minimize, method="newton-cg")),
+    Path(
+        "minimize with a constraint",
+        partial(_minimize, constraints=torchqn.Constraint(lambda x: x @ x, upper=0.5)),
+    ),
+    Path("minimize_batch", _minimize_batch),
+    Path("Gradient through a solution", _gradient_through_a_solution),
+    Path("root by Newton", partial(_root, "newton")),
+    Path("root by Krylov", partial(_root, "krylov")),
+    Path("root by Anderson", partial(_root, "anderson")),
+    Path("least_squares", _least_squares),
+    Path("least_squares with no Jacobian", partial(_least_squares, max_memory=2**19)),
+    Path("curve_fit", _curve_fit),
+    Path("curve_fit_batch", _curve_fit_batch),
+]
+COMPILED = [
+    Path(
+        "LBFGS on a network, compile=True",
+        partial(_network, torchqn.LBFGS, compile=True),
+        _FIT_OF_A_NETWORK,
+        reference=partial(_network, torchqn.LBFGS),
+    ),
+    Path(
+        "curve_fit_batch, compile=True",
+        partial(_curve_fit_batch, compile=True),
+        reference=_curve_fit_batch,
+    ),
+]
