@@ -67,32 +67,35 @@ def _judge(method: Callable, cases: Iterable[nist.Case]) -> tuple[int, int | str
     for case in cases:
         meter = run(method, case.loss, case.x0, 3000)
         outcome = meter.outcome
-        x = meter.start() if outcome is None else torch.as_tensor(outcome.x)
+        x = meter.start() if outcome is None else torch.as_tensor(outcome.x).to(case.x0)
         solved += case.is_solved(x)
         if outcome is not None and outcome.success:
             false += not (case.is_solved(x) or case.is_stationary(x))
     return solved, "no status" if getattr(method, "func", None) is peers.torch_lbfgs else false
 
 
-def _nist_row(name: str) -> list:
-    cases, generator = nist.load_cases(), torch.Generator().manual_seed(0)
-    moved = [
-        replace(case, x0=case.x0 * (0.95 + 0.1 * torch.rand(len(case.x0), generator=generator)))
-        for case in cases
-    ]
+def _nist_row(device: str, name: str) -> list:
+    cases = nist.load_cases(device)
+    generator = torch.Generator().manual_seed(0)
+    moved = []
+    for case in cases:
+        factors = 0.95 + 0.1 * torch.rand(len(case.x0), generator=generator)
+        moved.append(replace(case, x0=case.x0 * factors.to(device)))
     extra = _judge(METHODS[name], moved) if name in ON_MOVED_STARTS else ("", "")
     return [name, *_judge(METHODS[name], cases), *extra]
 
 
-def _other_runs(name: str) -> tuple[list[list[float]], list[float]]:
+def _other_runs(device: str, name: str) -> tuple[list[list[float]], list[float]]:
     """The losses on each least-squares problem, and the evaluations to train two models."""
-    method, small = METHODS[name], partial(learning.digits, hidden=(10,), samples=600)
+    method = METHODS[name]
+    logistic = learning.logistic(device=device, penalty=0.01)
+    network = learning.digits(device=device, hidden=(10,), samples=600)
     traces = [
-        run(method, lambda x, f=f: f(x).square().sum(), x0, 1000).losses
+        run(method, lambda x, f=f: f(x).square().sum(), x0.to(device), 1000).losses
         for _, f, x0 in mgh.least_squares()
     ]
     counts = []
-    for model, goal in ((learning.logistic(penalty=0.01), 19.221), (small(), 0.01)):
+    for model, goal in ((logistic, 19.221), (network, 0.01)):
         meter = Meter.of(model, lambda m, goal=goal: m.losses[-1] <= goal or len(m.losses) > 2000)
         counts.append(peers.reached(meter.run(method).losses, goal))
     return traces, counts
@@ -109,13 +112,14 @@ def _publish_others(names: list[str], results: list[tuple]) -> None:
     report.publish("methods", ["", *header], rows)
 
 
-def _roots() -> None:
+def _roots(device: str) -> None:
+    def by_us(f: Callable, x0: torch.Tensor, method: str):
+        return torchqn.root(f, x0.to(device), method)
+
     def by_scipy(f: Callable, x0: torch.Tensor, method: str):
         return scipy.optimize.root(lambda x: f(torch.tensor(x)).numpy(), x0.numpy(), method=method)
 
-    solvers = {
-        f"`{m}`": partial(torchqn.root, method=m) for m in ("newton", "broyden1", "broyden2")
-    }
+    solvers = {f"`{m}`": partial(by_us, method=m) for m in ("newton", "broyden1", "broyden2")}
     solvers |= {f"SciPy {m}": partial(by_scipy, method=m) for m in ("hybr", "lm")}
     systems = mgh.systems()
     solved = [
@@ -127,11 +131,12 @@ def _roots() -> None:
 def main(device: str, repeats: int) -> None:
     with peers.worker_pool() as pool:
         if nist.DATA.is_dir():
-            rows = pool.map(_nist_row, [n for n in METHODS if n not in NOT_ON_NIST], chunksize=1)
+            names = [name for name in METHODS if name not in NOT_ON_NIST]
+            rows = pool.map(partial(_nist_row, device), names, chunksize=1)
             header = ["solved of 36", "false successes", "from moved starts", "false successes"]
             report.publish("nist", ["", *header], rows)
         else:
-            print(f"No NIST data in {nist.DATA}; set TORCHQN_DATA to measure it.")
+            print(nist.ABSENT)
         names = [name for name in METHODS if "defaults" not in name]
-        _publish_others(names, pool.map(_other_runs, names, chunksize=1))
-    _roots()
+        _publish_others(names, pool.map(partial(_other_runs, device), names, chunksize=1))
+    _roots(device)

@@ -1,6 +1,7 @@
 """5,000 decay curves at once, against a loop over SciPy's BFGS on the same torch function."""
 
 import time
+from functools import cache, partial
 from statistics import median
 
 import scipy.optimize
@@ -15,8 +16,14 @@ CURVES = 5000
 TIMES = torch.linspace(0, 4, 50, dtype=torch.float64)
 
 
+@cache
+def _times_on(device: torch.device) -> Tensor:
+    return TIMES.to(device)
+
+
 def residuals(theta: Tensor, data: Tensor) -> Tensor:
-    return theta[..., :1] * torch.exp(-theta[..., 1:2] * TIMES) + theta[..., 2:] - data
+    times = _times_on(data.device)
+    return theta[..., :1] * torch.exp(-theta[..., 1:2] * times) + theta[..., 2:] - data
 
 
 def loss(theta: Tensor, data: Tensor) -> Tensor:
@@ -55,13 +62,11 @@ def draw(count: int) -> tuple[Tensor, Tensor, Tensor]:
 
 def main(device: str, repeats: int) -> None:
     x0, data, expected = draw(CURVES)
+    solve = partial(torchqn.minimize_batch, loss, x0.to(device), args=data.to(device))
     contestants = {
         "a loop over SciPy's BFGS": (1, lambda: _by_scipy(x0, data)),
-        "`minimize_batch`, BFGS": (repeats, lambda: torchqn.minimize_batch(loss, x0, args=data).x),
-        "`minimize_batch`, L-BFGS": (
-            repeats,
-            lambda: torchqn.minimize_batch(loss, x0, "lbfgs", args=data).x,
-        ),
+        "`minimize_batch`, BFGS": (repeats, lambda: solve().x.cpu()),
+        "`minimize_batch`, L-BFGS": (repeats, lambda: solve("lbfgs").x.cpu()),
     }
     rows, seconds = [], []
     for name, (count, fit) in contestants.items():

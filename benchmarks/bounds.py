@@ -16,19 +16,26 @@ METHODS = {
 }
 
 
-def _evaluations(problem: bounded.Bounded) -> dict[str, float]:
-    _, loss, x0, *box = problem
+def _evaluations(problem: bounded.Bounded, device: str = "cpu") -> dict[str, float]:
+    x0, *box = (each.to(device) for each in (problem.x0, problem.lower, problem.upper))
     return accuracy.evaluations_to_best(
         {
-            name: accuracy.run(peer, loss, x0, 3000, bounds=tuple(box)).losses
+            name: accuracy.run(peer, problem.loss, x0, 3000, bounds=tuple(box)).losses
             for name, peer in METHODS.items()
         }
     )
 
 
 def main(device: str, repeats: int) -> None:
-    families = {"classic": bounded.classic(), "cut off": bounded.cut_off(), "NNLS": bounded.nnls()}
-    tables = {name: list(map(_evaluations, problems)) for name, problems in families.items()}
+    families = {
+        "classic": bounded.classic(device),
+        "cut off": bounded.cut_off(),
+        "NNLS": bounded.nnls(device),
+    }
+    tables = {
+        name: [_evaluations(problem, device) for problem in problems]
+        for name, problems in families.items()
+    }
     tables["all"] = [row for table in tables.values() for row in table]
     rows = []
     for family, table in tables.items():
@@ -40,13 +47,13 @@ def main(device: str, repeats: int) -> None:
     report.publish("bounds", header, rows)
 
     n, rows = 10**5, []
-    lower = torch.full((n,), -1.0, dtype=torch.float64)
+    lower = torch.full((n,), -1.0, dtype=torch.float64, device=device)
     lower[::3] = 0.5
     box = lower, torch.full_like(lower, 2)
     variants = [peers.ours, *speed.LIBRARIES["SciPy"]]
     for m in (10, 100):
         samples = [
-            [speed.per_iteration(peer, n, m, "cpu", bounds=box) * 1e3 for peer in variants]
+            [speed.per_iteration(peer, n, m, device, bounds=box) * 1e3 for peer in variants]
             for _ in range(repeats)
         ]
         own, *theirs = map(median, zip(*samples, strict=True))

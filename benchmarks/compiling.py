@@ -79,5 +79,6 @@ def main(device: str, repeats: int) -> None:
         paid = count * (cold - compiled) / (plain - compiled) if compiled < plain else None
         costs = [f"{each - compiled:.0f}" for each in (cold, warm)]
         rows.append([case, *times, f"{figures(plain / compiled)}×", *costs, figures(paid)])
+        print(*rows[-1], sep=" | ", flush=True)  # in case a time limit ends the suite
     header = ["", "ms, plain", "ms, compiled", "gain", "s to compile", "s from the cache"]
     report.publish("compiling", [*header, "has paid after"], rows)

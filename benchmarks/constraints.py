@@ -3,19 +3,20 @@
 import math
 import time
 import warnings
+from functools import partial
 from itertools import product
 
 import numpy as np
 import scipy.optimize
 import scipy.sparse
 import torch
-from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from torch import Tensor, nn
 
 import torchqn
 from benchmarks import peers, report
 from benchmarks.curves import timed
+from benchmarks.packages import is_installed
 from benchmarks.report import figures, geometric_mean
 
 WEIGHTS, SECONDS = (1, 10, 100, 1000, 10_000), 2.0
@@ -51,6 +52,8 @@ EQUATIONS = {
 
 def _hock_schittkowski(number: int) -> tuple[bool, bool, float, bool] | None:
     """Whether we and SLSQP solve it, the ratio of evaluations, and if ours is a false success."""
+    from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load
+
     warnings.simplefilter("ignore")
     try:
         problem, calls = s2mpj_load(f"HS{number}"), []
@@ -82,11 +85,13 @@ def _hock_schittkowski(number: int) -> tuple[bool, bool, float, bool] | None:
     return own and ours.success, peer, ratio, ours.success and losses[0] == math.inf
 
 
-def _many_variables() -> list[str]:
+def _many_variables(device: str) -> list[str]:
     torch.manual_seed(0)
     y, weights = torch.randn(10**5).double(), 1 + 9 * torch.rand(10**5).double()
 
-    def loss(x: Tensor) -> Tensor:
+    on_device = {"y": y.to(device), "weights": weights.to(device)}
+
+    def loss(x: Tensor, y: Tensor = y, weights: Tensor = weights) -> Tensor:
         return (weights * (x - y).cosh()).sum() + x.diff().square().sum()
 
     def squares(x):
@@ -115,7 +120,11 @@ def _many_variables() -> list[str]:
     }
     contestants = {
         "ours": lambda: (
-            torchqn.minimize(loss, y, constraints=torchqn.Constraint(squares, 80, 80)).fun
+            torchqn.minimize(
+                partial(loss, **on_device),
+                on_device["y"],
+                constraints=torchqn.Constraint(squares, 80, 80),
+            ).fun
         ),
         "SciPy": lambda: (
             scipy.optimize.minimize(with_gradient, y.numpy(), (), "trust-constr", **given).fun
@@ -126,14 +135,15 @@ def _many_variables() -> list[str]:
     return ["100,000 variables", figures(own), figures(peer), figures(own / peer)]
 
 
-def _network(name: str, seed: int, weight: float | None) -> float:
+def _network(device: str, name: str, seed: int, weight: float | None) -> float:
     """The error, with this weight of the boundary values; or with them as constraints."""
     torch.manual_seed(seed)
     net = nn.Sequential(nn.Linear(2, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1))
     (solution, operator, n_sides), t = EQUATIONS[name], torch.linspace(0, 1, 25)
     sides = [(t, 0 * t), (0 * t, t), (0 * t + 1, t), (t, 0 * t + 1)][:n_sides]
     edge, grid = torch.cat([torch.stack(side, 1) for side in sides]), torch.rand(3000, 2)
-    inside = torch.rand(400, 2).requires_grad_()
+    inside = torch.rand(400, 2).to(device).requires_grad_()
+    net, edge, grid = (each.to(device) for each in (net, edge, grid))
 
     def slope(values: Tensor) -> Tensor:
         return torch.autograd.grad(values.sum(), inside, create_graph=True)[0].T
@@ -178,10 +188,10 @@ def _small_problems() -> None:
     report.publish("constraints-small", header, rows)
 
 
-def _networks(repeats: int) -> None:
+def _networks(device: str, repeats: int) -> None:
     seeds, weights = range(10, 10 + 2 * repeats), (None, *WEIGHTS)
     with peers.worker_pool() as pool:
-        errors = pool.starmap(_network, product(EQUATIONS, seeds, weights), chunksize=1)
+        errors = pool.starmap(_network, product([device], EQUATIONS, seeds, weights), chunksize=1)
     means = np.exp(np.log(errors).reshape(len(EQUATIONS), len(seeds), -1).mean(axis=1))
     rows = [
         [name, f"{own:.1e}", f"{WEIGHTS[np.argmin(others)]:,}"]
@@ -193,7 +203,8 @@ def _networks(repeats: int) -> None:
 
 
 def main(device: str, repeats: int) -> None:
-    _small_problems()
+    if is_installed("optiprofiler", "Hock and Schittkowski's problems"):
+        _small_problems()  # which are written for NumPy, and so run on the host
     header = ["", "our seconds", "`trust-constr`'s", "ours ÷ its"]
-    report.publish("constraints-large", header, [_many_variables()])
-    _networks(repeats)
+    report.publish("constraints-large", header, [_many_variables(device)])
+    _networks(device, repeats)

@@ -9,11 +9,11 @@ from statistics import median
 import numpy as np
 import scipy.optimize
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import torchqn
-from benchmarks import report
+from benchmarks import peers, report
+from benchmarks.packages import is_installed
 from benchmarks.report import figures
 
 SPOTS, SPOTS_FOR_SCIPY = 50_000, 1000
@@ -33,7 +33,7 @@ def timed(contestants: dict[str, Callable], rounds: int, threads: int) -> dict[s
     """The median seconds and the answer of each, interleaved, after a first call apart."""
     times: dict[str, list[float]] = {name: [] for name in contestants}
     torch.set_num_threads(threads)
-    with threadpool_limits(threads):
+    with peers.blas_threads(threads):
         found = {name: fit() for name, fit in contestants.items()}
         for _ in range(rounds):
             for name, fit in contestants.items():
@@ -73,8 +73,12 @@ def draw_spots() -> tuple[Tensor, Tensor]:
     return images, torch.stack([most - least, 0 * most + 2, 0 * most + 2, 0 * most + 1, least], 1)
 
 
-def _by_optimistix(images: Tensor, starts: Tensor) -> Callable:
+def _by_optimistix(images: Tensor, starts: Tensor, device: str) -> Callable:
     """With the loosest tolerances and the quickest solver that reach the minimum."""
+    # Left alone, JAX takes any GPU, and three quarters of its memory for the rest of the process.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    if device == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
     import jax
     import lineax
     import optimistix
@@ -120,8 +124,11 @@ def _many_curves(device: str, repeats: int) -> None:
         "a loop over SciPy's `curve_fit`": by_scipy,
     }
     runs = [timed(contestants, repeats, threads) for threads in THREADS]
-    # JAX fixes its threads when it starts, so it has them all in both columns.
-    peer = timed({"Optimistix, `vmap` and `jit`": _by_optimistix(images, starts)}, repeats, 1)
+    peer = {}
+    if is_installed("optimistix", "Optimistix"):
+        # JAX fixes its threads when it starts, so it has them all in both columns.
+        fit = _by_optimistix(images, starts, device)
+        peer = timed({"Optimistix, `vmap` and `jit`": fit}, repeats, 1)
     runs, best, rows = (
         [run | peer for run in runs],
         runs[0]["a loop over SciPy's `curve_fit`"][1],

@@ -47,7 +47,7 @@ METHODS = {name: partial(_alone, accuracy.METHODS[name]) for name in _NAMES}
 METHODS = dict([*list(METHODS.items())[:2], ("`minimize_batch`", _in_a_batch), *METHODS.items()])
 
 
-def _outcomes(job: tuple[str, str, int]) -> dict[tuple[str, torch.dtype], Outcome]:
+def _outcomes(device: str, job: tuple[str, str, int]) -> dict[tuple[str, torch.dtype], Outcome]:
     family, name, seed = job
     fit, found = fits.draw(FAMILIES[family], name, seed), {}
     for method, run in METHODS.items():
@@ -58,7 +58,7 @@ def _outcomes(job: tuple[str, str, int]) -> dict[tuple[str, torch.dtype], Outcom
             continue
         for dtype in DTYPES:
             found[method, dtype] = run(
-                fit, fit.x0.to(dtype), 1000 if family == "wide" else MAX_ITER
+                fit, fit.x0.to(device, dtype), 1000 if family == "wide" else MAX_ITER
             )
     return found
 
@@ -77,7 +77,7 @@ def main(device: str, repeats: int) -> None:
         for family, members in FAMILIES.items():
             seeds = range(1 if family == "wide" else repeats)
             jobs = [(family, name, seed) for name in members for seed in seeds]
-            table = pool.map(_outcomes, jobs, chunksize=1)
+            table = pool.map(partial(_outcomes, device), jobs, chunksize=1)
             for method in METHODS:
                 runs = [[row[method, t] for row in table if (method, t) in row] for t in DTYPES]
                 if runs[0]:

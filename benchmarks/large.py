@@ -7,11 +7,10 @@ from unittest.mock import patch
 import numpy as np
 import scipy.optimize
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import torchqn
-from benchmarks import report
+from benchmarks import peers, report
 from benchmarks.curves import timed
 from benchmarks.problems import large
 from benchmarks.report import figures
@@ -20,16 +19,18 @@ from torchqn.problem.graph import Graph
 UNKNOWNS = 200_000
 
 
-def _bratu(side: int, repeats: int) -> list[str]:
+def _bratu(side: int, device: str, repeats: int) -> list[str]:
     """SciPy gets NumPy, and stops at eight digits. Ours goes on to the last."""
     start, h2 = np.zeros((side, side)), (side + 1) ** -2
+
+    on_device = torch.from_numpy(start).to(device)
 
     def in_numpy(u: np.ndarray) -> np.ndarray:
         p = np.pad(u, 1)
         return 4 * u - p[2:, 1:-1] - p[:-2, 1:-1] - p[1:-1, 2:] - p[1:-1, :-2] - 6 * h2 * np.exp(u)
 
     contestants = {
-        "ours": lambda: torchqn.root(large.bratu, start).x,
+        "ours": lambda: torchqn.root(large.bratu, on_device).x.cpu(),
         "SciPy": lambda: scipy.optimize.newton_krylov(in_numpy, start, f_tol=1e-7 * h2),
     }
     (own, ours), (peer, theirs) = timed(contestants, repeats, 1).values()
@@ -43,8 +44,8 @@ def _bratu(side: int, repeats: int) -> list[str]:
     ]
 
 
-def _fixed_point() -> list[list[str]]:
-    x = start = torch.zeros(UNKNOWNS, dtype=torch.float64)
+def _fixed_point(device: str) -> list[list[str]]:
+    x = start = torch.zeros(UNKNOWNS, dtype=torch.float64, device=device)
     fun, plain, rows = large.contraction(start), 1, []
     while (change := fun(x)).abs().max() > 1e-10:
         x, plain = x + change, plain + 1
@@ -61,21 +62,23 @@ def _newton_cg(name: str, loss: Callable[[Tensor], Tensor], start: Tensor) -> li
     kept = {}
 
     def with_gradient(x: np.ndarray) -> tuple[float, np.ndarray]:
-        leaf = torch.from_numpy(x).requires_grad_()
-        return (value := loss(leaf)).item(), torch.autograd.grad(value, leaf)[0].numpy()
+        leaf = torch.from_numpy(x).to(start).requires_grad_()
+        return (value := loss(leaf)).item(), torch.autograd.grad(value, leaf)[0].cpu().numpy()
 
     def product(x: np.ndarray, v: np.ndarray) -> np.ndarray:
         if kept.get("x") is not x:
-            leaf = torch.from_numpy(x).requires_grad_()
+            leaf = torch.from_numpy(x).to(start).requires_grad_()
             kept.update(x=x, at=(torch.autograd.grad(loss(leaf), leaf, create_graph=True), leaf))
-        return torch.autograd.grad(*kept["at"], torch.from_numpy(v), retain_graph=True)[0].numpy()
+        direction = torch.from_numpy(v).to(start)
+        return torch.autograd.grad(*kept["at"], direction, retain_graph=True)[0].cpu().numpy()
 
     def stop(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         if abs(with_gradient(intermediate_result.x)[1]).max() <= 1e-6:
             raise StopIteration
 
-    solve = partial(scipy.optimize.minimize, with_gradient, start.numpy(), (), "trust-ncg", True)
-    with threadpool_limits(1):  # as in the timed run, whose iterates these are
+    on_host = start.cpu().numpy()
+    solve = partial(scipy.optimize.minimize, with_gradient, on_host, (), "trust-ncg", True)
+    with peers.blas_threads(1):  # as in the timed run, whose iterates these are
         needed = solve(hessp=product, callback=stop, options={"gtol": 0})
     contestants = {
         "ours": lambda: torchqn.minimize(loss, start, "newton-cg", tolerance_grad=1e-6).fun,
@@ -96,8 +99,8 @@ def _products_of(run: Callable) -> int:
     return spy.call_count
 
 
-def _pose_graph() -> list[str]:
-    fit = partial(torchqn.least_squares, *large.pose_graph(1000))
+def _pose_graph(device: str) -> list[str]:
+    fit = partial(torchqn.least_squares, *large.pose_graph(1000, device))
     contestants = {"ours": lambda: fit(max_memory=2**25).cost, "matrix": lambda: fit().cost}
     (own, ours), (peer, theirs) = timed(contestants, 1, 1).values()
     assert np.isclose(ours, theirs)
@@ -115,8 +118,10 @@ def _rosenbrock(x: Tensor) -> Tensor:
 
 
 def main(device: str, repeats: int) -> None:
-    zeros = torch.zeros(UNKNOWNS, dtype=torch.float64)
-    rows = [_bratu(100, repeats), _bratu(500, 1), *_fixed_point()]
+    zeros = torch.zeros(UNKNOWNS, dtype=torch.float64, device=device)
+    wavy = torch.arange(UNKNOWNS).to(zeros).sin() / 2
+    rows = [_bratu(100, device, repeats), _bratu(500, device, 1), *_fixed_point(device)]
     rows += _newton_cg("smoothing", large.smoothing(zeros), zeros)
-    rows += _newton_cg("Rosenbrock", _rosenbrock, torch.arange(UNKNOWNS).double().sin() / 2)
-    report.publish("large", ["", "", "ours", "peer", "ours ÷ peer"], [*rows, _pose_graph()])
+    rows += _newton_cg("Rosenbrock", _rosenbrock, wavy)
+    rows.append(_pose_graph(device))
+    report.publish("large", ["", "", "ours", "peer", "ours ÷ peer"], rows)

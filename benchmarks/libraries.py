@@ -39,14 +39,16 @@ def _race(
 
 
 def main(device: str, repeats: int) -> None:
-    rows, ratios = [], {name: [] for name in list(LIBRARIES)[1:]}
+    libraries = peers.installed(LIBRARIES)
+    rows = []
+    ratios = {name: [] for name in list(libraries)[1:]}
     for task, (build, target) in TASKS.items():
         for dtype in (torch.float32, torch.float64):
-            runs = {(name, m): [] for name in LIBRARIES for m in HISTORIES}
+            runs = {(name, m): [] for name in libraries for m in HISTORIES}
             for seed in range(repeats):
                 for (name, m), samples in runs.items():
                     model = build(dtype=dtype, device=device, seed=seed)
-                    samples.append(_race(LIBRARIES[name], model, m, target))
+                    samples.append(_race(libraries[name], model, m, target))
             medians = {key: [median(v) for v in zip(*runs[key], strict=True)] for key in runs}
             # A peer gets its better history size, for each measure separately.
             best = {

@@ -6,13 +6,13 @@ import sys
 import tracemalloc
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
 import torchqn
 from benchmarks import peers, report, speed
 from benchmarks.counting import MemoryTracker
+from benchmarks.packages import is_installed
 from benchmarks.report import figures
 from torchqn.curvature.matrix import panel_rows
 
@@ -88,20 +88,30 @@ def main(device: str, repeats: int) -> None:
         growth = _growth_over_a_long_run(make, device)
         rows.append([f"`{make.__name__}`: growth over 10,000 iterations", growth])
 
-    figure, panes = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
+    curves = {}
     for name, (history, sizes) in GROWTH.items():
         sizes = [int(size) for size in sizes]
         times = [speed.per_iteration(peers.ours, size, history, device) * 1e3 for size in sizes]
         peaks = [tensor_peak(size, history, device, 5, warm_up=22) * 8 / 2**20 for size in sizes]
-        for pane, values, unit in zip(
-            panes, (times, peaks), ("ms an iteration", "MiB"), strict=True
-        ):
-            pane.loglog(sizes, values, "o-", label=name)
-            pane.set(xlabel="parameters n", ylabel=unit)
+        curves[name] = (sizes, times, peaks)
         factors = (
             f"time × {figures(times[-1] / times[0])}, memory × {figures(peaks[-1] / peaks[0])}"
         )
         rows.append([f"{name}: from n = {sizes[0]:,} to {sizes[-1]:,}", factors])
+    report.publish("memory", ["case", "measured"], rows)
+    _plot(curves)
+
+
+def _plot(curves: dict[str, tuple[list[int], list[float], list[float]]]) -> None:
+    """Each method's times and peaks of memory, against the sizes."""
+    if not is_installed("matplotlib", "the plots"):
+        return
+    import matplotlib.pyplot as plt
+
+    figure, panes = plt.subplots(1, 2, figsize=(8, 3), layout="constrained")
+    for name, (sizes, *measures) in curves.items():
+        for pane, values, unit in zip(panes, measures, ("ms an iteration", "MiB"), strict=True):
+            pane.loglog(sizes, values, "o-", label=name)
+            pane.set(xlabel="parameters n", ylabel=unit)
     panes[0].legend()
     figure.savefig(report.DOCS / "images" / "scaling.png", dpi=100)
-    report.publish("memory", ["case", "measured"], rows)

@@ -3,28 +3,46 @@
 import math
 import multiprocessing.pool
 import os
-import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import scipy.optimize
 import torch
-from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import torchqn
+from benchmarks.packages import is_installed
 from benchmarks.problems.learning import Model
+from torchqn.check.timing import clock
 
 ENDLESS = 10**9
+# The package of each peer, by the name that the tables give it.
+PACKAGES = {
+    "SciPy": "scipy",
+    "SOAP": "pytorch_optimizer",
+    "pytorch-minimize": "torchmin",
+    "torchzero": "torchzero",
+    "torch-levenberg-marquardt": "torch_levenberg_marquardt",
+}
 
 
-def clock(device: torch.device) -> float:
-    """The time once the device has finished its queue."""
-    if device.type != "cpu":
-        torch.get_device_module(device).synchronize()
-    return time.perf_counter()
+def blas_threads(count: int, user_api: str | None = None) -> AbstractContextManager:
+    """A context in which NumPy and SciPy have so many threads."""
+    if not is_installed("threadpoolctl", "the limit on SciPy's threads"):
+        return nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(count, user_api)
+
+
+def installed(contestants: dict[str, Any]) -> dict[str, Any]:
+    """These contestants, without each one whose name is that of a peer which is not installed."""
+    return {
+        name: contestant
+        for name, contestant in contestants.items()
+        if name not in PACKAGES or is_installed(PACKAGES[name], name)
+    }
 
 
 class DoneError(Exception):
@@ -149,6 +167,8 @@ def scipy_peer(
     bounds=None,
     tolerances: bool = False,
 ):
+    import scipy.optimize
+
     def function(x):
         loss, gradient = meter.at(torch.from_numpy(x))
         return loss.item(), gradient.cpu().double().numpy()
@@ -158,7 +178,7 @@ def scipy_peer(
         options.update(maxcor=history, maxfun=ENDLESS)
     if not tolerances:
         options.update({"gtol": 0} if history is None else {"gtol": 0, "ftol": 0})
-    with threadpool_limits(threads, user_api="blas"):
+    with blas_threads(threads, user_api="blas"):
         return scipy.optimize.minimize(
             function,
             meter.start().cpu().double().numpy(),

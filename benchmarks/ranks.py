@@ -48,6 +48,8 @@ def measure(_folder: object) -> list[tuple[float, float]]:
 
 
 def main(device: str, repeats: int) -> None:
+    if device != "cpu":
+        print("These ranks run on the host: their bytes are the same on every device.")
     with tempfile.TemporaryDirectory() as folder:
         columns = [launch(measure, ranks, folder)[0] for ranks in (1, 2, 3)]
     rows = [

@@ -5,7 +5,8 @@ import os
 import platform
 import re
 from collections.abc import Iterable, Sequence
-from importlib.metadata import version
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import torch
@@ -20,11 +21,24 @@ def publish(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) 
 
 
 def publish_text(name: str, text: str) -> None:
+    """Print a text, and write it between the page's markers for `name`, or else at its end."""
     print(f"\n{text}\n", flush=True)
-    page, start, end = DOCS / "benchmarks.md", f"<!-- {name} -->", f"<!-- /{name} -->"
-    block = re.compile(f"{start}.*?{end}", re.DOTALL)
+    page = DOCS / "benchmarks.md"
+    start = f"<!-- {name} -->"
+    end = f"<!-- /{name} -->"
     content = page.read_text(encoding="utf-8")
+    if start not in content:
+        content += f"\n## {name}\n\n{start}{end}\n"
+    block = re.compile(f"{start}.*?{end}", re.DOTALL)
     page.write_text(block.sub(lambda _: f"{start}\n{text}\n{end}", content), encoding="utf-8")
+
+
+def write_to(folder: Path) -> None:
+    """Send the tables and plots to this folder from now on, and leave the manual alone."""
+    global DOCS
+    DOCS = folder
+    (folder / "images").mkdir(parents=True, exist_ok=True)
+    (folder / "benchmarks.md").touch()
 
 
 def machine(device: str) -> str:
@@ -32,8 +46,11 @@ def machine(device: str) -> str:
     match = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     cpu = f"{os.cpu_count()} cores of {match[1] if match else platform.processor()}"
     where = f"{torch.cuda.get_device_name(device)} with {cpu}" if "cuda" in device else cpu
-    packages = ("torch", "scipy", "pytorch-minimize", "torchzero")
-    return f"Measured on {where}, with {', '.join(f'{p} {version(p)}' for p in packages)}."
+    versions = []
+    for package in ("torch", "scipy", "pytorch-minimize", "torchzero"):
+        with suppress(PackageNotFoundError):
+            versions.append(f"{package} {version(package)}")
+    return f"Measured on {where}, with {', '.join(versions)}."
 
 
 def geometric_mean(values: Iterable[float]) -> float:

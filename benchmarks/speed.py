@@ -6,14 +6,15 @@ from collections.abc import Callable
 from functools import partial
 from statistics import median
 
-import matplotlib.pyplot as plt
 import torch
 
 from benchmarks import peers, report
 from benchmarks.counting import count_step
-from benchmarks.peers import Meter, clock
+from benchmarks.packages import is_installed
+from benchmarks.peers import Meter
 from benchmarks.report import figures
 from torchqn import BFGS, LBFGS, SSBroyden
+from torchqn.check.timing import clock
 from torchqn.curvature.matrix import panel_rows
 
 CASES = [(10**3, 100), (10**4, 100), (10**5, 100), (10**6, 10)]
@@ -105,7 +106,9 @@ def _measure(
     n: int, history: int | None, device: str, repeats: int, dtype: torch.dtype
 ) -> dict[str, float]:
     runs = {
-        name: kinds for name, kinds in LIBRARIES.items() if _takes_part(name, n, history, dtype)
+        name: kinds
+        for name, kinds in peers.installed(LIBRARIES).items()
+        if _takes_part(name, n, history, dtype)
     }
     samples = {(name, peer): [] for name, variants in runs.items() for peer in variants}
     limits, (passes, rows) = [], (2, 2 * history) if history else (1, n)
@@ -164,8 +167,12 @@ def main(device: str, repeats: int) -> None:
 
 
 def _plot(results: dict[str, dict[str, float]]) -> None:
+    if not is_installed("matplotlib", "the plots"):
+        return
+    import matplotlib.pyplot as plt
+
     figure, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
-    for name in LIBRARIES:
+    for name in peers.installed(LIBRARIES):
         times = [times.get(name, math.nan) * 1e3 for times in results.values()]
         axes.semilogx(times, list(results), "D" if "torchqn" in name else "o", label=name)
     axes.invert_yaxis()

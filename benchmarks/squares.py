@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 import torchqn
-from benchmarks import batch, report
+from benchmarks import batch, peers, report
 from benchmarks.problems import nist
 from benchmarks.report import figures
 
@@ -22,8 +22,11 @@ NETWORK_SECONDS = 10
 
 
 def _by_scipy(method: str, fun: Callable, x0: Tensor) -> Tensor:
-    found = scipy.optimize.least_squares(lambda x: fun(torch.tensor(x)).numpy(), x0, method=method)
-    return torch.from_numpy(found.x)
+    def residuals(x: np.ndarray) -> np.ndarray:
+        return fun(torch.tensor(x).to(x0)).cpu().numpy()
+
+    found = scipy.optimize.least_squares(residuals, x0.cpu(), method=method)
+    return torch.from_numpy(found.x).to(x0)
 
 
 def _by_torchmin(fun: Callable, x0: Tensor) -> Tensor:
@@ -68,8 +71,8 @@ PEERS = {
 }
 
 
-def _nist() -> None:
-    cases = nist.load_cases()
+def _nist(device: str) -> None:
+    cases = nist.load_cases(device)
     fits = [torchqn.least_squares(case.residuals, case.x0) for case in cases]
     solved = sum(
         fit.success and case.is_solved(fit.x) for case, fit in zip(cases, fits, strict=True)
@@ -80,7 +83,7 @@ def _nist() -> None:
         if not case.name.startswith("Lanczos1")
     ]
     rows = [["`least_squares`", solved, f"{max(errors):.0e}"]]
-    for name, peer in PEERS.items():
+    for name, peer in peers.installed(PEERS).items():
         solved = 0
         for case in cases:
             try:
@@ -101,20 +104,22 @@ def _timed(contestants: dict[str, Callable], repeats: int) -> dict[str, tuple[fl
     for _ in range(2 * repeats + 1):
         for name, fit in contestants.items():
             if not times[name] or times[name][0] < 3:
-                started, found[name] = time.perf_counter(), torch.as_tensor(fit())
+                started, found[name] = time.perf_counter(), torch.as_tensor(fit()).cpu()
                 times[name].append(time.perf_counter() - started)
     return {name: (median(times[name]), found[name]) for name in contestants}
 
 
-def _many_curves(repeats: int) -> None:
-    x0, data, expected = batch.draw(CURVES)
+def _many_curves(device: str, repeats: int) -> None:
+    x0, on_host, expected = batch.draw(CURVES)
+    x0 = x0.to(device)
+    data = on_host.to(device)
     t = batch.TIMES.numpy()
 
     def by_scipy() -> np.ndarray:
         def fit(y: np.ndarray) -> np.ndarray:
             return scipy.optimize.curve_fit(lambda t, a, k, c: a * np.exp(-k * t) + c, t, y)[0]
 
-        return np.stack([fit(y) for y in data.numpy()])
+        return np.stack([fit(y) for y in on_host.numpy()])
 
     contestants = {
         "`least_squares_batch`, `batch_args`": lambda: (
@@ -143,11 +148,13 @@ def _many_curves(repeats: int) -> None:
     report.publish("squares-batch", ["", "seconds", "÷ the first", "right to 1e-6"], rows)
 
 
-def _few_slow_problems() -> None:
+def _few_slow_problems(device: str) -> None:
     """Winding valleys, of which one in a hundred is far narrower and starts further off."""
-    slow, sizes, rows = torch.arange(2000) % 100 == 0, [], []
+    sizes = []
+    rows = []
+    slow = torch.arange(2000, device=device) % 100 == 0
     steepness = torch.where(slow, 300.0, 1.0).double()[:, None]
-    x0 = torch.rand(2000, 2, dtype=torch.float64) / 5 + 0.8 - 4 * slow[:, None]
+    x0 = torch.rand(2000, 2, dtype=torch.float64).to(device) / 5 + 0.8 - 4 * slow[:, None]
 
     def valley(x: Tensor, steep: Tensor) -> Tensor:
         sizes.append(len(x))
@@ -174,14 +181,14 @@ def _few_slow_problems() -> None:
     report.publish("squares-rows", header, rows)
 
 
-def _network(repeats: int) -> None:
+def _network(device: str, repeats: int) -> None:
     def train(ours: bool, seed: int) -> float:
         torch.manual_seed(seed)
-        x = 2 * torch.rand(2000, 2) - 1
+        x = 2 * torch.rand(2000, 2).to(device) - 1
         y = torch.sinc(3 * x.norm(dim=1, keepdim=True))
         model = nn.Sequential(
             nn.Linear(2, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1)
-        )
+        ).to(device)
         if ours:
             residuals = partial(torchqn.per_sample, model, lambda net, x, y: net(x) - y, x, y)
             step = partial(
@@ -197,7 +204,7 @@ def _network(repeats: int) -> None:
     names = {"`LevenbergMarquardt`": True, "torch-levenberg-marquardt": False}
     rows = [
         [name, ", ".join(f"{train(ours, s):.1e}" for s in range(repeats))]
-        for name, ours in names.items()
+        for name, ours in peers.installed(names).items()
     ]
     report.publish("squares-network", ["", "root mean square error, by seed"], rows)
 
@@ -207,7 +214,9 @@ def main(device: str, repeats: int) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the peers overflow on far starts
         if nist.DATA.is_dir():
-            _nist()
-        _many_curves(repeats)
-        _few_slow_problems()
-        _network(repeats)
+            _nist(device)
+        else:
+            print(nist.ABSENT)
+        _many_curves(device, repeats)
+        _few_slow_problems(device)
+        _network(device, repeats)

@@ -21,7 +21,8 @@ class Bounded(NamedTuple):
 
 
 def _problem(name: str, loss: Callable, x0, lower=-math.inf, upper=math.inf) -> Bounded:
-    x0, lower, upper = (torch.as_tensor(v, dtype=torch.float64) for v in (x0, lower, upper))
+    """The start and the bounds are on the host, wherever the data of the loss are."""
+    x0, lower, upper = (torch.as_tensor(v, dtype=torch.float64).cpu() for v in (x0, lower, upper))
     return Bounded(name, loss, x0, lower.expand_as(x0).clone(), upper.expand_as(x0).clone())
 
 
@@ -62,16 +63,17 @@ def nnls_data() -> dict[str, tuple[Tensor, Tensor]]:
     return {name: (torch.tensor(a), torch.tensor(b)) for name, (a, b) in pairs.items()}
 
 
-def nnls() -> list[Bounded]:
+def nnls(device: str = "cpu") -> list[Bounded]:
+    data = {name: (a.to(device), b.to(device)) for name, (a, b) in nnls_data().items()}
     return [
         _problem(f"NNLS: {name}", _squares(lambda x, a=a, b=b: a @ x - b), a[0] * 0, lower=0)
-        for name, (a, b) in nnls_data().items()
+        for name, (a, b) in data.items()
     ]
 
 
-def classic() -> list[Bounded]:
+def classic(device: str = "cpu") -> list[Bounded]:
     """Grid problems, Hock and Schittkowski's, and least squares with the minimum cut off."""
-    features, labels = learning.breast_cancer()
+    features, labels = learning.breast_cancer(device=device)
 
     def logistic(w: Tensor) -> Tensor:
         return torch.nn.functional.softplus((1 - 2 * labels) * (features @ w)).sum()

@@ -24,14 +24,19 @@ class Fit:
     name: str = ""
 
     def __post_init__(self) -> None:
-        narrow = [column.float() for column in self.data]
-        self._data = {torch.float32: narrow, torch.float64: [column.double() for column in narrow]}
+        self._copies: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}
         self.near_minimum = torch.as_tensor(self.near_minimum, dtype=torch.float64)
         x0 = torch.zeros_like(self.near_minimum) if self.x0 is None else self.x0
         self.x0 = torch.as_tensor(x0, dtype=torch.float64)
 
     def loss(self, x: Tensor) -> Tensor:
-        return self.formula(x, *self._data[x.dtype])
+        return self.formula(x, *self._data_like(x))
+
+    def _data_like(self, x: Tensor) -> list[Tensor]:
+        key = (x.dtype, x.device)
+        if key not in self._copies:
+            self._copies[key] = [column.float().to(x.device, x.dtype) for column in self.data]
+        return self._copies[key]
 
     @cached_property
     def lowest(self) -> float:
@@ -40,7 +45,7 @@ class Fit:
         for _ in range(200):
             gradient = torch.autograd.functional.jacobian(self.loss, x)
             if len(x) > 500:  # all of these are linear regressions
-                features = self._data[x.dtype][0]
+                features = self._data_like(x)[0]
                 hessian = 2 * features.T @ features / len(features)
             else:
                 hessian = torch.autograd.functional.hessian(self.loss, x, vectorize=True)
@@ -57,7 +62,7 @@ class Fit:
 
     def is_solved(self, x: Tensor) -> bool:
         """Whether the loss, in float64, is within 0.1 % of the lowest."""
-        return float(self.loss(x.double())) - self.lowest <= 1e-3 * abs(self.lowest)
+        return float(self.loss(x.cpu().double())) - self.lowest <= 1e-3 * abs(self.lowest)
 
 
 def _squares(w: Tensor, features: Tensor, y: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def smoothing(like: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda x: (x - noisy).square().sum() / 2 + (x.diff().square() + 1e-2).sqrt().sum()
 
 
-def pose_graph(count: int) -> tuple[Callable[[Tensor], Tensor], Tensor]:
+def pose_graph(count: int, device: str = "cpu") -> tuple[Callable[[Tensor], Tensor], Tensor]:
     """Poses on a spiral, each seen from the last and some from the turn before; and odometry."""
     k = torch.arange(count)
     angle, radius = 2 * math.pi * k.double() / 100, 10 + k.double() / 200
@@ -55,7 +55,9 @@ def pose_graph(count: int) -> tuple[Callable[[Tensor], Tensor], Tensor]:
         c, s, (dx, dy, turn) = start[at, 2].cos(), start[at, 2].sin(), seen[at]
         start[at + 1] = start[at] + torch.stack([c * dx - s * dy, s * dx + c * dy, turn])
 
+    i, j, seen, sigma, truth = (each.to(device) for each in (i, j, seen, sigma, truth))
+
     def residuals(x: Tensor) -> Tensor:
         return torch.cat([((relative(x) - seen) / sigma).flatten(), 100 * (x[0] - truth[0])])
 
-    return residuals, start
+    return residuals, start.to(device)

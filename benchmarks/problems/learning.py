@@ -5,7 +5,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import torch
-from sklearn import datasets
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 
@@ -20,6 +19,8 @@ class Model(NamedTuple):
 
 def breast_cancer(dtype: torch.dtype = torch.float64, device: str = "cpu") -> tuple[Tensor, Tensor]:
     """569 tumours by 30 standardised features, and their labels."""
+    from sklearn import datasets
+
     features, labels = (
         torch.tensor(array, dtype=dtype, device=device)
         for array in datasets.load_breast_cancer(return_X_y=True)
@@ -49,6 +50,8 @@ def digits(
     seed: int = 0,
 ) -> Model:
     """A tanh network on the 8 × 8 handwritten digits, with a little weight decay."""
+    from sklearn import datasets
+
     images, labels = datasets.load_digits(return_X_y=True)
     images = torch.tensor(images[:samples] / 16, dtype=dtype, device=device)
     labels = torch.tensor(labels[:samples], device=device)

@@ -8,8 +8,8 @@ from torch import Tensor, exp, stack
 from torch.nn.functional import pad
 
 
-def _count(n: int) -> Tensor:
-    return torch.arange(1, n + 1, dtype=torch.float64)
+def _count(n: int, device: torch.device | None = None) -> Tensor:
+    return torch.arange(1, n + 1, dtype=torch.float64, device=device)
 
 
 def rosenbrock(x: Tensor) -> Tensor:
@@ -44,17 +44,17 @@ def brown_almost_linear(x: Tensor) -> Tensor:
 
 def boundary_value(x: Tensor) -> Tensor:
     h, padded = 1 / (len(x) + 1), pad(x, (1, 1))
-    return 2 * x - padded[:-2] - padded[2:] + h**2 * (x + h * _count(len(x)) + 1) ** 3 / 2
+    return 2 * x - padded[:-2] - padded[2:] + h**2 * (x + h * _count(len(x), x.device) + 1) ** 3 / 2
 
 
 def integral_equation(x: Tensor) -> Tensor:
-    t = _count(len(x)) / (len(x) + 1)
+    t = _count(len(x), x.device) / (len(x) + 1)
     kernel = torch.minimum(t, t[:, None]) * (1 - torch.maximum(t, t[:, None]))
     return x + kernel @ (x + t + 1) ** 3 / (2 * (len(x) + 1))
 
 
 def trigonometric(x: Tensor) -> Tensor:
-    return len(x) - x.cos().sum() + _count(len(x)) * (1 - x.cos()) - x.sin()
+    return len(x) - x.cos().sum() + _count(len(x), x.device) * (1 - x.cos()) - x.sin()
 
 
 def broyden_tridiagonal(x: Tensor) -> Tensor:
@@ -81,12 +81,12 @@ def beale(x: Tensor) -> Tensor:
 
 
 def jennrich_sampson(x: Tensor) -> Tensor:
-    i = _count(10)
+    i = _count(10, x.device)
     return 2 + 2 * i - exp(i * x[0]) - exp(i * x[1])
 
 
 def box(x: Tensor) -> Tensor:
-    t = _count(10) / 10
+    t = _count(10, x.device) / 10
     return exp(-t * x[0]) - exp(-t * x[1]) - x[2] * (exp(-t) - exp(-10 * t))
 
 
@@ -97,19 +97,19 @@ def wood(x: Tensor) -> Tensor:
 
 
 def brown_dennis(x: Tensor) -> Tensor:
-    t = _count(20) / 5
+    t = _count(20, x.device) / 5
     return (x[0] + t * x[1] - exp(t)) ** 2 + (x[2] + x[3] * t.sin() - t.cos()) ** 2
 
 
 def biggs(x: Tensor) -> Tensor:
-    t = _count(13) / 10
+    t = _count(13, x.device) / 10
     y = exp(-t) - 5 * exp(-10 * t) + 3 * exp(-4 * t)
     return x[2] * exp(-t * x[0]) - x[3] * exp(-t * x[1]) + x[5] * exp(-t * x[4]) - y
 
 
 def watson(x: Tensor) -> Tensor:
-    powers = (_count(29)[:, None] / 29) ** (_count(len(x)) - 1)
-    fit = powers[:, :-1] @ (_count(len(x) - 1) * x[1:]) - (powers @ x) ** 2 - 1
+    powers = (_count(29, x.device)[:, None] / 29) ** (_count(len(x), x.device) - 1)
+    fit = powers[:, :-1] @ (_count(len(x) - 1, x.device) * x[1:]) - (powers @ x) ** 2 - 1
     return torch.cat([fit, stack([x[0], x[1] - x[0] ** 2 - 1])])
 
 
@@ -118,7 +118,7 @@ def penalty(x: Tensor) -> Tensor:
 
 
 def variably_dimensioned(x: Tensor) -> Tensor:
-    total = _count(len(x)) @ (x - 1)
+    total = _count(len(x), x.device) @ (x - 1)
     return torch.cat([x - 1, stack([total, total**2])])
 
 

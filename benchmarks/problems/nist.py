@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, cos, exp, sin
 
 DATA = Path(os.environ.get("TORCHQN_DATA", Path(__file__).parents[3] / "shared" / "data"))
+ABSENT = f"Skipped NIST's problems: there are no data in {DATA}. TORCHQN_DATA names their folder."
 
 
 def _saturation(b: Tensor, x: Tensor) -> Tensor:
@@ -91,15 +92,15 @@ class Case:
         return bool((orthogonal | (columns * b.abs() <= 1e-8 * r.norm())).all())
 
 
-def load_cases() -> list[Case]:
-    return [case for name in MODELS for case in _load(name)]
+def load_cases(device: str = "cpu") -> list[Case]:
+    return [case for name in MODELS for case in _load(name, device)]
 
 
-def _load(name: str) -> list[Case]:
+def _load(name: str, device: str) -> list[Case]:
     lines = (DATA / "nist" / f"{name}.dat").read_text().splitlines()
     table = [line.split()[2:6] for line in lines[:60] if re.match(r"\s*b\d+\s*=", line)]
-    *starts, certified, errors = torch.from_numpy(np.array(table, dtype=float).T.copy())
-    y, *x = torch.from_numpy(np.loadtxt(lines[60:]).T.copy())
+    *starts, certified, errors = torch.from_numpy(np.array(table, dtype=float).T.copy()).to(device)
+    y, *x = torch.from_numpy(np.loadtxt(lines[60:]).T.copy()).to(device)
     if name == "Nelson":
         y = y.log()
     return [

@@ -29,12 +29,14 @@ class Poisson:
         hidden: tuple[int, ...] = (100, 100, 100),
         points: int = 1000,
         dtype: torch.dtype = torch.float64,
+        device: str = "cpu",
     ) -> None:
         torch.manual_seed(seed)
         layers = [m for a, b in pairwise((2, *hidden, 1)) for m in (nn.Linear(a, b), nn.Tanh())]
-        self._network = nn.Sequential(*layers[:-1]).to(dtype)
+        self._network = nn.Sequential(*layers[:-1]).to(device, dtype)
         sobol = torch.quasirandom.SobolEngine(2, scramble=True, seed=seed)
-        self._points, self._test = sobol.draw(points + 4096, dtype=dtype).split([points, 4096])
+        drawn = sobol.draw(points + 4096, dtype=dtype).to(device)
+        self._points, self._test = drawn.split([points, 4096])
         self._source = _solution_and_source(self._points)[1]
         self.model = Model(list(self._network.parameters()), self._loss)
 
