@@ -7,13 +7,41 @@ DEVICE ?= cpu
 SUITES ?=
 BIN := $(VENV)/bin
 
+# Expands to "yes" if the Python $(1) has the package $(2).
+has = $(shell $(1) -c "import importlib.util as u; u.find_spec('$(2)') and print('yes')" 2>/dev/null)
+
+# A machine with a GPU often has no network, a torch that was built for it, and a time limit. So
+# for a device, $(PYTHON) is used as it is if it has torch, unless TORCH or VENV asks for another.
+ifeq ($(DEVICE),cpu)
+WORKERS ?= 2
+else
+MINUTES ?= 9
+WORKERS ?= auto --maxprocesses 8
+ifeq ($(origin TORCH) $(origin VENV),file file)
+HAS_OWN_TORCH := $(call has,$(PYTHON),torch)
+endif
+endif
+
+ifdef HAS_OWN_TORCH
+RUN := $(PYTHON)
+export PYTHONPATH := $(CURDIR)$(addprefix :,$(PYTHONPATH))
+else
+RUN := $(BIN)/python
+test: $(VENV)/.dev
+bench: $(VENV)/.bench
+endif
+
+OPTIONS = --device $(DEVICE) $(addprefix --minutes ,$(MINUTES))
+PARALLEL = $(if $(call has,$(RUN),xdist),-n $(WORKERS) --dist loadgroup)
+
+.DEFAULT_GOAL := demo
 .PHONY: demo test lint bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/digits_demo.py
 
-test: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n 2 --device $(DEVICE)
+test:
+	$(RUN) -m pytest -q $(PARALLEL) $(OPTIONS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -21,8 +49,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks --device $(DEVICE) $(SUITES)
+bench:
+	$(RUN) -m benchmarks $(OPTIONS) $(SUITES)
 
 # Each stamp stands for one extra of setup.cfg. The chosen torch goes in first, so that no
 # other package pulls in a different one.

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchqn
+from torchqn.device.precision import widest_dtype
 from torchqn.optimizers import METHODS
 
 OPTIMIZERS = {
@@ -44,6 +45,12 @@ SOLVERS = {
 }
 _MAIN = ["BFGS", "LBFGS", "batch-bfgs", "batch-lbfgs"]
 main_solvers = pytest.mark.parametrize("solve", [SOLVERS[name] for name in _MAIN], ids=_MAIN)
+
+
+def require_dtype(dtype, device):
+    """Skip the test if the device lacks this dtype, as MPS lacks float64."""
+    if dtype.itemsize > widest_dtype(device).itemsize:
+        pytest.skip("this device has no float64")
 
 
 def vector(*values, dtype=torch.float64):

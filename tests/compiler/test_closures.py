@@ -12,7 +12,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchqn
-from tests.helpers import every_optimizer, parameter
+from tests.helpers import OPTIMIZERS, optimizers, parameter
 from torchqn.compiler import kernels
 from torchqn.compiler.replay import MOST_COMPILATIONS
 
@@ -67,13 +67,35 @@ def assert_as_plain(model, loss, steps, tolerances=CLOSE, **options):
     return calls
 
 
-@every_optimizer
+@pytest.fixture
+def other_rounding(compiled, monkeypatch):
+    """Replays that are off by one rounding, as they are by themselves on only some processors."""
+    compile_ = kernels.compiled
+
+    def rounded(program):
+        kernel = compile_(program)
+        return lambda *inputs: [each * (1 + 2**-52) for each in kernel(*inputs)]
+
+    monkeypatch.setattr(kernels, "compiled", rounded)
+
+
+@optimizers(*(name for name in OPTIMIZERS if name != "Newton"))
+@pytest.mark.usefixtures("other_rounding")
 def test_every_optimizer_replays_a_double_backward_pass(make, compiled):
-    calls = assert_as_plain(
-        network(), poisson, [(points(),)] * 3, {"rtol": 1e-4, "atol": 1e-5}, make=make
-    )
-    assert len(compiled) == 1
-    assert calls == 4 or make is torchqn.Newton  # whose Hessian needs a graph
+    calls = assert_as_plain(network(), poisson, [(points(),)] * 3, make=make)
+    assert (calls, len(compiled)) == (4, 1)
+
+
+@pytest.mark.usefixtures("other_rounding")
+def test_newton_replays_the_differences_for_its_hessian(compiled):
+    """Without the penalty the Hessian is singular, and one rounding changes the whole path."""
+
+    def loss(model, x):
+        return poisson(model, x) + 0.1 * sum(each.square().sum() for each in model.parameters())
+
+    tolerances = {"rtol": 1e-4, "atol": 1e-5}  # differences magnify a rounding by ε^(−1/3)
+    calls = assert_as_plain(network(), loss, [(points(),)], tolerances, make=torchqn.Newton)
+    assert (calls, len(compiled)) == (5, 1)
 
 
 def test_new_points_and_new_factors_are_not_compiled_again(compiled):
@@ -235,6 +257,15 @@ def test_what_cannot_be_traced_runs_plain_and_names_its_line(cause, loss, compil
     with pytest.warns(RuntimeWarning, match=rf"{cause}.*test_closures.py, line \d+") as caught:
         assert_as_plain(network(), loss, [(points(),)] * 8, {"rtol": 0, "atol": 0})
     assert (len(caught), compiled, caught[0].filename) == (1, [], __file__)
+
+
+def test_the_dropout_of_accelerators_is_replayed_with_its_mask():
+    def loss(model, x):
+        torch.manual_seed(1)
+        dropped, _ = torch.native_dropout(model(x), 0.3, True)
+        return (dropped - x[:, :1]).square().mean()
+
+    assert assert_as_plain(network(), loss, [(points(),)]) == 2
 
 
 def test_fresh_random_numbers_run_plain():

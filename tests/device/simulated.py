@@ -4,11 +4,14 @@ Like a GPU it refuses to mix devices. It counts the operations at which a GPU's 
 and it can lack float64 and chosen operators, as MPS does.
 """
 
+import ctypes
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cache
 
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function_unary
 from torch.utils._python_dispatch import return_and_correct_aliasing
 
 NAME = "simulated"
@@ -19,6 +22,9 @@ _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 # The host needs a value, the size of the output, or LAPACK's error code.
 _WAITING = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_unique2"}
 _WAITING |= {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_pinv"}
+# These reach the backend with no tensor of ours to dispatch on.
+_UNDISPATCHED = ["empty.memory_format", "empty_strided", "_copy_from", "eye", "arange"]
+_UNDISPATCHED += ["triu_indices", "_efficientzerotensor", "_local_scalar_dense"]
 
 
 @dataclass
@@ -41,12 +47,18 @@ class SimulatedTensor(Tensor):
 
     @staticmethod
     def __new__(cls, held):
+        if torch.is_inference_mode_enabled() and not held.is_inference():
+            with torch.inference_mode(False):  # a view of an ordinary tensor is ordinary too
+                return cls(held)
         _check_dtype(held.dtype)
         layout = {"strides": held.stride(), "storage_offset": held.storage_offset()}
         tensor = Tensor._make_wrapper_subclass(
             cls, held.shape, **layout, dtype=held.dtype, device=torch.device(NAME, 0)
         )
         tensor.held = held
+        if held.is_conj() or held.is_neg():
+            torch._C._set_conj(tensor, held.is_conj())
+            torch._C._set_neg(tensor, held.is_neg())
         return tensor
 
     @classmethod
@@ -56,8 +68,40 @@ class SimulatedTensor(Tensor):
             return return_and_correct_aliasing(operator, args, kwargs or {}, output)
         return output
 
+    @property
+    def data(self):
+        return Tensor.data.__get__(self)
+
+    @data.setter
+    def data(self, other):
+        Tensor.data.__set__(self, other)
+        self.held = other.held
+
     def tolist(self):
         return self.cpu().tolist()
+
+    def numpy(self, *, force=False):
+        if has_torch_function_unary(self):  # a mode must see this call, as it sees torch's own
+            return handle_torch_function(SimulatedTensor.numpy, (self,), self, force=force)
+        if force or self.is_cpu:
+            return Tensor.numpy(held(self), force=force)
+        raise TypeError(f"can't convert {self.device} device type tensor to numpy.")
+
+    def untyped_storage(self):
+        return self.held.untyped_storage()  # which views share, as the wrappers' own do not
+
+    def set_(self, source):
+        self.data = SimulatedTensor(self.held.new_empty(0).set_(held(source)))
+        return self
+
+    def as_subclass(self, cls):
+        with torch._C.DisableTorchFunctionSubclass():
+            tensor = torch.ops.aten.alias(self)
+        tensor.__class__ = _simulated_subclass(cls)
+        return tensor
+
+    def __format__(self, specification):
+        return format(self.item(), specification) if self.ndim == 0 else repr(self)
 
     def __repr__(self):
         return f"{NAME} {self.held!r}"
@@ -66,23 +110,36 @@ class SimulatedTensor(Tensor):
         return self.cpu().__reduce_ex__(protocol)  # as if loaded with map_location="cpu"
 
 
+@cache
+def _simulated_subclass(cls):
+    """A class for the tensors of this class that are on the device."""
+    if cls is Tensor:
+        return SimulatedTensor
+    if issubclass(cls, SimulatedTensor):
+        return cls
+    members = {"__torch_function__": vars(Tensor)["__torch_function__"]}
+    return type(cls.__name__, (cls, SimulatedTensor), members)
+
+
 def _check_dtype(dtype):
     if not hardware.has_float64 and dtype in (torch.float64, torch.complex128):
         raise TypeError(f"The {NAME} device has no {dtype}.")
 
 
-def _map(function, value):
+def map_tensors(function, value):
     """Over the tensors in an operator's arguments. torch's pytrees would double the time."""
     if isinstance(value, Tensor):
         return function(value)
     if type(value) is dict:
-        return {key: _map(function, item) for key, item in value.items()}
+        return {key: map_tensors(function, item) for key, item in value.items()}
     if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
-        return type(value)([_map(function, item) for item in value])
+        make = getattr(value, "_make", type(value))  # a named tuple's constructor takes no list
+        return make([map_tensors(function, item) for item in value])
     return value
 
 
-def _held(tensor):
+def held(tensor):
+    """The CPU tensor behind a tensor, which is the tensor itself if it is on the host."""
     return tensor.held if isinstance(tensor, SimulatedTensor) else tensor
 
 
@@ -91,7 +148,7 @@ def _run(operator, *args, **kwargs):
     if name in hardware.missing:
         raise NotImplementedError(f"The {NAME} device has no operator {name}.")
     tensors = []
-    inner = _map(lambda tensor: tensors.append(tensor) or _held(tensor), (args, kwargs))
+    inner = map_tensors(lambda tensor: tensors.append(tensor) or held(tensor), (args, kwargs))
     ours = {id(t.held): t for t in tensors if isinstance(t, SimulatedTensor)}
     foreign = [t for t in tensors if not isinstance(t, SimulatedTensor)]
     leaves = kwargs.get("device") is not None and torch.device(kwargs["device"]).type != NAME
@@ -107,13 +164,15 @@ def _run(operator, *args, **kwargs):
     args, kwargs = inner
     if name == "_copy_from":
         operator, args = torch.ops.aten.copy_.default, (args[1], args[0])
+    if name == "_efficientzerotensor":  # which has no memory to hold
+        operator = torch.ops.aten.zeros.default
     if "device" in kwargs:
         kwargs["device"] = torch.device("cpu")
     output = operator(*args, **kwargs)
     if leaves or (name in ("copy_", "_copy_from") and any(output is t for t in foreign)):
         return output
     same = ours if operator._schema.is_mutable else {}
-    return _map(lambda t: same[id(t)] if id(t) in same else SimulatedTensor(t), output)
+    return map_tensors(lambda t: same[id(t)] if id(t) in same else SimulatedTensor(t), output)
 
 
 def _writes_to(operator, args, foreign):
@@ -128,15 +187,52 @@ def _note_copy(name, args, kwargs, tensors, crosses):
         hardware.waits[name] += not kwargs.get("non_blocking", len(args) > 2 and args[2])
 
 
+def _carry_errors_out_of_backward_passes():
+    """Return a device guard under which an exception in a backward pass does not abort Python.
+
+    torch asks the guard for its type while the exception is still pending, and cannot survive the
+    failure of that call. So the guard takes the exception, and the pass raises it at its end.
+    """
+    pending = []
+    run_backward = torch.autograd._engine_run_backward
+
+    class Guard(torch._C._acc.DeviceGuard):
+        def type_(self):
+            try:
+                ctypes.pythonapi.PyErr_Occurred()  # ctypes raises whatever is pending
+            except BaseException as error:
+                pending.append(error)
+            return torch._C._autograd.DeviceType.PrivateUse1
+
+    def run_backward_and_raise(*args, **kwargs):
+        try:
+            return run_backward(*args, **kwargs)
+        finally:
+            if pending:
+                raise pending.pop()
+
+    torch.autograd._engine_run_backward = run_backward_and_raise
+    return Guard()
+
+
 def register(kind):
     """Add the device to this process."""
     vars(hardware).update(vars(kind))
-    torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
+    guard = _carry_errors_out_of_backward_passes()
+    torch.utils.backend_registration._setup_privateuseone_for_python_backend(
+        NAME, device_guard=guard
+    )
+    module = torch.get_device_module(NAME)
+    module.synchronize = lambda device=None: None  # nothing is queued
+    module.get_amp_supported_dtype = lambda: [torch.float16, torch.bfloat16]
     torch.autograd.set_multithreading_enabled(False)
-    # These reach the backend with no tensor of ours to dispatch on.
     register.library = library = torch.library.Library("aten", "IMPL")
-    for name in ("empty.memory_format", "empty_strided", "_copy_from", "eye", "arange"):
+    for name in _UNDISPATCHED:
         packet, _, overload = name.partition(".")
         operator = getattr(getattr(torch.ops.aten, packet), overload or "default")
         library.impl(name, lambda *a, _op=operator, **k: _run(_op, *a, **k), "PrivateUse1")
     return torch.device(NAME, 0)
+
+
+def is_registered():
+    return hasattr(register, "library")

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchqn
 from tests.device import simulated
@@ -18,12 +17,15 @@ from tests.helpers import assert_near, closure_of, every_optimizer, optimizers, 
 @pytest.mark.skipif(not simulated.CAN_SIMULATE, reason="this torch has no devices in Python")
 @pytest.mark.parametrize("kind", simulated.KINDS)
 def test_all_tests_that_take_a_device_pass_on_a_simulated_one(kind):
-    command = [sys.executable, "-m", "pytest", "-q", "-x", "-m", "on_device", "--device", kind]
+    """So do some of the compiler's tests, which stand for all those that are moved there."""
+    command = [sys.executable, "-m", "pytest", "-q", "-x", "--device", kind]
+    command += ["-m", "not on_host", "-k", "on_device or test_what_is_replayed or random_numbers"]
     tests = Path(__file__).parents[1]
     # Importing the other files would take a fifth of the time.
     files = {
         path for path in tests.rglob("test_*.py") if re.search(rb"device[,)]", path.read_bytes())
     }
+    files.add(tests / "compiler" / "test_closures.py")
     if not simulated.KINDS[kind].has_float64:
         files.remove(tests / "device" / "test_waits.py")  # the waits are counted on the other
     done = subprocess.run(
@@ -44,6 +46,8 @@ def zeros(device, *shape):
 
 @every_optimizer
 def test_a_logged_run_resumes_from_a_file_and_converges(make, device, tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
     a, b, loss, file = zeros(device, 2), zeros(device, 6), bowl(device, 8), io.BytesIO()
     optimizer, closure = make([a, b], max_iter=2), closure_of(lambda: loss(torch.cat([a, b])))
     with torchqn.TensorBoardLogger(optimizer, tmp_path, spectrum_every=1):

@@ -8,7 +8,7 @@ import torch
 
 import torchqn
 from benchmarks.problems import mgh, nist
-from tests.helpers import assert_near, vector
+from tests.helpers import assert_near, require_dtype, vector
 from torchqn import Status
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
@@ -64,8 +64,7 @@ def test_it_ends_no_higher_than_minpack_or_at_a_minimum_of_its_own(fun, x0):
 
 @DTYPES
 def test_every_field_agrees_with_scipy(dtype, device):
-    if dtype.itemsize > torchqn.device.precision.widest_dtype(device).itemsize:
-        pytest.skip("this device has no float64")
+    require_dtype(dtype, device)
     t, data = (values.to(dtype).to(device) for values in (T, DATA))
     fit = torchqn.least_squares(lambda p: decay(p, t) - data, t.new_ones(3))
     expected, tolerance = by_scipy(misfit, np.ones(3)), 10 * torch.finfo(dtype).eps ** 0.5

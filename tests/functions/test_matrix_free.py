@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import torchqn
 from benchmarks.problems import large, mgh
-from tests.helpers import assert_near, spd
+from tests.helpers import assert_near, require_dtype, spd
 from torchqn import Status
 from torchqn.methods.roots import models
 from torchqn.methods.roots.limited import MIXTURES, LimitedInverse
@@ -46,13 +46,12 @@ def test_the_limited_inverse_is_the_textbooks(name, seed, count):
 @both_dtypes
 @pytest.mark.parametrize("drift", [0, 20])
 def test_a_pde(options, dtype, drift, device):
+    require_dtype(dtype, device)
     fun, start = partial(large.bratu, drift=drift), torch.zeros(12, 12, dtype=torch.float64)
     expected = torchqn.root(fun, start).x
-    found = torchqn.root(
-        fun, start.float().to(device) if device != "cpu" else start.to(dtype), **options
-    )
-    assert found.success
-    assert_near(found.x.cpu(), expected, 300 * torch.finfo(found.x.dtype).eps)
+    found = torchqn.root(fun, start.to(dtype).to(device), **options)
+    assert (found.success, found.x.dtype) == (True, dtype)
+    assert_near(found.x, expected, 300 * torch.finfo(dtype).eps)
 
 
 @every_method
@@ -184,7 +183,8 @@ def test_a_singular_root_has_no_gradient():
 @both_dtypes
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
 def test_newton_cg(dtype, scale, device):
-    start = torch.zeros(500, dtype=dtype) if device == "cpu" else torch.zeros(500).to(device)
+    require_dtype(dtype, device)
+    start = torch.zeros(500, dtype=dtype, device=device)
     loss = large.smoothing(start)
     found = torchqn.minimize(lambda x: scale * loss(x), start, "Newton-CG")
     assert (found.success, found.nit < 60) == (True, True)
@@ -205,7 +205,8 @@ def test_newton_cg_leaves_a_saddle_and_needs_no_graph():
     "options", [{}, {"loss": "huber", "f_scale": 0.1}, {"bounds": (0, 0.6)}], ids=str
 )
 def test_a_fit_on_products(dtype, options, device):
-    start = torch.zeros(300, dtype=dtype) if device == "cpu" else torch.zeros(300).to(device)
+    require_dtype(dtype, device)
+    start = torch.zeros(300, dtype=dtype, device=device)
     data, units = torch.rand(300).to(start), torch.logspace(0, 3, 300).to(start)
 
     def residuals(x):
@@ -226,10 +227,8 @@ def test_an_unsolved_linear_system_is_named():
     found = torchqn.root(
         lambda x: x.roll(1) - (torch.arange(200) == 0) * 1.0, np.zeros(200), "krylov"
     )
-    assert found.success or (found.status, "preconditioner" in found.message) == (
-        Status.SEARCH_FAILED,
-        True,
-    )
+    assert found.status is Status.SEARCH_FAILED
+    assert "preconditioner" in found.message
 
 
 @every_method

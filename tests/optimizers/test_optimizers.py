@@ -20,12 +20,12 @@ from tests.helpers import (
     iterates,
     optimizers,
     parameter,
+    require_dtype,
     rosenbrock,
     spd,
     vector,
 )
 from torchqn import Status
-from torchqn.device.precision import widest_dtype
 
 
 @pytest.fixture(scope="module")
@@ -49,8 +49,7 @@ def test_logistic_regression_matches_scikit_learn(make, reference):
 @every_optimizer
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 1e-3)])
 def test_rosenbrock_on_each_device(make, device, dtype, tolerance):
-    if dtype.itemsize > widest_dtype(device).itemsize:
-        pytest.skip("this device has no float64")
+    require_dtype(dtype, device)
     x = torch.tensor([-1.2, 1], dtype=dtype, device=device, requires_grad=True)
     optimizer = make([x])
     assert optimizer.solve(closure_of(rosenbrock, x)).success

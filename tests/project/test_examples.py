@@ -11,6 +11,7 @@ import torch
 
 from docs.build_api import PAGE, render
 from tests.device.distributed.launch import LOOPBACK
+from tests.packages import require
 from tests.project.scripts import output_of
 
 ROOT = Path(__file__).parents[2]
@@ -60,12 +61,14 @@ def torchrun(script, folder):
 def test_example(path, tmp_path):
     arguments, pattern = EXAMPLES[path.stem]
     if path.stem == "distributed":
+        require("sklearn")
         assert re.search(pattern, torchrun(path, tmp_path))
     else:
         assert re.search(pattern, output_of(path, arguments, tmp_path))
 
 
 def test_lightning_on_two_ranks_follows_one_process(tmp_path):
+    require("lightning", "sklearn")
     script = ROOT / "tests" / "device" / "distributed" / "lightning_job.py"
     torchrun(script, tmp_path)
     first, second, alone = (torch.load(tmp_path / f"{name}.pt") for name in (0, 1, "alone"))

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import torchqn
+from tests.packages import require
 
 ROOT = Path(__file__).parents[2]
 CHECK = """
@@ -24,6 +25,9 @@ print(pathlib.Path(torchqn.__file__).with_name("py.typed").resolve(strict=True))
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_install(route, tmp_path):
+    require("pip", "build", "setuptools")
+    if route == "git" and shutil.which("git") is None:
+        pytest.skip("git is not installed")
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "torchqn", source / "torchqn")
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
