@@ -25,6 +25,7 @@ class Status(Enum):
     NON_FINITE = 11
     NON_SMOOTH = 12
     INFEASIBLE = 13
+    NOISE_LIMIT = 14
 
     @property
     def success(self) -> bool:
@@ -56,9 +57,9 @@ _MESSAGES = {
     Status.STOPPED: "Stopped by a hook or callback.",
     Status.SEARCH_FAILED: (
         "No step lowers the loss, at a point that could not be shown to be a minimum. Rescale and "
-        "centre the data or the variables, or use float64. Check also that the loss is "
-        "deterministic (no dropout, one batch per step), and that the gradient belongs to it; "
-        "if it is rescaled on purpose, pass line_search_fn=None."
+        "centre the data or the variables, or use float64. Check also that the same parameters "
+        "always give the same loss, that neither autocast nor TF32 rounds it, and that the "
+        "gradient belongs to it; if that is rescaled on purpose, pass line_search_fn=None."
     ),
     Status.NON_SMOOTH: (
         "Progress ended at a kink, which could not be shown to be a minimum. The point may be a "
@@ -76,6 +77,10 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "No feasible point was found: no step from here lessens the violation of the constraints. "
         "Check that they agree with each other and with the bounds, or try another start."
+    ),
+    Status.NOISE_LIMIT: (
+        "The loss is random, and the noise from draw to draw hides any further gain. The point is "
+        "no proven minimum. To go further, use larger batches or more samples in each call."
     ),
     Status.NON_FINITE: "The loss or its gradient is not finite at the start. Try another start.",
 }

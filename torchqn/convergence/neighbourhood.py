@@ -39,6 +39,7 @@ class Problem(NamedTuple):
     eps: float  # of the coarsest dtype among the variables and the loss
     box: Box | None = None
     ranks: Ranks = Ranks()
+    inert: Tensor | None = None  # the variables that never get a gradient, which must not move
 
 
 class Probe(NamedTuple):
@@ -78,6 +79,8 @@ class Neighbourhood:
             arrived = (self.g != 0) & (to_gain < self.eps * self.level[:, None])
             self.free &= ~arrived
             self.g = self.g * self.free
+        if problem.inert is not None:
+            self.free &= ~problem.inert
 
     def any(self, which: Tensor) -> bool:
         return bool(self.ranks.read(which.any().int()))

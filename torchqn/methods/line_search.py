@@ -62,15 +62,16 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
 
     def _aim(self, step: float) -> Ray:
         slope: float | Tensor | None
-        objective, point, budget = self.objective, self.point, self._search_budget
+        objective = self.objective
+        point = self.point
         d, slope = self._direction or self._curvature.direction(point.g)
         self._direction = None
         if objective.box is not None and slope != 0:
             d, slope = direction_in_box(self._curvature, objective.box, point, d, step)
-        ray = Ray(objective, point, d, point.g.dot(d) if slope is None else slope, budget)
+        ray = self._ray(d, point.g.dot(d) if slope is None else slope)
         if not self._curvature.definite and ray.slope > 0:
             # The model curves downwards along d: go the other way.
-            return Ray(objective, point, -d, -ray.slope, budget)
+            return self._ray(-d, -ray.slope)
         return ray
 
     def _doubt(self, ray: Ray, step: float) -> tuple[Ray, float]:

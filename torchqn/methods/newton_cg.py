@@ -10,7 +10,6 @@ from torchqn.curvature.steihaug import Proposal, Walk
 from torchqn.device.space import Move, Point, norm
 from torchqn.linalg.krylov import conjugate_directions, forcing_term, in_bursts, most_products
 from torchqn.methods.quasi_newton import OutOfEvaluationsError, QuasiNewtonMethod
-from torchqn.methods.ray import Ray
 from torchqn.problem.closure.hessian import hessian_times
 from torchqn.search import radius
 from torchqn.search.line import MAX_TRIALS
@@ -26,7 +25,8 @@ class NewtonCG(QuasiNewtonMethod[Region]):
             self._search_budget += self.objective.closure.calls - calls
         if not -math.inf < whole.predicted < 0:
             return None
-        ray, share = Ray(self.objective, self.point, whole.s, whole.slope, self._search_budget), 1.0
+        ray = self._ray(whole.s, whole.slope)
+        share = 1.0
         for _ in range(MAX_TRIALS):
             trial, slope = ray(share), share * whole.slope
             # Negative curvature may predict more than the tangent does; that is not demanded.

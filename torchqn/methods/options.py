@@ -25,6 +25,7 @@ class Options:
     c2: float
     maximize: bool
     default_search: bool  # the caller named no search, so for torch `lr` would be the step
+    redraw: str
     history_size: int | None = None
     history_dtype: torch.dtype | None = None
     form: str | None = None
@@ -32,6 +33,16 @@ class Options:
     is_newton: bool = False
     ends_at_stall: bool = False  # unjudged, since the loss is about to change
     one_step: bool = False  # of many, on a loss that may change; else the run is meant to converge
+    inspects_closure: bool = True  # False where the closure is our own
+
+    @property
+    def may_move(self) -> bool:
+        return self.max_iter > 0 and self.lr > 0
+
+    @property
+    def judges_draws(self) -> bool:
+        """Whether a loss that changes is taken for a new draw."""
+        return self.redraw == "auto"
 
     @property
     def starts_from_hessian(self) -> bool:

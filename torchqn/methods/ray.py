@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchqn.curvature.interface import Secant
 from torchqn.device.space import Move, Point, magnitudes
+from torchqn.methods.faults import Roughness
 from torchqn.problem.box import Box
 from torchqn.problem.closure.objective import Objective
 from torchqn.search.interpolation import Chord, end_curvature
@@ -36,10 +37,17 @@ class Ray:
     """x + αd, bent along the bounds where it meets them. A `Line` for the searches."""
 
     def __init__(
-        self, objective: Objective, origin: Point, d: Tensor, slope: float | Tensor, max_eval: float
+        self,
+        objective: Objective,
+        origin: Point,
+        d: Tensor,
+        slope: float | Tensor,
+        max_eval: float,
+        roughness: Roughness,
     ) -> None:
         """A slope that is still on the device comes back with the first trial."""
         self._objective = objective
+        self._roughness = roughness
         self._origin = origin
         self._d = d
         self._unread = slope if isinstance(slope, Tensor) else None
@@ -84,8 +92,12 @@ class Ray:
             point, slope, bent, chord = self._visit_in(objective.box, x)
         if not point.finite:
             return Trial(step, math.nan, math.nan)
-        noise = objective.noise(origin.loss)
-        trial = make_trial(step, point.loss - origin.loss, slope, self.slope, noise, bent)
+        change = point.loss - origin.loss
+        if not bent:
+            by_slopes = step * self.slope, step * slope
+            self._roughness.note_trial(change, *by_slopes, origin.loss, objective.eps)
+        noise = max(objective.noise(origin.loss), self._roughness.closure_noise)
+        trial = make_trial(step, change, slope, self.slope, noise, bent)
         self._latest = _Kept(trial, point, chord)
         if trial.change <= (self._lowest.trial.change if self._lowest else 0):
             self._lowest = self._latest
@@ -148,6 +160,8 @@ class Ray:
         return self._corner
 
     def can_try(self, width: float) -> bool:
+        if self._roughness.hides(width * self.slope):
+            return False
         eps = self._objective.finfo.eps
         plainly = width == math.inf or width * (self._d_max or 0) > eps * self._origin.x_max
         if not (plainly or width > self._resolution):

@@ -6,6 +6,11 @@ from typing import Any
 
 from torchqn.convergence.progress import Monitor
 from torchqn.curvature.interface import Curvature, State
+from torchqn.device.space import Space
+from torchqn.methods.draws.averaging import Averaging
+from torchqn.methods.draws.record import DrawRecord
+from torchqn.methods.faults import Roughness
+from torchqn.problem.closure.inspection import Fault
 
 
 @dataclass
@@ -29,6 +34,10 @@ class SolverState:
     edited: bool = False  # the closure has been seen to change the parameters
     varies: bool = False  # it has been seen to give two gradients at one point; not saved
     monitor: Monitor | None = None
+    roughness: Roughness = field(default_factory=Roughness)  # of the loss that the monitor is for
+    found_fault: Fault | None = None  # in the closure, during the latest call; not saved
+    draws: DrawRecord = field(default_factory=DrawRecord)
+    averaging: Averaging | None = None  # while each draw gets one short step
     curvature: Curvature | None = None
     trained: list[int] = field(default_factory=list)  # the parameters that the curvature spans
     built_for: tuple[Any, ...] = ()  # the dtype, device and options that shaped the curvature
@@ -40,6 +49,24 @@ class SolverState:
 
     def forget(self) -> None:
         self.monitor = self.curvature = None
+
+    def forget_draws(self) -> None:
+        """Only the random numbers stay, which `redraw="never"` holds for the whole run."""
+        self.draws = DrawRecord(self.draws.numbers)
+        self.averaging = None
+
+    def draws_span(self, trained: list[int], space: Space) -> bool:
+        """Whether what has been learnt of the draws, if anything, is about this very vector."""
+        origin = self.draws.origin
+        if origin is None:
+            return True
+        vector = len(origin), origin.dtype, origin.device
+        return self.trained == trained and vector == (space.n, space.dtype, space.device)
+
+    @property
+    def has_wrong_closure(self) -> bool:
+        """Whether the latest call found a fault that the user must mend."""
+        return self.found_fault is not None and not self.found_fault.is_rounding
 
     def adopt(self, curvature: Curvature, saved: State | None) -> None:
         """Replace the curvature, filling the new one from a saved state if there is one."""

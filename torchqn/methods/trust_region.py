@@ -6,7 +6,6 @@ from torchqn.curvature.direct import DirectSR1
 from torchqn.curvature.start import Start
 from torchqn.device.space import Move, Point
 from torchqn.methods.quasi_newton import OutOfEvaluationsError, QuasiNewtonMethod
-from torchqn.methods.ray import Ray
 from torchqn.search import radius
 from torchqn.search.line import MAX_TRIALS
 
@@ -18,7 +17,7 @@ class TrustRegion(QuasiNewtonMethod[DirectSR1]):
             step = model.propose(point.g)
             if not -math.inf < step.predicted < 0:
                 break
-            ray = Ray(self.objective, point, step.s, step.slope, self._search_budget)
+            ray = self._ray(step.s, step.slope)
             trial = ray(1.0)
             # Negative curvature may predict more than the tangent does; that is not demanded.
             gain_ratio = trial.change / max(step.predicted, min(step.slope, -math.ulp(0)))

@@ -73,6 +73,10 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
             `torch.distributions`.
         compile: After each step's first call, replay the closure's operations as compiled code.
             That costs 10 to 40 s at first, and needs a C++ compiler, or Triton on a GPU.
+        redraw: When the closure gets new random numbers from torch's generators. "auto" keeps
+            them for as many calls as one draw is worth, and takes a loss that changes between
+            steps for a new draw too. "never" keeps them for the whole run. "call" leaves them new
+            in every call, and runs each step to its limits.
     """
 
     _method = "LBFGS"
@@ -100,6 +104,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         max_memory: float | None = None,
         trial_errors: TrialErrors = None,
         compile: bool = False,
+        redraw: str = "auto",
         **unknown: Any,
     ) -> None:
         refuse_unknown(self._method, unknown, options_of(LBFGS.__init__))
@@ -112,6 +117,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
             0.9 if c2 is None else c2,
             bounds,
             maximize,
+            redraw,
         )
         defaults = dict(zip(OPTIONS, leading + named, strict=True))
         defaults.update(form=form, history_dtype=history_dtype)

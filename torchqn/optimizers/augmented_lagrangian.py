@@ -17,10 +17,12 @@ from torchqn.methods.multipliers import Multipliers
 from torchqn.optimizers import LBFGS
 from torchqn.optimizers.checkpoint import loading
 from torchqn.optimizers.feedback import FAILURES, Feedback, checks_for_closure
+from torchqn.optimizers.held import HeldClosure
 from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.optimizers.rounds import Rounds
 from torchqn.optimizers.runtime import Runtime
 from torchqn.optimizers.snapshots import map_leaves
+from torchqn.problem.constraints import Evaluation
 from torchqn.reporting.watched import Internals
 from torchqn.result import ConstrainedResult, Status
 
@@ -133,8 +135,13 @@ class AugmentedLagrangian(Feedback, Optimizer):
         inner, self._runtime.result = self._inner, None
         if not inner.state:  # which is how programs reset torch's optimizers
             self._multipliers = None
-        rounds = Rounds(inner, closure, self._multipliers, max_iter)
+        options = inner._plan().options
+        draws = inner._solver_state().draws
+        held = HeldClosure(closure, options.redraw, inner._flat.space.device, draws.numbers)
+        rounds = Rounds(inner, held, self._multipliers, max_iter)
         self._multipliers = rounds.multipliers
+        draws.numbers = held.numbers
+        self._tell_draw(rounds.first_loss)
         with ExitStack() as watching:
             if self._runtime.hooks:
                 tell = partial(self._call_hooks, torch.is_grad_enabled())
@@ -146,5 +153,12 @@ class AugmentedLagrangian(Feedback, Optimizer):
                     bar.update()
 
                 watching.enter_context(inner.register_iteration_hook(count))
-            self._runtime.result = result = rounds.finish()
+            result = held.qualify(rounds.finish(), max_iter is None, _size_of)
+        self._finish_with(result)
         return rounds.first_loss, result
+
+
+def _size_of(output: Any) -> Tensor:
+    """One number that changes if the loss or a constraint does."""
+    at = Evaluation.of(output)
+    return at.loss.abs() + at.values.abs().sum()

@@ -10,9 +10,13 @@ from torch.optim import Optimizer
 
 from torchqn.convergence.progress import Monitor
 from torchqn.curvature.interface import State
+from torchqn.device.space import Space
+from torchqn.methods.draws.averaging import Averaging
+from torchqn.methods.draws.record import DrawRecord
+from torchqn.methods.faults import Roughness
 from torchqn.methods.state import Counts, SolverState
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _PLAIN = ("first_trial", "stride", "prev_loss", "edited")
 
 
@@ -58,15 +62,28 @@ def pack(state: SolverState, method: str, sizes: list[int]) -> State:
         "trained": list(state.trained),
         "monitor": None if state.monitor is None else asdict(state.monitor),
         "curvature": state.curvature_state(),
+        "roughness": state.roughness.state(),
+        "draws": state.draws.state(),
+        "averaging": None if state.averaging is None else state.averaging.state(),
     }
 
 
 def unpack(saved: State) -> SolverState:
-    """Everything but the curvature, which needs an optimizer to build it."""
+    """Everything but the curvature and the draws, which need the optimizer's vector space."""
     counts = Counts(**{name: saved[name] for name in asdict(Counts())})
     monitor = None if saved["monitor"] is None else Monitor(**saved["monitor"])
     plain = {name: saved[name] for name in _PLAIN}
-    return SolverState(counts, **plain, monitor=monitor, trained=list(saved["trained"]))
+    state = SolverState(counts, **plain, monitor=monitor, trained=list(saved["trained"]))
+    state.roughness = Roughness.loaded(saved["roughness"])
+    state.draws = DrawRecord(saved["draws"]["numbers"])
+    return state
+
+
+def unpack_draws(state: SolverState, saved: State, space: Space) -> None:
+    """Fill in what has been learnt of a random loss."""
+    state.draws = DrawRecord.loaded(space, saved["draws"])
+    if saved["averaging"] is not None:
+        state.averaging = Averaging.loaded(space, saved["averaging"])
 
 
 def upgrade(
@@ -76,9 +93,8 @@ def upgrade(
     if "format_version" not in saved and method == "LBFGS" and "history_size" in group:
         return _from_torch(saved, sizes, trained)
     check_label(saved, method, sizes)
-    for migrate in (_from_version_1, _from_version_2, _from_version_3)[
-        saved["format_version"] - 1 :
-    ]:
+    migrations = _from_version_1, _from_version_2, _from_version_3, _from_version_4
+    for migrate in migrations[saved["format_version"] - 1 :]:
         saved = migrate(saved)
     return saved
 
@@ -120,6 +136,12 @@ def _from_version_3(saved: State) -> State:
     renamed = {"stall_promise": "stall_prediction"}
     monitor = saved["monitor"] and {renamed.get(k, k): v for k, v in saved["monitor"].items()}
     return {**saved, "monitor": monitor}
+
+
+def _from_version_4(saved: State) -> State:
+    """It knew nothing of random losses. The factors of H₀ read their older form themselves."""
+    nothing = {"roughness": Roughness().state(), "draws": DrawRecord().state(), "averaging": None}
+    return {**saved, **nothing}
 
 
 def _wrong_size(found: int, sizes: list[int]) -> ValueError:

@@ -33,6 +33,7 @@ from torchqn.problem.errors import parse_trial_errors
 # What every method takes: first the arguments of torch.optim.LBFGS, and then our own.
 OPTIONS = ["lr", "max_iter", "max_eval", "tolerance_grad", "tolerance_change", "line_search_fn"]
 OPTIONS += ["tolerance_relative", "history_size", "h0", "c1", "c2", "bounds", "maximize"]
+OPTIONS += ["redraw"]
 
 
 DEFAULT_SEARCH = Unnamed("strong_wolfe")

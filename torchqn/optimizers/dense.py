@@ -65,13 +65,14 @@ class DenseOptimizer(QuasiNewton):
         max_memory: float | None = None,
         trial_errors: TrialErrors = None,
         compile: bool = False,
+        redraw: str = "auto",
         **own: Any,
     ) -> None:
         known = *options_of(DenseOptimizer.__init__), *self._own_options
         refuse_unknown(self._method, own, known)
         leading = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn
         c2 = self._default_c2 if c2 is None else c2
-        named = tolerance_relative, history_size, h0, c1, c2, bounds, maximize
+        named = tolerance_relative, history_size, h0, c1, c2, bounds, maximize, redraw
         defaults = dict(zip(OPTIONS, leading + named, strict=True), **own)
         super().__init__(params, defaults, process_group, max_memory, trial_errors, compile)
 

@@ -6,11 +6,12 @@ from functools import wraps
 from typing import Any, ClassVar, TypeVar, cast
 
 import torch
+from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from torchqn.checks import is_true, level_of_caller
 from torchqn.optimizers.runtime import Runtime
-from torchqn.reporting.watched import IterationHook
+from torchqn.reporting.watched import IterationHook, Observer
 from torchqn.result import Iteration, Result, Status
 
 FAILURES = (Status.SEARCH_FAILED, Status.UNBOUNDED, Status.NON_SMOOTH)  # at which `step` warns
@@ -48,6 +49,21 @@ class Feedback:
         handle = RemovableHandle(self._runtime.hooks)
         self._runtime.hooks[handle.id] = hook
         return handle
+
+    def register_observer(self, observer: Observer) -> RemovableHandle:
+        """For the package's own logger. It is not public, and may change."""
+        handle = RemovableHandle(self._runtime.observers)
+        self._runtime.observers[handle.id] = observer
+        return handle
+
+    def _tell_draw(self, first_loss: float | Tensor, confirmed: float | None = None) -> None:
+        for observer in list(self._runtime.observers.values()):
+            observer.draw_began(float(first_loss), confirmed)
+
+    def _finish_with(self, result: Result) -> None:
+        self._runtime.result = result
+        for observer in list(self._runtime.observers.values()):
+            observer.call_ended(result)
 
     def _call_hooks(self, grad_enabled: bool, iteration: Iteration) -> bool:
         with torch.set_grad_enabled(grad_enabled):

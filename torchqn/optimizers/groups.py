@@ -13,6 +13,7 @@ from torchqn.driver import TOLERANCES
 from torchqn.methods.options import Options
 from torchqn.problem.bounds import Bounds, check_fit, make_box, parse_bounds
 from torchqn.problem.box import Box
+from torchqn.problem.closure.draw import REDRAW_CHOICES
 from torchqn.problem.closure.parameters import FlatParameters
 
 Groups: TypeAlias = list[dict[str, Any]]
@@ -85,6 +86,9 @@ def read_options(groups: Groups, names: Iterable[str], searches: Collection[str 
     for name in TOLERANCES:
         values[name] = check_tolerance(name, values[name])
     check_choice("line_search_fn", values["line_search_fn"], searches)
+    check_choice("redraw", values["redraw"], REDRAW_CHOICES)
+    if values["line_search_fn"] is None and values["redraw"] == "auto":
+        values["redraw"] = "call"  # fixed steps are torch's, on a random loss too
     if values["maximize"] not in (True, False):
         raise ValueError(f"maximize must be True or False, got {values['maximize']!r}.")
     c1, c2 = values["c1"], values["c2"]

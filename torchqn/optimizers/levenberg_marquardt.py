@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchqn.checks import (
+    check_choice,
     check_count,
     check_flag,
     check_memory_limit,
@@ -27,7 +28,7 @@ from torchqn.methods.squares.iteration import DampedGaussNewton
 from torchqn.methods.squares.linear import FEW_VARIABLES
 from torchqn.methods.squares.robust import Cost
 from torchqn.methods.squares.start import Start
-from torchqn.methods.state import Counts
+from torchqn.methods.state import Counts, SolverState
 from torchqn.optimizers import checkpoint, resharding
 from torchqn.optimizers.feedback import FAILURES, Feedback, checks_for_closure
 from torchqn.optimizers.groups import (
@@ -37,9 +38,11 @@ from torchqn.optimizers.groups import (
     shared_values,
     trainable,
 )
+from torchqn.optimizers.held import HeldClosure
 from torchqn.optimizers.runtime import Runtime
 from torchqn.problem.bounds import parse_bounds
 from torchqn.problem.box import unblocked
+from torchqn.problem.closure.draw import REDRAW_CHOICES
 from torchqn.problem.closure.parameters import FlatParameters
 from torchqn.problem.closure.residuals import ClosureResiduals
 from torchqn.problem.closure.sharded import is_sharded, refuse_flat_shards
@@ -47,8 +50,8 @@ from torchqn.problem.errors import TrialErrors, parse_trial_errors
 from torchqn.reporting.watched import Internals
 from torchqn.result import Iteration, Result, ending
 
-_SHARED = ("max_iter", *TOLERANCES, "loss", "f_scale")
-_FRESH = {"n_iter": 0, "func_evals": 0, "damping": FIRST_DAMPING}
+_SHARED = ("max_iter", *TOLERANCES, "loss", "f_scale", "redraw")
+_FRESH = {"n_iter": 0, "func_evals": 0, "damping": FIRST_DAMPING, "numbers": None}
 
 
 class LevenbergMarquardt(Feedback, Optimizer):
@@ -72,6 +75,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
         max_memory: Bytes that the matrices may take, in place of the memory that is free.
         trial_errors: As for `LBFGS`.
         compile: As for `LBFGS`, for the residuals and for their Jacobian.
+        redraw: As for `LBFGS`, but "auto" keeps one draw for the whole of each `step` or `solve`.
     """
 
     _method = "LevenbergMarquardt"
@@ -90,11 +94,12 @@ class LevenbergMarquardt(Feedback, Optimizer):
         max_memory: float | None = None,
         trial_errors: TrialErrors = None,
         compile: bool = False,
+        redraw: str = "auto",
         **unknown: Any,
     ) -> None:
         refuse_unknown(self._method, unknown, options_of(LevenbergMarquardt.__init__))
         tolerances = tolerance_grad, tolerance_change, tolerance_relative
-        shared = map(plain, (max_iter, *tolerances, loss, f_scale))
+        shared = map(plain, (max_iter, *tolerances, loss, f_scale, redraw))
         defaults = dict(zip(_SHARED, shared, strict=True), bounds=parse_bounds(bounds))
         super().__init__(params, defaults)
         self._max_memory = check_memory_limit(max_memory)
@@ -106,8 +111,10 @@ class LevenbergMarquardt(Feedback, Optimizer):
     @property
     def internals(self) -> Internals:
         """For the package's own logger and functions. It is not public, and may change."""
-        scalars = {"curvature/damping": self._learnt()["damping"]}
-        return Internals(Ranks(), self._max_memory, None, self._runtime.state, scalars)
+        learnt = self._learnt()
+        state = SolverState(Counts(learnt["n_iter"], learnt["func_evals"]))
+        scalars = {"curvature/damping": learnt["damping"]}
+        return Internals(Ranks(), self._max_memory, None, state, scalars)
 
     @eager
     @checks_for_closure
@@ -117,7 +124,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
         The closure returns a tensor of residuals, a `per_sample`, or a list of these, and does not
         call `backward()`. It may change between steps.
         """
-        first, result = self._run(closure, *self._options())
+        first, result = self._run(closure, *self._options(), is_step=True)
         if result.status in FAILURES:
             self._warn_once(result.message)
         return first
@@ -129,7 +136,8 @@ class LevenbergMarquardt(Feedback, Optimizer):
         """Iterate until converged, or for at most `max_iter` iterations. `fun` is the cost."""
         cost, limits = self._options()
         limits = replace(limits, max_iter=check_count("max_iter", max_iter, least=0))
-        return self._run(closure, cost, limits, self._method if progress else None)[1]
+        bar = self._method if progress else None
+        return self._run(closure, cost, limits, is_step=False, bar=bar)[1]
 
     def reset(self) -> None:
         """Forget the damping, from the next step on. The counts go on."""
@@ -150,6 +158,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
         def take(incoming: dict[str, Any]) -> dict[str, Any]:
             saved = resharding.main_entry(incoming["state"])
             checkpoint.check_label(saved, self._method, self._sizes())
+            saved.setdefault("numbers", None)  # which formats up to 4 did not have
             loaded.update({name: saved[name] for name in _FRESH})
             return {"state": {}, "param_groups": incoming["param_groups"]}
 
@@ -166,6 +175,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
         vars(self).setdefault("_compile", False)
         for options in (self.defaults, *self.param_groups):
             options.setdefault("tolerance_relative", None)  # which 0.2.0 did not have
+            options.setdefault("redraw", "auto")  # and 0.3.0
 
     def _learnt(self) -> dict[str, Any]:
         """The state, which is where torch keeps it. Emptying that resets the optimizer."""
@@ -177,7 +187,8 @@ class LevenbergMarquardt(Feedback, Optimizer):
         return [real_size(parameter) for parameter in parameters_of(self.param_groups)]
 
     def _options(self) -> tuple[Cost, Limits]:
-        *limits, loss, f_scale = shared_values(self.param_groups, _SHARED).values()
+        *limits, loss, f_scale, redraw = shared_values(self.param_groups, _SHARED).values()
+        check_choice("redraw", redraw, REDRAW_CHOICES)
         return Cost(loss, f_scale), Limits.of(*limits)
 
     def _flatten(self) -> FlatParameters:
@@ -190,7 +201,12 @@ class LevenbergMarquardt(Feedback, Optimizer):
         return FlatParameters([everything[index] for index in trainable(everything)], Ranks())
 
     def _run(
-        self, closure: Callable[[], Any], cost: Cost, limits: Limits, bar: str | None = None
+        self,
+        closure: Callable[[], Any],
+        cost: Cost,
+        limits: Limits,
+        is_step: bool,
+        bar: str | None = None,
     ) -> tuple[Tensor, Result]:
         if not callable(closure):
             raise TypeError(
@@ -200,7 +216,9 @@ class LevenbergMarquardt(Feedback, Optimizer):
             self._warn_once("Several ranks are running, and each will fit its own residuals alone.")
         flat, grad_enabled, self._runtime.result = self._flatten(), torch.is_grad_enabled(), None
         box, has_scales = box_of(self.param_groups, flat), flat.space.n <= FEW_VARIABLES
-        function = ClosureResiduals(closure, flat, box, self._trial_errors, has_scales)
+        redraw = self.param_groups[0]["redraw"]
+        held = HeldClosure(closure, redraw, flat.space.device, self._learnt()["numbers"])
+        function = ClosureResiduals(held, flat, box, self._trial_errors, has_scales)
         function.compile_by(self._runtime.compiler if self._compile else None)
         hooks = function.precision.outside(partial(self._call_hooks, grad_enabled))
         with torch.no_grad(), function.precision:
@@ -214,7 +232,11 @@ class LevenbergMarquardt(Feedback, Optimizer):
                 flat.write(given)
                 raise
             first = method.evaluator.home.rows(method.at.cost)[0].to(given.dtype)
-            self._runtime.result = result = self._finish(method, limits, flat, hooks, bar)
+            self._learnt()["numbers"] = held.numbers
+            self._tell_draw(first)
+            result = self._finish(method, limits, flat, hooks, bar)
+        result = held.qualify(result, is_step, _size_of)
+        self._finish_with(result)
         return first, result
 
     def _finish(
@@ -247,6 +269,13 @@ class LevenbergMarquardt(Feedback, Optimizer):
         finally:
             remember()
         return Result(x, cost, gradient, run.n_iter, function.whole_calls, *ending(status))
+
+
+def _size_of(output: Any) -> Tensor:
+    """One number that changes if the residuals do. Those of a `per_sample` cannot be random."""
+    blocks = output if isinstance(output, list | tuple) else [output]
+    sizes = [block.abs().sum() for block in blocks if isinstance(block, Tensor)]
+    return torch.stack(sizes).sum() if sizes else torch.zeros(())
 
 
 def _point_of(method: DampedGaussNewton) -> Point:

@@ -18,8 +18,7 @@ from torchqn.device.memory import require_memory
 from torchqn.device.precision import FullPrecision
 from torchqn.device.ranks import Group, world_size
 from torchqn.device.space import Point
-from torchqn.driver import TOLERANCES, Hook, Limits, Run
-from torchqn.methods.describe import describe
+from torchqn.methods.draws.judge import start_draw
 from torchqn.methods.line_search import LineSearch
 from torchqn.methods.newton_cg import NewtonCG
 from torchqn.methods.options import Options
@@ -29,14 +28,16 @@ from torchqn.optimizers.feedback import FAILURES, Feedback, checks_for_closure
 from torchqn.optimizers.groups import box_of
 from torchqn.optimizers.plan import Fingerprint, Plan
 from torchqn.optimizers.saving import SavingOptimizer
+from torchqn.optimizers.training import Owner, Training
 from torchqn.problem.closure.call import Closure
-from torchqn.problem.closure.edits import EDITS_HINT, Edits, ParametersEditedError
+from torchqn.problem.closure.draw import Draw
+from torchqn.problem.closure.edits import EDITS_HINT, Edits
 from torchqn.problem.closure.objective import Objective
 from torchqn.problem.closure.parameters import FlatParameters
 from torchqn.problem.closure.sharded import require_alike
 from torchqn.reporting.factors import factor_scalars
 from torchqn.reporting.watched import Internals
-from torchqn.result import Result, Status, ending
+from torchqn.result import Iteration, Result, Status
 
 
 class QuasiNewton(Feedback, SavingOptimizer):
@@ -54,14 +55,14 @@ class QuasiNewton(Feedback, SavingOptimizer):
     def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
         """Make up to `max_iter` iterations, and return the closure's first loss.
 
-        The closure computes the loss, calls `backward()` and returns the loss. It may change
-        between steps, but within one it must be the same function of the parameters. If it
-        raises, the parameters are left at the last accepted point. A failed search, a kink
-        and an unbounded loss each warn once; `result` has the details of every step.
+        The closure computes the loss, calls `backward()` and returns the loss. It may take a new
+        batch for each step, and random numbers from torch's generators, as dropout does. If it
+        raises, the parameters are left at the last accepted point. A failed search, a kink, an
+        unbounded loss and coarse rounding each warn once; `result` has the details of every step.
         """
         plan = self._plan()
         first_loss, result = self._run(closure, plan, plan.options)
-        if result.status in FAILURES:
+        if result.status in (*FAILURES, Status.NOISE_LIMIT):
             self._warn_once(result.message)
         return first_loss
 
@@ -84,11 +85,13 @@ class QuasiNewton(Feedback, SavingOptimizer):
 
     def _run_with(self, closure: Callable[[], Any], options: Options) -> Result:
         """For `AugmentedLagrangian`, whose rounds have limits of their own."""
+        options = replace(options, redraw="call", inspects_closure=False)
         return self._run(closure, self._plan(), options)[1]
 
     def reset(self) -> None:
-        """Forget the curvature. The counts go on."""
+        """Forget the curvature, and what has been learnt of a random loss. The counts go on."""
         state = self._solver_state()
+        state.forget_draws()
         if self._runtime.running and state.curvature is not None:
             state.curvature.ready = False  # from a hook: the loop begins it anew
         else:
@@ -133,8 +136,61 @@ class QuasiNewton(Feedback, SavingOptimizer):
         options: Options,
         bar: str | None = None,
     ) -> tuple[Any, Result]:
-        compiler = self._runtime.compiler if self._compile else None
-        closure = Closure(function, plan.parameters, self._runtime.buffers, self._ranks, compiler)
+        runtime = self._runtime
+        state = self._solver_state()
+        closure = self._wrap(function, plan, options)
+        self._check_ranks(plan)
+        # A hook on one rank may stop them all.
+        is_watched = self._ranks.any(bool(runtime.hooks), closure.parameters[0].device)
+        tell_hooks = partial(self._notify, closure, torch.is_grad_enabled()) if is_watched else None
+        state.found_fault = None
+        with torch.no_grad(), closure.precision:
+            training, objective = self._begin(closure, plan, options, tell_hooks)
+            runtime.result = None
+            runtime.running = True
+            try:
+                status = training.finish(bar)
+            finally:
+                runtime.running = False
+                state.counts.func_evals += closure.calls
+                if closure.draw.is_held:
+                    state.draws.numbers = closure.draw.start
+                self._publish_counts()
+                objective.settle(training.point)
+                closure.buffers.leave(closure.parameters)
+            x, loss, grad, *_ = training.point
+            if self._ranks.size > 1:
+                # Ranks with unlike hardware or thread counts could round differently.
+                objective.flat.write(self._ranks.agree_(x))
+        if state.edited:
+            self._warn_once(EDITS_HINT)
+        if state.found_fault is not None and state.has_wrong_closure:
+            self._warn_once(state.found_fault.value)
+        result = Result(
+            x,
+            objective.sign * loss,
+            objective.signed(grad),
+            training.n_iter,
+            closure.calls,
+            status,
+            status.success,
+            training.message or status.message,
+        )
+        self._finish_with(result)
+        return closure.first_output, result
+
+    def _wrap(self, function: Callable[[], Any] | None, plan: Plan, options: Options) -> Closure:
+        """Return the closure with its draw of random numbers, and its compiler if it has one."""
+        runtime = self._runtime
+        state = runtime.state
+        draw = Draw.for_call(plan.parameters[0].device, options.redraw, state.draws.numbers)
+        compiler = runtime.compiler if self._compile else None
+        closure = Closure(function, plan.parameters, runtime.buffers, self._ranks, draw, compiler)
+        if state.averaging is not None and options.judges_draws:
+            closure.redraw(is_compiled=False)  # a draw gets too few calls to pay for a recording
+        return closure
+
+    def _check_ranks(self, plan: Plan) -> None:
         if self._ranks.size > 1 and self._runtime.result is None:  # before the first step
             require_alike(plan.parameters, self._ranks)
         if world_size() > 1 and not isinstance(self._ranks, Group):
@@ -143,51 +199,49 @@ class QuasiNewton(Feedback, SavingOptimizer):
                 "rank will search on its own loss; under DistributedDataParallel that can hang. "
                 "Pass process_group=torch.distributed.group.WORLD."
             )
-        runtime, grad_enabled = self._runtime, torch.is_grad_enabled()
-        # A hook on one rank may stop them all.
-        watched = self._ranks.any(bool(runtime.hooks), closure.parameters[0].device)
-        with torch.no_grad(), closure.precision:
-            method = self._set_up(closure, plan, options)
-            objective, counts = method.objective, runtime.state.counts
-            tolerances = (getattr(options, name) for name in TOLERANCES)
-            run = Run(method, Limits(options.max_iter if options.lr else 0, *tolerances))
-            hook = partial(self._notify, method, grad_enabled) if watched else None
-            runtime.result, runtime.running = None, True
-            try:
-                status = _finish(run, method, hook, bar)
-                # torch counts the iteration that finds no way on, and DeepXDE waits for it.
-                counts.n_iter += not run.n_iter and status in _DEAD_ENDS
-            finally:
-                runtime.running = False
-                counts.func_evals += closure.calls
-                self._publish_counts()
-                objective.settle(method.point)
-                closure.buffers.leave(closure.parameters)
-            x, loss, grad, *_ = method.point
-            if self._ranks.size > 1:
-                # Ranks with unlike hardware or thread counts could round differently.
-                objective.flat.write(self._ranks.agree_(x))
-        if self._runtime.state.edited:
-            self._warn_once(EDITS_HINT)
-        loss, grad = objective.sign * loss, objective.signed(grad)
-        result = Result(x, loss, grad, run.n_iter, closure.calls, *ending(status))
-        self._runtime.result = result
-        return closure.first_output, result
 
-    def _set_up(self, closure: Closure, plan: Plan, options: Options) -> QuasiNewtonMethod[Any]:
-        state, trained, parameters = self._solver_state(), plan.trained, plan.parameters
+    def _begin(
+        self,
+        closure: Closure,
+        plan: Plan,
+        options: Options,
+        tell_hooks: Callable[[Iteration], bool] | None,
+    ) -> tuple[Training, Objective]:
+        """Make the first call of the closure, which shows what the vector consists of."""
+        state = self._runtime.state
+        parameters = plan.parameters
+        trained = plan.trained
         objective, point = self._start(closure, plan, options)
         if len(trained) < len(parameters):
             assigned = {i for i, p in enumerate(parameters) if p.grad is not None and p.numel()}
             if not assigned <= set(trained):
                 # The closure itself sets `.grad` on tensors that do not require one.
                 trained = sorted({*trained, *assigned})
-                plan = plan._replace(flat=self._flatten(trained))
+                plan = plan._replace(trained=trained, flat=self._flatten(trained))
                 objective, point = self._start(closure, plan, options)
+        if not state.draws_span(trained, objective.space):
+            state.forget_draws()
+        if state.averaging is None and not self._runtime.curvature_over(trained, objective.space):
+            self._check_size(objective.space, options)
+        owner = Owner(partial(self._make_method, objective, trained), tell_hooks, self._tell_draw)
+        return Training(objective, point, options, state, owner), objective
+
+    def _start(self, closure: Closure, plan: Plan, options: Options) -> tuple[Objective, Point]:
+        flat, state = plan.flat, self._runtime.state
+        box = box_of(self.param_groups, flat) if plan.bounded else None
+        edits = Edits(flat, state.edited, state.counts.func_evals, options.allows_bounds)
+        objective = Objective(closure, flat, box, self._trial_errors, edits, options.maximize)
+        if state.draws_span(plan.trained, flat.space):
+            return objective, start_draw(objective, state, options)
+        return objective, objective.start()
+
+    def _make_method(
+        self, objective: Objective, trained: list[int], point: Point, options: Options
+    ) -> QuasiNewtonMethod[Any]:
+        runtime = self._runtime
+        state = runtime.state
         space = objective.space
-        if self._runtime.curvature_over(trained, space) is None:
-            self._check_size(space, options)
-        curvature = self._runtime.prepare_curvature(trained, space, options, self._make_curvature)
+        curvature = runtime.prepare_curvature(trained, space, options, self._make_curvature)
         if isinstance(curvature, DirectSR1):
             return TrustRegion(objective, curvature, options, state, point)
         if isinstance(curvature, Region):
@@ -195,37 +249,7 @@ class QuasiNewton(Feedback, SavingOptimizer):
         assert isinstance(curvature, LineCurvature)
         return LineSearch(objective, curvature, options, state, point)
 
-    def _start(self, closure: Closure, plan: Plan, options: Options) -> tuple[Objective, Point]:
-        flat, state = plan.flat, self._runtime.state
-        box = box_of(self.param_groups, flat) if plan.bounded else None
-        edits = Edits(flat, state.edited, state.counts.func_evals, options.allows_bounds)
-        objective = Objective(closure, flat, box, self._trial_errors, edits, options.maximize)
-        return objective, objective.start()
-
-    def _notify(self, method: QuasiNewtonMethod[Any], grad_enabled: bool) -> bool:
-        objective, move = method.objective, method.move
-        assert move is not None
-        objective.settle(move.end)
+    def _notify(self, closure: Closure, grad_enabled: bool, iteration: Iteration) -> bool:
         self._publish_counts()
-        iteration = describe(move, method.move_calls, self._runtime.state.counts, method.sign)
-        stop = objective.closure.precision.outside(self._call_hooks)(grad_enabled, iteration)
-        return self._ranks.any(stop, objective.space.device)
-
-
-def _finish(run: Run, method: QuasiNewtonMethod[Any], hook: Hook | None, bar: str | None) -> Status:
-    """No evidence holds, for a step or for a success, if the closure has moved its points."""
-    objective = method.objective
-    while True:
-        try:
-            status = run.finish(hook, bar)
-            if status.success:
-                objective.check_edits(method.point)
-            unexplained = objective.edits.seen and not objective.edits.are_bounds
-            return (
-                Status.SEARCH_FAILED if status is Status.PRECISION_LIMIT and unexplained else status
-            )
-        except ParametersEditedError:
-            method.start_again()
-
-
-_DEAD_ENDS = (Status.PRECISION_LIMIT, *FAILURES)
+        stop = closure.precision.outside(self._call_hooks)(grad_enabled, iteration)
+        return self._ranks.any(stop, closure.parameters[0].device)

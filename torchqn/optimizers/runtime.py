@@ -13,7 +13,7 @@ from torchqn.methods.state import SolverState
 from torchqn.optimizers.plan import Plan
 from torchqn.optimizers.snapshots import Snapshots
 from torchqn.problem.closure.replay import GradientBuffers
-from torchqn.reporting.watched import IterationHook
+from torchqn.reporting.watched import IterationHook, Observer
 from torchqn.result import Result
 
 
@@ -28,6 +28,7 @@ class Runtime:
     state: SolverState = field(default_factory=SolverState)
     result: Result | None = None
     hooks: "OrderedDict[int, IterationHook]" = field(default_factory=OrderedDict)
+    observers: "OrderedDict[int, Observer]" = field(default_factory=OrderedDict)
     warned: set[str] = field(default_factory=set)
     snapshots: Snapshots = field(default_factory=Snapshots)
     buffers: GradientBuffers = field(default_factory=GradientBuffers)

@@ -136,6 +136,7 @@ class SavingOptimizer(ConfiguredOptimizer):
                     saved = map_leaves(saved, Tensor, torch.Tensor.float)
                 with torch.no_grad(), FullPrecision(space.device):
                     state.adopt(self._make_curvature(space, options), saved["curvature"])
+                    checkpoint.unpack_draws(state, saved, space)
                 state.built_for = shaping(space, options)
         except (KeyError, IndexError, AttributeError, TypeError, RuntimeError) as error:
             if is_of_the_machine(error):
@@ -158,7 +159,7 @@ class SavingOptimizer(ConfiguredOptimizer):
             # What earlier releases did not have.
             self._trial_errors = state.get("_trial_errors")
             self._compile = state.get("_compile", False)
-            added: State = {"maximize": False, "default_search": False}
+            added: State = {"maximize": False, "default_search": False, "redraw": "auto"}
             added |= dict.fromkeys(("history_size", "tolerance_relative"))
             for name in added.keys() - set(self._shared):
                 self._shared = [*self._shared, name]

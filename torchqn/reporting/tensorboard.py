@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ from torchqn.device.memory import require_memory
 from torchqn.device.precision import FullPrecision
 from torchqn.device.transfer import to_host
 from torchqn.reporting.watched import Internals, Watched, unwrap
-from torchqn.result import Iteration
+from torchqn.result import Iteration, Result
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -68,11 +68,17 @@ class TensorBoardLogger:
         self._writer: Any = None
         if watched.internals.ranks.rank == 0:
             self._writer = _open(writer) if isinstance(writer, str | os.PathLike) else writer
-        self._handle = watched.register_iteration_hook(self._log)
+        self._watched = watched
+        self._last_message: str | None = None
+        self._handles = [
+            watched.register_iteration_hook(self._log),
+            watched.register_observer(self),
+        ]
 
     def close(self) -> None:
         """Stop logging, and write out what is pending."""
-        self._handle.remove()
+        for handle in self._handles:
+            handle.remove()
         writer, self._writer = self._writer, None
         if writer is not None:
             with self._never_failing("its scalars"):
@@ -86,12 +92,39 @@ class TensorBoardLogger:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _log(self, optimizer: Watched, iteration: Iteration) -> None:
+    def draw_began(self, first_loss: float, confirmed: float | None) -> None:
+        """For the optimizer to call. It is not public, and may change."""
+        scalars = {"draw/first_loss": first_loss}
+        if confirmed is not None:
+            scalars["draw/confirmed"] = confirmed
+        self._log_scalars(scalars, self._watched.internals.counts.n_iter)
+
+    def call_ended(self, result: Result) -> None:
+        """For the optimizer to call. It is not public, and may change."""
+        counts = self._watched.internals.counts
+        scalars = {
+            "run/status": result.status.value,
+            "run/calls": result.n_eval,
+            "run/all_calls": counts.func_evals,
+        }
+        self._log_scalars(scalars, counts.n_iter)
+        message = f"{result.status.name}: {result.message}"
+        if message != self._last_message and hasattr(self._writer, "add_text"):
+            self._last_message = message
+            with self._never_failing("its scalars"):
+                self._writer.add_text("run/message", message, counts.n_iter)
+
+    def _log_scalars(self, scalars: Mapping[str, float], step: int) -> None:
+        """Write the values that are known. An averaged step may not have measured all."""
         with self._never_failing("its scalars"):
             if self._writer is not None:
-                scalars = {tag: getattr(iteration, name) for tag, name in _TAGS.items()}
-                for tag, value in {**scalars, **optimizer.internals.scalars}.items():
-                    self._writer.add_scalar(tag, value, iteration.n_iter)
+                for tag, value in scalars.items():
+                    if not math.isnan(value):
+                        self._writer.add_scalar(tag, value, step)
+
+    def _log(self, optimizer: Watched, iteration: Iteration) -> None:
+        scalars = {tag: getattr(iteration, name) for tag, name in _TAGS.items()}
+        self._log_scalars({**scalars, **optimizer.internals.scalars}, iteration.n_iter)
         if self._spectrum_every and iteration.n_iter % self._spectrum_every == 0:
             with self._never_failing("the spectrum"):
                 self._log_spectrum(_spectrum_sizes(optimizer.internals), iteration.n_iter)

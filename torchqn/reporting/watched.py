@@ -8,8 +8,8 @@ from torch.utils.hooks import RemovableHandle
 
 from torchqn.device.ranks import Ranks
 from torchqn.methods.options import Options
-from torchqn.methods.state import SolverState
-from torchqn.result import Iteration
+from torchqn.methods.state import Counts, SolverState
+from torchqn.result import Iteration, Result
 
 IterationHook: TypeAlias = Callable[[Any, Iteration], Any]
 
@@ -23,6 +23,20 @@ class Internals(NamedTuple):
     state: SolverState
     scalars: Mapping[str, float] = {}  # what else is worth logging, by tag
 
+    @property
+    def counts(self) -> Counts:
+        return self.state.counts
+
+
+class Observer(Protocol):
+    """Hears of what happens around the iterations."""
+
+    def draw_began(self, first_loss: float, confirmed: float | None) -> None:
+        """A step or a new draw has its first loss, and has confirmed a share of the last gain."""
+
+    def call_ended(self, result: Result) -> None:
+        """A call of `step` or `solve` has ended."""
+
 
 @runtime_checkable
 class Watched(Protocol):
@@ -32,6 +46,8 @@ class Watched(Protocol):
     def internals(self) -> Internals: ...
 
     def register_iteration_hook(self, hook: IterationHook) -> RemovableHandle: ...
+
+    def register_observer(self, observer: Observer) -> RemovableHandle: ...
 
 
 def unwrap(optimizer: Any) -> Watched | None:

@@ -12,6 +12,8 @@ from torch import Tensor
 from torchqn.compiler.replay import Compiler
 from torchqn.device.precision import FullPrecision
 from torchqn.device.ranks import Ranks
+from torchqn.problem.closure.draw import Draw
+from torchqn.problem.closure.inspection import Watcher
 from torchqn.problem.closure.replay import GradientBuffers, may_overwrite
 from torchqn.problem.closure.sharded import whole
 
@@ -25,6 +27,7 @@ class Closure:
         parameters: Sequence[Tensor],
         buffers: GradientBuffers,
         ranks: Ranks,
+        draw: Draw,
         compiler: Compiler | None = None,
     ) -> None:
         if not callable(function):
@@ -34,8 +37,10 @@ class Closure:
                 "scaler, and use bfloat16 if you need autocast."
             )
         self.precision = FullPrecision(parameters[0].device)
-        self._replay, self._real = compiler.replay() if compiler else None, function
-        self._outside = self.precision.outside(self._replayed if compiler else function)
+        self.draw = draw
+        self._compiler = compiler
+        self._replay = compiler.replay() if compiler else None
+        self._real = function
         self._is_real = False
         self._real_output: Any = None
         self.parameters, self.buffers, self._ranks = parameters, buffers, ranks
@@ -45,7 +50,7 @@ class Closure:
 
     def __call__(self) -> Tensor | float:
         """The loss, as a 0-dimensional tensor or a float."""
-        if not self.calls:
+        if self.first_output is None:
             return _as_scalar(self._call_first())
         output = self.buffers.call(self._function, self.parameters)
         if self._first_copy is not None and may_overwrite(output, self.first_output):
@@ -70,6 +75,33 @@ class Closure:
         finally:
             self._is_real = False
 
+    def redraw(self, is_compiled: bool) -> None:
+        """Take new random numbers. A replay holds the old ones, and so must be recorded anew."""
+        self.draw.renew()
+        self._replay = self._compiler.replay() if self._compiler and is_compiled else None
+
+    @contextmanager
+    def earlier_draw(self, numbers: bytes | None) -> Iterator[None]:
+        """Call the closure with the random numbers of an earlier draw."""
+        present = self.draw
+        self.draw = Draw(self.parameters[0].device, is_held=True, start=numbers)
+        try:
+            with present.aside(), self.for_real():
+                yield
+        finally:
+            self.draw = present
+
+    @contextmanager
+    def watched_by(self, watcher: Watcher) -> Iterator[None]:
+        """Let the watcher see the user's own operations, and none of ours."""
+        unwatched = self._real
+        self._real = watcher.watching(unwatched)
+        try:
+            with self.for_real():
+                yield
+        finally:
+            self._real = unwatched
+
     def _replayed(self) -> Any:
         if self._is_real or self._replay is None:
             return self._real()
@@ -87,7 +119,7 @@ class Closure:
 
     def _function(self) -> Any:
         self.calls += 1
-        return self._outside()
+        return self.draw.call(self.precision.outside(self._replayed))
 
     def _call_first(self) -> Any:
         output = self.buffers.call_first(self._function, self.parameters, self._ranks)

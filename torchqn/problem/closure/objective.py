@@ -39,7 +39,9 @@ class Objective:
         self.eps = flat.eps  # of the coarsest dtype among the parameters and the loss
         self.raw_loss: Tensor | float = math.nan  # of the latest call, with its graph
         self.trial = Visit.TRIAL  # what a search's points count as
+        self.given = flat.space.empty(0)  # where the parameters rested when the draw began
         self._spare: list[Tensor] = []
+        self._kept: Tensor | None = None  # an x that is not to be reused
         self._position: Tensor | None = None  # what the parameters hold, if known
 
     def start(self) -> Point:
@@ -59,7 +61,40 @@ class Objective:
         except BaseException:
             self.move_to(given)
             raise
+        self.given = x
         return point
+
+    def start_beside(self, offset: Tensor) -> Point | None:
+        """Evaluate at this offset from the parameters. None if the loss is undefined there."""
+        self.given = given = self.within_bounds(self.flat.read())
+        point = None
+        try:
+            point = self.visit(self.within_bounds(given + offset))
+        except ParametersEditedError:
+            pass  # `start` deals with a closure that changes the parameters
+        finally:
+            if point is None or not point.finite:
+                self.move_to(given)
+        return point if point is not None and point.finite else None
+
+    def visit(self, x: Tensor, visit: Visit | None = None) -> Point:
+        """Evaluate at x, and bring the point's scalars to the host."""
+        point, _ = self.measure(x, *self.evaluate(x, visit))
+        return point
+
+    def within_bounds(self, x: Tensor) -> Tensor:
+        return inside(self.box, x)
+
+    def place(self, x: Tensor) -> Tensor:
+        """Move the parameters to x, and return x as their dtypes have rounded it."""
+        self.move_to(x)
+        if self.flat.eps != self.finfo.eps:
+            self._position = x = self.flat.read()
+        return x
+
+    def keep(self, point: Point) -> None:
+        """Do not reuse the memory of this point's x."""
+        self._kept = point.x
 
     def _find_clamps(self, x: Tensor, gradient: Tensor) -> None:
         """Anew for each step, since the closure may have moved them."""
@@ -77,7 +112,7 @@ class Objective:
             edits.expect(beyond, point.x)
             # A clamp after backward() leaves a loss that is not that of the clamped point.
             x = point.x.clone()
-            again, _ = self.measure(x, *self.evaluate(x))
+            again = self.visit(x)
             if abs(again.loss - point.loss) > self.noise(point.loss):
                 raise ParametersEditedError
         elif not edits.seen and self._position is not None:
@@ -92,7 +127,8 @@ class Objective:
     def recycle(self, move: Move) -> None:
         """Reuse the memory of the point that was left. New pages cost as much as several passes."""
         if move.start is not move.end:
-            self._spare = [move.start.grad, move.start.x]
+            left = move.start.grad, move.start.x
+            self._spare = [vector for vector in left if vector is not self._kept]
 
     def blank(self) -> Tensor:
         return self._spare.pop() if self._spare else self.space.empty(self.space.n)

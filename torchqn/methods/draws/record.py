@@ -1,0 +1,180 @@
+"""What the draws so far have shown: does fitting one draw also help the next?
+
+A fit is a run of the optimizer's own method on one draw. Its gain is the fall in that draw's loss.
+The share of the gain that the next draw confirms is the fall in the next draw's loss over the same
+move, divided by the gain: 1 if the draws agree, and 0 or less if the fit has only chased noise.
+"""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchqn.device.space import Point, Space, loss_noise
+
+# Above this share a move is good as it stands. For a quadratic loss it means that the next draw
+# would have stopped no earlier than at four fifths of the move.
+WELL_CONFIRMED = 0.6
+# Below this mean share, the noise in a move is about as large as the signal.
+_POORLY_CONFIRMED = 0.3
+_NEWEST_SHARE_WEIGHT = 0.5  # in that mean
+
+# A closure may take random numbers that do not change its loss, as a DataLoader does. A success
+# needs this many draws that agree, which even a single toss of a coin gives only once in 32 runs.
+AGREEMENTS_FOR_SUCCESS = 5
+
+# A draw of random numbers gets few iterations at first, since overfitting it can do lasting harm.
+_FIRST_ITERATIONS = 4
+_MOST_ITERATIONS = 64
+
+# A fit that removes this much of its draw's loss has memorised the draw.
+_MEMORISED = 0.97
+# One poor move proves nothing, since a loss that is changed on purpose may turn once.
+_LEAST_PATIENCE = 2
+# Fitting goes on across a plateau until its unconfirmed gains add up to this multiple of the loss,
+# or for this many draws. Physics-informed networks cross such plateaus, and then gain many digits.
+_TOLERATED_WASTE = 2.0
+_LONGEST_PLATEAU = 30
+# Fitting is tried again only if its last fit removed less of the loss than this, and so was safe.
+_SAFE_TO_RETRY = 0.5
+_FIRST_RETRY = 100  # averaged steps; each later retry waits four times as long
+
+# Two gradients at one point count as the same if their largest entries agree to this share.
+_SAME_GRADIENT = 1e-3
+
+
+def is_alike(g_max: float, other_g_max: float) -> bool:
+    return math.isclose(g_max, other_g_max, rel_tol=_SAME_GRADIENT)
+
+
+@dataclass
+class Fits:
+    """The evidence from an unbroken series of fits, each on a loss that differed from the last."""
+
+    first_loss: float
+    best_loss: float  # the lowest with which a draw began, counting only clear improvements
+    count: int = 0  # of fits that a later draw has judged
+    best_at: int = 0  # the count at that loss
+    waste: float = 0.0  # the sum of the gains since then
+    mean_confirmed: float = 0.0
+    unconfirmed: int = 0  # fits in a row that were poorly confirmed
+    doubted: int = 0  # fits that were not well confirmed
+    doubted_at: int = 0  # the count at the latest of those
+    follows_averaging: bool = False  # the series is a new try on a loss that is known to be noisy
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the latest move, or more than a quarter of all, was not well confirmed."""
+        return self.count > 0 and (self.doubted_at == self.count or 4 * self.doubted > self.count)
+
+    def note(self, loss: float, gain: float, confirmed: float) -> None:
+        """Enter a fit with this gain, of which a draw that began at `loss` confirmed a share."""
+        self.count += 1
+        weight = max(1 / self.count, _NEWEST_SHARE_WEIGHT)
+        self.mean_confirmed += weight * (min(max(confirmed, -1.0), 1.0) - self.mean_confirmed)
+        self.unconfirmed = self.unconfirmed + 1 if confirmed < _POORLY_CONFIRMED else 0
+        if confirmed <= WELL_CONFIRMED:
+            self.doubted += 1
+            self.doubted_at = self.count
+        self.waste += gain
+        # The loss of a new draw scatters by about as much as a fit gains.
+        if loss < self.best_loss - gain / 2:
+            self.best_loss = loss
+            self.best_at = self.count
+            self.waste = 0.0
+
+    def chase_noise(self, loss: float, removed: float) -> bool:
+        """Whether to give up fitting. The last fit `removed` that share of its draw's loss."""
+        if self.mean_confirmed >= _POORLY_CONFIRMED:
+            return False
+        if removed >= _MEMORISED and self.unconfirmed >= _LEAST_PATIENCE:
+            return True
+        # Late in a good run most of each move is noise, and yet the loss keeps falling. So wait
+        # as long for the next improvement as the last one took to come.
+        waited = self.count - self.best_at
+        if waited < max(_LEAST_PATIENCE, self.best_at):
+            return False
+        # A constant in the loss adds nothing to what has been gained.
+        level = min(abs(loss), self.first_loss - self.best_loss)
+        return self.waste >= _TOLERATED_WASTE * level or waited >= _LONGEST_PLATEAU
+
+
+@dataclass
+class DrawRecord:
+    """All that is carried from one draw to the next, apart from the averaged steps' own state."""
+
+    numbers: bytes | None = None  # the generators' state for the latest draw, if it took any
+    is_random: bool = False  # two draws of random numbers have given different losses
+    agreements: int = 0  # draws in a row that gave the same loss as the one before
+    has_new_data: bool = False  # between steps the loss changes by more than its random numbers
+    iterations: int = _FIRST_ITERATIONS  # that a draw of random numbers is worth
+    failed_draws: int = 0  # in a row, on which the method found no step at all
+    next_retry: int = _FIRST_RETRY
+
+    # The latest move: where a fit began, the loss there, and the fit's gain.
+    origin: Tensor | None = None
+    origin_loss: float = 0.0
+    gain: float = 0.0
+    # The latest draw's loss, ‖g‖∞ and ‖x‖∞ where the move ended, if that point was evaluated.
+    end: list[float] | None = None
+
+    anchor: Tensor | None = None  # the point before the latest poorly confirmed moves in a row
+    fits: Fits | None = None  # None if the latest fit went on with the loss of the one before
+
+    @property
+    def removed(self) -> float:
+        """The share of its draw's loss that the latest fit removed."""
+        return self.gain / abs(self.origin_loss) if self.origin_loss else 0.0
+
+    @property
+    def may_retry_fitting(self) -> bool:
+        return self.removed < _SAFE_TO_RETRY
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the draws disagree so much that no one of them can prove a point a minimum."""
+        if self.is_random:
+            return True
+        fits = self.fits
+        return fits is not None and (fits.follows_averaging or fits.is_doubtful)
+
+    def note_fit(self, start: Point, end: Point) -> None:
+        self.origin = start.x
+        self.origin_loss = start.loss
+        self.gain = start.loss - end.loss
+        self.note_end(end)
+
+    def note_verdict(self, loss: float, confirmed: float, is_as_left: bool) -> None:
+        """Enter a new draw's first loss, and the share of the latest fit's gain that it confirmed.
+
+        `is_as_left` is false if the program has moved the parameters since, which must stand.
+        """
+        assert self.fits is not None
+        self.fits.note(loss, self.gain, confirmed)
+        if confirmed > WELL_CONFIRMED:
+            self.iterations = min(2 * self.iterations, _MOST_ITERATIONS)
+        if not (self.fits.unconfirmed and is_as_left):
+            self.anchor = None
+        elif self.fits.unconfirmed == 1:
+            self.anchor = self.origin
+
+    def note_end(self, point: Point | None) -> None:
+        self.end = None if point is None else [point.loss, point.g_max, point.x_max]
+
+    def ended_at(self, point: Point, eps: float) -> bool:
+        """Whether this point has the loss and the gradient with which the latest move ended."""
+        if self.end is None:
+            return False
+        loss, g_max, _ = self.end
+        has_same_loss = abs(point.loss - loss) <= loss_noise(loss, eps)
+        return has_same_loss and is_alike(point.g_max, g_max)
+
+    def state(self) -> dict[str, Any]:
+        return {**vars(self), "fits": None if self.fits is None else asdict(self.fits)}
+
+    @classmethod
+    def loaded(cls, space: Space, state: dict[str, Any]) -> "DrawRecord":
+        vectors = {name: space.adopt(v) for name, v in state.items() if isinstance(v, Tensor)}
+        fits = None if state["fits"] is None else Fits(**state["fits"])
+        return cls(**{**state, **vectors, "fits": fits})

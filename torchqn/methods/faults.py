@@ -1,0 +1,96 @@
+"""Noticing that a closure's losses do not follow its gradients, and finding out why."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchqn.device.space import Point, loss_noise
+from torchqn.problem.closure.inspection import Fault, Watcher
+from torchqn.problem.closure.objective import Objective
+from torchqn.problem.errors import Visit
+
+INSPECTION_CALLS = 2  # the most that finding a fault takes
+
+# A search may step over a hill now and then, while noise gives misfits in nearly every trial.
+_FIRST_INSPECTION = 3  # misfits
+_INSPECTION_BACKOFF = 4  # so that a loss which is merely rough pays for few inspections
+_NEWEST_MISFIT_WEIGHT = 0.3
+_NOISE_MARGIN = 2.0  # few misfits exceed this multiple of their mean
+_HOPELESS_SHARE = 0.01  # of the noise. Larger gains do not show either, but the slopes find them
+
+
+@dataclass
+class Roughness:
+    """The trials on one loss whose change was more than the slopes at their ends allow."""
+
+    first_loss: float = 0.0
+    misfits: int = 0
+    next_inspection: int = _FIRST_INSPECTION
+    noise: float = 0.0  # a running geometric mean of the misfits' sizes
+    fault: Fault | None = None  # what the latest inspection found
+
+    @property
+    def is_due(self) -> bool:
+        return self.fault is None and self.misfits >= self.next_inspection
+
+    @property
+    def is_rounding(self) -> bool:
+        return self.fault is not None and self.fault.is_rounding
+
+    @property
+    def closure_noise(self) -> float:
+        """The change in the loss that the closure's own rounding explains, if it is that coarse."""
+        return _NOISE_MARGIN * self.noise if self.is_rounding else 0.0
+
+    def hides(self, change: float) -> bool:
+        """Whether a change in the loss is so far below the closure's noise that no search helps."""
+        return abs(change) < _HOPELESS_SHARE * self.closure_noise
+
+    def _rounding(self, loss: float, eps: float) -> float:
+        """A loss that has fallen to zero keeps the rounding of terms as large as it once was."""
+        return float(loss_noise(abs(loss) + eps * abs(self.first_loss - loss), eps))
+
+    def note_trial(self, change: float, first: float, last: float, loss: float, eps: float) -> None:
+        """Check a trial's change from `loss` against the changes that its two slopes predict."""
+        misfit = max(change - max(first, last), min(first, last) - change)
+        if misfit > max(abs(first), abs(last)) / 2 and misfit > self._rounding(loss, eps):
+            self.misfits += 1
+            noise = self.noise or misfit
+            self.noise = noise * (misfit / noise) ** _NEWEST_MISFIT_WEIGHT
+
+    def inspect(self, objective: Objective, at: Point) -> None:
+        self.next_inspection = _INSPECTION_BACKOFF * max(self.misfits, 1)
+        self.fault = find_fault(objective, at, self._rounding(at.loss, objective.eps))
+
+    def state(self) -> dict[str, Any]:
+        return {**vars(self), "fault": None if self.fault is None else self.fault.name}
+
+    @classmethod
+    def loaded(cls, state: dict[str, Any]) -> "Roughness":
+        return cls(**{**state, "fault": None if state["fault"] is None else Fault[state["fault"]]})
+
+
+def find_fault(objective: Objective, at: Point, rounding: float) -> Fault | None:
+    """Call the closure once or twice more at a point, and name what is wrong with it, if anything.
+
+    Losses that differ by no more than `rounding` count as the same. Every rank gets one answer.
+    """
+    closure = objective.closure
+    device = objective.space.device
+    watcher = Watcher()
+    with closure.draw.aside():
+        with closure.watched_by(watcher):
+            again = objective.visit(at.x.clone(), Visit.PROBE)
+        is_partial = again.finite and watcher.returned_last_micro_batch(float(objective.raw_loss))
+        # Watching makes compiled code run uncompiled, which may round differently.
+        if not abs(again.loss - at.loss) <= rounding:
+            again = objective.visit(at.x.clone(), Visit.PROBE)
+
+    coarse = None
+    if objective.flat.eps <= torch.finfo(torch.float32).eps:  # else the parameters are as coarse
+        coarse = closure.precision.outside(watcher.rounding)(device)
+    found = {Fault.LAST_MICRO_BATCH if is_partial else None, coarse}
+    if not abs(again.loss - at.loss) <= rounding:
+        found.add(Fault.UNREPEATABLE)
+    return next((fault for fault in Fault if objective.ranks.any(fault in found, device)), None)

@@ -1,0 +1,234 @@
+"""One call of `step` or `solve`, as a series of draws of the loss.
+
+A loss that does not change is one draw, which the optimizer's method fits to the call's limits.
+docs/methods.md has the rule for the others, under "Random losses".
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from tqdm.auto import tqdm
+
+from torchqn.device.space import Move, Point
+from torchqn.driver import TOLERANCES, Limits, Run
+from torchqn.methods.describe import describe
+from torchqn.methods.draws.averaging import Averaging
+from torchqn.methods.draws.ending import NoiseTest
+from torchqn.methods.draws.judge import Judge
+from torchqn.methods.options import Options
+from torchqn.methods.quasi_newton import QuasiNewtonMethod
+from torchqn.methods.state import SolverState
+from torchqn.optimizers.feedback import FAILURES
+from torchqn.problem.closure.edits import ParametersEditedError
+from torchqn.problem.closure.objective import Objective
+from torchqn.result import Iteration, Status
+
+_DEAD_ENDS = (Status.PRECISION_LIMIT, Status.NOISE_LIMIT, *FAILURES)
+_LIMITS = (Status.MAX_ITER, Status.MAX_EVAL, Status.STOPPED)
+_MOST_FAILED_DRAWS = 3  # in a row on which no step was found, before the gradient is doubted
+_CALLS_FOR_A_DRAW = 2  # its first call, and one trial
+
+_DRAW_IS_USED = (
+    "The loss changes from step to step, and this draw of it has had the iterations that it is "
+    "worth. Step again to go on. To minimise one loss to its end, use solve() or redraw='call'."
+)
+
+
+class Owner(NamedTuple):
+    """What a call needs of its optimizer."""
+
+    make_method: Callable[[Point, Options], QuasiNewtonMethod[Any]]
+    tell_hooks: Callable[[Iteration], bool] | None  # returns True to stop the run
+    tell_draw: Callable[[float, float | None], None]  # a draw's first loss, and what it confirmed
+
+
+class Training:
+    """Takes the draws of one call in turn.
+
+    Attributes:
+        point: Where the parameters are to rest. After an averaged step that is the average, with
+            the loss and the gradient that the latest draw had at the iterate.
+        n_iter: The iterations of this call.
+        message: What to say in place of the status's own message, if anything.
+    """
+
+    def __init__(
+        self, objective: Objective, at: Point, options: Options, state: SolverState, owner: Owner
+    ) -> None:
+        self._objective = objective
+        self._options = options
+        self._state = state
+        self._owner = owner
+        self._judge = Judge(objective, options, state)
+        self._noise_test = NoiseTest()
+        self._idle_draws = 0  # that allowed no iteration; they count towards `max_iter` as well
+        self._at = at  # the latest draw at the iterate
+        self.point = at._replace(x=objective.given)
+        self.n_iter = 0
+        self.message: str | None = None
+
+    def finish(self, bar: str | None) -> Status:
+        """Run to the end of the call. `bar` names a progress bar."""
+        judge = self._judge
+        if not judge.is_needed():
+            self._tell_draw(self._at.loss, None)
+            return self._fit(self._options, bar)
+        self._at = judge.test_for_randomness(self._at)
+        if not self._state.draws.is_random:
+            status = self._use_draw(may_redraw=False, bar=bar)
+            if not status.success:
+                return status
+            differing = judge.find_differing_draw(self.point, has_moved=self.n_iter > 0)
+            if differing is None:
+                return status if judge.has_enough_agreements else Status.MAX_EVAL
+            self._at = differing
+        return self._use_random_draws(bar)
+
+    def _use_random_draws(self, bar: str | None) -> Status:
+        """Go on with the draw in hand, and then take new ones while that is allowed."""
+        may_redraw = self._judge.may_redraw(self._at)
+        total = self._options.max_iter
+        with nullcontext() if bar is None else tqdm(desc=bar, total=total) as shown:
+            while True:
+                status = self._use_draw(may_redraw) if self._iterations_left else Status.MAX_ITER
+                if shown is not None:
+                    loss = self._objective.sign * self.point.loss
+                    shown.set_postfix_str(f"loss={loss:.6g}", refresh=False)
+                    shown.update(self.n_iter - shown.n)
+                if status is not Status.MAX_ITER or not (may_redraw and self._iterations_left):
+                    return status
+                self.message = None
+                if self._judge.calls_left < _CALLS_FOR_A_DRAW:
+                    return Status.MAX_EVAL
+                self._at = self._judge.take_new_draw()
+
+    @property
+    def _iterations_left(self) -> int:
+        return max(self._options.max_iter - self.n_iter - self._idle_draws, 0)
+
+    def _use_draw(self, may_redraw: bool, bar: str | None = None) -> Status:
+        """Let the draw judge the last move, and then make the next. MAX_ITER means "go on"."""
+        first_loss = self._at.loss
+        self._at, confirmed = self._judge.review(self._at)
+        self._tell_draw(first_loss, confirmed)
+        averaging = self._state.averaging
+        if averaging is None:
+            self._noise_test = NoiseTest()
+            return self._fit_draw(bar)
+        try:
+            status = self._average(averaging, is_measured=may_redraw and self._iterations_left == 1)
+        except ParametersEditedError:  # the closure moves the iterates, so their average is void
+            self._state.edited = True
+            self._state.forget_draws()
+            self._objective.move_to(self.point.x)
+            self._at = self._objective.start()
+            return self._fit_draw(bar)
+        if status is Status.MAX_ITER and not self._options.one_step:
+            return Status.NOISE_LIMIT if self._noise_test.hides_gain(first_loss) else status
+        return status
+
+    def _tell_draw(self, first_loss: float, confirmed: float | None) -> None:
+        self._owner.tell_draw(self._objective.sign * first_loss, confirmed)
+
+    def _fit_draw(self, bar: str | None) -> Status:
+        """Run the method on this draw. If the draws differ, one of them proves nothing."""
+        record = self._state.draws
+        start = self._at
+        earlier_iterations = self.n_iter
+        options = replace(self._options, max_iter=self._iterations_left)
+        if record.is_random:
+            iterations = min(options.max_iter, record.iterations)
+            options = replace(options, max_iter=iterations, one_step=True, ends_at_stall=True)
+        self._objective.keep(start)
+        status = self._fit(options, bar)
+        record.note_fit(start, self.point)
+        has_moved = self.n_iter > earlier_iterations
+        has_failed = status in FAILURES and not has_moved
+        record.failed_draws = record.failed_draws + 1 if has_failed else 0
+        if not record.is_noisy or status in _LIMITS or self._state.has_wrong_closure:
+            return status
+        if record.failed_draws >= _MOST_FAILED_DRAWS:
+            return status
+        self._idle_draws += not has_moved
+        if has_failed:
+            self._state.forget()
+        self.message = _DRAW_IS_USED
+        return Status.MAX_ITER
+
+    def _fit(self, options: Options, bar: str | None) -> Status:
+        """Run the optimizer's method from the point in hand, to these options' limits."""
+        method = self._owner.make_method(self._at, options)
+        tolerances = (getattr(options, name) for name in TOLERANCES)
+        run = Run(method, Limits(options.max_iter if options.lr else 0, *tolerances))
+        hook = partial(self._tell_of_move, method) if self._owner.tell_hooks else None
+        del self._at  # so that the method can reuse its memory
+        try:
+            status = _finish(run, method, hook, bar)
+        finally:
+            self.point = method.point
+            self.n_iter += run.n_iter
+        # torch counts the iteration that finds no way on, and DeepXDE waits for it.
+        self._state.counts.n_iter += not run.n_iter and status in _DEAD_ENDS
+        status, self.message = method.explain(status)
+        return status
+
+    def _tell_of_move(self, method: QuasiNewtonMethod[Any]) -> bool:
+        assert method.move is not None
+        assert self._owner.tell_hooks is not None
+        self._objective.settle(method.move.end)
+        counts = self._state.counts
+        return self._owner.tell_hooks(describe(method.move, method.move_calls, counts, method.sign))
+
+    def _average(self, averaging: Averaging, is_measured: bool) -> Status:
+        """Take one averaged step on this draw."""
+        objective = self._objective
+        options = self._options
+        state = self._state
+        at = self._at
+        earlier_calls = objective.closure.calls - 1
+        # Where `lr` limits each iteration, a step could move at most `max_iter` times as far.
+        longest = options.lr * options.max_iter if options.default_search else math.inf
+        step = averaging.step(objective, at, longest, self._judge.calls_left, is_measured)
+        self.point = at._replace(x=step.average)
+        self.n_iter += 1
+        self.message = _DRAW_IS_USED if options.one_step else None
+        state.counts.n_iter += 1
+        state.prev_loss = objective.sign * at.loss
+        state.draws.note_end(step.end)
+        if averaging.has_run_away(at, objective.finfo.eps):
+            self.message = None
+            return Status.UNBOUNDED
+        if self._owner.tell_hooks is None:
+            return Status.MAX_ITER
+        # The iteration's loss is that of a draw which has not been fitted, and so is unbiased.
+        move = Move(at, (step.end or at)._replace(x=step.iterate, loss=at.loss), step.share, 0.0)
+        calls = objective.closure.calls - earlier_calls
+        iteration = describe(move, calls, state.counts, objective.sign)
+        if step.end is None:
+            iteration = replace(iteration, ys=math.nan, curvature=math.nan)
+        if self._owner.tell_hooks(iteration):
+            self.message = None
+            return Status.STOPPED
+        return Status.MAX_ITER
+
+
+def _finish(
+    run: Run, method: QuasiNewtonMethod[Any], hook: Callable[[], bool] | None, bar: str | None
+) -> Status:
+    """No evidence holds, for a step or for a success, if the closure has moved its points."""
+    objective = method.objective
+    while True:
+        try:
+            status = run.finish(hook, bar)
+            if status.success:
+                objective.check_edits(method.point)
+            unexplained = objective.edits.seen and not objective.edits.are_bounds
+            return (
+                Status.SEARCH_FAILED if status is Status.PRECISION_LIMIT and unexplained else status
+            )
+        except ParametersEditedError:
+            method.start_again()
