@@ -1,5 +1,6 @@
 """Noticing that a closure's losses do not follow its gradients, and finding out why."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,6 @@ from torchqn.device.space import Point, loss_noise
 from torchqn.problem.closure.inspection import Fault, Watcher
 from torchqn.problem.closure.objective import Objective
 from torchqn.problem.errors import Visit
-
-INSPECTION_CALLS = 2  # the most that finding a fault takes
 
 # A search may step over a hill now and then, while noise gives misfits in nearly every trial.
 _FIRST_INSPECTION = 3  # misfits
@@ -29,6 +28,17 @@ class Roughness:
     next_inspection: int = _FIRST_INSPECTION
     noise: float = 0.0  # a running geometric mean of the misfits' sizes
     fault: Fault | None = None  # what the latest inspection found
+
+    def for_new_loss(self, loss: float) -> "Roughness":
+        """Start again, with the doubts that are open. A random closure seems new at every step."""
+        if self.fault is not None and not self.fault.is_rounding:
+            return Roughness(loss, _FIRST_INSPECTION)
+        return Roughness(loss, self.misfits if self.is_unexplained else 0)
+
+    @property
+    def is_unexplained(self) -> bool:
+        """Whether there have been misfits, and no inspection yet."""
+        return self.misfits > 0 and self.next_inspection == _FIRST_INSPECTION
 
     @property
     def is_due(self) -> bool:
@@ -59,9 +69,9 @@ class Roughness:
             noise = self.noise or misfit
             self.noise = noise * (misfit / noise) ** _NEWEST_MISFIT_WEIGHT
 
-    def inspect(self, objective: Objective, at: Point) -> None:
+    def inspect(self, objective: Objective, at: Point, calls: float) -> None:
         self.next_inspection = _INSPECTION_BACKOFF * max(self.misfits, 1)
-        self.fault = find_fault(objective, at, self._rounding(at.loss, objective.eps))
+        self.fault = find_fault(objective, at, self._rounding(at.loss, objective.eps), calls)
 
     def state(self) -> dict[str, Any]:
         return {**vars(self), "fault": None if self.fault is None else self.fault.name}
@@ -71,20 +81,21 @@ class Roughness:
         return cls(**{**state, "fault": None if state["fault"] is None else Fault[state["fault"]]})
 
 
-def find_fault(objective: Objective, at: Point, rounding: float) -> Fault | None:
+def find_fault(objective: Objective, at: Point, rounding: float, calls: float) -> Fault | None:
     """Call the closure once or twice more at a point, and name what is wrong with it, if anything.
 
     Losses that differ by no more than `rounding` count as the same. Every rank gets one answer.
+    If `calls` allows only one, that one shows only whether the closure can be repeated.
     """
     closure = objective.closure
     device = objective.space.device
     watcher = Watcher()
     with closure.draw.aside():
-        with closure.watched_by(watcher):
+        with closure.watched_by(watcher) if calls > 1 else nullcontext():
             again = objective.visit(at.x.clone(), Visit.PROBE)
         is_partial = again.finite and watcher.returned_last_micro_batch(float(objective.raw_loss))
         # Watching makes compiled code run uncompiled, which may round differently.
-        if not abs(again.loss - at.loss) <= rounding:
+        if calls > 1 and not abs(again.loss - at.loss) <= rounding:
             again = objective.visit(at.x.clone(), Visit.PROBE)
 
     coarse = None

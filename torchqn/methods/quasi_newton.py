@@ -18,7 +18,6 @@ from torchqn.curvature.start import Start, choose_start
 from torchqn.device.space import Move, Point, Rows, magnitudes, uneven
 from torchqn.linalg.dense import positive_inverse
 from torchqn.methods.changing import next_stride
-from torchqn.methods.faults import INSPECTION_CALLS, Roughness
 from torchqn.methods.interface import Method, Report
 from torchqn.methods.options import Options
 from torchqn.methods.ray import Ray
@@ -31,6 +30,7 @@ from torchqn.result import Status
 Kind = TypeVar("Kind", bound=Curvature, covariant=True)
 
 _LIMITS = (Status.MAX_ITER, Status.MAX_EVAL, Status.STOPPED)
+_SIGNS_OF_NOISE = (Status.CHANGE_TOLERANCE, Status.SEARCH_FAILED, Status.NON_SMOOTH)
 _WORTH_A_RESTART = 10  # times the closure's noise, gained since the last stall
 
 
@@ -67,7 +67,7 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
         state, options = self._state, self._options
         if state.monitor is None or not self._continues(state.monitor, point):
             state.monitor = Monitor.at(point.loss, point.g_max, point.x_max)
-            state.roughness = Roughness(point.loss)
+            state.roughness = state.roughness.for_new_loss(point.loss)
         self.monitor, self.point = state.monitor, point
         if self._curvature.is_factored and not self._may_factor():
             self._curvature.ready = False  # bounds or another `h0` have been given since
@@ -162,8 +162,8 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
         """
         roughness = self._state.roughness
         point = self.point
-        if status.success and roughness.fault is None:
-            is_untested = roughness.misfits > 0 and status is Status.CHANGE_TOLERANCE
+        if status not in _LIMITS and roughness.fault is None:
+            is_untested = roughness.is_unexplained and status in _SIGNS_OF_NOISE
             is_doubtful = roughness.is_due or is_untested or self._may_have_underflowed()
             if is_doubtful and not self._inspect(spare_calls=0):
                 return Status.MAX_EVAL, None
@@ -192,9 +192,9 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
         """Look for a fault in the closure. False if that would leave fewer calls than are spare."""
         if not self._options.inspects_closure or self._options.line_search_fn is None:
             return True
-        if self.calls_left < INSPECTION_CALLS + spare_calls:
+        if self.calls_left <= spare_calls:
             return False
-        self._state.roughness.inspect(self.objective, self.point)
+        self._state.roughness.inspect(self.objective, self.point, self.calls_left - spare_calls)
         return True
 
     def _judge_faulty_closure(self) -> Report:

@@ -115,21 +115,32 @@ class Training:
         first_loss = self._at.loss
         self._at, confirmed = self._judge.review(self._at)
         self._tell_draw(first_loss, confirmed)
-        averaging = self._state.averaging
-        if averaging is None:
-            self._noise_test = NoiseTest()
-            return self._fit_draw(bar)
-        try:
-            status = self._average(averaging, is_measured=may_redraw and self._iterations_left == 1)
-        except ParametersEditedError:  # the closure moves the iterates, so their average is void
-            self._state.edited = True
-            self._state.forget_draws()
-            self._objective.move_to(self.point.x)
-            self._at = self._objective.start()
-            return self._fit_draw(bar)
-        if status is Status.MAX_ITER and not self._options.one_step:
-            return Status.NOISE_LIMIT if self._noise_test.hides_gain(first_loss) else status
+        status = self._move(may_redraw, bar)
+        record = self._state.draws
+        if status is not Status.MAX_ITER or not (record.is_noisy or self._state.averaging):
+            return status
+        if record.has_run_away(self.point, self._objective.finfo.eps):
+            return Status.UNBOUNDED
+        if self._options.one_step:
+            self.message = _DRAW_IS_USED if self.n_iter < self._options.max_iter else None
+        elif self._noise_test.hides_gain(first_loss):
+            return Status.NOISE_LIMIT
         return status
+
+    def _move(self, may_redraw: bool, bar: str | None) -> Status:
+        """Take an averaged step on the draw in hand, or else fit it."""
+        averaging = self._state.averaging
+        if averaging is not None:
+            # `may_redraw` will need the loss at the point where this step ends.
+            is_measured = may_redraw and self._iterations_left == 1
+            try:
+                return self._average(averaging, is_measured)
+            except ParametersEditedError:  # the closure moves the iterates, so no average holds
+                self._state.edited = True
+                self._state.forget_draws()
+                self._objective.move_to(self.point.x)
+                self._at = self._objective.start()
+        return self._fit_draw(bar)
 
     def _tell_draw(self, first_loss: float, confirmed: float | None) -> None:
         self._owner.tell_draw(self._objective.sign * first_loss, confirmed)
@@ -156,7 +167,7 @@ class Training:
         self._idle_draws += not has_moved
         if has_failed:
             self._state.forget()
-        self.message = _DRAW_IS_USED
+        self.message = None
         return Status.MAX_ITER
 
     def _fit(self, options: Options, bar: str | None) -> Status:
@@ -195,13 +206,9 @@ class Training:
         step = averaging.step(objective, at, longest, self._judge.calls_left, is_measured)
         self.point = at._replace(x=step.average)
         self.n_iter += 1
-        self.message = _DRAW_IS_USED if options.one_step else None
         state.counts.n_iter += 1
         state.prev_loss = objective.sign * at.loss
         state.draws.note_end(step.end)
-        if averaging.has_run_away(at, objective.finfo.eps):
-            self.message = None
-            return Status.UNBOUNDED
         if self._owner.tell_hooks is None:
             return Status.MAX_ITER
         # The iteration's loss is that of a draw which has not been fitted, and so is unbiased.
@@ -210,10 +217,7 @@ class Training:
         iteration = describe(move, calls, state.counts, objective.sign)
         if step.end is None:
             iteration = replace(iteration, ys=math.nan, curvature=math.nan)
-        if self._owner.tell_hooks(iteration):
-            self.message = None
-            return Status.STOPPED
-        return Status.MAX_ITER
+        return Status.STOPPED if self._owner.tell_hooks(iteration) else Status.MAX_ITER
 
 
 def _finish(

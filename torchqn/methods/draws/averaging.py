@@ -30,20 +30,20 @@ _BACKTRACKING = 0.25  # the factor on a step that raises its own draw's loss
 _MOST_TRIALS = 6
 # The steps grow to their full length over this many draws. Until P is learnt, a full step would
 # blow up the weights in the directions that one draw finds flat.
-_WARM_UP = 40
+_WARM_UP = 25
 
 # No move is longer, in the metric, than this multiple of a typical draw's full step. Heavy tails
 # need the limit, and its bias vanishes as the steps shrink.
 _LONGEST_MOVE = 2.0
 _NEWEST_SLOPE_WEIGHT = 0.1  # in the typical slope
 
-# Iterate k has a weight of about k to this power, so the average spans the run's last tenth.
-_AVERAGING_POWER = 10
+# Iterate k has a weight of about k to this power, so the average spans the run's last sixth.
+_AVERAGING_POWER = 6
 
 # The stationarity is g·(z − x) over a gᵀPg / 2, each as a running mean. It is 1 once the iterates
 # only scatter about a minimum (Yaida, 2019), 0 for a random walk, and negative while they drift.
 _STATIONARITY_MEMORY = 0.99
-_AIMED_STATIONARITY = 0.4  # above it the steps shrink, and below it they grow back
+_AIMED_STATIONARITY = 0.3  # above it the steps shrink, and below it they grow back
 _DRIFTING = -1.0  # below it noise is not what limits progress, and the average lags behind
 _ADAPTATION_RATE = 0.02  # of the step's logarithm, and of the average's span, for each draw
 _FULL_ADAPTATION = 200  # draws, after which the rate falls as 1/k, so the steps as a power of k
@@ -53,7 +53,6 @@ _FULL_ADAPTATION = 200  # draws, after which the rate falls as 1/k, so the steps
 class _Scalars:
     """What the host keeps from draw to draw. A slope is gᵀPg, the loss's fall for a step of 1."""
 
-    first_size: float  # ‖x‖∞ at the start
     first_gain: float  # that the first step aims at
     count: int = 0  # of draws
     span: float = 0.0  # the count for the average's weights, which falls while the average lags
@@ -87,9 +86,9 @@ class Averaging:
         self._scalars = scalars
 
     @classmethod
-    def new(cls, objective: Objective, at: Point, last_gain: float) -> "Averaging":
+    def new(cls, objective: Objective, last_gain: float) -> "Averaging":
         space = objective.space
-        scalars = _Scalars(at.x_max, _FIRST_GAIN_SHARE * last_gain)
+        scalars = _Scalars(_FIRST_GAIN_SHARE * last_gain)
         return cls(space.zeros(space.n), Preconditioner.new(space, objective.flat.layout), scalars)
 
     @property
@@ -110,9 +109,6 @@ class Averaging:
     def _stationarity(self) -> float:
         own = self._scalars
         return own.restoring_sum / own.scattering_sum if own.scattering_sum else 0.0
-
-    def has_run_away(self, at: Point, eps: float) -> bool:
-        return at.x_max > max(self._scalars.first_size, 1.0) / eps**2
 
     def retreat(self) -> None:
         """Go on from the average with shorter steps, since the loss is undefined at the iterate."""

@@ -1,11 +1,13 @@
 """The calls of the closure by which one draw is compared with another."""
 
+import math
+
 from torch import Tensor
 
 from torchqn.device.space import Point
 from torchqn.methods.draws.averaging import Averaging
 from torchqn.methods.draws.record import AGREEMENTS_FOR_SUCCESS, WELL_CONFIRMED, Fits, is_alike
-from torchqn.methods.faults import INSPECTION_CALLS, find_fault
+from torchqn.methods.faults import find_fault
 from torchqn.methods.options import Options
 from torchqn.methods.state import SolverState
 from torchqn.problem.closure.edits import ParametersEditedError
@@ -130,6 +132,11 @@ class Judge:
             The point from which to go on, and the share of the move's gain that was confirmed.
         """
         state = self._state
+        is_long = self._options.max_iter > _LONGEST_STEP_OF_A_BATCH or not self._options.one_step
+        if is_long and not state.draws.is_random:
+            state.averaging = None
+            state.draws.fits = None
+            return at, None
         if state.averaging is None:
             return self._review_fit(at)
         confirmed = state.averaging.confirmed
@@ -143,8 +150,6 @@ class Judge:
 
     def _should_fit_again(self, averaging: Averaging) -> bool:
         record = self._state.draws
-        if not self._may_average:
-            return True
         if averaging.is_drifting and record.may_retry_fitting:
             is_due = averaging.count >= record.next_retry
             record.next_retry *= _RETRY_BACKOFF if is_due else 1
@@ -173,7 +178,8 @@ class Judge:
             record.fits = None
             return at, None
         record.note_verdict(at.loss, confirmed, is_as_left=at.x_max == end_size)
-        if record.fits.chase_noise(at.loss, record.removed) and self._may_average:
+        max_iter = math.inf if record.is_random else self._options.max_iter
+        if record.fits.chase_noise(at.loss, record.removed, max_iter):
             at = self._begin_averaging(at)
         return at, confirmed
 
@@ -195,10 +201,6 @@ class Judge:
             return None
         return (at_origin.loss - at.loss) / record.gain if at_origin.finite else 1.0
 
-    @property
-    def _may_average(self) -> bool:
-        return self._state.draws.is_random or self._options.max_iter <= _LONGEST_STEP_OF_A_BATCH
-
     def _begin_averaging(self, at: Point) -> Point:
         """Take back the moves that were not confirmed, and return the point to go on from."""
         objective = self._objective
@@ -208,15 +210,16 @@ class Judge:
         record.fits = None
         record.anchor = None
         # The steps measure a draw's curvature, which needs a closure that can be repeated.
-        if self.calls_left > INSPECTION_CALLS + 1:
-            state.found_fault = find_fault(objective, at, objective.noise(at.loss))
+        if self._has_spare_call:
+            calls = self.calls_left - 1
+            state.found_fault = find_fault(objective, at, objective.noise(at.loss), calls)
         if state.found_fault is Fault.UNREPEATABLE:
             return at
         if anchor is not None and self._has_spare_call:
             earlier = self._visit(objective.within_bounds(anchor))
             at = earlier if earlier.finite else at
         state.forget()
-        state.averaging = Averaging.new(objective, at, record.gain)
+        state.averaging = Averaging.new(objective, record.gain)
         return at
 
     def _visit(self, x: Tensor) -> Point:

@@ -32,6 +32,8 @@ _MOST_ITERATIONS = 64
 _MEMORISED = 0.97
 # One poor move proves nothing, since a loss that is changed on purpose may turn once.
 _LEAST_PATIENCE = 2
+# Short fits overfit little and cost little, so while they do no harm they get this many iterations.
+_PATIENT_ITERATIONS = 50
 # Fitting goes on across a plateau until its unconfirmed gains add up to this multiple of the loss,
 # or for this many draws. Physics-informed networks cross such plateaus, and then gain many digits.
 _TOLERATED_WASTE = 2.0
@@ -84,16 +86,25 @@ class Fits:
             self.best_at = self.count
             self.waste = 0.0
 
-    def chase_noise(self, loss: float, removed: float) -> bool:
-        """Whether to give up fitting. The last fit `removed` that share of its draw's loss."""
+    def chase_noise(self, loss: float, removed: float, max_iter: float) -> bool:
+        """Whether to give up fitting.
+
+        Args:
+            loss: That of the newest draw.
+            removed: The share of its draw's loss that the last fit removed.
+            max_iter: The iterations of each fit, if the program chose them, and else infinity.
+        """
         if self.mean_confirmed >= _POORLY_CONFIRMED:
             return False
-        if removed >= _MEMORISED and self.unconfirmed >= _LEAST_PATIENCE:
+        patience = _LEAST_PATIENCE
+        if self.mean_confirmed > -_POORLY_CONFIRMED:
+            patience = max(patience, int(_PATIENT_ITERATIONS / max_iter))
+        if removed >= _MEMORISED and self.unconfirmed >= patience:
             return True
         # Late in a good run most of each move is noise, and yet the loss keeps falling. So wait
         # as long for the next improvement as the last one took to come.
         waited = self.count - self.best_at
-        if waited < max(_LEAST_PATIENCE, self.best_at):
+        if waited < max(patience, self.best_at):
             return False
         # A constant in the loss adds nothing to what has been gained.
         level = min(abs(loss), self.first_loss - self.best_loss)
@@ -111,6 +122,7 @@ class DrawRecord:
     iterations: int = _FIRST_ITERATIONS  # that a draw of random numbers is worth
     failed_draws: int = 0  # in a row, on which the method found no step at all
     next_retry: int = _FIRST_RETRY
+    first_size: float = 0.0  # ‖x‖∞ before the first draw
 
     # The latest move: where a fit began, the loss there, and the fit's gain.
     origin: Tensor | None = None
@@ -139,7 +151,13 @@ class DrawRecord:
         fits = self.fits
         return fits is not None and (fits.follows_averaging or fits.is_doubtful)
 
+    def has_run_away(self, at: Point, eps: float) -> bool:
+        """Whether the draws together have carried x out of every plausible range."""
+        return at.x_max > max(self.first_size, 1.0) / eps**2
+
     def note_fit(self, start: Point, end: Point) -> None:
+        if self.origin is None:
+            self.first_size = start.x_max
         self.origin = start.x
         self.origin_loss = start.loss
         self.gain = start.loss - end.loss
