@@ -79,11 +79,11 @@ def pytest_collection_finish():
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_call():
+def pytest_runtest_call(item):
     try:
         return (yield)
     except ImportError as error:
-        packages.skip_if_missing(error)
+        packages.skip_if_missing(error, item.originalname)
         raise
 
 

@@ -17,10 +17,10 @@ def require(*packages):
             pytest.skip(f"{package} is not installed")
 
 
-def skip_if_missing(error):
+def skip_if_missing(error, needed_by):
     """Skip the test or the file if this error comes from a package that is not installed."""
     if package := missing_package(error):
-        pytest.skip(f"{package} is not installed", allow_module_level=True)
+        pytest.skip(f"{needed_by} needs {package}, which is not installed", allow_module_level=True)
 
 
 def configure_hypothesis():
@@ -48,5 +48,5 @@ class Module(pytest.Module):
         try:
             return super().collect()
         except self.CollectError as error:
-            skip_if_missing(error)
+            skip_if_missing(error, self.nodeid)
             raise
