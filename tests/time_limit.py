@@ -1,10 +1,11 @@
 """`pytest --minutes`: test as widely as a time limit allows, and end with a report inside it."""
 
+import sys
 import time
 from collections import Counter
+from traceback import walk_stack
 
 import pytest
-import torch
 
 from benchmarks.alarm import set_alarm
 
@@ -46,6 +47,6 @@ class TimeLimit:
 
 
 def _interrupt():
-    # In a backward pass an exception can abort the simulated device, so wait for the next ring.
-    if torch._C._current_graph_task_id() < 0:
+    # An exception in the simulated device's guard would abort the process. The alarm rings again.
+    if all(frame.f_code.co_name != "type_" for frame, _ in walk_stack(sys._getframe())):
         pytest.skip("interrupted by the time limit")

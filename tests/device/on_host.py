@@ -27,6 +27,7 @@ ON_HOST = {
         "compiler/test_closures.py::test_a_value_that_leaves_torch_unseen",
         "compiler/test_closures.py::test_what_cannot_be_traced_runs_plain_and_names_its_line[NumPy",
         "compiler/test_functions.py::test_hidden_branches_are_not_replayed[<lambda>-NumPy",
+        "problem/test_kinds.py::test_a_mixture_keeps_its_tensors[<lambda>0",
     ],
 }
 # These run on a real device.
@@ -45,6 +46,8 @@ NOT_SIMULATED = {
     "The simulated device's tensors have a class of their own, and are saved as the host's.": [
         "compiler/test_closures.py::test_what_is_saved_holds_nothing_compiled",
         "optimizers/test_checkpoints.py::test_torch_s_distributed_checkpoint",
+        "optimizers/test_levenberg_marquardt.py::test_a_resumed_run_is_the_unbroken_one[8-dcp",
+        "optimizers/test_levenberg_marquardt.py::test_a_resumed_run_is_the_unbroken_one[16-dcp",
         "problem/test_kinds.py::test_a_function_that_autograd_follows_sees_only_tensors",
     ],
     "The simulated device's free memory is unknown.": [

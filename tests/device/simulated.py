@@ -117,8 +117,10 @@ def _simulated_subclass(cls):
         return SimulatedTensor
     if issubclass(cls, SimulatedTensor):
         return cls
-    members = {"__torch_function__": vars(Tensor)["__torch_function__"]}
-    return type(cls.__name__, (cls, SimulatedTensor), members)
+    subclass = type(cls.__name__, (cls, SimulatedTensor), {})
+    # Results keep the class. torch has just turned this off, as for any class that dispatches.
+    subclass.__torch_function__ = vars(Tensor)["__torch_function__"]
+    return subclass
 
 
 def _check_dtype(dtype):
