@@ -259,15 +259,6 @@ def test_what_cannot_be_traced_runs_plain_and_names_its_line(cause, loss, compil
     assert (len(caught), compiled, caught[0].filename) == (1, [], __file__)
 
 
-def test_the_dropout_of_accelerators_is_replayed_with_its_mask():
-    def loss(model, x):
-        torch.manual_seed(1)
-        dropped, _ = torch.native_dropout(model(x), 0.3, True)
-        return (dropped - x[:, :1]).square().mean()
-
-    assert assert_as_plain(network(), loss, [(points(),)]) == 2
-
-
 def test_fresh_random_numbers_run_plain():
     with pytest.warns(RuntimeWarning, match="other random numbers"):
         assert_as_plain(network(nn.Dropout(0.1)), misfit, [(points(),)] * 2, line_search_fn=None)

@@ -60,6 +60,16 @@ def test_an_output_outlives_the_next_replay(device, graphs):
     assert len(graphs) == 1
 
 
+def test_the_dropout_of_accelerators_is_replayed_with_its_mask(device, graphs):
+    def dropped(x):
+        torch.manual_seed(1)
+        return torch.native_dropout(x.repeat(10), 0.3, True)[0]
+
+    x = torch.randn(3).to(device)
+    assert_close(replayed(dropped, device)(x), dropped(x))
+    assert len(graphs) == 1
+
+
 def test_constants_are_copied_only_when_they_have_changed(device, graphs, monkeypatch):
     data = torch.randn(50, 3).to(device)
     x = torch.randn(3).to(device)

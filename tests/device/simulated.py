@@ -233,6 +233,9 @@ def register(kind):
         packet, _, overload = name.partition(".")
         operator = getattr(getattr(torch.ops.aten, packet), overload or "default")
         library.impl(name, lambda *a, _op=operator, **k: _run(_op, *a, **k), "PrivateUse1")
+    # Autocast may be entered, and casts nothing.
+    register.fallbacks = torch.library.Library("_", "IMPL")
+    register.fallbacks.fallback(torch.library.fallthrough_kernel, "AutocastPrivateUse1")
     return torch.device(NAME, 0)
 
 

@@ -4,12 +4,14 @@ The data are drawn on the host, so that every device and dtype solves the same p
 """
 
 import io
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import dropout, mse_loss
 
 import torchqn
 
@@ -101,7 +103,7 @@ def _checkpoint(place: Place) -> Tensor:
 
 def _network(make: Any, place: Place, **options: Any) -> Tensor:
     model, inputs, targets = regression(place, 16, 100)
-    closure = closure_of(lambda: (model(inputs) - targets).square().mean())
+    closure = closure_of(lambda: mse_loss(model(inputs), targets))
     make(model.parameters(), **options).solve(closure, 80)
     outputs: Tensor = model(inputs)
     return outputs
@@ -112,12 +114,52 @@ def _convolutions(place: Place) -> Tensor:
     targets = images[:, :, 1:-1, 1:-1].tanh()
     layers = (nn.Conv2d(1, 8, 3), nn.BatchNorm2d(8), nn.Tanh(), nn.Conv2d(8, 1, 1))
     model = nn.Sequential(*layers).to(place.dtype).to(place.device)
-    closure = closure_of(lambda: (model(images) - targets).square().mean())
+    closure = closure_of(lambda: mse_loss(model(images), targets))
     # cuDNN's TF32 is on by default, and would leave the loss only three digits.
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
         torchqn.LBFGS(model.parameters()).solve(closure, 80)
     outputs: Tensor = model(images)
     return outputs
+
+
+def _batches_with_dropout(place: Place) -> Tensor:
+    """The root mean square error, since each device draws other masks."""
+    model, inputs, targets = regression(place, 16, 400)
+    optimizer = torchqn.LBFGS(model.parameters())
+
+    def loss(x: Tensor, y: Tensor) -> Tensor:
+        return mse_loss(model(dropout(x, 0.02)), y)
+
+    for _ in range(15):
+        for batch in zip(inputs.chunk(4), targets.chunk(4), strict=True):
+            optimizer.step(closure_of(partial(loss, *batch)))
+    return mse_loss(model(inputs), targets).sqrt()
+
+
+def _held_draw(place: Place) -> Tensor:
+    """Zeros, provided that every call has the same random numbers from the device's generator."""
+    x = place.put(torch.zeros(_VARIABLES)).requires_grad_()
+    draws = []
+
+    def loss() -> Tensor:
+        draws.append(torch.rand_like(x))
+        return (x - draws[-1]).cosh().sum()
+
+    return _solution(torchqn.LBFGS([x], redraw="never").solve(closure_of(loss))) - draws[0]
+
+
+def _autocast(place: Place) -> Tensor:
+    """Autocast leaves float64 as it is."""
+    model, inputs, targets = regression(place, 16, 100)
+
+    def loss() -> Tensor:
+        with torch.autocast(place.device.type, torch.bfloat16):
+            return mse_loss(model(inputs), targets)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*autocast")  # it may rightly be named for a stall
+        torchqn.LBFGS(model.parameters()).solve(closure_of(loss), 80)
+    return mse_loss(model(inputs), targets).sqrt()
 
 
 def _levenberg_marquardt(place: Place) -> Tensor:
@@ -190,6 +232,9 @@ PLAIN = [
     Path("Newton", partial(_optimizer, torchqn.Newton)),
     Path("LBFGS on a network", partial(_network, torchqn.LBFGS), _FIT_OF_A_NETWORK),
     Path("LBFGS on convolutions", _convolutions, _FIT_OF_A_NETWORK),
+    Path("LBFGS on batches with dropout", _batches_with_dropout, _FIT_OF_A_NETWORK),
+    Path("LBFGS on one random draw", _held_draw),
+    Path("LBFGS under autocast", _autocast, _FIT_OF_A_NETWORK),
     Path("SSBroyden on a network", partial(_network, torchqn.SSBroyden), _FIT_OF_A_NETWORK),
     Path("LevenbergMarquardt on a network", _levenberg_marquardt, _FIT_OF_A_NETWORK),
     Path("minimize by Newton-CG", partial(_minimize, method="newton-cg")),
