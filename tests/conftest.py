@@ -92,9 +92,16 @@ def _seed():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def chosen_device(request):
+    """The device of `--device` alone, for a test that places its own tensors but is slow."""
+    return _chosen_device(request.config)
+
+
 @pytest.fixture(autouse=True)
 def _placement(request, monkeypatch):
-    if any(map(request.node.get_closest_marker, ("on_host", "on_device"))):
+    places_itself = not {"device", "chosen_device"}.isdisjoint(request.fixturenames)
+    if places_itself or request.node.get_closest_marker("on_host"):
         yield
         return
     placement = Placement(_chosen_device(request.config))

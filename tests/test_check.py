@@ -7,6 +7,7 @@ import torch
 
 from torchqn.check import command, paths, timing
 from torchqn.check.paths import Path
+from torchqn.device.precision import widest_dtype
 
 
 @pytest.fixture
@@ -23,14 +24,16 @@ def run(capsys, monkeypatch):
     return run_
 
 
-def test_every_plain_path_passes(run):
-    status, report = run("--no-compile", "--device", torch.zeros(1).device.type)
+def test_every_plain_path_passes(chosen_device, run):
+    status, report = run("--no-compile", "--device", chosen_device.type)
     assert status == 0, report
     assert f"torch {torch.__version__}" in report
-    assert len(re.findall(r"float\d\d +ok", report)) == 2 * len(paths.PLAIN)
+    dtypes = {torch.float32, widest_dtype(chosen_device)}
+    assert len(re.findall(r"float\d\d +ok", report)) == len(dtypes) * len(paths.PLAIN)
     assert re.search(r"torchqn: .* ms a call.*\n +torch: .* ms a call", report)
 
 
+@pytest.mark.on_host
 def test_it_goes_on_after_each_kind_of_failure(run, monkeypatch):
     def raises(place):
         raise RuntimeError("no kernel image")
@@ -53,6 +56,7 @@ def test_it_goes_on_after_each_kind_of_failure(run, monkeypatch):
     assert "3 of 9 checks passed" in report
 
 
+@pytest.mark.on_host
 def test_a_compiler_that_does_not_work_is_a_failure(run, monkeypatch):
     def fail(_):
         raise RuntimeError("Cannot find a working triton installation")

@@ -23,7 +23,7 @@ def test_all_tests_that_take_a_device_pass_on_a_simulated_one(kind):
     tests = Path(__file__).parents[1]
     # Importing the other files would take a fifth of the time.
     files = {
-        path for path in tests.rglob("test_*.py") if re.search(rb"device[,)]", path.read_bytes())
+        path for path in tests.rglob("test_*.py") if re.search(rb"\bdevice[,)]", path.read_bytes())
     }
     files.add(tests / "compiler" / "test_closures.py")
     if not simulated.KINDS[kind].has_float64:
