@@ -3,12 +3,10 @@
 from functools import partial
 from itertools import product
 
-import torch
-
 import torchqn
 from benchmarks import peers, report
-from benchmarks.peers import Meter
 from benchmarks.problems.networks import poisson
+from benchmarks.runs import train, workers
 
 CALLS, SEEDS = 1000, range(4)
 METHODS = {
@@ -20,16 +18,15 @@ METHODS = {
 }
 
 
-def lowest_loss(name: str, penalised: bool, seed: int) -> float:
-    torch.manual_seed(seed)
-    meter = Meter.of(poisson("cpu", penalised), lambda m: len(m.losses) >= CALLS)
-    return min(meter.run(peers.ours, None, make=METHODS[name]).losses)
+def lowest_loss(device: str, name: str, penalised: bool, seed: int) -> float:
+    problem = partial(poisson, device, penalised)
+    return train(problem, seed, CALLS, peers.ours, None, make=METHODS[name]).lowest
 
 
 def main(device: str, repeats: int) -> None:
     jobs = list(product(METHODS, (False, True), SEEDS))
-    with peers.worker_pool() as pool:
-        losses = dict(zip(jobs, pool.starmap(lowest_loss, jobs, chunksize=1), strict=True))
+    with workers(device) as starmap:
+        losses = dict(zip(jobs, starmap(partial(lowest_loss, device), jobs), strict=True))
 
     def cell(name: str, penalised: bool) -> str:
         worst = (max(losses[n, penalised, s] for s in SEEDS) for n in (name, next(iter(METHODS))))

@@ -6,7 +6,6 @@ from functools import cache, partial
 from itertools import pairwise
 
 import torch
-from sklearn import datasets
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, mse_loss
 
@@ -21,6 +20,8 @@ def perceptron(*widths: int, activation: type[nn.Module] = nn.Tanh) -> nn.Module
 @cache
 def _digits() -> tuple[Tensor, Tensor]:
     """In a fixed random order."""
+    from sklearn import datasets
+
     images, labels = datasets.load_digits(return_X_y=True)
     order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
     return torch.tensor(images / 16).float()[order], torch.tensor(labels)[order]
@@ -66,6 +67,8 @@ def smooth_function(device: str) -> Model:
 
 
 def relu_regression(device: str) -> Model:
+    from sklearn import datasets
+
     inputs, targets = datasets.make_friedman1(2000, n_features=8, random_state=0)
     network = perceptron(8, 64, 64, 1, activation=nn.ReLU)
     return _regression(
