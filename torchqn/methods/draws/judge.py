@@ -145,7 +145,7 @@ class Judge:
             state.draws.is_random = False
         elif self._should_fit_again(state.averaging):
             state.averaging = None
-            state.draws.fits = Fits(at.loss, at.loss, follows_averaging=True)
+            state.draws.fits = Fits(at.loss, at.loss, is_doubted=True)
         return at, confirmed
 
     def _should_fit_again(self, averaging: Averaging) -> bool:
@@ -202,7 +202,7 @@ class Judge:
         return (at_origin.loss - at.loss) / record.gain if at_origin.finite else 1.0
 
     def _begin_averaging(self, at: Point) -> Point:
-        """Take back the moves that were not confirmed, and return the point to go on from."""
+        """Take back the fits that have not paid, and return the point to go on from."""
         objective = self._objective
         state = self._state
         record = state.draws
@@ -217,7 +217,10 @@ class Judge:
             return at
         if anchor is not None and self._has_spare_call:
             earlier = self._visit(objective.within_bounds(anchor))
-            at = earlier if earlier.finite else at
+            # Overfitting blows weights up, so even a higher loss is the better start, unless this
+            # draw has gained more from those fits than their own draws did.
+            if earlier.finite and earlier.loss < at.loss + record.unpaid_gain:
+                at = earlier
         state.forget()
         state.averaging = Averaging.new(objective, record.gain)
         return at

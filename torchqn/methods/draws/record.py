@@ -38,6 +38,7 @@ _PATIENT_ITERATIONS = 50
 # or for this many draws. Physics-informed networks cross such plateaus, and then gain many digits.
 _TOLERATED_WASTE = 2.0
 _LONGEST_PLATEAU = 30
+_MOST_TAKEN_BACK = 10  # fits, so that what they did gain is quickly gained again
 # Fitting is tried again only if its last fit removed less of the loss than this, and so was safe.
 _SAFE_TO_RETRY = 0.5
 _FIRST_RETRY = 100  # averaged steps; each later retry waits four times as long
@@ -61,14 +62,7 @@ class Fits:
     waste: float = 0.0  # the sum of the gains since then
     mean_confirmed: float = 0.0
     unconfirmed: int = 0  # fits in a row that were poorly confirmed
-    doubted: int = 0  # fits that were not well confirmed
-    doubted_at: int = 0  # the count at the latest of those
-    follows_averaging: bool = False  # the series is a new try on a loss that is known to be noisy
-
-    @property
-    def is_doubtful(self) -> bool:
-        """Whether the latest move, or more than a quarter of all, was not well confirmed."""
-        return self.count > 0 and (self.doubted_at == self.count or 4 * self.doubted > self.count)
+    is_doubted: bool = False  # some move was not well confirmed
 
     def note(self, loss: float, gain: float, confirmed: float) -> None:
         """Enter a fit with this gain, of which a draw that began at `loss` confirmed a share."""
@@ -76,9 +70,7 @@ class Fits:
         weight = max(1 / self.count, _NEWEST_SHARE_WEIGHT)
         self.mean_confirmed += weight * (min(max(confirmed, -1.0), 1.0) - self.mean_confirmed)
         self.unconfirmed = self.unconfirmed + 1 if confirmed < _POORLY_CONFIRMED else 0
-        if confirmed <= WELL_CONFIRMED:
-            self.doubted += 1
-            self.doubted_at = self.count
+        self.is_doubted |= confirmed <= WELL_CONFIRMED
         self.waste += gain
         # The loss of a new draw scatters by about as much as a fit gains.
         if loss < self.best_loss - gain / 2:
@@ -131,7 +123,11 @@ class DrawRecord:
     # The latest draw's loss, ‖g‖∞ and ‖x‖∞ where the move ended, if that point was evaluated.
     end: list[float] | None = None
 
-    anchor: Tensor | None = None  # the point before the latest poorly confirmed moves in a row
+    # The latest fits that have not paid: where they began, their number, and their gains.
+    anchor: Tensor | None = None
+    unpaid: int = 0
+    unpaid_gain: float = 0.0
+
     fits: Fits | None = None  # None if the latest fit went on with the loss of the one before
 
     @property
@@ -146,10 +142,7 @@ class DrawRecord:
     @property
     def is_noisy(self) -> bool:
         """Whether the draws disagree so much that no one of them can prove a point a minimum."""
-        if self.is_random:
-            return True
-        fits = self.fits
-        return fits is not None and (fits.follows_averaging or fits.is_doubtful)
+        return self.is_random or (self.fits is not None and self.fits.is_doubted)
 
     def has_run_away(self, at: Point, eps: float) -> bool:
         """Whether the draws together have carried x out of every plausible range."""
@@ -161,6 +154,8 @@ class DrawRecord:
         self.origin = start.x
         self.origin_loss = start.loss
         self.gain = start.loss - end.loss
+        if self.fits is None:
+            self.anchor = None
         self.note_end(end)
 
     def note_verdict(self, loss: float, confirmed: float, is_as_left: bool) -> None:
@@ -172,10 +167,17 @@ class DrawRecord:
         self.fits.note(loss, self.gain, confirmed)
         if confirmed > WELL_CONFIRMED:
             self.iterations = min(2 * self.iterations, _MOST_ITERATIONS)
-        if not (self.fits.unconfirmed and is_as_left):
+        is_best = self.fits.best_at == self.fits.count
+        has_paid = is_best and not self.fits.unconfirmed and self.removed < _MEMORISED
+        if has_paid or not is_as_left:
             self.anchor = None
-        elif self.fits.unconfirmed == 1:
+        elif self.anchor is None or self.fits.count == 1 or self.unpaid == _MOST_TAKEN_BACK:
             self.anchor = self.origin
+            self.unpaid = 1
+            self.unpaid_gain = self.gain
+        else:
+            self.unpaid += 1
+            self.unpaid_gain += self.gain
 
     def note_end(self, point: Point | None) -> None:
         self.end = None if point is None else [point.loss, point.g_max, point.x_max]
