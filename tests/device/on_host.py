@@ -50,6 +50,11 @@ NOT_SIMULATED = {
         "optimizers/test_levenberg_marquardt.py::test_a_resumed_run_is_the_unbroken_one[16-dcp",
         "problem/test_kinds.py::test_a_function_that_autograd_follows_sees_only_tensors",
     ],
+    "Autocast casts nothing on the simulated device.": [
+        "methods/test_faults.py::test_autocast_ends_at_its_noise",
+        "methods/test_faults.py::test_a_network_under_autocast",
+        "methods/test_faults.py::test_a_gradient_that_float16_rounds_to_zero",
+    ],
     "The simulated device's free memory is unknown.": [
         "curvature/test_reduced.py::test_memory_errors_name_the_option",
         "optimizers/test_errors.py::test_a_matrix_that_cannot_fit",
