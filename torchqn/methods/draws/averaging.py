@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torchqn.device.space import Point, Space
 from torchqn.methods.draws.preconditioner import Preconditioner
@@ -31,6 +32,8 @@ _MOST_TRIALS = 6
 # The steps grow to their full length over this many draws. Until P is learnt, a full step would
 # blow up the weights in the directions that one draw finds flat.
 _WARM_UP = 25
+# For the same reason, no move changes a network's weights by more than this share of their norm.
+_LARGEST_CHANGE = 0.1
 
 # No move is longer, in the metric, than this multiple of a typical draw's full step. Heavy tails
 # need the limit, and its bias vanishes as the steps shrink.
@@ -65,6 +68,13 @@ class _Scalars:
     last_loss: float | None = None
     fall_sum: float = 0.0  # a decaying sum of the falls from one draw's loss to the next one's
     gain_sum: float = 0.0  # the same of the gains that each draw had from its own move
+
+
+class _Direction(NamedTuple):
+    vector: Tensor  # −Pg, divided by a unit of the gradient
+    slope: float  # gᵀPg
+    restoring: float  # g·(z − x)
+    longest_step: float
 
 
 class Step(NamedTuple):
@@ -130,14 +140,15 @@ class Averaging:
         own = self._scalars
         own.count += 1
         unit = at.g_max or 1.0  # products of the gradient itself could leave the dtype's range
-        direction, slope, restoring = self._direction(objective, at, unit)
+        direction, slope, restoring, longest_step = self._direction(objective, at, unit)
         if not 0 < slope < math.inf:  # this draw is at its minimum
             return self._average(objective, at.x, at.x, 0.0, None)
 
         is_unusual = self._note_slope(slope)
         full_step = self._minimising_step(slope)
         longest = _LONGEST_MOVE * math.sqrt(own.typical_slope / slope)
-        step = full_step * min(own.share, longest_share, longest, own.count / _WARM_UP)
+        share = min(own.share, longest_share, longest, own.count / _WARM_UP)
+        step = min(share * full_step, longest_step)
         self._adapt(restoring, step * slope / 2)
         is_due = own.count <= _FIRST_DRAWS or own.count % _MEASURING_PERIOD == 0
         if measure or is_due or is_unusual or not own.curvature_sum:
@@ -151,15 +162,18 @@ class Averaging:
         self._note_gain(at.loss, step * slope * (1 - step / full_step / 2))
         return self._average(objective, at.x, iterate, step / full_step, end)
 
-    def _direction(
-        self, objective: Objective, at: Point, unit: float
-    ) -> tuple[Tensor, float, float]:
-        """Return −Pg divided by `unit`, the slope gᵀPg, and g·(z − x). This waits once."""
+    def _direction(self, objective: Objective, at: Point, unit: float) -> _Direction:
+        """Find −Pg, and what the host needs to know of it. This waits once."""
         self._preconditioner.note_gradient(at.grad, objective.eps)
         g = at.g / unit
-        direction = self._preconditioner.times(g, with_factors=objective.box is None).neg_()
-        along, restoring = objective.ranks.scalars(g.dot(direction), g.dot(self.offset))
-        return direction, -along * unit * unit, restoring * unit
+        vector = self._preconditioner.times(g, with_factors=objective.box is None).neg_()
+        along, restoring, length, size = objective.ranks.scalars(
+            g.dot(vector), g.dot(self.offset), vector_norm(vector), vector_norm(at.x)
+        )
+        longest_step = math.inf
+        if objective.flat.layout.layered and size > 0 and length > 0:
+            longest_step = _LARGEST_CHANGE * size / (length * unit)
+        return _Direction(vector, -along * unit * unit, restoring * unit, longest_step)
 
     def _note_slope(self, slope: float) -> bool:
         """Update the typical slope, and say whether this one is so large that it needs a check."""
