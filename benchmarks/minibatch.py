@@ -21,7 +21,7 @@ SETTINGS = {
 }
 
 
-def summarise(task: str, setting: str, ours: bool) -> tuple[float, int]:
+def summarise(device: str, task: str, setting: str, ours: bool) -> tuple[float, int]:
     """The median loss, and the number of seeds that end no lower than they began."""
     make = partial(torchqn.LBFGS if ours else torch.optim.LBFGS, **SETTINGS[setting])
     losses, diverged = [], 0
@@ -29,7 +29,7 @@ def summarise(task: str, setting: str, ours: bool) -> tuple[float, int]:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                outcome = train(TASKS[task], make, seed)
+                outcome = train(TASKS[task], make, seed, device)
             losses.append(outcome.loss)
             diverged += outcome.diverged
         except RuntimeError:  # torch's step overflows float32
@@ -41,7 +41,9 @@ def summarise(task: str, setting: str, ours: bool) -> tuple[float, int]:
 def main(device: str, repeats: int) -> None:
     jobs = list(product(TASKS, SETTINGS, (True, False)))
     with peers.worker_pool() as pool:
-        found = dict(zip(jobs, pool.starmap(summarise, jobs, chunksize=1), strict=True))
+        found = dict(
+            zip(jobs, pool.starmap(partial(summarise, device), jobs, chunksize=1), strict=True)
+        )
 
     def cell(task: str, setting: str) -> str:
         pair = (found[task, setting, ours] for ours in (True, False))

@@ -11,7 +11,9 @@ SECONDS = 100
 
 def main(device: str, repeats: int) -> None:
     names = list(burgers_pinn.OPTIMIZERS)
-    jobs = [(name, SECONDS, seed, 300, True) for seed, name in product(range(repeats), names)]
+    jobs = [
+        (name, SECONDS, seed, 300, True, device) for seed, name in product(range(repeats), names)
+    ]
     with peers.worker_pool() as pool:
         histories = pool.starmap(burgers_pinn.train, jobs, chunksize=1)
     runs = {name: histories[index :: len(names)] for index, name in enumerate(names)}

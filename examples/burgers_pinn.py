@@ -86,26 +86,33 @@ def draw_points(model: Solution, sobol: SobolEngine) -> tuple[Tensor, Tensor, Te
     The shock's place hangs on the residual's integral, which Sobol's points with such weights give
     far better than random ones. That is worth a factor of five in the error.
     """
-    t, x = sobol.draw(4 * POINTS, dtype=torch.float64).T
+    device = next(model.parameters()).device
+    t, x = sobol.draw(4 * POINTS, dtype=torch.float64).to(device).T
     squares = model.residual(t, 2 * x - 1).detach().square()
     size = t.new_zeros(STRIPS).index_add(0, (x * STRIPS).long(), squares).sqrt()
     share = 0.8 * size / size.sum() + 0.2 / STRIPS
-    t, quantile = sobol.draw(POINTS, dtype=torch.float64).T.contiguous()
+    t, quantile = sobol.draw(POINTS, dtype=torch.float64).to(device).T.contiguous()
     strip = torch.searchsorted(share.cumsum(0), quantile)
     x = (strip + 1 - (share.cumsum(0)[strip] - quantile) / share[strip]) / STRIPS
     return t, 2 * x - 1, (STRIPS * share[strip]).rsqrt()
 
 
 def train(
-    name: str, seconds: float, seed: int, adam_steps: int = 300, compile: bool = False
+    name: str,
+    seconds: float,
+    seed: int,
+    adam_steps: int = 300,
+    compile: bool = False,
+    device: str = "cpu",
 ) -> list[tuple[float, float]]:
     """Seconds of training after Adam and compiling, and the relative L2 error then."""
     torch.manual_seed(seed)
-    model, sobol = Solution(), SobolEngine(2, scramble=True, seed=seed)
+    model, sobol = Solution().to(device), SobolEngine(2, scramble=True, seed=seed)
     points = draw_points(model, sobol)
     axes = [torch.linspace(*span, dtype=torch.float64) for span in ((0, 0.99, 100), (-1, 1, 256))]
     grid = torch.meshgrid(*axes, indexing="ij")
-    exact = cole_hopf(*grid)
+    exact = cole_hopf(*grid).to(device)
+    grid = [axis.to(device) for axis in grid]
 
     def closure() -> Tensor:
         model.zero_grad()

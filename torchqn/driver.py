@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from torchqn.checks import check_count, check_tolerance
 from torchqn.convergence.neighbourhood import rows_at_once
@@ -20,6 +19,15 @@ from torchqn.result import Status
 
 TOLERANCES = "tolerance_grad", "tolerance_change", "tolerance_relative"
 Hook: TypeAlias = Callable[..., bool]  # stops the run by returning True
+
+
+def progress_bar(title: str | None, total: int | None) -> AbstractContextManager[Any]:
+    """A context that gives a bar, or None if there is no title. Only a bar needs tqdm."""
+    if title is None:
+        return nullcontext()
+    from tqdm.auto import tqdm
+
+    return tqdm(desc=title, total=total)
 
 
 @dataclass(frozen=True)
@@ -51,7 +59,7 @@ class Run(Rowwise):
         """Take one problem to its end. `hook` hears of each move, and `bar` names a bar."""
         method = self.method
         self.begin()
-        with nullcontext() if bar is None else tqdm(desc=bar, total=self._limits.max_iter) as shown:
+        with progress_bar(bar, self._limits.max_iter) as shown:
             while self.code == RUNNING:
                 if self.advance(method.is_due):
                     if shown is not None:
@@ -157,7 +165,7 @@ class Batch:
         """`hook` gets all the rows of x, after each round in which some have moved."""
         self._x = self._x if hook is None else self._x.clone()
         stopped = False
-        with nullcontext() if bar is None else tqdm(desc=bar, total=len(self._x)) as shown:
+        with progress_bar(bar, len(self._x)) as shown:
             while self._begun < len(self._x) or self._running or self._waiting:
                 if self._begun < len(self._x) and self._is_idle():
                     runs = [self._begin()]

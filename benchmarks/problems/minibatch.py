@@ -73,9 +73,13 @@ TASKS = {
 }
 
 
-def train(task: Task, make: Callable[..., torch.optim.Optimizer], seed: int) -> Outcome:
+def train(
+    task: Task, make: Callable[..., torch.optim.Optimizer], seed: int, device: str = "cpu"
+) -> Outcome:
     torch.manual_seed(seed)
-    (inputs, targets), model, calls = task.data(), task.model(), 0
+    inputs, targets = (each.to(device) for each in task.data())
+    model = task.model().to(device)
+    calls = 0
     criterion = mse_loss if targets.is_floating_point() else cross_entropy
     optimizer = make(model.parameters(), max_iter=task.max_iter, history_size=task.history_size)
 
@@ -89,7 +93,7 @@ def train(task: Task, make: Callable[..., torch.optim.Optimizer], seed: int) -> 
 
     first_loss, _ = score()
     for _ in range(task.epochs):
-        for batch in torch.randperm(len(inputs)).split(task.batch_size):
+        for batch in torch.randperm(len(inputs)).to(device).split(task.batch_size):
 
             def closure(batch: Tensor = batch) -> Tensor:
                 nonlocal calls

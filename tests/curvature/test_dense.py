@@ -75,7 +75,7 @@ CASES = {
 
 
 def space(n):
-    return Space(n, torch.float64, torch.device("cpu"), Ranks())
+    return Space(n, torch.float64, torch.empty(0).device, Ranks())
 
 
 def started(rule, h0):

@@ -13,7 +13,6 @@ ON_HOST = {
         "device/test_devices.py::test_all_tests_that_take_a_device",
     ],
     "It names the CPU, or is about what happens there.": [
-        "curvature/test_dense.py",
         "curvature/test_kronecker.py",
         "device/test_counts.py",
         "compiler/test_closures.py::test_under_autocast",

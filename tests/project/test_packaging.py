@@ -16,7 +16,9 @@ from tests.packages import require
 
 ROOT = Path(__file__).parents[2]
 CHECK = """
-import pathlib, sys, torchqn
+import pathlib, sys
+sys.modules["tqdm"] = None  # only a progress bar may need it
+import torchqn, torchqn.check.command
 assert torchqn.minimize(lambda x: (x - 3) ** 2, 0).success
 assert not {"scipy", "sklearn", "tensorboard"} & set(sys.modules)
 print(pathlib.Path(torchqn.__file__).with_name("py.typed").resolve(strict=True))

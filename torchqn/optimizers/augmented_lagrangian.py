@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
-from tqdm.auto import tqdm
 
 from torchqn.checks import check_count
 from torchqn.device.eager import eager
+from torchqn.driver import progress_bar
 from torchqn.methods.multipliers import Multipliers
 from torchqn.optimizers import LBFGS
 from torchqn.optimizers.checkpoint import loading
@@ -147,7 +147,7 @@ class AugmentedLagrangian(Feedback, Optimizer):
                 tell = partial(self._call_hooks, torch.is_grad_enabled())
                 watching.enter_context(inner.register_iteration_hook(lambda _, each: tell(each)))
             if progress:
-                bar = watching.enter_context(tqdm(desc=self._method, total=max_iter))
+                bar = watching.enter_context(progress_bar(self._method, max_iter))
 
                 def count(*_: Any) -> None:
                     bar.update()

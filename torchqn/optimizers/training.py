@@ -6,15 +6,12 @@ docs/methods.md has the rule for the others, under "Random losses".
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from tqdm.auto import tqdm
-
 from torchqn.device.space import Move, Point
-from torchqn.driver import TOLERANCES, Limits, Run
+from torchqn.driver import TOLERANCES, Limits, Run, progress_bar
 from torchqn.methods.describe import describe
 from torchqn.methods.draws.averaging import Averaging
 from torchqn.methods.draws.ending import NoiseTest
@@ -92,7 +89,7 @@ class Training:
         """Go on with the draw in hand, and then take new ones while that is allowed."""
         may_redraw = self._judge.may_redraw(self._at)
         total = self._options.max_iter
-        with nullcontext() if bar is None else tqdm(desc=bar, total=total) as shown:
+        with progress_bar(bar, total) as shown:
             while True:
                 status = self._use_draw(may_redraw) if self._iterations_left else Status.MAX_ITER
                 if shown is not None:
