@@ -226,6 +226,14 @@ def test_random_numbers_that_are_the_same_at_each_call_are_replayed():
     assert assert_as_plain(network(nn.Dropout(0.3)), loss, [(x, 1), (x, 2)]) == 4
 
 
+def test_dropout_is_replayed_for_as_long_as_its_draw_is_held(compiled):
+    model, steps = network(nn.Dropout(0.3)), [(points(),)] * 25
+    real_calls = assert_as_plain(model, misfit, steps)
+    torch.manual_seed(1)
+    assert real_calls < train(model, misfit, steps, False)[2]
+    assert len(compiled) == 1
+
+
 def branch(model, x):
     value = misfit(model, x)
     return value if value > 0.01 else 2 * value - 0.01

@@ -68,6 +68,20 @@ def test_an_entry_moves_only_once_it_has_had_a_gradient(kind):
     assert (model.table.weight[LATE_TOKEN] - late_row).abs().min() > 1e-6
 
 
+@pytest.mark.parametrize("kind", ["LBFGS", "BFGS"])
+def test_the_test_of_a_minimum_moves_no_pruned_weight(kind):
+    """The loss does depend on these weights, so a probe along them would find it lower."""
+    inputs, targets = torch.randn(60, 8), torch.randn(60, 3)
+    kept = torch.rand(3, 8) < 0.6
+    weight = (torch.randn(3, 8) * kept).requires_grad_()
+    weight.register_hook(lambda gradient: gradient * kept)
+    closure = closure_of(lambda: (inputs @ weight.T - targets).square().mean())
+    assert KINDS[kind]([weight]).solve(closure).success
+    assert not weight[~kept].any()
+    best = torch.linalg.lstsq(inputs[:, kept[0]], targets[:, 0]).solution
+    assert_near(weight[0, kept[0]], best, 1e-4)
+
+
 @pytest.mark.parametrize("kind", MAIN_KINDS)
 @pytest.mark.parametrize("iterations", [20, PAST_THE_HAND_OVER])
 def test_the_inverse_hessian_is_definite_and_keeps_idle_entries_apart(kind, iterations):

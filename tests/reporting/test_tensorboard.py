@@ -47,6 +47,38 @@ def test_logged_values_are_those_of_the_run(make, tmp_path):
     assert histograms[-1].histogram_value.max == pytest.approx(math.log10(spectrum.max()))
 
 
+def test_each_step_shows_its_first_loss_its_ending_and_what_it_confirmed(tmp_path):
+    x = parameter(0)
+    optimizer = torchqn.LBFGS([x])
+    with torchqn.TensorBoardLogger(optimizer, tmp_path):
+        results = []
+        for target in (4, 1):
+            optimizer.step(closure_of(lambda target=target: (x - target).square().sum()))
+            results.append(optimizer.result)
+    events = read(tmp_path)
+
+    def values(tag):
+        return [event.value for event in events.Scalars(tag)]
+
+    assert values("draw/first_loss") == pytest.approx([16, 9])
+    assert values("draw/confirmed") == pytest.approx([(1 - 9) / 16])
+    assert values("run/status") == [result.status.value for result in results]
+    assert values("run/calls") == [result.n_eval for result in results]
+    assert values("run/all_calls")[-1] == optimizer.state[x]["func_evals"]
+
+
+def test_averaged_steps_log_every_draw_and_no_nan(tmp_path):
+    x = parameter(0, 0)
+    optimizer = torchqn.LBFGS([x])
+    with torchqn.TensorBoardLogger(optimizer, tmp_path, spectrum_every=10):
+        optimizer.solve(closure_of(lambda: (x - torch.randn_like(x)).square().sum()), max_iter=200)
+    events = read(tmp_path)
+    assert len(events.Scalars("loss")) == 200
+    assert abs(events.Scalars("draw/confirmed")[-1].value) < 0.2
+    tags = events.Tags()["scalars"]
+    assert all(math.isfinite(event.value) for tag in tags for event in events.Scalars(tag))
+
+
 def test_a_writer_stays_open_and_logging_changes_no_iterate(tmp_path):
     x, twin, loss = parameter(*[0] * 200), parameter(*[0] * 200), convex(200)
     optimizer = torchqn.BFGS([x], max_iter=7)

@@ -128,8 +128,10 @@ class Training:
         """Take an averaged step on the draw in hand, or else fit it."""
         averaging = self._state.averaging
         if averaging is not None:
-            # `may_redraw` will need the loss at the point where this step ends.
-            is_measured = may_redraw and self._iterations_left == 1
+            # The next step compares its loss with this draw's at the same point: to see whether
+            # it may redraw, or whether a loss that has just come twice goes on doing so.
+            is_last = may_redraw and self._iterations_left == 1
+            is_measured = is_last or self._state.draws.agreements > 0
             try:
                 return self._average(averaging, is_measured)
             except ParametersEditedError:  # the closure moves the iterates, so no average holds
@@ -194,13 +196,10 @@ class Training:
     def _average(self, averaging: Averaging, is_measured: bool) -> Status:
         """Take one averaged step on this draw."""
         objective = self._objective
-        options = self._options
         state = self._state
         at = self._at
         earlier_calls = objective.closure.calls - 1
-        # Where `lr` limits each iteration, a step could move at most `max_iter` times as far.
-        longest = options.lr * options.max_iter if options.default_search else math.inf
-        step = averaging.step(objective, at, longest, self._judge.calls_left, is_measured)
+        step = averaging.step(objective, at, self._options, self._judge.calls_left, is_measured)
         self.point = at._replace(x=step.average)
         self.n_iter += 1
         state.counts.n_iter += 1

@@ -201,6 +201,7 @@ def healthy(folder):
         torchqn.full_batch_closure(optimizer, batches, lambda b: (model(b[0]) - b[1]).pow(2).mean())
     )
     out["uneven"] = flat(model)
+    out["draws"] = random_draws(rank, group)
     out.update(resharding(folder, where))
     out.update(older_wrapper(where) if FSDP_ON_CPU else {})
     return {**out, **mishaps(folder / f"logs-{ranks}-{rank}", rank, group)}
@@ -218,6 +219,17 @@ def primed(name, rank=0, ranks=1, **options):
     resumed.register_iteration_hook(lambda _, iteration: sizes.append(iteration.step_size))
     last = resumed.solve(closure, 1)
     return last.x, first.x - sizes[0] * h @ first.grad, last.fun
+
+
+def random_draws(rank, group):
+    """Only rank 1 takes random numbers. The mean loss is least at the mean of the ranks."""
+    torch.manual_seed(rank)
+    x = parameter(5, 5)
+    closure = closure_of(lambda: (x - rank - (torch.randn(2) if rank == 1 else 0)).square().sum())
+    optimizer = torchqn.LBFGS([x], process_group=group)
+    for _ in range(20):
+        optimizer.step(closure)
+    return x.detach(), optimizer.internals.state.averaging is not None
 
 
 def mishaps(log_folder, rank, group):

@@ -73,6 +73,13 @@ def test_sharded_parameters(ranks, name, group_left_out):
     assert_all_at([rank["fsdp", name, group_left_out] for rank in ranks], alone(name)[0])
 
 
+def test_ranks_judge_their_random_draws_together(ranks):
+    points, are_averaging = zip(*(rank["draws"] for rank in ranks), strict=True)
+    assert all(are_averaging)
+    assert all(torch.equal(point, points[0]) for point in points)
+    assert_near(points[0], (len(ranks) - 1) / 2, 0.25)
+
+
 def test_uneven_shards_through_the_accumulating_closure(ranks):
     assert_all_at([rank["uneven"] for rank in ranks], alone("LBFGS")[0])
 

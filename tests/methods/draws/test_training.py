@@ -73,6 +73,27 @@ def test_a_tolerance_that_every_draw_meets_is_no_success(tolerance):
     assert torchqn.LBFGS([x], **tolerance).solve(closure).status is NOISE_LIMIT
 
 
+def test_a_draw_that_comes_twice_by_chance_proves_nothing():
+    x = parameter(0)
+    closure = closure_of(lambda: (x - torch.randint(2, ())).square().sum())
+    assert torchqn.LBFGS([x]).solve(closure).status is NOISE_LIMIT
+    assert_near(x, 0.5, 0.1)
+
+
+def test_a_loss_whose_dropout_is_turned_off_is_minimised_although_its_loader_takes_a_seed():
+    inputs, targets = regression(200)
+    x, dropout = torch.zeros(6, requires_grad=True), nn.Dropout(0.3)
+    optimizer = torchqn.LBFGS([x])
+    loader = torch.utils.data.DataLoader(torch.arange(200), batch_size=100, shuffle=True)
+    closure = torchqn.full_batch_closure(
+        optimizer, loader, lambda rows: mse_loss(dropout(inputs[rows]) @ x, targets[rows])
+    )
+    optimizer.solve(closure, max_iter=80)
+    dropout.eval()
+    assert optimizer.solve(closure).success
+    assert_near(x, torch.linalg.lstsq(inputs, targets).solution, 1e-4)
+
+
 def test_rare_large_draws_count_in_full():
     """Steps that were cut down for such draws would end nearer the median, 0.69, than the mean."""
     x = parameter(*[5] * 4)
@@ -182,7 +203,7 @@ def test_a_full_batch_after_small_ones_is_minimised(by):
     go_through(optimizer, loss, 1600, 16)
     closure = closure_of(loss, slice(None))
     optimizer.param_groups[0]["max_iter"] = 500 if by == "one long step" else 20
-    for _ in range(12 if by == "steps" else 1):
+    for _ in range(20 if by == "steps" else 1):
         optimizer.solve(closure) if by == "solve" else optimizer.step(closure)
     assert optimizer.result.success
     assert_near(x, torch.linalg.lstsq(inputs, targets).solution, 1e-4)

@@ -17,22 +17,21 @@ from torch.linalg import vector_norm
 
 from torchqn.device.space import Point, Space
 from torchqn.methods.draws.preconditioner import Preconditioner
+from torchqn.methods.options import Options
 from torchqn.problem.box import inside
 from torchqn.problem.closure.objective import Objective
 
 # The curvature is measured on each of the first draws, and later on one draw in this many.
 _FIRST_DRAWS = 10
-_MEASURING_PERIOD = 8
+_MEASURING_PERIOD = 6
 _CURVATURE_MEMORY = 0.8  # the weight that a measurement keeps at the next one
 _FIRST_CURVATURE_MEMORY = 0.4  # during the first draws, while P changes quickly
 _FIRST_GAIN_SHARE = 0.1  # of the last fit's gain, at which the very first step aims
 _MOST_GROWTH = 4.0  # of the step, that one flat draw can ask for
 _BACKTRACKING = 0.25  # the factor on a step that raises its own draw's loss
 _MOST_TRIALS = 6
-# The steps grow to their full length over this many draws. Until P is learnt, a full step would
-# blow up the weights in the directions that one draw finds flat.
-_WARM_UP = 25
-# For the same reason, no move changes a network's weights by more than this share of their norm.
+# No move changes a network's weights by more than this share of their norm. Until P is learnt, a
+# full step would blow them up in the directions that one draw finds flat.
 _LARGEST_CHANGE = 0.1
 
 # No move is longer, in the metric, than this multiple of a typical draw's full step. Heavy tails
@@ -126,35 +125,43 @@ class Averaging:
         self._scalars.share /= 2
 
     def step(
-        self, objective: Objective, at: Point, longest_share: float, calls: float, measure: bool
+        self, objective: Objective, at: Point, options: Options, calls: float, measure: bool
     ) -> Step:
         """Take one step from the iterate `at`, on the draw that it was evaluated on.
 
         Args:
             objective: The loss, still on that draw.
             at: The iterate, with its gradient.
-            longest_share: A limit on the share of the minimising step.
+            options: The optimizer's.
             calls: How many calls of the closure the step may make. It may always make one.
             measure: Evaluate the new iterate, even if the curvature is not due to be measured.
         """
         own = self._scalars
         own.count += 1
+        # Within bounds only a diagonal P keeps a clipped step downhill.
+        with_factors = objective.box is None and (
+            options.leaves_scale_open or options.forces_factors
+        )
+        # Where `lr` limits each iteration, a step could move at most `max_iter` times as far.
+        longest_share = options.lr * options.max_iter if options.default_search else math.inf
         unit = at.g_max or 1.0  # products of the gradient itself could leave the dtype's range
-        direction, slope, restoring, longest_step = self._direction(objective, at, unit)
+        direction, slope, restoring, longest_step = self._direction(
+            objective, at, unit, with_factors
+        )
         if not 0 < slope < math.inf:  # this draw is at its minimum
             return self._average(objective, at.x, at.x, 0.0, None)
 
         is_unusual = self._note_slope(slope)
         full_step = self._minimising_step(slope)
         longest = _LONGEST_MOVE * math.sqrt(own.typical_slope / slope)
-        share = min(own.share, longest_share, longest, own.count / _WARM_UP)
+        share = min(own.share, longest_share, longest)
         step = min(share * full_step, longest_step)
         self._adapt(restoring, step * slope / 2)
         is_due = own.count <= _FIRST_DRAWS or own.count % _MEASURING_PERIOD == 0
         if measure or is_due or is_unusual or not own.curvature_sum:
             step, end = self._search(objective, at, direction, step * unit, calls)
             step /= unit
-            self._measure(objective, at, end, step, full_step)
+            self._measure(objective, at, end, step, full_step, with_factors)
             iterate = end.x
         else:
             end = None
@@ -162,11 +169,13 @@ class Averaging:
         self._note_gain(at.loss, step * slope * (1 - step / full_step / 2))
         return self._average(objective, at.x, iterate, step / full_step, end)
 
-    def _direction(self, objective: Objective, at: Point, unit: float) -> _Direction:
+    def _direction(
+        self, objective: Objective, at: Point, unit: float, with_factors: bool
+    ) -> _Direction:
         """Find −Pg, and what the host needs to know of it. This waits once."""
         self._preconditioner.note_gradient(at.grad, objective.eps)
         g = at.g / unit
-        vector = self._preconditioner.times(g, with_factors=objective.box is None).neg_()
+        vector = self._preconditioner.times(g, with_factors).neg_()
         along, restoring, length, size = objective.ranks.scalars(
             g.dot(vector), g.dot(self.offset), vector_norm(vector), vector_norm(at.x)
         )
@@ -217,7 +226,13 @@ class Averaging:
         return 0.0, at
 
     def _measure(
-        self, objective: Objective, at: Point, end: Point, step: float, full_step: float
+        self,
+        objective: Objective,
+        at: Point,
+        end: Point,
+        step: float,
+        full_step: float,
+        with_factors: bool,
     ) -> None:
         """Learn the curvature of this draw along its move. This waits once."""
         if end is at:
@@ -235,7 +250,7 @@ class Averaging:
         memory = _CURVATURE_MEMORY if own.count > _FIRST_DRAWS else _FIRST_CURVATURE_MEMORY
         own.slope_sum = memory * own.slope_sum + slope
         own.curvature_sum = memory * own.curvature_sum + curvature
-        if ys > 0 and objective.box is None:
+        if ys > 0 and with_factors:
             self._preconditioner.note_pair(s, y, ys / unit)
 
     def _note_gain(self, loss: float, gain: float) -> None:

@@ -61,9 +61,14 @@ class Judge:
     def test_for_randomness(self, at: Point) -> Point:
         """If the random numbers are not known to matter, try others. Returns the draw to use."""
         record = self._state.draws
-        is_known = record.is_random or (record.agreements and self._options.one_step)
-        if is_known or not (self._takes_numbers and self._has_spare_call):
+        options = self._options
+        if record.is_random or not (self._takes_numbers and self._has_spare_call):
             return at
+        if options.one_step:
+            # A first step that is no longer than one draw is worth needs no answer yet.
+            can_wait = record.origin is None and options.max_iter <= record.iterations
+            if can_wait or record.agreements > 0:
+                return at
         return self._compare_with_new_draw(at)
 
     def find_differing_draw(self, at: Point, has_moved: bool) -> Point | None:
@@ -140,9 +145,9 @@ class Judge:
         if state.averaging is None:
             return self._review_fit(at)
         confirmed = state.averaging.confirmed
-        if state.draws.ended_at(at, self._objective.eps):  # the loss has stopped changing
+        state.draws.note_agreement(state.draws.ended_at(at, self._objective.eps))
+        if state.draws.has_settled:
             state.averaging = None
-            state.draws.is_random = False
         elif self._should_fit_again(state.averaging):
             state.averaging = None
             state.draws.fits = Fits(at.loss, at.loss, is_doubted=True)
@@ -163,9 +168,10 @@ class Judge:
             record.fits = Fits(at.loss, at.loss)
             return at, None
         end_loss, _, end_size = record.end
-        if not record.is_random and abs(at.loss - end_loss) <= objective.noise(at.loss):
+        is_same = abs(at.loss - end_loss) <= objective.noise(at.loss)
+        record.note_agreement(is_same)
+        if is_same and not record.is_random:
             record.fits = None
-            record.agreements += self._takes_numbers
             return at, 1.0
         if record.fits is None:  # the last move only polished a loss that has since been changed
             record.fits = Fits(at.loss, at.loss)

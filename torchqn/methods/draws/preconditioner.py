@@ -21,7 +21,7 @@ _NEWEST_GRADIENT_WEIGHT = 0.01  # in the mean of the squares
 # bias before BatchNorm is. It is not scaled up any further.
 _LEAST_ROUNDINGS = 1000
 _LARGEST_FLOOR = 1e-2  # of the mean gradient, for dtypes with few digits
-_POWER = 0.5  # of the factors. D has done part of their work, and a higher power adds noise
+_POWER = 0.6  # of the factors. D has done part of their work, and a higher power adds noise
 
 
 class _Factors(Kronecker):
@@ -59,7 +59,7 @@ class Preconditioner:
         self._diagonal = relative.add_(floor).rsqrt_().where(self._sizes > 0, 0.0)
 
     def times(self, vector: Tensor, with_factors: bool) -> Tensor:
-        """Multiply by P. Within bounds the factors are left out, so that clipping keeps descent."""
+        """Multiply by P, or without its factors by D²."""
         scaled = vector * self._diagonal
         if with_factors and self._factors.power:
             scaled = self._factors.factors.times(scaled)

@@ -23,6 +23,8 @@ _NEWEST_SHARE_WEIGHT = 0.5  # in that mean
 # A closure may take random numbers that do not change its loss, as a DataLoader does. A success
 # needs this many draws that agree, which even a single toss of a coin gives only once in 32 runs.
 AGREEMENTS_FOR_SUCCESS = 5
+# Once draws have differed, a long run of them must not agree for so many by chance.
+_AGREEMENTS_AFTER_NOISE = 20
 
 # A draw of random numbers gets few iterations at first, since overfitting it can do lasting harm.
 _FIRST_ITERATIONS = 4
@@ -143,6 +145,16 @@ class DrawRecord:
     def is_noisy(self) -> bool:
         """Whether the draws disagree so much that no one of them can prove a point a minimum."""
         return self.is_random or (self.fits is not None and self.fits.is_doubted)
+
+    @property
+    def has_settled(self) -> bool:
+        """Whether the loss has stayed the same for so long that it is no random draw any more."""
+        return not self.is_random and self.agreements >= AGREEMENTS_FOR_SUCCESS
+
+    def note_agreement(self, agrees: bool) -> None:
+        """Enter whether a new draw had the loss with which the last one ended."""
+        self.agreements = self.agreements + 1 if agrees else 0
+        self.is_random &= self.agreements < _AGREEMENTS_AFTER_NOISE
 
     def has_run_away(self, at: Point, eps: float) -> bool:
         """Whether the draws together have carried x out of every plausible range."""

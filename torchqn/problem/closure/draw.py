@@ -32,6 +32,7 @@ class Draw:
         is_usable = start is not None and len(start) == len(self._generators.read())
         self.start = start if is_usable else None
         self.is_held = is_held
+        self._is_seeded = False  # by the closure, which thereby chooses its own numbers
         self._is_drawn = is_usable or not is_held
 
     @classmethod
@@ -41,8 +42,8 @@ class Draw:
 
     @property
     def is_random(self) -> bool:
-        """Whether the closure has taken random numbers for this draw."""
-        return self.start is not None
+        """Whether the closure has taken random numbers that another draw would change."""
+        return self.start is not None and not self._is_seeded
 
     def call(self, function: Callable[[], _Output]) -> _Output:
         """Call the function with this draw's numbers."""
@@ -70,8 +71,10 @@ class Draw:
 
     def _call_first(self, function: Callable[[], _Output]) -> _Output:
         before = self._generators.read()
+        seed = torch.initial_seed()
         output = function()
         self._is_drawn = True
+        self._is_seeded = torch.initial_seed() != seed
         if self._generators.read() != before:
             self.start = before
         return output
