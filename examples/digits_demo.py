@@ -1,6 +1,7 @@
-"""Train two networks full-batch on handwritten digits, with five optimizers side by side."""
+"""Train networks on handwritten digits: two full-batch, and one on mini-batches with dropout."""
 
 import argparse
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -28,6 +29,9 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "SSBroyden": partial(torchqn.SSBroyden, history_size=200),
     "Adam": partial(torch.optim.Adam, lr=1e-2),
 }
+
+BATCH_SIZE = 64
+ADAM_RATES = (0.003, 0.01, 0.03)
 
 
 class Run(NamedTuple):
@@ -93,6 +97,73 @@ def print_table(task: str, runs: dict[str, Run]) -> None:
             print(f"{row} {'not reached':>16}")
 
 
+def train_on_batches(
+    rate: float | None, calls: int, logs: Path | None = None
+) -> tuple[list[int], list[float], str]:
+    """Train the classifier with dropout, by `LBFGS` or by Adam with a rate that decays to zero.
+
+    Returns the closure calls and the test loss after each epoch, and a row for the table.
+    """
+    images, test_images, labels, test_labels = load_data()
+    torch.manual_seed(0)
+    layers = nn.Linear(64, 64), nn.ReLU(), nn.Dropout(0.2), nn.Linear(64, 10)
+    model = nn.Sequential(*layers).to(DEVICE)
+    parameters = model.named_parameters()
+    optimizer = torchqn.LBFGS(parameters) if rate is None else torch.optim.Adam(parameters, rate)
+    logger = logs and torchqn.TensorBoardLogger(optimizer, logs)
+    made = 0
+
+    def loss_of(rows: Tensor | slice) -> Tensor:
+        decay = sum(parameter.square().sum() for parameter in model.parameters())
+        return nn.functional.cross_entropy(model(images[rows]), labels[rows]) + 1e-4 * decay
+
+    def closure(rows: Tensor) -> Tensor:
+        nonlocal made
+        made += 1
+        optimizer.zero_grad()
+        loss = loss_of(rows)
+        loss.backward()
+        return loss.detach()
+
+    counts, test_losses = [], []
+    started = time.perf_counter()
+    while made < calls:
+        model.train()
+        for rows in torch.randperm(len(images)).split(BATCH_SIZE):
+            if rate is not None:
+                optimizer.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * made / calls)) / 2
+            if made < calls:
+                optimizer.step(partial(closure, rows))
+        outputs = model.eval()(test_images).detach()
+        counts.append(made)
+        test_losses.append(nn.functional.cross_entropy(outputs, test_labels).item())
+    seconds = time.perf_counter() - started
+    if logger:
+        logger.close()
+
+    model.train()
+    expected = sum(loss_of(slice(None)).item() for _ in range(20)) / 20  # over dropout's masks
+    right = (outputs.argmax(dim=1) == test_labels).float().mean()
+    row = f"{expected:10.4f} {test_losses[-1]:10.4f} {right:8.1%} right {seconds:8.2f}"
+    return counts, test_losses, row
+
+
+def compare_on_batches(axes: plt.Axes, calls: int, logs: Path) -> None:
+    """Print and draw `LBFGS`, at its defaults, beside Adam at three learning rates."""
+    train_on_batches(None, calls, logs)
+    print(f"\nclassifier with dropout, on batches of {BATCH_SIZE}, after {calls} closure calls")
+    print(f"{'':20} {'mean loss':>10} {'test loss':>10} {'test images':>14} {'seconds':>8}")
+    for rate in (None, *ADAM_RATES):
+        name = "LBFGS" if rate is None else f"Adam, lr={rate}"
+        counts, test_losses, row = train_on_batches(rate, calls)
+        print(f"{name:20} {row}")
+        style = {"color": "C1"} if rate is None else {"color": "C4", "alpha": (rate / 0.03) ** 0.5}
+        axes.semilogy(counts, test_losses, label=name, **style)
+    axes.set(xlabel="closure calls", ylabel="test loss", title="Digits: mini-batches and dropout")
+    axes.grid(alpha=0.3)
+    axes.legend()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--iterations", type=int, default=250)
@@ -101,8 +172,8 @@ def main() -> None:
     for old in args.out.glob("**/events.out.tfevents.*"):
         old.unlink()  # TensorBoard would draw two runs as one zigzag
 
-    figure, panels = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-    for task, axes in zip(NETWORKS, panels, strict=True):
+    figure, panels = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
+    for task, axes in zip(NETWORKS, panels[:2], strict=True):
         # Logging takes time of its own, so the timed runs go without.
         for name in ("LBFGS", "SSBroyden"):
             train(task, name, args.iterations, logs=args.out / task / name)
@@ -116,6 +187,7 @@ def main() -> None:
         axes.set(xlabel="closure calls", ylabel="loss", title=f"Digits: {widths} {task}")
         axes.grid(alpha=0.3)
     panels[0].legend()
+    compare_on_batches(panels[2], 4 * args.iterations, args.out / "mini-batches" / "LBFGS")
     figure.savefig(args.out / "convergence.png", dpi=110)
     print(f"\nPlot: {args.out / 'convergence.png'}\nLogs: tensorboard --logdir {args.out}")
 

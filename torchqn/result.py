@@ -45,6 +45,9 @@ _SUCCESSES = {
     Status.ROOT_FOUND,
 }
 
+# These say nothing of the point: the run could have gone on.
+INTERRUPTIONS = (Status.MAX_ITER, Status.MAX_EVAL, Status.STOPPED)
+
 _MESSAGES = {
     Status.GRADIENT_TOLERANCE: "Converged: the gradient is zero or within tolerance_grad.",
     Status.CHANGE_TOLERANCE: (

@@ -29,7 +29,7 @@ EXAMPLES = {
     "decay_map": ([], r"(?s)16383 of 16384 fits converged.*[45]\.\d% of the true"),
     "digits_demo": (
         ["--iterations=30"],
-        r"(?s)\nLBFGS [^\n]* 9\d\.\d% right +[12]\d .*autoenc",
+        r"(?s)\nLBFGS [^\n]* 9\d\.\d% right +[12]\d .*autoenc.*dropout.*\nLBFGS [^\n]* 9\d\.\d%",
     ),
     "distributed": ([], r"loss 0\.0\d+ after 60 iterations"),
     "equilibrium_layer": (["--epochs=3"], r"epoch 3  test accuracy 0\.9"),

@@ -92,11 +92,11 @@ def find_fault(objective: Objective, at: Point, rounding: float, calls: float) -
     watcher = Watcher()
     with closure.draw.aside():
         with closure.watched_by(watcher) if calls > 1 else nullcontext():
-            again = objective.visit(at.x.clone(), Visit.PROBE)
+            again = objective.revisit(at.x, Visit.PROBE)
         is_partial = again.finite and watcher.returned_last_micro_batch(float(objective.raw_loss))
         # Watching makes compiled code run uncompiled, which may round differently.
         if calls > 1 and not abs(again.loss - at.loss) <= rounding:
-            again = objective.visit(at.x.clone(), Visit.PROBE)
+            again = objective.revisit(at.x, Visit.PROBE)
 
     coarse = None
     if objective.flat.eps <= torch.finfo(torch.float32).eps:  # else the parameters are as coarse

@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from torchqn.convergence.crawl import try_other_scaling
-from torchqn.convergence.neighbourhood import Evaluate, Problem
+from torchqn.convergence.neighbourhood import Problem
 from torchqn.convergence.progress import RUNNING, Monitor
 from torchqn.convergence.verdict import Restart, Verdict, judge
 from torchqn.curvature.h0 import parse_h0
 from torchqn.curvature.interface import Curvature
 from torchqn.curvature.start import Start, choose_start
-from torchqn.device.space import Move, Point, Rows, magnitudes, uneven
+from torchqn.device.space import Move, Point, Rows
 from torchqn.linalg.dense import positive_inverse
 from torchqn.methods.changing import next_stride
+from torchqn.methods.inert import find_inert
+from torchqn.methods.inspector import Inspector
 from torchqn.methods.interface import Method, Report
 from torchqn.methods.options import Options
 from torchqn.methods.ray import Ray
@@ -28,10 +30,6 @@ from torchqn.problem.errors import Visit
 from torchqn.result import Status
 
 Kind = TypeVar("Kind", bound=Curvature, covariant=True)
-
-_LIMITS = (Status.MAX_ITER, Status.MAX_EVAL, Status.STOPPED)
-_SIGNS_OF_NOISE = (Status.CHANGE_TOLERANCE, Status.SEARCH_FAILED, Status.NON_SMOOTH)
-_WORTH_A_RESTART = 10  # times the closure's noise, gained since the last stall
 
 
 class OutOfEvaluationsError(Exception):
@@ -49,6 +47,7 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
         self.eps, self.zero_gradient = objective.finfo.eps, objective.finfo.tiny
         self.coarse_eps, self.largest = objective.eps, objective.flat.largest
         self.sign = objective.sign
+        self.inspector = Inspector(objective, options, state)
         self.move: Move | None = None  # the latest
         self.move_calls = self._earlier_calls = 0  # of the closure: for that move, and before it
         self._has_moved = self._other_scaling = False
@@ -106,8 +105,7 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
     def iterate(self, is_last: bool) -> Report:
         closure, curvature = self.objective.closure, self._curvature
         self._earlier_calls = closure.calls
-        if self._state.roughness.is_due:
-            self._inspect(spare_calls=1)
+        self.inspector.inspect_if_due(self.point, spare_calls=1)
         if self.monitor.drifts:  # what is left to gain is ours to want, and not worth an error
             self.objective.trial = Visit.PROBE
         if self.move is not None:
@@ -129,13 +127,11 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
         if not (stalled or (monitor.is_crawling and self._options.leaves_scale_open)):
             monitor.put_off_review()
             return Report()
-        roughness = self._state.roughness
-        if roughness.is_due:
-            self._inspect(spare_calls=0)
+        self.inspector.inspect_if_due(self.point, spare_calls=0)
         if stalled and self._options.ends_at_stall and not monitor.drifting:
             return Report(code=Status.SEARCH_FAILED.value)
-        if roughness.fault is not None:
-            return self._judge_faulty_closure()
+        if self._state.roughness.fault is not None:
+            return Report(code=self.inspector.judge_stall(self.point, monitor))
         try:
             code, move, start = self._ask(judge if stalled else try_other_scaling)
         except OutOfEvaluationsError:
@@ -154,68 +150,6 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
             if start is not None and code == RUNNING and self._curvature.lasting:
                 self._begin_from(start, move.end if move else self.point)
         return (Report() if move is None else self._accept(move))._replace(code=code)
-
-    def explain(self, status: Status) -> tuple[Status, str | None]:
-        """Correct the status with which the run ended for any fault of the closure, and name that.
-
-        Noise can meet a tolerance by chance, and half precision can round a gradient to zero.
-        """
-        roughness = self._state.roughness
-        point = self.point
-        if status not in _LIMITS and roughness.fault is None:
-            is_untested = roughness.is_unexplained and status in _SIGNS_OF_NOISE
-            is_doubtful = roughness.is_due or is_untested or self._may_have_underflowed()
-            if is_doubtful and not self._inspect(spare_calls=0):
-                return Status.MAX_EVAL, None
-        fault = roughness.fault
-        self._state.found_fault = fault or self._state.found_fault
-        if fault is None or status in _LIMITS:
-            return status, None
-        if not fault.is_rounding:
-            return Status.SEARCH_FAILED, fault.value
-        # A tolerance that is wider than the noise has really been met.
-        options = self._options
-        tolerance = max(options.tolerance_change, options.tolerance_relative * abs(point.loss))
-        is_met = status is Status.CHANGE_TOLERANCE and tolerance > roughness.closure_noise
-        is_met |= status is Status.GRADIENT_TOLERANCE and point.g_max > 0
-        if is_met or status is Status.UNBOUNDED:
-            return status, None
-        return Status.NOISE_LIMIT, fault.value
-
-    def _may_have_underflowed(self) -> bool:
-        """Whether a network in float32 has a gradient of exactly zero, and yet a loss."""
-        objective = self.objective
-        is_flat = self.point.g_max == 0 and self.point.loss != 0 and objective.box is None
-        return is_flat and self.point.x.dtype == torch.float32 and objective.flat.layout.layered
-
-    def _inspect(self, spare_calls: int) -> bool:
-        """Look for a fault in the closure. False if that would leave fewer calls than are spare."""
-        if not self._options.inspects_closure or self._options.line_search_fn is None:
-            return True
-        if self.calls_left <= spare_calls:
-            return False
-        self._state.roughness.inspect(self.objective, self.point, self.calls_left - spare_calls)
-        return True
-
-    def _judge_faulty_closure(self) -> Report:
-        """No test of a minimum holds on such a loss, so only restart it while that gains."""
-        monitor = self.monitor
-        roughness = self._state.roughness
-        if not monitor.stalled:
-            monitor.put_off_review()
-            return Report()
-        is_drifting = monitor.drifting
-        monitor.go_on()
-        if is_drifting:
-            return Report()
-        has_gained = self.point.loss < monitor.stall_loss - _WORTH_A_RESTART * roughness.noise
-        monitor.stall_loss = min(monitor.stall_loss, self.point.loss)
-        if roughness.is_rounding and has_gained:
-            self._state.counts.n_restarts += 1
-            self._curvature.ready = False
-        else:
-            monitor.verdict = Status.SEARCH_FAILED.value
-        return Report(code=monitor.verdict)
 
     def _ray(self, d: Tensor, slope: float | Tensor) -> Ray:
         """The loss along a direction from the point."""
@@ -241,7 +175,8 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
             loss, gradient = objective.evaluate(rows[0], Visit.PROBE)
             return loss.detach()[None], gradient[None]
 
-        problem = Problem(evaluate, objective.eps, objective.box, ranks, self._inert(evaluate))
+        inert = find_inert(objective, point, evaluate)
+        problem = Problem(evaluate, objective.eps, objective.box, ranks, inert)
         centre = Rows(point.x[None], point.x.new_full((1,), point.loss), point.grad[None])
         verdict = test(problem, centre, self.monitor, point.x.new_ones(1, dtype=torch.bool))
         code, moved, known = ranks.read(
@@ -249,24 +184,6 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
         )
         move = self._move_to(verdict.point) if moved else None
         return code, move, self._start_of(verdict.restart) if known else None
-
-    def _inert(self, evaluate: Evaluate) -> Tensor | None:
-        """Find the weights whose gradient is zero here, and still is once all have been nudged.
-
-        Such as a padding row or a pruned weight, they are no variables of the problem. A gradient
-        that is zero only by chance or by symmetry does not stay so. None if there are none.
-        """
-        objective = self.objective
-        point = self.point
-        if all(parameter.ndim < 2 for parameter in objective.flat.parameters):
-            return None
-        is_zero = point.grad == 0
-        if not objective.ranks.read(is_zero.any().int()):
-            return None
-        nudge = magnitudes(point.x, point.x_max, objective.eps) * uneven(point.x)
-        nudged = objective.within_bounds(point.x.add(nudge, alpha=objective.eps ** (1 / 3)))
-        _, gradient = evaluate(nudged[None], is_zero[:1])
-        return is_zero & (gradient == 0)
 
     def _move_to(self, rows: Rows) -> Move | None:
         x, loss, gradient = (values[0] for values in rows)

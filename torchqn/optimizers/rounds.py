@@ -15,7 +15,7 @@ from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.problem.box import unblocked
 from torchqn.problem.closure.constrained import Constrained
 from torchqn.problem.constraints import Evaluation
-from torchqn.result import ConstrainedResult, Status
+from torchqn.result import INTERRUPTIONS, ConstrainedResult, Status
 
 _ROUND_TOLERANCE = 0.01  # of the gradient at its start
 _REVIEW = 50  # iterations, after which a round that goes on is looked at
@@ -104,7 +104,7 @@ class Rounds:
         result = self._inner._run_with(self._augmented, replace(options, **limits))
         self._n_iter, status = self._n_iter + result.n_iter, result.status
         problem.move_to(result.x)
-        if status in (Status.MAX_ITER, Status.MAX_EVAL, Status.STOPPED):
+        if status in INTERRUPTIONS:
             return None if status is Status.MAX_ITER else status
         if status is Status.UNBOUNDED:
             return self._go_back()

@@ -15,17 +15,17 @@ from torchqn.driver import TOLERANCES, Limits, Run, progress_bar
 from torchqn.methods.describe import describe
 from torchqn.methods.draws.averaging import Averaging
 from torchqn.methods.draws.ending import NoiseTest
-from torchqn.methods.draws.judge import Judge
+from torchqn.methods.draws.judge import Judge, start_draw
+from torchqn.methods.draws.randomness import Randomness
 from torchqn.methods.options import Options
 from torchqn.methods.quasi_newton import QuasiNewtonMethod
 from torchqn.methods.state import SolverState
 from torchqn.optimizers.feedback import FAILURES
 from torchqn.problem.closure.edits import ParametersEditedError
 from torchqn.problem.closure.objective import Objective
-from torchqn.result import Iteration, Status
+from torchqn.result import INTERRUPTIONS, Iteration, Status
 
 _DEAD_ENDS = (Status.PRECISION_LIMIT, Status.NOISE_LIMIT, *FAILURES)
-_LIMITS = (Status.MAX_ITER, Status.MAX_EVAL, Status.STOPPED)
 _MOST_FAILED_DRAWS = 3  # in a row on which no step was found, before the gradient is doubted
 _CALLS_FOR_A_DRAW = 2  # its first call, and one trial
 
@@ -70,24 +70,42 @@ class Training:
 
     def finish(self, bar: str | None) -> Status:
         """Run to the end of the call. `bar` names a progress bar."""
-        judge = self._judge
-        if not judge.is_needed():
-            self._tell_draw(self._at.loss, None)
-            return self._fit(self._options, bar)
-        self._at = judge.test_for_randomness(self._at)
+        while True:
+            try:
+                return self._finish(bar)
+            except ParametersEditedError:  # outside a fit, which deals with that by itself
+                self._state.edited = True
+                self._state.forget_draws()
+                self._objective.move_to(self.point.x)
+                self._at = self._objective.start()
+
+    def _finish(self, bar: str | None) -> Status:
+        options = self._options
+        if not (options.judges_draws and options.may_move):
+            return self._fit_as_it_is(bar)
+        randomness = Randomness(self._objective, options, self._state)
+        if not (randomness.takes_numbers or options.one_step):
+            return self._fit_as_it_is(bar)
+        self._at = randomness.test(self._at)
         if not self._state.draws.is_random:
             status = self._use_draw(may_redraw=False, bar=bar)
             if not status.success:
                 return status
-            differing = judge.find_differing_draw(self.point, has_moved=self.n_iter > 0)
+            differing = randomness.find_differing_draw(self.point, has_moved=self.n_iter > 0)
             if differing is None:
-                return status if judge.has_enough_agreements else Status.MAX_EVAL
+                return status if randomness.allows_success else Status.MAX_EVAL
             self._at = differing
-        return self._use_random_draws(bar)
+        return self._use_random_draws(randomness.may_redraw(self._at), bar)
 
-    def _use_random_draws(self, bar: str | None) -> Status:
+    def _fit_as_it_is(self, bar: str | None) -> Status:
+        """Minimise a loss that is no draw, or is not to be taken for one."""
+        if self._options.may_move:
+            self._state.forget_draws()
+        self._tell_draw(self._at.loss, None)
+        return self._fit(self._options, bar)
+
+    def _use_random_draws(self, may_redraw: bool, bar: str | None) -> Status:
         """Go on with the draw in hand, and then take new ones while that is allowed."""
-        may_redraw = self._judge.may_redraw(self._at)
         total = self._options.max_iter
         with progress_bar(bar, total) as shown:
             while True:
@@ -101,7 +119,8 @@ class Training:
                 self.message = None
                 if self._judge.calls_left < _CALLS_FOR_A_DRAW:
                     return Status.MAX_EVAL
-                self._at = self._judge.take_new_draw()
+                self._objective.closure.redraw(is_compiled=self._state.averaging is None)
+                self._at = start_draw(self._objective, self._state, self._options)
 
     @property
     def _iterations_left(self) -> int:
@@ -127,19 +146,12 @@ class Training:
     def _move(self, may_redraw: bool, bar: str | None) -> Status:
         """Take an averaged step on the draw in hand, or else fit it."""
         averaging = self._state.averaging
-        if averaging is not None:
-            # The next step compares its loss with this draw's at the same point: to see whether
-            # it may redraw, or whether a loss that has just come twice goes on doing so.
-            is_last = may_redraw and self._iterations_left == 1
-            is_measured = is_last or self._state.draws.agreements > 0
-            try:
-                return self._average(averaging, is_measured)
-            except ParametersEditedError:  # the closure moves the iterates, so no average holds
-                self._state.edited = True
-                self._state.forget_draws()
-                self._objective.move_to(self.point.x)
-                self._at = self._objective.start()
-        return self._fit_draw(bar)
+        if averaging is None:
+            return self._fit_draw(bar)
+        # The next step compares its loss with this draw's at the same point: to see whether it may
+        # redraw, or whether a loss that has just come twice goes on doing so.
+        is_last = may_redraw and self._iterations_left == 1
+        return self._average(averaging, is_measured=is_last or self._state.draws.agreements > 0)
 
     def _tell_draw(self, first_loss: float, confirmed: float | None) -> None:
         self._owner.tell_draw(self._objective.sign * first_loss, confirmed)
@@ -159,7 +171,7 @@ class Training:
         has_moved = self.n_iter > earlier_iterations
         has_failed = status in FAILURES and not has_moved
         record.failed_draws = record.failed_draws + 1 if has_failed else 0
-        if not record.is_noisy or status in _LIMITS or self._state.has_wrong_closure:
+        if not record.is_noisy or status in INTERRUPTIONS or self._state.has_wrong_closure:
             return status
         if record.failed_draws >= _MOST_FAILED_DRAWS:
             return status
@@ -177,13 +189,13 @@ class Training:
         hook = partial(self._tell_of_move, method) if self._owner.tell_hooks else None
         del self._at  # so that the method can reuse its memory
         try:
-            status = _finish(run, method, hook, bar)
+            status = _run_to_end(run, method, hook, bar)
         finally:
             self.point = method.point
             self.n_iter += run.n_iter
         # torch counts the iteration that finds no way on, and DeepXDE waits for it.
         self._state.counts.n_iter += not run.n_iter and status in _DEAD_ENDS
-        status, self.message = method.explain(status)
+        status, self.message = method.inspector.explain(status, method.point)
         return status
 
     def _tell_of_move(self, method: QuasiNewtonMethod[Any]) -> bool:
@@ -216,7 +228,7 @@ class Training:
         return Status.STOPPED if self._owner.tell_hooks(iteration) else Status.MAX_ITER
 
 
-def _finish(
+def _run_to_end(
     run: Run, method: QuasiNewtonMethod[Any], hook: Callable[[], bool] | None, bar: str | None
 ) -> Status:
     """No evidence holds, for a step or for a success, if the closure has moved its points."""

@@ -1,5 +1,6 @@
 """Training on a loss that is a random draw, judged by known minima and by held-out data."""
 
+import itertools
 import math
 from functools import partial
 
@@ -113,6 +114,21 @@ def test_bounds_hold_at_every_call_and_maximize_keeps_its_sign():
     assert torch.stack(visited).abs().max() <= 1
     assert_near(x, [1, 0.3], 0.06)
     assert result.fun < -1
+
+
+@pytest.mark.parametrize("first_clamp", [0, 150])
+def test_a_random_closure_that_clamps_its_parameters_is_no_success(first_clamp):
+    x, calls = parameter(0, 0), itertools.count()
+
+    def loss():
+        if next(calls) >= first_clamp:
+            x.data.clamp_(max=1)
+        return (x - x.new_tensor([3.0, 0.0]) - torch.randn_like(x) / 10).square().sum()
+
+    with pytest.warns(RuntimeWarning, match="changes the parameters in place"):
+        result = torchqn.LBFGS([x]).solve(closure_of(loss), max_iter=300)
+    assert not result.success
+    assert_near(x, [1, 0], 0.4)
 
 
 def test_a_draw_outside_the_domain_only_shortens_the_steps():

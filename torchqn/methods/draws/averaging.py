@@ -32,7 +32,9 @@ _BACKTRACKING = 0.25  # the factor on a step that raises its own draw's loss
 _MOST_TRIALS = 6
 # No move changes a network's weights by more than this share of their norm. Until P is learnt, a
 # full step would blow them up in the directions that one draw finds flat.
-_LARGEST_CHANGE = 0.1
+# The share then falls as the root of the draws, so that noise alone cannot inflate the weights.
+_LARGEST_CHANGE = 0.3
+_DRAWS_AT_LARGEST_CHANGE = 10
 
 # No move is longer, in the metric, than this multiple of a typical draw's full step. Heavy tails
 # need the limit, and its bias vanishes as the steps shrink.
@@ -181,7 +183,8 @@ class Averaging:
         )
         longest_step = math.inf
         if objective.flat.layout.layered and size > 0 and length > 0:
-            longest_step = _LARGEST_CHANGE * size / (length * unit)
+            change = _LARGEST_CHANGE / math.sqrt(1 + self._scalars.span / _DRAWS_AT_LARGEST_CHANGE)
+            longest_step = change * size / (length * unit)
         return _Direction(vector, -along * unit * unit, restoring * unit, longest_step)
 
     def _note_slope(self, slope: float) -> bool:

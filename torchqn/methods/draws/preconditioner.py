@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchqn.curvature.fitting import Fit
 from torchqn.curvature.kronecker import Kronecker
 from torchqn.curvature.layout import Layout, layout_of
 from torchqn.curvature.start import Start
@@ -21,14 +22,19 @@ _NEWEST_GRADIENT_WEIGHT = 0.01  # in the mean of the squares
 # bias before BatchNorm is. It is not scaled up any further.
 _LEAST_ROUNDINGS = 1000
 _LARGEST_FLOOR = 1e-2  # of the mean gradient, for dtypes with few digits
-_POWER = 0.6  # of the factors. D has done part of their work, and a higher power adds noise
+_POWER = 0.65  # of the factors. D has done part of their work, and a higher power adds noise
+# Factors from a few pairs take every other direction for flat, and would send the steps there.
+_PAIRS_FOR_HALF_POWER = 10
 
 
 class _Factors(Kronecker):
-    """Factors at a fixed power: one draw's pair is too noisy to choose it."""
+    """Factors whose power follows the number of pairs: one draw's pair is too noisy to choose it."""
 
-    def _judge(self, *_: Any, **__: Any) -> None:
-        self._record.power = _POWER
+    def _fit(self, *_: Any, **__: Any) -> None:
+        record = self._record
+        record.power = _POWER * record.count / (record.count + _PAIRS_FOR_HALF_POWER)
+        mean = Fit(self.factors, []).finish(record.power)
+        record.weight = record.weight / mean if mean else 0.0
 
 
 class Preconditioner:

@@ -58,7 +58,8 @@ class Fits:
     """The evidence from an unbroken series of fits, each on a loss that differed from the last."""
 
     first_loss: float
-    best_loss: float  # the lowest with which a draw began, counting only clear improvements
+    best_loss: float  # the lowest that two draws in a row began below, counting only clear falls
+    last_loss: float = -math.inf  # with which the latest draw began
     count: int = 0  # of fits that a later draw has judged
     best_at: int = 0  # the count at that loss
     waste: float = 0.0  # the sum of the gains since then
@@ -74,9 +75,11 @@ class Fits:
         self.unconfirmed = self.unconfirmed + 1 if confirmed < _POORLY_CONFIRMED else 0
         self.is_doubted |= confirmed <= WELL_CONFIRMED
         self.waste += gain
-        # The loss of a new draw scatters by about as much as a fit gains.
-        if loss < self.best_loss - gain / 2:
-            self.best_loss = loss
+        # The loss of a new draw scatters by about as much as a fit gains, and one may be lucky.
+        sustained = max(loss, self.last_loss)
+        self.last_loss = loss
+        if sustained < self.best_loss - gain / 2:
+            self.best_loss = sustained
             self.best_at = self.count
             self.waste = 0.0
 
@@ -179,8 +182,8 @@ class DrawRecord:
         self.fits.note(loss, self.gain, confirmed)
         if confirmed > WELL_CONFIRMED:
             self.iterations = min(2 * self.iterations, _MOST_ITERATIONS)
-        is_best = self.fits.best_at == self.fits.count
-        has_paid = is_best and not self.fits.unconfirmed and self.removed < _MEMORISED
+        has_memorised = abs(self.origin_loss - self.gain) < (1 - _MEMORISED) * abs(loss)
+        has_paid = confirmed > WELL_CONFIRMED and loss <= self.fits.best_loss and not has_memorised
         if has_paid or not is_as_left:
             self.anchor = None
         elif self.anchor is None or self.fits.count == 1 or self.unpaid == _MOST_TAKEN_BACK:

@@ -51,7 +51,7 @@ class Objective:
         if x is given and self.ranks.size == 1:
             self._position = x
         try:
-            loss, gradient = self.evaluate(x, Visit.START)
+            loss, gradient = self.evaluate(x, Visit.START, is_watched=False)
             if self.edits.are_bounds:
                 loss = loss.detach().clone()
                 self._find_clamps(x, gradient)
@@ -67,20 +67,26 @@ class Objective:
     def start_beside(self, offset: Tensor) -> Point | None:
         """Evaluate at this offset from the parameters. None if the loss is undefined there."""
         self.given = given = self.within_bounds(self.flat.read())
-        point = None
+        x = self.within_bounds(given + offset)
         try:
-            point = self.visit(self.within_bounds(given + offset))
-        except ParametersEditedError:
-            pass  # `start` deals with a closure that changes the parameters
-        finally:
-            if point is None or not point.finite:
-                self.move_to(given)
-        return point if point is not None and point.finite else None
+            # As in `start`, a first call is not watched for changes to the parameters.
+            point, _ = self.measure(x, *self.evaluate(x, is_watched=False))
+        except BaseException:
+            self.move_to(given)
+            raise
+        if point.finite:
+            return point
+        self.move_to(given)
+        return None
 
     def visit(self, x: Tensor, visit: Visit | None = None) -> Point:
         """Evaluate at x, and bring the point's scalars to the host."""
         point, _ = self.measure(x, *self.evaluate(x, visit))
         return point
+
+    def revisit(self, x: Tensor, visit: Visit | None = None) -> Point:
+        """Evaluate a copy of a kept point, which this call must neither change nor stand for."""
+        return self.visit(self.within_bounds(x).clone(), visit)
 
     def within_bounds(self, x: Tensor) -> Tensor:
         return inside(self.box, x)
@@ -153,13 +159,15 @@ class Objective:
         """A gradient with the closure's own sign."""
         return gradient if self.sign > 0 else -gradient
 
-    def evaluate(self, x: Tensor, visit: Visit | None = None) -> tuple[Tensor, Tensor]:
+    def evaluate(
+        self, x: Tensor, visit: Visit | None = None, is_watched: bool = True
+    ) -> tuple[Tensor, Tensor]:
         """The loss and the gradient at x, both on the device. A trial outside the domain is NaN.
 
         If the closure is known to clamp the parameters, x is clamped with them.
         """
         self.move_to(x)
-        self.edits.watch(partial(self._call, visit or self.trial), x, visit is not Visit.START)
+        self.edits.watch(partial(self._call, visit or self.trial), x, is_watched)
         loss, gradient = self.raw_loss, self.flat.gradient(self.blank())
         if not isinstance(loss, Tensor):
             loss = gradient.new_full((), loss if abs(loss) <= self.finfo.max else math.nan)

@@ -1,0 +1,95 @@
+"""What a run does about a faulty closure: when it looks for the fault, and how it then ends."""
+
+import torch
+
+from torchqn.convergence.progress import RUNNING, Monitor
+from torchqn.device.space import Point
+from torchqn.methods.options import Options
+from torchqn.methods.state import SolverState
+from torchqn.problem.closure.objective import Objective
+from torchqn.result import INTERRUPTIONS, Status
+
+# Noise can end a run in these ways after a single misfit.
+_SIGNS_OF_NOISE = (Status.CHANGE_TOLERANCE, Status.SEARCH_FAILED, Status.NON_SMOOTH)
+_WORTH_A_RESTART = 10  # times the closure's noise, gained since the last stall
+
+
+class Inspector:
+    """Acts on the `Roughness` that the searches of one run record."""
+
+    def __init__(self, objective: Objective, options: Options, state: SolverState) -> None:
+        self._objective = objective
+        self._options = options
+        self._state = state
+
+    def inspect_if_due(self, at: Point, spare_calls: int) -> None:
+        if self._state.roughness.is_due:
+            self._inspect(at, spare_calls)
+
+    def _inspect(self, at: Point, spare_calls: int) -> bool:
+        """Look for a fault. False if `max_eval` has no room for that beside the spare calls."""
+        options = self._options
+        if not options.inspects_closure or options.line_search_fn is None:
+            return True
+        calls = options.evaluation_budget - self._objective.closure.calls - spare_calls
+        if calls > 0:
+            self._state.roughness.inspect(self._objective, at, calls)
+        return calls > 0
+
+    def judge_stall(self, at: Point, monitor: Monitor) -> int:
+        """Stand in for the test of a minimum, which does not hold on a faulty closure.
+
+        A closure that only rounds is restarted for as long as that gains. Returns the code of a
+        status, which `explain` makes precise, or `RUNNING`.
+        """
+        state = self._state
+        if not monitor.stalled:
+            monitor.put_off_review()
+            return RUNNING
+        could_go_on = monitor.drifting
+        monitor.go_on()
+        if could_go_on:
+            return RUNNING
+        has_gained = at.loss < monitor.stall_loss - _WORTH_A_RESTART * state.roughness.noise
+        monitor.stall_loss = min(monitor.stall_loss, at.loss)
+        if state.roughness.is_rounding and has_gained and state.curvature is not None:
+            state.counts.n_restarts += 1
+            state.curvature.ready = False
+            return RUNNING
+        monitor.verdict = Status.SEARCH_FAILED.value
+        return Status.SEARCH_FAILED.value
+
+    def explain(self, status: Status, at: Point) -> tuple[Status, str | None]:
+        """Correct the status with which a run ended for any fault of the closure, and name that.
+
+        Noise can meet a tolerance by chance, and half precision can round a gradient to zero.
+        """
+        roughness = self._state.roughness
+        if status not in INTERRUPTIONS and roughness.fault is None:
+            may_be_noise = roughness.is_unexplained and status in _SIGNS_OF_NOISE
+            is_doubtful = roughness.is_due or may_be_noise or self._may_have_underflowed(at)
+            if is_doubtful and not self._inspect(at, spare_calls=0):
+                return Status.MAX_EVAL, None
+        fault = roughness.fault
+        self._state.found_fault = fault or self._state.found_fault
+        if fault is None or status in INTERRUPTIONS:
+            return status, None
+        if not fault.is_rounding:
+            return Status.SEARCH_FAILED, fault.value
+        if status is Status.UNBOUNDED or self._has_met_tolerance(status, at):
+            return status, None
+        return Status.NOISE_LIMIT, fault.value
+
+    def _has_met_tolerance(self, status: Status, at: Point) -> bool:
+        """Whether a tolerance has ended the run which the closure's rounding cannot have met."""
+        if status is Status.GRADIENT_TOLERANCE:
+            return at.g_max > 0
+        options = self._options
+        tolerance = max(options.tolerance_change, options.tolerance_relative * abs(at.loss))
+        return status is Status.CHANGE_TOLERANCE and tolerance > self._state.roughness.closure_noise
+
+    def _may_have_underflowed(self, at: Point) -> bool:
+        """Whether a network in float32 has a gradient of exactly zero, and yet a loss."""
+        objective = self._objective
+        is_flat = at.g_max == 0 and at.loss != 0 and objective.box is None
+        return is_flat and at.x.dtype == torch.float32 and objective.flat.layout.layered
