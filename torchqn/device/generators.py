@@ -1,6 +1,7 @@
 """The states of torch's default random number generators, on the CPU and on one device."""
 
 import ctypes
+from functools import cache
 from typing import Any
 
 import torch
@@ -32,6 +33,7 @@ class Generators:
             self._module.set_rng_state(_as_tensor(state[_CPU_STATE_SIZE:]), self._device)
 
 
+@cache
 def _module_with_generator(device: torch.device) -> Any:
     """Return the module, such as `torch.cuda`, that has the device's generator, or None."""
     module = getattr(torch, device.type, None)

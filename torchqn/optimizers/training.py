@@ -161,10 +161,12 @@ class Training:
         record = self._state.draws
         start = self._at
         earlier_iterations = self.n_iter
-        options = replace(self._options, max_iter=self._iterations_left)
+        options = self._options
         if record.is_random:
-            iterations = min(options.max_iter, record.iterations)
+            iterations = min(self._iterations_left, record.iterations)
             options = replace(options, max_iter=iterations, one_step=True, ends_at_stall=True)
+        elif self._iterations_left < options.max_iter:
+            options = replace(options, max_iter=self._iterations_left)
         self._objective.keep(start)
         status = self._fit(options, bar)
         record.note_fit(start, self.point)

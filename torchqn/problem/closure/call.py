@@ -41,6 +41,7 @@ class Closure:
         self._compiler = compiler
         self._replay = compiler.replay() if compiler else None
         self._real = function
+        self._outside = self.precision.outside(function)
         self._is_real = False
         self._real_output: Any = None
         self.parameters, self.buffers, self._ranks = parameters, buffers, ranks
@@ -94,17 +95,16 @@ class Closure:
     @contextmanager
     def watched_by(self, watcher: Watcher) -> Iterator[None]:
         """Let the watcher see the user's own operations, and none of ours."""
-        unwatched = self._real
-        self._real = watcher.watching(unwatched)
+        unwatched = self._outside
+        self._outside = self.precision.outside(watcher.watching(self._real))
         try:
             with self.for_real():
                 yield
         finally:
-            self._real = unwatched
+            self._outside = unwatched
 
     def _replayed(self) -> Any:
-        if self._is_real or self._replay is None:
-            return self._real()
+        assert self._replay is not None
 
         def call(*_: Tensor) -> list[Any]:
             output = self._real()
@@ -119,6 +119,8 @@ class Closure:
 
     def _function(self) -> Any:
         self.calls += 1
+        if self._is_real or self._replay is None:
+            return self.draw.call(self._outside)
         return self.draw.call(self.precision.outside(self._replayed))
 
     def _call_first(self) -> Any:
