@@ -15,7 +15,7 @@ RUNNING = 0  # the code of a problem that has no `Status` yet
 _FIRST_REVIEW = 160  # iterations; the next review comes after four times as many
 _LAST_DIGITS = 8  # a step of so few roundings of x that gains nothing is the last one
 _OUTWARDS = 1.01  # a factor on ‖x‖∞ that no polishing of the last digits reaches
-_REORDERING = 16  # the most by which one sum's rounding errors differ from order to order
+REORDERING = 16  # the most by which one sum's rounding errors differ from order to order
 _RESTARTS = 2  # in a row that gain nothing
 
 
@@ -77,8 +77,8 @@ class Monitor(Rowwise):
         A GPU adds in another order each time. That changes the last digits of a loss, and all
         those of a gradient at a minimum, but not its size.
         """
-        rounding = _REORDERING * eps * (abs(loss) + eps * self.gain)
-        alike = abs(loss - self.loss) <= rounding and g_max <= _REORDERING * self.g_max
+        rounding = REORDERING * eps * (abs(loss) + eps * self.gain)
+        alike = abs(loss - self.loss) <= rounding and g_max <= REORDERING * self.g_max
         return bool(alike and x_max == self.x_max)
 
     def is_exactly_at(self, loss: float, g_max: float) -> bool:

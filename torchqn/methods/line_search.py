@@ -23,9 +23,19 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
             self._loss_has_changed = options.line_search_fn is not None
             # For torch a small lr with no search named means small steps, which average batches.
             self._within_lr = options.default_search and options.lr < 1
+            if self._has_been_pruned(point):
+                self._curvature.ready = False  # its pairs and factors would move those weights
         super().start_at(point)
         if self._within_lr:  # on a batch that is already fitted, a restart leaps far out
             self._examination_budget = 0
+
+    def _has_been_pruned(self, point: Point) -> bool:
+        """Whether weights that have been trained are now zero, and without a gradient."""
+        kronecker = self._curvature.kronecker
+        if kronecker is None or not kronecker.power:
+            return False
+        pruned = kronecker.support.restrict_((point.x == 0) & (point.grad == 0))
+        return bool(self.objective.ranks.read(pruned.any().int()))
 
     def _step(self, is_last: bool) -> Move | None:
         state = self._state

@@ -164,6 +164,8 @@ class QuasiNewton(Feedback, SavingOptimizer):
                 objective.flat.write(self._ranks.agree_(x))
         if state.edited:
             self._warn_once(EDITS_HINT)
+        if training.hint is not None:
+            self._warn_once(training.hint)
         if state.found_fault is not None and state.has_wrong_closure:
             self._warn_once(state.found_fault.value)
         result = Result(

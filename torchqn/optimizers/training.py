@@ -68,6 +68,11 @@ class Training:
         self.n_iter = 0
         self.message: str | None = None
 
+    @property
+    def hint(self) -> str | None:
+        """What the user should be told once about how the changes in the loss were taken."""
+        return self._judge.hint
+
     def finish(self, bar: str | None) -> Status:
         """Run to the end of the call. `bar` names a progress bar."""
         while True:
@@ -169,7 +174,7 @@ class Training:
             options = replace(options, max_iter=self._iterations_left)
         self._objective.keep(start)
         status = self._fit(options, bar)
-        record.note_fit(start, self.point)
+        record.note_fit(start, self.point, status.success)
         has_moved = self.n_iter > earlier_iterations
         has_failed = status in FAILURES and not has_moved
         record.failed_draws = record.failed_draws + 1 if has_failed else 0

@@ -259,13 +259,82 @@ def test_a_loss_that_is_changed_on_purpose_keeps_its_iterates(make, max_iter, lo
     assert calls <= 1.15 * plain_calls
 
 
-def test_long_steps_each_minimise_their_own_loss():
-    x = parameter(0, 0, 0)
-    optimizer = torchqn.LBFGS([x], max_iter=200)
-    for _ in range(10):
+def _solve_unrelated_problems(optimizer, x, reset_start=False):
+    """One for each step. Returns the largest error."""
+    errors = []
+    for _ in range(30):
         target = torch.randn_like(x)
-        optimizer.step(closure_of(lambda target=target: convex(3)(x - target)))
-        assert_near(x, 1 + target, 1e-6)
+        if reset_start:
+            x.data.zero_()
+        optimizer.step(closure_of(lambda target=target: (x - target).square().sum()))
+        errors.append((x - target).abs().max())
+    return max(errors)
+
+
+@pytest.mark.parametrize("max_iter", [50, 200])
+def test_long_steps_each_minimise_their_own_loss_and_say_so(max_iter):
+    x = parameter(*[0] * 8)
+    with pytest.warns(RuntimeWarning, match="each step still minimises its own loss"):
+        assert _solve_unrelated_problems(torchqn.LBFGS([x], max_iter=max_iter), x) < 1e-9
+
+
+def test_short_steps_on_unrelated_problems_are_taken_for_batches_and_say_so():
+    x = parameter(*[0] * 8)
+    with pytest.warns(RuntimeWarning, match="taken for mini-batches.*redraw='call'"):
+        _solve_unrelated_problems(torchqn.LBFGS([x]), x)
+    assert _solve_unrelated_problems(torchqn.LBFGS([x], redraw="call"), x) < 1e-9
+    assert _solve_unrelated_problems(torchqn.LBFGS([x]), x, reset_start=True) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_batches_that_mostly_have_no_loss_prove_nothing(seed):
+    torch.manual_seed(seed)
+    limits = torch.zeros(100).index_fill_(0, torch.arange(2), 1.0)
+    x = torch.full((1,), 0.5, requires_grad=True)
+    closure = closure_of(lambda: (limits[torch.randint(100, (8,))] - x).relu().square().sum())
+    result = torchqn.LBFGS([x]).solve(closure, max_iter=200)
+    assert x > 0.99
+    assert not result.success
+
+
+@pytest.mark.filterwarnings("ignore:LBFGS. The loss changes")
+def test_a_clamp_between_steps_leads_to_the_clamped_minimum():
+    inputs = torch.randn(2000, 4) + torch.randn(2000, 1)
+    targets = inputs @ torch.tensor([2.0, -1, 2, -1]) + torch.randn(2000)
+    x = torch.zeros(4, requires_grad=True)
+    optimizer = torchqn.LBFGS([x])
+    for rows in torch.randint(2000, (400, 32)):
+        optimizer.step(closure_of(lambda rows=rows: mse_loss(inputs[rows] @ x, targets[rows])))
+        x.data.clamp_(min=0)
+    assert_near(x[::2], torch.linalg.lstsq(inputs[:, ::2], targets).solution, 0.15)
+    assert_near(x[1::2], 0, 0.05)
+
+
+@pytest.mark.parametrize("batch_size", [32, 600])
+def test_weights_that_are_pruned_in_mid_run_stay_zero(batch_size):
+    model, inputs, labels = _dropout_network()
+    optimizer, weight = torchqn.LBFGS(model.eval().parameters()), model[0].weight
+
+    def train():
+        def loss(rows):
+            return cross_entropy(model(inputs[rows]), labels[rows], label_smoothing=0.2)
+
+        go_through(optimizer, loss, 600, batch_size, epochs=3)
+
+    train()
+    kept = weight.abs() > weight.abs().median()
+    weight.data.mul_(kept)
+    weight.register_hook(lambda gradient: gradient * kept)
+    train()
+    assert not weight[~kept].any()
+
+
+def test_a_large_constant_does_not_hide_that_the_batches_differ():
+    inputs, targets = regression()
+    x = torch.zeros(6, requires_grad=True)
+    optimizer = torchqn.LBFGS([x])
+    go_through(optimizer, lambda rows: 1e4 + mse_loss(inputs[rows] @ x, targets[rows]), 4000, 16)
+    assert_near(x, torch.linalg.lstsq(inputs, targets).solution, 0.1)
 
 
 def test_parameters_that_the_program_sets_between_steps_are_no_new_draw():

@@ -36,6 +36,8 @@ _MOST_TRIALS = 6
 _LARGEST_CHANGE = 0.3
 _DRAWS_AT_LARGEST_CHANGE = 10
 
+_DIAGONAL_DRAWS = 20  # after the program has changed the parameters, as it may again
+
 # No move is longer, in the metric, than this multiple of a typical draw's full step. Heavy tails
 # need the limit, and its bias vanishes as the steps shrink.
 _LONGEST_MOVE = 2.0
@@ -49,7 +51,8 @@ _AVERAGING_POWER = 6
 _STATIONARITY_MEMORY = 0.99
 _AIMED_STATIONARITY = 0.3  # above it the steps shrink, and below it they grow back
 _DRIFTING = -1.0  # below it noise is not what limits progress, and the average lags behind
-_ADAPTATION_RATE = 0.02  # of the step's logarithm, and of the average's span, for each draw
+_SPAN_DECAY = 0.8  # for each draw while it lags, so that a change in the data is soon followed
+_ADAPTATION_RATE = 0.02  # of the step's logarithm, for each draw
 _FULL_ADAPTATION = 200  # draws, after which the rate falls as 1/k, so the steps as a power of k
 
 
@@ -60,6 +63,7 @@ class _Scalars:
     first_gain: float  # that the first step aims at
     count: int = 0  # of draws
     span: float = 0.0  # the count for the average's weights, which falls while the average lags
+    diagonal_until: int = 0  # the count up to which P goes without its factors
     share: float = 1.0  # of the minimising step that is taken
     slope_sum: float = 0.0  # this and the next are decaying sums over the measured draws
     curvature_sum: float = 0.0
@@ -90,17 +94,22 @@ class Step(NamedTuple):
 class Averaging:
     """The state of the averaged steps. Its tensors are replaced, and never written to."""
 
-    def __init__(self, offset: Tensor, preconditioner: Preconditioner, scalars: _Scalars) -> None:
-        # z − x, and not z itself, so that a program may still change the parameters between steps.
-        self.offset = offset
+    def __init__(
+        self, average: Tensor, offset: Tensor, preconditioner: Preconditioner, scalars: _Scalars
+    ) -> None:
+        self._mean = average  # x, as the last step left it
+        self._offset = offset  # z − x
+        self._was_changed = offset.new_zeros((), dtype=torch.bool)  # by the program, since then
         self._preconditioner = preconditioner
         self._scalars = scalars
 
     @classmethod
-    def new(cls, objective: Objective, last_gain: float) -> "Averaging":
+    def new(cls, objective: Objective, at: Point, last_gain: float) -> "Averaging":
         space = objective.space
-        scalars = _Scalars(_FIRST_GAIN_SHARE * last_gain)
-        return cls(space.zeros(space.n), Preconditioner.new(space, objective.flat.layout), scalars)
+        preconditioner = Preconditioner.new(space, objective.flat.layout)
+        return cls(
+            at.x, space.zeros(space.n), preconditioner, _Scalars(_FIRST_GAIN_SHARE * last_gain)
+        )
 
     @property
     def count(self) -> int:
@@ -121,9 +130,32 @@ class Averaging:
         own = self._scalars
         return own.restoring_sum / own.scattering_sum if own.scattering_sum else 0.0
 
+    def offset_from(self, given: Tensor) -> Tensor:
+        """Return z − x, for the parameters as the program has left them between two steps.
+
+        A clamp or a projection has taken from x what the last step added to it, which was a share
+        w of the offset. So it would have taken 1/w times as much from z, and the offset loses that.
+        An entry that has been set to something else altogether, as by pruning, loses all of it.
+        """
+        offset = self._offset
+        change = given - self._mean
+        least, most = offset.clamp(max=0), offset.clamp(min=0)
+        corrected = offset.add(change, alpha=1 / self._weight).clamp_(least, most)
+        is_changed = change != 0
+        is_set = (change.abs_() > offset.abs()) | (is_changed & (given == 0))
+        self._offset = corrected.masked_fill_(is_set, 0.0)
+        self._was_changed = is_changed.any()
+        self._mean = given
+        return self._offset
+
+    @property
+    def _weight(self) -> float:
+        """w, the newest iterate's share in the average."""
+        return _AVERAGING_POWER / max(self._scalars.span, _AVERAGING_POWER)
+
     def retreat(self) -> None:
         """Go on from the average with shorter steps, since the loss is undefined at the iterate."""
-        self.offset = torch.zeros_like(self.offset)
+        self._offset = torch.zeros_like(self._offset)
         self._scalars.share /= 2
 
     def step(
@@ -140,10 +172,9 @@ class Averaging:
         """
         own = self._scalars
         own.count += 1
-        # Within bounds only a diagonal P keeps a clipped step downhill.
-        with_factors = objective.box is None and (
-            options.leaves_scale_open or options.forces_factors
-        )
+        # Only a diagonal P keeps a step downhill once bounds or the program have clipped it.
+        may_be_clipped = objective.box is not None or own.count <= own.diagonal_until
+        with_factors = (options.leaves_scale_open or options.forces_factors) and not may_be_clipped
         # Where `lr` limits each iteration, a step could move at most `max_iter` times as far.
         longest_share = options.lr * options.max_iter if options.default_search else math.inf
         unit = at.g_max or 1.0  # products of the gradient itself could leave the dtype's range
@@ -151,7 +182,7 @@ class Averaging:
             objective, at, unit, with_factors
         )
         if not 0 < slope < math.inf:  # this draw is at its minimum
-            return self._average(objective, at.x, at.x, 0.0, None)
+            return self._average(objective, at.x, 0.0, None)
 
         is_unusual = self._note_slope(slope)
         full_step = self._minimising_step(slope)
@@ -169,7 +200,7 @@ class Averaging:
             end = None
             iterate = inside(objective.box, at.x.add(direction, alpha=step * unit))
         self._note_gain(at.loss, step * slope * (1 - step / full_step / 2))
-        return self._average(objective, at.x, iterate, step / full_step, end)
+        return self._average(objective, iterate, step / full_step, end)
 
     def _direction(
         self, objective: Objective, at: Point, unit: float, with_factors: bool
@@ -178,9 +209,12 @@ class Averaging:
         self._preconditioner.note_gradient(at.grad, objective.eps)
         g = at.g / unit
         vector = self._preconditioner.times(g, with_factors).neg_()
-        along, restoring, length, size = objective.ranks.scalars(
-            g.dot(vector), g.dot(self.offset), vector_norm(vector), vector_norm(at.x)
+        products = g.dot(vector), g.dot(self._offset), vector_norm(vector), vector_norm(at.x)
+        along, restoring, length, size, was_changed = objective.ranks.scalars(
+            *products, self._was_changed
         )
+        if was_changed:
+            self._scalars.diagonal_until = self._scalars.count + _DIAGONAL_DRAWS
         longest_step = math.inf
         if objective.flat.layout.layered and size > 0 and length > 0:
             change = _LARGEST_CHANGE / math.sqrt(1 + self._scalars.span / _DRAWS_AT_LARGEST_CHANGE)
@@ -211,7 +245,7 @@ class Averaging:
         rate = _ADAPTATION_RATE * _FULL_ADAPTATION / max(own.span, _FULL_ADAPTATION)
         own.share = min(own.share * math.exp(-rate * excess), 1.0)
         if self.is_drifting and own.span > _FULL_ADAPTATION:
-            own.span *= 1 - _ADAPTATION_RATE
+            own.span *= _SPAN_DECAY
 
     def _search(
         self, objective: Objective, at: Point, direction: Tensor, step: float, calls: float
@@ -264,22 +298,23 @@ class Averaging:
         own.last_loss = loss
 
     def _average(
-        self, objective: Objective, start: Tensor, iterate: Tensor, share: float, end: Point | None
+        self, objective: Objective, iterate: Tensor, share: float, end: Point | None
     ) -> Step:
         """Move the average towards the new iterate, and the parameters with it."""
-        own = self._scalars
-        own.span += 1
-        weight = min(_AVERAGING_POWER / own.span, 1.0)
-        average = (start - self.offset).lerp_(iterate, weight)
-        average = objective.place(inside(objective.box, average))
-        self.offset = iterate - average
-        return Step(average, iterate, share, end)
+        self._scalars.span += 1
+        average = self._mean.lerp(iterate, self._weight)
+        self._mean = objective.place(inside(objective.box, average))
+        self._offset = iterate - self._mean
+        return Step(self._mean, iterate, share, end)
 
     def state(self) -> dict[str, Any]:
-        own = {"offset": self.offset, "scalars": asdict(self._scalars)}
+        own = {"average": self._mean, "offset": self._offset, "scalars": asdict(self._scalars)}
         return {**own, **self._preconditioner.state()}
 
     @classmethod
     def loaded(cls, space: Space, state: dict[str, Any]) -> "Averaging":
         preconditioner = Preconditioner.loaded(space, state)
-        return cls(space.adopt(state["offset"]), preconditioner, _Scalars(**state["scalars"]))
+        average = space.adopt(state["average"])
+        return cls(
+            average, space.adopt(state["offset"]), preconditioner, _Scalars(**state["scalars"])
+        )

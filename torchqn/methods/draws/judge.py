@@ -4,9 +4,10 @@ import math
 
 from torch import Tensor
 
+from torchqn.convergence.progress import REORDERING
 from torchqn.device.space import Point
 from torchqn.methods.draws.averaging import Averaging
-from torchqn.methods.draws.randomness import CALLS_FOR_A_COMPARISON
+from torchqn.methods.draws.randomness import CALLS_FOR_A_COMPARISON, USUAL_STEP
 from torchqn.methods.draws.record import WELL_CONFIRMED, Fits
 from torchqn.methods.faults import find_fault
 from torchqn.methods.options import Options
@@ -14,18 +15,37 @@ from torchqn.methods.state import SolverState
 from torchqn.problem.closure.inspection import Fault
 from torchqn.problem.closure.objective import Objective
 
-# A program that asks for more iterations than this means each step to minimise its own loss.
+# A program means each step to minimise its own loss if it asks for more iterations than this, or
+# for more than the default and so many that its steps converge.
 _LONGEST_STEP_OF_A_BATCH = 100
 _RETRY_BACKOFF = 4  # the factor on the wait for the next try at fitting
+# A program that changes ‖x‖∞ by more than this share between steps has chosen a new start.
+_NEW_START = 0.25
+
+_TAKEN_FOR_BATCHES = (
+    "The loss changes at every step, and no step's move helps the next, so the steps are taken for "
+    "mini-batches: from now on each makes one short move. If each step is meant to solve a problem "
+    "of its own, use solve() or pass redraw='call'."
+)
+_TAKEN_FOR_PROBLEMS = (
+    "The loss changes at every step, and no step's move helps the next. Since max_iter is high, "
+    "each step still minimises its own loss. If these are mini-batches, that overfits them: leave "
+    "max_iter at its default. If not, pass redraw='call' to say so."
+)
 
 
 class Judge:
-    """Reviews the draws of one call of `step` or `solve`."""
+    """Reviews the draws of one call of `step` or `solve`.
+
+    Attributes:
+        hint: A warning, if it was not clear whether the changes in the loss are noise.
+    """
 
     def __init__(self, objective: Objective, options: Options, state: SolverState) -> None:
         self._objective = objective
         self._options = options
         self._state = state
+        self.hint: str | None = None
 
     @property
     def calls_left(self) -> float:
@@ -42,20 +62,25 @@ class Judge:
             The point from which to go on, and the share of the move's gain that was confirmed.
         """
         state = self._state
-        is_long = self._options.max_iter > _LONGEST_STEP_OF_A_BATCH or not self._options.one_step
-        if is_long and not state.draws.is_random:
+        options = self._options
+        record = state.draws
+        if not (options.one_step or record.is_random):
             state.averaging = None
-            state.draws.fits = None
+            record.fits = None
             return at, None
+        is_long = options.max_iter > (
+            USUAL_STEP if record.has_converged else _LONGEST_STEP_OF_A_BATCH
+        )
+        record.solves_each_step = is_long and not record.is_random
         if state.averaging is None:
             return self._review_fit(at)
         confirmed = state.averaging.confirmed
-        state.draws.note_agreement(state.draws.ended_at(at, self._objective.eps))
-        if state.draws.has_settled:
+        record.note_agreement(record.ended_at(at, self._objective.eps), at)
+        if record.has_settled or record.solves_each_step:
             state.averaging = None
         elif self._should_fit_again(state.averaging):
             state.averaging = None
-            state.draws.fits = Fits(at.loss, at.loss, is_doubted=True)
+            record.fits = Fits(at.loss, at.loss, is_doubted=True)
         return at, confirmed
 
     def _should_fit_again(self, averaging: Averaging) -> bool:
@@ -75,30 +100,35 @@ class Judge:
             record.fits = Fits(at.loss, at.loss)
             return at, None
         end_loss, _, end_size = record.end
-        is_same = abs(at.loss - end_loss) <= objective.noise(at.loss)
-        record.note_agreement(is_same)
+        rounding = REORDERING * objective.eps * abs(at.loss)
+        is_same = abs(at.loss - end_loss) <= rounding or record.ended_at(at, objective.eps)
+        record.note_agreement(is_same, at)
         if is_same and not record.is_random:
             record.fits = None
             return at, 1.0
-        if record.fits is None:  # the last move only polished a loss that has since been changed
+        # A move that only polished a loss, or that the program has undone, shows nothing.
+        if record.fits is None or not math.isclose(at.x_max, end_size, rel_tol=_NEW_START):
             record.fits = Fits(at.loss, at.loss)
             return at, None
-        if not record.gain > objective.noise(record.origin_loss):
+        if not record.gain > rounding:
             return at, None
 
-        confirmed = self._confirmed_share(at, record.origin, end_loss)
+        confirmed = self._confirmed_share(at, record.origin, end_loss, rounding)
         if confirmed is None:  # the loss is the same, and the program has moved the parameters
             record.fits = None
             return at, None
         record.note_verdict(at.loss, confirmed, is_as_left=at.x_max == end_size)
         max_iter = math.inf if record.is_random else self._options.max_iter
         gives_up = record.fits.chase_noise(at.loss, record.removed, max_iter)
-        # No average holds of iterates that the closure itself moves.
-        if gives_up and not self._state.edited:
+        if gives_up and record.solves_each_step:
+            self.hint = _TAKEN_FOR_PROBLEMS
+        elif gives_up and not self._state.edited:  # the closure must not move what is averaged
             at = self._begin_averaging(at)
         return at, confirmed
 
-    def _confirmed_share(self, at: Point, origin: Tensor, end_loss: float) -> float | None:
+    def _confirmed_share(
+        self, at: Point, origin: Tensor, end_loss: float, rounding: float
+    ) -> float | None:
         """Return the share of the gain that this draw confirms, or None if it is the same draw.
 
         Its loss at the move's origin costs a call, which is left out where the move is plainly
@@ -112,7 +142,7 @@ class Judge:
         if share > WELL_CONFIRMED or not self._has_spare_call:
             return min(share, 1.0)
         at_origin = self._objective.revisit(origin)
-        if abs(at_origin.loss - record.origin_loss) <= self._objective.noise(at_origin.loss):
+        if abs(at_origin.loss - record.origin_loss) <= rounding:
             return None
         return (at_origin.loss - at.loss) / record.gain if at_origin.finite else 1.0
 
@@ -136,8 +166,10 @@ class Judge:
             # draw has gained more from those fits than their own draws did.
             if earlier.finite and earlier.loss < at.loss + record.unpaid_gain:
                 at = earlier
+        if record.was_solved_exactly and not (record.is_random or objective.flat.layout.layered):
+            self.hint = _TAKEN_FOR_BATCHES
         state.forget()
-        state.averaging = Averaging.new(objective, record.gain)
+        state.averaging = Averaging.new(objective, at, record.gain)
         return at
 
 
@@ -146,7 +178,7 @@ def start_draw(objective: Objective, state: SolverState, options: Options) -> Po
     averaging = state.averaging
     if averaging is None or not (options.judges_draws and options.may_move):
         return objective.start()
-    at = objective.start_beside(averaging.offset)
+    at = objective.start_beside(averaging.offset_from)
     if at is None:
         averaging.retreat()
     return at or objective.start()

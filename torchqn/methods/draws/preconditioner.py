@@ -28,7 +28,7 @@ _PAIRS_FOR_HALF_POWER = 10
 
 
 class _Factors(Kronecker):
-    """Factors whose power follows the number of pairs: one draw's pair is too noisy to choose it."""
+    """Factors whose power follows the number of pairs: one pair is too noisy to choose it."""
 
     def _fit(self, *_: Any, **__: Any) -> None:
         record = self._record
@@ -38,7 +38,7 @@ class _Factors(Kronecker):
 
 
 class Preconditioner:
-    """Learns P from gradients and pairs. An entry that has had no gradient gets no step."""
+    """Learns P from gradients and pairs. An entry without a gradient in this draw gets no step."""
 
     def __init__(self, sizes: Tensor, count: int, factors: Kronecker) -> None:
         self._sizes = sizes  # the root mean square of each entry of the gradient
@@ -62,7 +62,7 @@ class Preconditioner:
         self._sizes = torch.hypot(self._sizes * math.sqrt(1 - weight), gradient * math.sqrt(weight))
         floor = min(_LEAST_ROUNDINGS * eps, _LARGEST_FLOOR)
         relative = self._sizes / self._sizes.mean()
-        self._diagonal = relative.add_(floor).rsqrt_().where(self._sizes > 0, 0.0)
+        self._diagonal = relative.add_(floor).rsqrt_().where(gradient != 0, 0.0)
 
     def times(self, vector: Tensor, with_factors: bool) -> Tensor:
         """Multiply by P, or without its factors by D²."""

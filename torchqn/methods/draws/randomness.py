@@ -8,7 +8,7 @@ from torchqn.problem.closure.objective import Objective
 
 CALLS_FOR_A_COMPARISON = 2  # the comparison itself, and one trial for the search after it
 # A step of no more iterations than the default may be one of a loop over batches.
-_USUAL_STEP = 20
+USUAL_STEP = 20
 
 
 class Randomness:
@@ -24,7 +24,11 @@ class Randomness:
         self._state = state
         is_random = objective.closure.draw.is_random
         self.takes_numbers = objective.ranks.any(is_random, objective.space.device)
-        state.draws.is_random &= self.takes_numbers
+        record = state.draws
+        if record.is_random and not self.takes_numbers:  # as when dropout has been turned off
+            record.is_random = False
+            if not record.has_new_data:
+                state.forget_draws()
 
     @property
     def _calls_left(self) -> float:
@@ -44,7 +48,7 @@ class Randomness:
         if options.one_step:
             # A first step that is no longer than one draw is worth needs no answer yet.
             can_wait = record.origin is None and options.max_iter <= record.iterations
-            if can_wait or record.agreements > 0:
+            if can_wait or record.agreements >= 1:
                 return at
         return self._compare_with_new_draw(at)
 
@@ -70,7 +74,7 @@ class Randomness:
         if not options.one_step:
             return True
         if record.origin is None:
-            return options.max_iter > _USUAL_STEP
+            return options.max_iter > USUAL_STEP
         iterations = record.iterations if self._state.averaging is None else 1
         if record.has_new_data or record.end is None or iterations >= options.max_iter:
             return False
@@ -87,7 +91,7 @@ class Randomness:
         objective.closure.redraw(is_compiled=True)
         again = objective.revisit(at.x)
         record.is_random = not self._is_same_loss(at, again)
-        record.agreements = 0 if record.is_random else record.agreements + 1
+        record.note_agreement(not record.is_random, again)
         # A draw that is undefined here is the user's to hear of, as it would be at a step's start.
         return again if again.finite else objective.start()
 

@@ -25,6 +25,10 @@ _NEWEST_SHARE_WEIGHT = 0.5  # in that mean
 AGREEMENTS_FOR_SUCCESS = 5
 # Once draws have differed, a long run of them must not agree for so many by chance.
 _AGREEMENTS_AFTER_NOISE = 20
+# Draws with no gradient agree easily, as most batches of a hinge loss do, and count this little.
+_FLAT_AGREEMENT = 1 / 32
+# Batches that are picked at random may come twice, but seldom this many times more.
+_AGREEMENTS_TO_SETTLE = 3
 
 # A draw of random numbers gets few iterations at first, since overfitting it can do lasting harm.
 _FIRST_ITERATIONS = 4
@@ -114,7 +118,9 @@ class DrawRecord:
 
     numbers: bytes | None = None  # the generators' state for the latest draw, if it took any
     is_random: bool = False  # two draws of random numbers have given different losses
-    agreements: int = 0  # draws in a row that gave the same loss as the one before
+    agreements: float = 0  # draws in a row that gave the same loss as the one before
+    agreed_on_a_slope: bool = False  # one of those had a gradient that was not zero
+    solves_each_step: bool = False  # the program seems to mean each step's loss for its own sake
     has_new_data: bool = False  # between steps the loss changes by more than its random numbers
     iterations: int = _FIRST_ITERATIONS  # that a draw of random numbers is worth
     failed_draws: int = 0  # in a row, on which the method found no step at all
@@ -125,6 +131,7 @@ class DrawRecord:
     origin: Tensor | None = None
     origin_loss: float = 0.0
     gain: float = 0.0
+    has_converged: bool = False
     # The latest draw's loss, ‖g‖∞ and ‖x‖∞ where the move ended, if that point was evaluated.
     end: list[float] | None = None
 
@@ -141,34 +148,43 @@ class DrawRecord:
         return self.gain / abs(self.origin_loss) if self.origin_loss else 0.0
 
     @property
+    def was_solved_exactly(self) -> bool:
+        """Whether the latest fit converged, and left next to nothing of its loss."""
+        return self.has_converged and self.removed >= _MEMORISED
+
+    @property
     def may_retry_fitting(self) -> bool:
         return self.removed < _SAFE_TO_RETRY
 
     @property
     def is_noisy(self) -> bool:
         """Whether the draws disagree so much that no one of them can prove a point a minimum."""
-        return self.is_random or (self.fits is not None and self.fits.is_doubted)
+        is_doubted = self.fits is not None and self.fits.is_doubted
+        return self.is_random or (is_doubted and not self.solves_each_step)
 
     @property
     def has_settled(self) -> bool:
         """Whether the loss has stayed the same for so long that it is no random draw any more."""
-        return not self.is_random and self.agreements >= AGREEMENTS_FOR_SUCCESS
+        return not self.is_random and self.agreements >= _AGREEMENTS_TO_SETTLE
 
-    def note_agreement(self, agrees: bool) -> None:
-        """Enter whether a new draw had the loss with which the last one ended."""
-        self.agreements = self.agreements + 1 if agrees else 0
+    def note_agreement(self, agrees: bool, at: Point) -> None:
+        """Enter whether a new draw has the loss at this point that the last one had."""
+        self.agreed_on_a_slope = agrees and (self.agreed_on_a_slope or at.g_max > 0)
+        weight = 1 if self.agreed_on_a_slope else _FLAT_AGREEMENT
+        self.agreements = self.agreements + weight if agrees else 0
         self.is_random &= self.agreements < _AGREEMENTS_AFTER_NOISE
 
     def has_run_away(self, at: Point, eps: float) -> bool:
         """Whether the draws together have carried x out of every plausible range."""
         return at.x_max > max(self.first_size, 1.0) / eps**2
 
-    def note_fit(self, start: Point, end: Point) -> None:
+    def note_fit(self, start: Point, end: Point, has_converged: bool) -> None:
         if self.origin is None:
             self.first_size = start.x_max
         self.origin = start.x
         self.origin_loss = start.loss
         self.gain = start.loss - end.loss
+        self.has_converged = has_converged
         if self.fits is None:
             self.anchor = None
         self.note_end(end)

@@ -1,6 +1,7 @@
 """The loss as a function of one flat vector."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -64,10 +65,10 @@ class Objective:
         self.given = x
         return point
 
-    def start_beside(self, offset: Tensor) -> Point | None:
-        """Evaluate at this offset from the parameters. None if the loss is undefined there."""
+    def start_beside(self, offset_from: Callable[[Tensor], Tensor]) -> Point | None:
+        """Evaluate at an offset from the parameters. None if the loss is undefined there."""
         self.given = given = self.within_bounds(self.flat.read())
-        x = self.within_bounds(given + offset)
+        x = self.within_bounds(given + offset_from(given))
         try:
             # As in `start`, a first call is not watched for changes to the parameters.
             point, _ = self.measure(x, *self.evaluate(x, is_watched=False))
