@@ -74,7 +74,7 @@ class Judge:
         record.solves_each_step = is_long and not record.is_random
         if state.averaging is None:
             return self._review_fit(at)
-        confirmed = state.averaging.confirmed
+        confirmed = state.averaging.pace.confirmed
         record.note_agreement(record.ended_at(at, self._objective.eps), at)
         if record.has_settled or record.solves_each_step:
             state.averaging = None
@@ -86,8 +86,8 @@ class Judge:
     def _should_fit_again(self, averaging: Averaging) -> bool:
         """Whether noise has turned out not to be what limits progress, and a new try is due."""
         record = self._state.draws
-        if averaging.is_drifting and record.may_retry_fitting:
-            is_due = averaging.count >= record.next_retry
+        if averaging.pace.is_drifting and record.may_retry_fitting:
+            is_due = averaging.pace.count >= record.next_retry
             record.next_retry *= _RETRY_BACKOFF if is_due else 1
             return is_due
         return False
