@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 import torchqn
-from tests.fixtures.record import as_layers, fixture_loss, layers_loss
+from tests.fixtures.record import as_layers, fixture_loss, layers_loss, step_on_draws
 from tests.fixtures.record_release import RELEASES
 from tests.helpers import (
     OPTIMIZERS,
@@ -191,6 +191,23 @@ def test_checkpoints_with_kronecker_factors_open_whole(path):
     assert_near(optimizer.inverse_hessian(), saved["h"], 1e-9 * saved["h"].max())
     assert optimizer.solve(closure_of(layers_loss, layers)).success
     assert_near(saved["x"], 1, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES[0].parents[1].glob("v*/averaging/*.pt")), ids=lambda path: path.stem
+)
+def test_checkpoints_of_averaged_steps_open_whole(path):
+    saved = torch.load(path, weights_only=True)
+    layers = as_layers(saved["x"])
+    optimizer = torchqn.LBFGS(layers)
+    optimizer.load_state_dict(saved["optimizer"])
+    before = saved["optimizer"]["state"][0]["averaging"]
+    after = optimizer.state_dict()["state"][0]["averaging"]
+    assert after["pace"].items() >= before["pace"].items()
+    assert torch.equal(after["offset"], before["offset"])
+    assert torch.equal(after["kronecker"]["numbers"], before["kronecker"]["numbers"])
+    step_on_draws(optimizer, layers, range(40, 400))
+    assert_near(saved["x"], 1, 0.4)  # one draw's centre is out by 2 in its worst entry
 
 
 def test_every_released_kind_has_a_fixture():

@@ -90,7 +90,9 @@ class Kronecker:
         half = self.power / 2
         return self.factors.with_power(half), self.factors.with_power(-half)
 
-    def learn(self, s: Tensor, y: Tensor, ys: float, y_max: float) -> Tensor | None:
+    def learn(
+        self, s: Tensor, y: Tensor, ys: float, y_max: float, power: float | None = None
+    ) -> Tensor | None:
         """Add a pair to the sums, and fit the factors if that is due.
 
         Args:
@@ -98,6 +100,7 @@ class Kronecker:
             y: The change in the gradient.
             ys: yᵀs, for the step at its true length.
             y_max: About ‖y‖∞.
+            power: The power that a fit is to take. By default this pair's evidence chooses it.
 
         Returns:
             yᵀPy for P as it now is, or None while P is the identity.
@@ -113,18 +116,18 @@ class Kronecker:
         add_to_sums(projections, weight)
         if record.count >= record.due:
             with np.errstate(all="ignore"):  # what is not finite is looked for, and left out
-                self._fit(s, projections)
+                self._fit(s, projections, power)
             count = record.count
             record.due += min(count, _PERIOD) if record.power else max(_PERIOD, count // 2)
             projections = self.factors.project(y) if record.power else []
         return quadratic_form(projections) if record.power else None
 
-    def _fit(self, s: Tensor, of_y: list[Projection]) -> None:
+    def _fit(self, s: Tensor, of_y: list[Projection], power: float | None) -> None:
         """Judge the last fit on this pair, and make the next. This overwrites the projections."""
         record = self._record
         factors = self.factors
         mask = self.support.mask
-        is_judged = record.count > _PERIOD
+        is_judged = power is None and record.count > _PERIOD
         extras = [] if mask is None else [mask.all().to(s.dtype)]
         if is_judged:
             extras += _components(of_y)
@@ -134,6 +137,8 @@ class Kronecker:
             self.support.mask = None
         if is_judged:
             self._judge(fit)
+        elif power is not None:
+            record.power = power
         elif record.trusted:
             record.power = _FIRST_POWER
         mean = fit.finish(record.power)

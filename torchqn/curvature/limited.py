@@ -27,6 +27,7 @@ _MOST_GENEROSITY = 2.0
 # From this many parameters a network's history is lean. Below it 100 pairs take at most 50 MiB in
 # float32, and a long run is better served by all of them.
 _LARGE_NETWORK = 2**16
+_EVERY_ENTRY = Support()  # a complete support never changes, so all may share one
 
 
 class _Stored(NamedTuple):
@@ -78,7 +79,7 @@ class Limited(LineCurvature):
     @property
     def _support(self) -> Support:
         """The entries that the factors may move. Without factors nothing needs to be masked."""
-        return Support() if self._kronecker is None else self._kronecker.support
+        return _EVERY_ENTRY if self._kronecker is None else self._kronecker.support
 
     def _h0(self, vectors: Tensor) -> Tensor:
         """Multiply a combination of gradients by H₀, in the variables of the pairs."""

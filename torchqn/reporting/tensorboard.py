@@ -45,7 +45,7 @@ class TensorBoardLogger:
         optimizer: Any torchqn optimizer, or Accelerate's wrapper of one.
         writer: A folder, or a `SummaryWriter`, which is flushed at the end but left open.
         spectrum_every: Also log the eigenvalues of H and its condition number at every
-            multiple of this many iterations. It costs O(n³), or O(m²n) for `LBFGS`.
+            multiple of this many iterations. It costs O(n³), or O(m²n) with a history of m.
     """
 
     def __init__(

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchqn.curvature.fitting import Fit
 from torchqn.curvature.kronecker import Kronecker
 from torchqn.curvature.layout import Layout, layout_of
 from torchqn.curvature.start import Start
+from torchqn.curvature.support import Support
 from torchqn.device.space import Space
 
 _NEWEST_GRADIENT_WEIGHT = 0.01  # in the mean of the squares
@@ -24,17 +24,8 @@ _LEAST_ROUNDINGS = 1000
 _LARGEST_FLOOR = 1e-2  # of the mean gradient, for dtypes with few digits
 _POWER = 0.65  # of the factors. D has done part of their work, and a higher power adds noise
 # Factors from a few pairs take every other direction for flat, and would send the steps there.
+# So the power grows with the number of pairs. One draw's pair is too noisy to choose it.
 _PAIRS_FOR_HALF_POWER = 10
-
-
-class _Factors(Kronecker):
-    """Factors whose power follows the number of pairs: one pair is too noisy to choose it."""
-
-    def _fit(self, *_: Any, **__: Any) -> None:
-        record = self._record
-        record.power = _POWER * record.count / (record.count + _PAIRS_FOR_HALF_POWER)
-        mean = Fit(self.factors, []).finish(record.power)
-        record.weight = record.weight / mean if mean else 0.0
 
 
 class Preconditioner:
@@ -50,8 +41,9 @@ class Preconditioner:
     def new(cls, space: Space, layout: Layout) -> "Preconditioner":
         if not layout.has_matrices:  # then the whole vector, as one row, has one factor
             layout = layout_of([torch.empty(1, space.n, device="meta")])
-        factors = _Factors.new(space, Start(None, 1.0, True, layout=layout, forced=True))
+        factors = Kronecker.new(space, Start(None, 1.0, True, layout=layout, forced=True))
         assert factors is not None
+        factors.support = Support()  # D already masks the entries that have no gradient
         return cls(space.zeros(space.n), 0, factors)
 
     def note_gradient(self, gradient: Tensor, eps: float) -> None:
@@ -73,12 +65,14 @@ class Preconditioner:
 
     def note_pair(self, s: Tensor, y: Tensor, ys: float) -> None:
         """Teach the factors a pair from one draw, whose y has entries of about 1 at most."""
-        self._factors.learn(s, y * self._diagonal, ys, 1.0)
+        pairs = self._factors.count + 1
+        power = _POWER * pairs / (pairs + _PAIRS_FOR_HALF_POWER)
+        self._factors.learn(s, y * self._diagonal, ys, 1.0, power)
 
     def state(self) -> dict[str, Any]:
         return {"sizes": self._sizes, "count": self._count, "kronecker": self._factors.state()}
 
     @classmethod
     def loaded(cls, space: Space, state: dict[str, Any]) -> "Preconditioner":
-        factors = _Factors.loaded(space, state["kronecker"])
+        factors = Kronecker.loaded(space, state["kronecker"])
         return cls(space.adopt(state["sizes"]), state["count"], factors)
