@@ -118,13 +118,14 @@ def test_a_failed_search_has_its_status_and_warns_once(make, dtype, fault):
         x.grad = {"negated": -x.grad, "shifted": x.grad + 5}.get(fault, x.grad)
         return loss
 
-    optimizer = make([x], max_iter=500)
+    optimizer = make([x], max_iter=500, redraw="call" if fault == "dropout" else "auto")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(3):
             optimizer.step(closure)
             assert optimizer.result.status is Status.SEARCH_FAILED
-    assert ["dropout" in str(warning.message) for warning in caught] == [True]
+    cause = "redraw='call'" if fault == "dropout" else "gradient belongs"
+    assert [cause in str(warning.message) for warning in caught] == [True]
     assert x.isfinite().all()
 
 
@@ -165,7 +166,7 @@ def test_the_loss_and_the_parameters_may_change_between_steps(make):
 def test_no_pair_spans_two_batches(make):
     # Every batch has the Hessian 4, so only a pair that mixed two could teach anything else.
     x = parameter(0)
-    optimizer = make([x], max_iter=1)
+    optimizer = make([x], max_iter=1, redraw="call")
     for centre in torch.randn(10, dtype=torch.float64) * 10:
         optimizer.step(closure_of(lambda centre=centre: 2 * (x - centre).square().sum()))
         assert_near(optimizer.inverse_hessian(), 0.25, 1e-6)

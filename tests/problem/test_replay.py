@@ -146,6 +146,7 @@ def test_a_sum_in_another_order_is_still_the_same_loss(make):
         calls.append(optimizer.result.n_eval)
         assert optimizer.result.success
     assert sum(calls) <= 11  # one more, to see that the closure itself varies
+    assert make([w]).solve(closure).success  # from the minimum, where the gradient is all rounding
 
 
 def test_a_change_as_small_as_rounding_still_counts_where_the_closure_is_exact():

@@ -24,6 +24,8 @@ class Randomness:
         self._state = state
         is_random = objective.closure.draw.is_random
         self.takes_numbers = objective.ranks.any(is_random, objective.space.device)
+        # Another draw may sum in another order, which a second call on a held one cannot show.
+        state.varies |= self.takes_numbers
         record = state.draws
         if record.is_random and not self.takes_numbers:  # as when dropout has been turned off
             record.is_random = False
@@ -105,4 +107,6 @@ class Randomness:
             return False
         # A layer that starts at zero hides the noise from the loss, but not from the gradient.
         # Once the loss has been minimised, though, the gradient is nothing but rounding.
-        return gain > 0 or is_alike(first.g_max, second.g_max)
+        first_order_change = max(first.g_max, second.g_max) * first.x_max
+        is_minimised = gain > 0 or 0 < first_order_change <= rounding
+        return is_minimised or is_alike(first.g_max, second.g_max)
