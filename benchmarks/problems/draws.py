@@ -353,11 +353,11 @@ TUNED_ON: dict[str, Callable[[str], Task]] = {
     "convolutions, BatchNorm, dropout": convolutions,
     "variational autoencoder": variational_autoencoder,
     "variational regression": variational_regression,
+    "transformer, dropout": language_model,
     "Poisson PINN": poisson,
 }
 HELD_OUT: dict[str, Callable[[str], Task]] = {
     "regression": regression,
-    "transformer, dropout": language_model,
     "recommender": recommender,
     "diffusion": diffusion,
     "GRU, dropout": recurrent,

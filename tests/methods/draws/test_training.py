@@ -55,6 +55,24 @@ def test_noisy_labels_are_not_overfitted():
     assert loss(slice(6400, None)) < 1.0  # chance is 1.61, and the true rule has 0.66
 
 
+def test_a_large_embedding_does_not_let_the_steps_inflate_the_small_layers():
+    tokens = torch.randint(500, (3200,))
+    labels = (tokens % 4).where(torch.rand(3200) > 0.5, torch.randint(4, (3200,)))
+    model = nn.Sequential(nn.Embedding(500, 16), nn.Linear(16, 16), nn.Tanh(), nn.Linear(16, 4))
+    optimizer = torchqn.LBFGS(model.parameters())
+    head = model[-1].weight
+    heads = []
+
+    def loss(rows):
+        if optimizer.internals.state.averaging is not None:
+            heads.append(head.detach().clone())
+        return cross_entropy(model(tokens[rows]), labels[rows])
+
+    go_through(optimizer, loss, 3200, 32)
+    changes = [(new - old).norm() / old.norm() for old, new in itertools.pairwise(heads)]
+    assert max(changes) < 0.6  # a share of 0.3 over three layers allows one of them 0.52
+
+
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize("unit", [1e-4, 1e4])
 def test_solve_finds_the_mean_in_any_unit_and_says_that_noise_ended_it(scale, unit):

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchqn.curvature.layout import Layout
 from torchqn.device.space import Point, Space
 from torchqn.methods.draws.pace import Pace
 from torchqn.methods.draws.preconditioner import Preconditioner
@@ -25,6 +26,8 @@ _FIRST_GAIN_SHARE = 0.1  # of the last fit's gain, at which the very first step 
 _BACKTRACKING = 0.25  # the factor on a step that raises its own draw's loss
 _MOST_TRIALS = 6
 _DIAGONAL_DRAWS = 20  # after the program has changed the parameters, as it may again
+# A layer counts as at least this share of the network's typical size, since it may start at zero.
+_LEAST_LAYER_SIZE = 0.1
 
 
 class _Direction(NamedTuple):
@@ -132,18 +135,17 @@ class Averaging:
         unit = at.g_max or 1.0
         g = at.g / unit
         vector = self._preconditioner.times(g, has_factors).neg_()
-        along, restoring, length, size, was_changed = objective.ranks.scalars(
+        along, restoring, relative_length, was_changed = objective.ranks.scalars(
             g.dot(vector),
             g.dot(self._offset),
-            vector_norm(vector),
-            vector_norm(at.x),
+            _length_beside_weights(vector, at.x, objective.flat.layout),
             self._was_changed,
         )
         if was_changed:
             self._diagonal_until = self.pace.count + _DIAGONAL_DRAWS
         longest_step = math.inf
-        if objective.flat.layout.layered and size > 0 and length > 0:
-            longest_step = self.pace.largest_change * size / (length * unit)
+        if 0 < relative_length < math.inf:
+            longest_step = self.pace.largest_change / (relative_length * unit)
         slope = -along * unit * unit
         return _Direction(vector, unit, slope, restoring * unit, longest_step, has_factors)
 
@@ -199,6 +201,23 @@ class Averaging:
         averaging = cls(average, offset, Preconditioner.loaded(space, state), Pace(**state["pace"]))
         averaging._diagonal_until = state["diagonal_until"]
         return averaging
+
+
+def _length_beside_weights(vector: Tensor, x: Tensor, layout: Layout) -> Tensor:
+    """Return a vector's size over that of the weights, as a root mean square over the layers.
+
+    One norm for all would let a large embedding excuse any change to the small layers after it.
+    Parameters that are no network's have no natural size, and give zero.
+    """
+    if not layout.layered:
+        return x.new_zeros(())
+    matrices = [stack for stack in layout.stacks if stack.is_matrix]
+    layers = [slice(start, start + stack.size) for stack in matrices for start in stack.starts]
+    floor = vector_norm(x) * (_LEAST_LAYER_SIZE / math.sqrt(len(x)))
+    weights = torch.hypot(x, floor)
+    parts = [whole[layer] for whole in (vector, weights) for layer in layers]
+    lengths, sizes = torch.stack(torch._foreach_norm(parts)).view(2, -1)
+    return (lengths / sizes).square_().mean().sqrt_()
 
 
 def _along(objective: Objective, at: Point, direction: _Direction, step: float) -> Tensor:

@@ -19,7 +19,7 @@ _MOST_GROWTH = 4.0  # of the full step, that one flat draw can ask for
 _LONGEST_MOVE = 2.0
 _NEWEST_SLOPE_WEIGHT = 0.1  # in the typical slope
 
-# No move changes a network's weights by more than this share of their norm. Until P is learnt, a
+# No move changes a network's layers by more than this share of their norms. Until P is learnt, a
 # full step would blow them up in the directions that one draw finds flat. The share then falls as
 # the root of the draws, so that noise alone cannot inflate the weights.
 _LARGEST_CHANGE = 0.3
