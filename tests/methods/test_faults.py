@@ -191,3 +191,40 @@ def test_tf32_is_named_by_the_operation_that_it_rounds(name, shape, cure, tolera
 @pytest.mark.parametrize("multiply", [inspection._convolve, inspection._recur, torch.mm])
 def test_operations_in_full_precision_are_not_blamed(multiply):
     assert not inspection._rounds(multiply, torch.device("cpu"))
+
+
+def _fit_under_autocast(inputs, targets, dtype, loss_dtype):
+    model = nn.Linear(inputs.shape[1], 1, bias=False)
+
+    def closure():
+        with torch.autocast("cpu", dtype):
+            outputs = model(inputs)
+        loss = (outputs.to(loss_dtype) - targets.to(loss_dtype)).square().mean()
+        loss.backward()
+        return loss
+
+    return torchqn.LBFGS(model.parameters()).solve(closure)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("dtype", "loss_dtype", "unit"),
+    [
+        (torch.bfloat16, torch.bfloat16, 1),
+        (torch.float16, torch.float16, 1e-5),
+        (torch.float16, torch.float32, 1e-5),
+    ],
+)
+def test_a_rounded_loss_or_an_underflowing_gradient_proves_nothing(dtype, loss_dtype, unit, seed):
+    torch.manual_seed(seed)
+    inputs = torch.randn(200, 6) + torch.tensor([30.0, 0, 0, 0, 0, 0])
+    targets = inputs[:, 1:2] + torch.randn(200, 1)
+    result = _fit_under_autocast(unit * inputs, unit * targets, dtype, loss_dtype)
+    assert result.status is torchqn.Status.NOISE_LIMIT
+
+
+def test_a_disabled_autocast_around_a_run_does_not_keep_stale_weights():
+    inputs = torch.randn(200, 6)
+    with torch.autocast("cpu", enabled=False):
+        result = _fit_under_autocast(inputs, 2 * inputs[:, :1], torch.bfloat16, torch.float32)
+    assert result.fun < 1e-3

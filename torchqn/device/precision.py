@@ -99,13 +99,14 @@ class FullPrecision:
             self._mode.__exit__(None, None, None)
         if self._autocast:
             torch.set_autocast_enabled(self._kind, True)
-            torch.clear_autocast_cache()  # its casts are of weights that have moved since
+        torch.clear_autocast_cache()  # its casts are of weights that have moved since
 
     def outside(self, function: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:
         """The function, made to run under the settings of whoever entered this context."""
 
         def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Output:
             if not (self._inside and (self._autocast or self._mode is not None)):
+                torch.clear_autocast_cache()  # even a disabled autocast around us keeps it
                 return function(*args, **kwargs)
             self.__exit__()
             try:

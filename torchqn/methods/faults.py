@@ -36,9 +36,13 @@ class Roughness:
         return Roughness(loss, self.misfits if self.is_unexplained else 0)
 
     @property
+    def was_inspected(self) -> bool:
+        return self.next_inspection > _FIRST_INSPECTION
+
+    @property
     def is_unexplained(self) -> bool:
         """Whether there have been misfits, and no inspection yet."""
-        return self.misfits > 0 and self.next_inspection == _FIRST_INSPECTION
+        return self.misfits > 0 and not self.was_inspected
 
     @property
     def is_due(self) -> bool:

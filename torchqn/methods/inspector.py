@@ -1,5 +1,7 @@
 """What a run does about a faulty closure: when it looks for the fault, and how it then ends."""
 
+import math
+
 import torch
 
 from torchqn.convergence.progress import RUNNING, Monitor
@@ -12,6 +14,8 @@ from torchqn.result import INTERRUPTIONS, Status
 # Noise can end a run in these ways after a single misfit.
 _SIGNS_OF_NOISE = (Status.CHANGE_TOLERANCE, Status.SEARCH_FAILED, Status.NON_SMOOTH)
 _WORTH_A_RESTART = 10  # times the closure's noise, gained since the last stall
+_FLOAT32_EPS = torch.finfo(torch.float32).eps
+_FLOAT16_BITS = 11  # of precision; bfloat16 has fewer
 
 
 class Inspector:
@@ -67,7 +71,9 @@ class Inspector:
         roughness = self._state.roughness
         if status not in INTERRUPTIONS and roughness.fault is None:
             may_be_noise = roughness.is_unexplained and status in _SIGNS_OF_NOISE
-            is_doubtful = roughness.is_due or may_be_noise or self._may_have_underflowed(at)
+            is_new_success = status.success and not roughness.was_inspected
+            may_be_rounded = is_new_success and self._looks_like_half_precision(at)
+            is_doubtful = roughness.is_due or may_be_noise or may_be_rounded
             if is_doubtful and not self._inspect(at, spare_calls=0):
                 return Status.MAX_EVAL, None
         fault = roughness.fault
@@ -88,8 +94,16 @@ class Inspector:
         tolerance = max(options.tolerance_change, options.tolerance_relative * abs(at.loss))
         return status is Status.CHANGE_TOLERANCE and tolerance > self._state.roughness.closure_noise
 
-    def _may_have_underflowed(self, at: Point) -> bool:
-        """Whether a network in float32 has a gradient of exactly zero, and yet a loss."""
+    def _looks_like_half_precision(self, at: Point) -> bool:
+        """Whether float32 weights have a loss in half precision, or a gradient with as few digits.
+
+        Such a run can stall without any misfit. Its gradient may even have been rounded to zero.
+        """
         objective = self._objective
-        is_flat = at.g_max == 0 and at.loss != 0 and objective.box is None
-        return is_flat and at.x.dtype == torch.float32 and objective.flat.layout.layered
+        if objective.flat.eps != _FLOAT32_EPS:
+            return False
+        if objective.eps > _FLOAT32_EPS:
+            return True
+        has_matrix = any(parameter.ndim > 1 for parameter in objective.flat.parameters)
+        has_few_digits = math.ldexp(math.frexp(at.g_max)[0], _FLOAT16_BITS).is_integer()
+        return has_matrix and has_few_digits and at.loss != 0 and objective.box is None

@@ -347,6 +347,21 @@ def test_weights_that_are_pruned_in_mid_run_stay_zero(batch_size):
     assert not weight[~kept].any()
 
 
+@pytest.mark.parametrize("pruned_at", [1, 2, 3, 4])
+def test_taking_back_the_first_fits_does_not_undo_pruning(pruned_at):
+    model, inputs, labels = _dropout_network()
+    optimizer = torchqn.LBFGS(model.eval().parameters())
+    weight = model[0].weight
+    for step, rows in enumerate(torch.arange(600).split(32)):
+        if step == pruned_at:
+            kept = weight.abs() > weight.abs().median()
+            weight.data.mul_(kept)
+            weight.register_hook(kept.mul)
+        optimizer.step(closure_of(lambda r: cross_entropy(model(inputs[r]), labels[r]), rows))
+    assert optimizer.internals.state.averaging is not None
+    assert not weight[~kept].any()
+
+
 def test_a_large_constant_does_not_hide_that_the_batches_differ():
     inputs, targets = regression()
     x = torch.zeros(6, requires_grad=True)

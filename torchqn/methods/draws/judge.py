@@ -161,7 +161,7 @@ class Judge:
         if state.found_fault is Fault.UNREPEATABLE:
             return at
         if anchor is not None and self._has_spare_call:
-            earlier = objective.revisit(anchor)
+            earlier = objective.revisit(anchor.where(at.x != 0, 0.0))  # what is pruned stays so
             # Overfitting blows weights up, so even a higher loss is the better start, unless this
             # draw has gained more from those fits than their own draws did.
             if earlier.finite and earlier.loss < at.loss + record.unpaid_gain:

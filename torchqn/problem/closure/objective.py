@@ -216,13 +216,16 @@ class Objective:
 
 
 def _describe_bad_start(point: Point) -> str:
+    overflow = ""
     if not math.isfinite(point.x_max):
         fault = "A parameter is not finite"
     elif not math.isfinite(point.loss):
         fault = f"The loss is not finite ({point.loss})"
     else:
         fault = "The gradient is not finite"
+        overflow = " In float16 it may have overflowed: scale the loss down, or use bfloat16."
     return (
         f"{fault} at the starting point. Check the data for NaN and infinity, and start where "
         "the loss and its gradient are defined; torch.autograd.detect_anomaly finds the operation."
+        + overflow
     )
