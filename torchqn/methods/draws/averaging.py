@@ -217,7 +217,8 @@ def _length_beside_weights(vector: Tensor, x: Tensor, layout: Layout) -> Tensor:
     weights = torch.hypot(x, floor)
     parts = [whole[layer] for whole in (vector, weights) for layer in layers]
     lengths, sizes = torch.stack(torch._foreach_norm(parts)).view(2, -1)
-    return (lengths / sizes).square_().mean().sqrt_()
+    shares: Tensor = lengths / sizes
+    return shares.square_().mean().sqrt_()
 
 
 def _along(objective: Objective, at: Point, direction: _Direction, step: float) -> Tensor:
