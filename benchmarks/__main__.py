@@ -19,7 +19,7 @@ from benchmarks.packages import ROOT, missing_package
 # Under a time limit the first come first, so these are in the order of what they say about a GPU.
 SUITES = ["speed", "training", "models", "compiling", "curves", "precision", "draws", "libraries"]
 SUITES += ["large", "memory", "batch", "squares", "pinn", "reduced", "matrices", "cold"]
-SUITES += ["minibatch", "constraints", "bounds", "accuracy", "fits", "ranks"]
+SUITES += ["minibatch", "constraints", "bounds", "accuracy", "fits", "ranks", "papers"]
 # Under a time limit, a suite may take this share of it, or an equal share of what is left.
 _LARGEST_SHARE = 1 / 3
 

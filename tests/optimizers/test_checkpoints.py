@@ -10,7 +10,13 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 import torchqn
-from tests.fixtures.record import as_layers, fixture_loss, layers_loss, step_on_draws
+from tests.fixtures.record import (
+    as_layers,
+    fixture_loss,
+    flat_layers_loss,
+    layers_loss,
+    step_on_draws,
+)
 from tests.fixtures.record_release import RELEASES
 from tests.helpers import (
     OPTIMIZERS,
@@ -208,6 +214,20 @@ def test_checkpoints_of_averaged_steps_open_whole(path):
     assert torch.equal(after["kronecker"]["numbers"], before["kronecker"]["numbers"])
     step_on_draws(optimizer, layers, range(40, 400))
     assert_near(saved["x"], 1, 0.4)  # one draw's centre is out by 2 in its worst entry
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES[0].parents[1].glob("v*/long_run/*.pt")), ids=lambda path: path.stem
+)
+def test_checkpoints_of_a_self_scaled_run_open_whole(path):
+    saved = torch.load(path, weights_only=True)
+    layers = as_layers(saved["x"])
+    optimizer = torchqn.LBFGS(layers)
+    optimizer.load_state_dict(saved["optimizer"])
+    assert "self_scaled" in optimizer.state_dict()["state"][0]["curvature"]
+    torch.testing.assert_close(optimizer.inverse_hessian(), saved["h"], rtol=1e-6, atol=1e-6)
+    assert optimizer.solve(closure_of(flat_layers_loss, layers)).success
+    assert_near(saved["x"], 1, 1e-4)
 
 
 def test_every_released_kind_has_a_fixture():

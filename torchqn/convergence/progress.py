@@ -43,6 +43,7 @@ class Monitor(Rowwise):
     stall_loss: Each = math.inf  # the lowest loss at a stall
     stall_prediction: Each = math.inf  # the least that a Newton step predicted at a stall
     futile_restarts: Each = 0
+    examination_calls: Each = 0  # of the closure, that an optimizer has spent on judging points
     verdict: Each = RUNNING  # the code of the `Status` that the point was given
     next_review: Each = _FIRST_REVIEW  # the iteration at which to ask whether the run crawls
     halfway_gradient: Each = math.nan  # after half of those iterations

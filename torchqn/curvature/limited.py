@@ -18,7 +18,7 @@ from torchqn.curvature.start import Start
 from torchqn.curvature.support import Support
 from torchqn.device.ranks import Ranks, Share, own_part
 from torchqn.device.space import Space
-from torchqn.device.transfer import anywhere
+from torchqn.device.transfer import anywhere, to_host
 
 # yᵀs/yᵀy is the least of the scales that a pair suggests, and ‖s‖/‖y‖ their geometric middle.
 # A generous γ is the latter, up to this multiple of the former: on a parabola, a step that is at
@@ -27,6 +27,7 @@ _MOST_GENEROSITY = 2.0
 # From this many parameters a network's history is lean. Below it 100 pairs take at most 50 MiB in
 # float32, and a long run is better served by all of them.
 _LARGE_NETWORK = 2**16
+_ROWS_AT_ONCE = 4  # that are multiplied by the factors together, which takes memory for each
 _EVERY_ENTRY = Support()  # a complete support never changes, so all may share one
 
 
@@ -72,6 +73,16 @@ class Limited(LineCurvature):
         return self._kronecker is not None
 
     @property
+    def limit(self) -> int | None:
+        """The most pairs that the user allows."""
+        return self._history.limit
+
+    @property
+    def most_vectors(self) -> float:
+        """How many vectors a full history holds."""
+        return math.inf if self._history.most is None else 2 * self._history.most
+
+    @property
     def _factors(self) -> Factors | None:
         """P, unless it is the identity."""
         return self.kronecker.factors if self.kronecker and self.kronecker.power else None
@@ -114,6 +125,18 @@ class Limited(LineCurvature):
         if self._kronecker is not None and self._kronecker.power:
             metric = Metric(metric.root, *self._kronecker.roots(), self._support)
         return metric, gamma
+
+    def gram_of_changes(self) -> Tensor:
+        """Return YᵀH₀Y on the host, for the changes y in the gradient. This waits once."""
+        history = self._history
+        changes = history.rows[1::2]
+        parts = []
+        for some in torch.split(changes, _ROWS_AT_ONCE):
+            whole = some
+            if self.split:
+                whole = torch.stack([history.ranks.join(row, self.space.n) for row in some])
+            parts.append(history.local(self._h0(whole)) @ changes.T)
+        return to_host(history.ranks.sum_(torch.cat(parts)))
 
     def shed_detail(self) -> None:
         gamma = self._gamma

@@ -8,11 +8,10 @@ corrected, and the weights drift along those until the units saturate. Pairs can
 from torch import Tensor
 
 from torchqn.curvature.compact import Compact
-from torchqn.curvature.coupling import Coupling
 from torchqn.curvature.dense import GENEROSITY, Dense
-from torchqn.curvature.interface import Direction, LineCurvature, Secant, State
-from torchqn.curvature.kronecker import Kronecker
+from torchqn.curvature.interface import Direction, Secant, State
 from torchqn.curvature.reduced import Reduced
+from torchqn.curvature.staged import Staged
 from torchqn.curvature.start import Start
 from torchqn.device.ranks import Ranks, Share
 
@@ -20,18 +19,17 @@ _PRIMING = 100  # pairs, by which the factors have settled
 _PRIMER_PAIRS = _PRIMING // 4  # all that it finds useful
 
 
-class Primed(LineCurvature):
+class Primed(Staged):
     """Stands for the primer while that lasts, and then for the method."""
 
     def __init__(self, method: Dense | Reduced) -> None:
         super().__init__(method.space)
         self._method, self.keeps = method, method.keeps
-        self._use(None)
+        self._use_primer(None)
 
-    def _use(self, primer: Compact | None) -> None:
+    def _use_primer(self, primer: Compact | None) -> None:
         self._primer = primer
-        self._current: LineCurvature = primer or self._method
-        self.definite, self.split = self._current.definite, self._current.split
+        self._use(primer or self._method)
 
     def _new_primer(self) -> Compact:
         """It takes no more memory than the method will, and in a checkpoint no other place."""
@@ -39,21 +37,9 @@ class Primed(LineCurvature):
             return Compact(self.space, min(_PRIMER_PAIRS, self._method.limit // 2), None)
         return Compact(self.space, _PRIMER_PAIRS, None, Ranks())
 
-    @property
-    def overshoots(self) -> bool:
-        return self._current.overshoots
-
-    @property
-    def kronecker(self) -> Kronecker | None:
-        return self._current.kronecker
-
-    @property
-    def is_factored(self) -> bool:
-        return self._current.is_factored
-
     def begin(self, start: Start) -> None:
         # Waiting for evidence would make other problems with matrices L-BFGS for no gain.
-        self._use(self._new_primer() if start.trusts_factors else None)
+        self._use_primer(self._new_primer() if start.trusts_factors else None)
         self._current.begin(start)
         self.ready = True
 
@@ -62,28 +48,13 @@ class Primed(LineCurvature):
         if self._primer is None or kronecker is None or kronecker.count < _PRIMING:
             return following
         metric, gamma = self._primer.starting_matrix()
-        self._use(None)  # frees the pairs before the method takes its own memory
+        self._use_primer(None)  # frees the pairs before the method takes its own memory
         self._method.begin_in(metric, GENEROSITY * gamma)
         return self.direction(g)
-
-    def direction(self, g: Tensor) -> Direction:
-        return self._current.direction(g)
-
-    def coupling(self, index: Tensor) -> Coupling | None:
-        return self._current.coupling(index)
-
-    def shed_detail(self) -> None:
-        self._current.shed_detail()
 
     def inverse_hessian(self) -> Tensor:
         whole = self._current.inverse_hessian()
         return whole.cpu() if self._method.split else whole
-
-    def spectrum_numbers(self) -> int:
-        return self._current.spectrum_numbers()
-
-    def spectrum(self) -> Tensor:
-        return self._current.spectrum()
 
     def largest_share(self) -> Share | None:
         return self._method.largest_share()
@@ -97,5 +68,5 @@ class Primed(LineCurvature):
         return {"primer": state}
 
     def load(self, state: State) -> None:
-        self._use(self._new_primer() if "primer" in state else None)
+        self._use_primer(self._new_primer() if "primer" in state else None)
         self._current.load(state.get("primer", state))

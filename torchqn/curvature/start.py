@@ -24,6 +24,7 @@ class Start(NamedTuple):
     generous: bool = False  # a dense H should err on the large side when it adapts
     layout: Layout | None = None  # of the matrices whose Kronecker factors are to be learnt
     forced: bool = False  # the factors are used whatever the pairs say of them
+    may_self_scale: bool = False  # L-BFGS may give way to a self-scaled method on a long run
 
     @property
     def trusts_factors(self) -> bool:

@@ -1,5 +1,6 @@
 """Noticing that a closure's losses do not follow its gradients, and finding out why."""
 
+import math
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ _FIRST_INSPECTION = 3  # misfits
 _INSPECTION_BACKOFF = 4  # so that a loss which is merely rough pays for few inspections
 _NEWEST_MISFIT_WEIGHT = 0.3
 _NOISE_MARGIN = 2.0  # few misfits exceed this multiple of their mean
+_CANCELLATION_DECAY = 0.98  # for each trial that fits, so that a small hill is soon forgotten
 _HOPELESS_SHARE = 0.01  # of the noise. Larger gains do not show either, but the slopes find them
 
 
@@ -28,6 +30,8 @@ class Roughness:
     next_inspection: int = _FIRST_INSPECTION
     noise: float = 0.0  # a running geometric mean of the misfits' sizes
     fault: Fault | None = None  # what the latest inspection found
+    cancellation: float = 0.0  # the largest recent misfit that the dtype's own rounding may explain
+    lowest_loss: float = math.inf  # from which a search has begun
 
     def for_new_loss(self, loss: float) -> "Roughness":
         """Start again, with the doubts that are open. A random closure seems new at every step."""
@@ -57,6 +61,27 @@ class Roughness:
         """The change in the loss that the closure's own rounding explains, if it is that coarse."""
         return _NOISE_MARGIN * self.noise if self.is_rounding else 0.0
 
+    def cancellation_noise(self, loss: float, eps: float) -> float:
+        """Return the change in the loss that cancellation in a faultless closure may explain.
+
+        A wrong gradient misfits too. So the slopes may lead no farther above the lowest loss so
+        far than the noise explains.
+        """
+        if self.fault is not None or not self.cancellation:
+            return 0.0
+        noise = min(_NOISE_MARGIN * self.cancellation, self._most_rounding(loss, eps))
+        return max(noise - (loss - self.lowest_loss), 0.0)
+
+    def _most_rounding(self, loss: float, eps: float) -> float:
+        """Return the largest misfit that may be rounding, and not the loss's own shape.
+
+        A small residual keeps the rounding of the large terms that cancel in it, so a sum of
+        squares is far noisier than its size suggests. The loss's fall stands for those terms.
+        """
+        fall = max(self.first_loss - loss, 0.0)
+        of_terms = float(loss_noise(math.sqrt(abs(loss) * fall), eps))
+        return max(eps ** (1 / 3) * min(abs(loss), fall), of_terms)
+
     def hides(self, change: float) -> bool:
         """Whether a change in the loss is so far below the closure's noise that no search helps."""
         return abs(change) < _HOPELESS_SHARE * self.closure_noise
@@ -67,11 +92,16 @@ class Roughness:
 
     def note_trial(self, change: float, first: float, last: float, loss: float, eps: float) -> None:
         """Check a trial's change from `loss` against the changes that its two slopes predict."""
+        self.lowest_loss = min(self.lowest_loss, loss)
         misfit = max(change - max(first, last), min(first, last) - change)
         if misfit > max(abs(first), abs(last)) / 2 and misfit > self._rounding(loss, eps):
             self.misfits += 1
             noise = self.noise or misfit
             self.noise = noise * (misfit / noise) ** _NEWEST_MISFIT_WEIGHT
+            if misfit <= self._most_rounding(loss, eps):
+                self.cancellation = max(self.cancellation, misfit)
+        else:
+            self.cancellation *= _CANCELLATION_DECAY
 
     def inspect(self, objective: Objective, at: Point, calls: float) -> None:
         self.next_inspection = _INSPECTION_BACKOFF * max(self.misfits, 1)

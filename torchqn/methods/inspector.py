@@ -17,6 +17,11 @@ _WORTH_A_RESTART = 10  # times the closure's noise, gained since the last stall
 _FLOAT32_EPS = torch.finfo(torch.float32).eps
 _FLOAT16_BITS = 11  # of precision; bfloat16 has fewer
 
+_FLOAT32_FLOOR = (
+    "Converged: no step could gain more than the rounding of float32. A loss that is near zero "
+    "would go further in float64: cast the model and the data with double(), and run again."
+)
+
 
 class Inspector:
     """Acts on the `Roughness` that the searches of one run record."""
@@ -78,6 +83,8 @@ class Inspector:
                 return Status.MAX_EVAL, None
         fault = roughness.fault
         self._state.found_fault = fault or self._state.found_fault
+        if fault is None and status is Status.PRECISION_LIMIT and self._is_float32_network:
+            return status, _FLOAT32_FLOOR
         if fault is None or status in INTERRUPTIONS:
             return status, None
         if not fault.is_rounding:
@@ -85,6 +92,11 @@ class Inspector:
         if status is Status.UNBOUNDED or self._has_met_tolerance(status, at):
             return status, None
         return Status.NOISE_LIMIT, fault.value
+
+    @property
+    def _is_float32_network(self) -> bool:
+        flat = self._objective.flat
+        return flat.layout.layered and flat.eps == _FLOAT32_EPS
 
     def _has_met_tolerance(self, status: Status, at: Point) -> bool:
         """Whether a tolerance has ended the run which the closure's rounding cannot have met."""

@@ -11,6 +11,8 @@ from torchqn.methods.quasi_newton import OutOfEvaluationsError, QuasiNewtonMetho
 from torchqn.methods.ray import Ray
 from torchqn.search import Trial, backtracking, fixed_step, strong_wolfe
 
+_FAR_TOO_SHORT = 2.0  # an `lr` whose best step is this many times longer is not tried again
+
 
 class LineSearch(QuasiNewtonMethod[LineCurvature]):
     _direction: Direction | None = None  # at the current point, if known
@@ -119,15 +121,21 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
         self._state.counts.n_skipped += not learnt
 
     def _next_first_trial(self, trial: Trial, first_slope: float) -> float:
-        if self._options.line_search_fn is None:
+        """Return the step that the next search tries first, as a multiple of `lr`."""
+        options = self._options
+        if options.line_search_fn is None:
             return 1.0
-        taken = trial.step / self._options.lr
+        taken = trial.step / options.lr
         if trial.slope <= first_slope:
             # No positive curvature was seen, so H cannot learn to lengthen the step.
             return 2 * taken
+        best = taken * first_slope / (first_slope - trial.slope)  # by a parabola
+        # The Wolfe conditions accept a tenth of the best step, so a small `lr` would creep.
+        may_lengthen = options.line_search_fn == "strong_wolfe" and not self._within_lr
+        full_step = max(1 / options.lr, 1.0) if may_lengthen else 1.0
         if not self._curvature.overshoots:
-            return 1.0
+            return full_step if best > _FAR_TOO_SHORT else 1.0
         # Self-scaling only ever enlarges H, so start from a running mean of the best steps.
-        best = taken * first_slope / (first_slope - trial.slope)
-        mean: float = min(self._state.first_trial, 1.0) ** 0.7 * max(best, 0.01) ** 0.3
-        return mean if mean < 0.8 else 1.0
+        last_share = min(self._state.first_trial / full_step, 1.0)
+        mean: float = last_share**0.7 * max(best / full_step, 0.01) ** 0.3
+        return full_step * (mean if mean < 0.8 else 1.0)

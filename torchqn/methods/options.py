@@ -61,6 +61,10 @@ class Options:
     def forces_factors(self) -> bool:
         return isinstance(self.h0, str) and self.h0 == "kronecker"
 
+    def allows_self_scaling(self, layout: Layout) -> bool:
+        """Whether L-BFGS may give way to self-scaling, whose long steps need a Wolfe search."""
+        return self.leaves_scale_open and self.line_search_fn == "strong_wolfe" and layout.layered
+
     def learns_factors(self, layout: Layout) -> bool:
         """Whether to learn Kronecker factors of H₀, if no bounds are in the way."""
         return self.forces_factors or (self.leaves_scale_open and layout.has_matrices)

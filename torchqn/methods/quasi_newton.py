@@ -31,6 +31,11 @@ from torchqn.result import Status
 
 Kind = TypeVar("Kind", bound=Curvature, covariant=True)
 
+# On a network, examinations may take this many calls, and this many more for each iteration. The
+# searches near a floor take about one and a half, which makes two in all.
+_FREE_EXAMINATION_CALLS = 100
+_EXAMINATION_SHARE = 0.25
+
 
 class OutOfEvaluationsError(Exception):
     """`max_eval` has ended a search or an examination. The next step begins it again."""
@@ -68,6 +73,8 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
             state.monitor = Monitor.at(point.loss, point.g_max, point.x_max)
             state.roughness = state.roughness.for_new_loss(point.loss)
         self.monitor, self.point = state.monitor, point
+        if self.monitor.stalled and not options.one_step:
+            self.monitor.verdict = RUNNING  # a step has passed over this stall
         if self._curvature.is_factored and not self._may_factor():
             self._curvature.ready = False  # bounds or another `h0` have been given since
         state.prev_loss = self.sign * point.loss
@@ -132,10 +139,14 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
             return Report(code=Status.SEARCH_FAILED.value)
         if self._state.roughness.fault is not None:
             return Report(code=self.inspector.judge_stall(self.point, monitor))
+        if stalled and (report := self._pass_over_stall()):
+            return report
         try:
             code, move, start = self._ask(judge if stalled else try_other_scaling)
         except OutOfEvaluationsError:
             return Report(code=Status.MAX_EVAL.value)
+        finally:
+            monitor.examination_calls += self.objective.closure.calls - self._earlier_calls
         failed = stalled and not monitor.drifting
         if stalled:
             monitor.go_on()
@@ -151,9 +162,36 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
                 self._begin_from(start, move.end if move else self.point)
         return (Report() if move is None else self._accept(move))._replace(code=code)
 
+    def _pass_over_stall(self) -> Report | None:
+        """Deal with a network's stall without examining it, if examinations have had their share.
+
+        One costs a hundred calls or more, and a network near its floor stalls often. A run that is
+        still gaining only needs a restart. One that is not gets its verdict from `solve`, while
+        `step` ends without one. Returns None if the point is to be examined after all.
+        """
+        monitor = self.monitor
+        allowance = _FREE_EXAMINATION_CALLS + _EXAMINATION_SHARE * monitor.iterations
+        is_spent = self.objective.flat.layout.layered and monitor.examination_calls > allowance
+        if not is_spent or monitor.drifting:
+            return None
+        if monitor.has_gained(self.point.loss, math.inf, self.coarse_eps):
+            monitor.stall_loss = self.point.loss
+            self._state.counts.n_restarts += 1
+            self._curvature.ready = False
+            monitor.go_on()
+            return Report()
+        if not self._options.one_step:
+            return None
+        monitor.verdict = Status.SEARCH_FAILED.value  # and it stays stalled, for a later `solve`
+        return Report(code=monitor.verdict)
+
     def _ray(self, d: Tensor, slope: float | Tensor) -> Ray:
         """The loss along a direction from the point."""
-        return Ray(self.objective, self.point, d, slope, self._search_budget, self._state.roughness)
+        roughness = self._state.roughness
+        is_for_wolfe = self._options.line_search_fn == "strong_wolfe"
+        return Ray(
+            self.objective, self.point, d, slope, self._search_budget, roughness, is_for_wolfe
+        )
 
     def _accept(self, move: Move) -> Report:
         state, self.move, self.point, self._has_moved = self._state, move, move.end, True
@@ -204,7 +242,8 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
     def _begin_from(self, start: Start, point: Point) -> None:
         if start.adaptive and self._may_factor():
             layout, forced = self.objective.flat.layout, self._options.forces_factors
-            start = start._replace(layout=layout, forced=forced)
+            may_self_scale = self._options.allows_self_scaling(layout)
+            start = start._replace(layout=layout, forced=forced, may_self_scale=may_self_scale)
         self._begin(start, point)
 
     def _may_factor(self) -> bool:

@@ -44,8 +44,14 @@ class Ray:
         slope: float | Tensor,
         max_eval: float,
         roughness: Roughness,
+        is_for_wolfe: bool,
     ) -> None:
-        """A slope that is still on the device comes back with the first trial."""
+        """A slope that is still on the device comes back with the first trial.
+
+        Only Wolfe's search may go by the slopes through any noise that it has measured. The others
+        have no curvature condition, and would creep along a wrong gradient without end.
+        """
+        self._is_for_wolfe = is_for_wolfe
         self._objective = objective
         self._roughness = roughness
         self._origin = origin
@@ -96,7 +102,10 @@ class Ray:
         if not bent:
             by_slopes = step * self.slope, step * slope
             self._roughness.note_trial(change, *by_slopes, origin.loss, objective.eps)
-        noise = max(objective.noise(origin.loss), self._roughness.closure_noise)
+        measured = self._roughness.closure_noise
+        if self._is_for_wolfe:
+            measured = max(measured, self._roughness.cancellation_noise(origin.loss, objective.eps))
+        noise = max(objective.noise(origin.loss), measured)
         trial = make_trial(step, change, slope, self.slope, noise, bent)
         self._latest = _Kept(trial, point, chord)
         if trial.change <= (self._lowest.trial.change if self._lowest else 0):

@@ -23,6 +23,7 @@ from torchqn.curvature.exact import Exact
 from torchqn.curvature.h0 import H0
 from torchqn.curvature.interface import Curvature
 from torchqn.curvature.limited import Limited
+from torchqn.curvature.long_run import LongRun
 from torchqn.curvature.recursions import recursive, two_loop
 from torchqn.curvature.region import Region
 from torchqn.curvature.updates import Rule
@@ -39,6 +40,9 @@ from torchqn.problem.errors import TrialErrors
 class LBFGS(QuasiNewton, torch.optim.LBFGS):
     """Limited-memory BFGS: O(mn) time and memory. A replacement for `torch.optim.LBFGS`.
 
+    On a long run of a network, it takes up the self-scaling of `SSBroyden` in the same memory, if
+    its pairs show that this would win. Any `h0` but "auto" keeps it to L-BFGS.
+
     Args:
         params: Parameters or parameter groups, on one device. All form one vector.
         lr: The first step that a line search tries, or the fixed step without one. If no search
@@ -51,10 +55,11 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         history_size: The most pairs m to keep. None keeps all, which from a fixed `h0`
             is BFGS; 0 is gradient descent.
         line_search_fn: "strong_wolfe", "backtracking", or None for a fixed step.
-        form: "compact", "two_loop" or "recursive". They agree to rounding; only the compact
-            form is free of a Python loop over the history.
+        form: "compact", "two_loop" or "recursive". They give the same L-BFGS. Only the compact
+            form is free of a Python loop over the history, and takes up self-scaling.
         history_dtype: `torch.float32` halves the memory and the traffic of the compact form
-            for float64 parameters. Steps, gradients and their ratio must fit in float32.
+            for float64 parameters. Steps, gradients and their ratio must fit in float32. Such a
+            run does not take up self-scaling.
         tolerance_relative: Stop when an iteration changes the loss by no more than this share of
             it, whatever its scale. None goes on.
         h0: The starting matrix. "scaled" is the identity times yᵀs/yᵀy, as in torch. "kronecker"
@@ -148,6 +153,8 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
 
     def _make_curvature(self, space: Space, options: Options) -> Curvature:
         if options.form == "compact":
+            if options.history_size and options.history_dtype in (None, space.dtype):
+                return LongRun(space, options.history_size)
             return Compact(space, options.history_size, options.history_dtype)
         recursion = two_loop if options.form == "two_loop" else recursive
         return Limited(space, options.history_size, recursion)

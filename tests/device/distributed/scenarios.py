@@ -176,6 +176,8 @@ def healthy(folder):
             out["fsdp", name, given is None] = flat(model)
     for name in PRIMED if ranks == 2 else ():
         out["primed", name] = primed(name, **where)
+    if ranks == 2:
+        out["long run"] = long_run(folder / "long-run", **where)
     for name in RESUMED:
         save_halfway(name, folder / f"{name}-{ranks}.pt", **where)
         dist.barrier()
@@ -186,7 +188,7 @@ def healthy(folder):
         model = network(22)
         optimizer = train(name, model, line_search_fn=None, lr=0.1, **where, **options)
         curvature = optimizer.internals.state.learnt
-        held = curvature._method._matrix._rows if name == "BFGS" else curvature._history.rows
+        held = curvature._method._matrix._rows if name == "BFGS" else curvature._pairs._history.rows
         out["held", name] = tuple(held.shape)
         for iterations in (1, 11):
             with Collectives() as counter:
@@ -219,6 +221,25 @@ def primed(name, rank=0, ranks=1, **options):
     resumed.register_iteration_hook(lambda _, iteration: sizes.append(iteration.step_size))
     last = resumed.solve(closure, 1)
     return last.x, first.x - sizes[0] * h @ first.grad, last.fun
+
+
+def long_run(path, rank=0, ranks=1, **options):
+    """Into self-scaling and through a sharded checkpoint: x, where H foretold it, the stage."""
+    model = network(22)
+    closure = shard_closure(model, rank, ranks)
+    optimizer, resumed = (torchqn.LBFGS(model.parameters(), **options) for _ in range(2))
+    optimizer.solve(closure, 205)
+    dcp.save({"optimizer": get_state_dict(model, optimizer)[1]}, checkpoint_id=path)
+    weights, blank = get_state_dict(model, resumed)
+    dcp.load({"optimizer": blank}, checkpoint_id=path)
+    set_state_dict(model, resumed, model_state_dict=weights, optim_state_dict=blank)
+    first = resumed.solve(closure, 0)
+    direction = -optimizer.inverse_hessian() @ first.grad
+    sizes = []
+    resumed.register_iteration_hook(lambda _, iteration: sizes.append(iteration.step_size))
+    last = resumed.solve(closure, 1)
+    stage = resumed.state_dict()["state"][0]["curvature"]
+    return last.x, first.x + sizes[0] * direction, "self_scaled" in stage
 
 
 def random_draws(rank, group):

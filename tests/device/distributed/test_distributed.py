@@ -61,6 +61,12 @@ def test_ranks_share_one_factored_h0(launches, name):
     assert losses[0] < 30 * scenarios.primed(name)[2]  # rounding has long since parted the paths
 
 
+def test_ranks_take_up_self_scaling_together_and_resume_it(launches):
+    points, foretold, is_self_scaled = zip(*(rank["long run"] for rank in launches[2]), strict=True)
+    assert all(is_self_scaled)
+    assert_all_at(points, foretold[-1])
+
+
 @pytest.mark.parametrize("name", ["BFGS", "LBFGS"])
 def test_under_distributed_data_parallel(ranks, name):
     assert_all_at([rank["ddp", name] for rank in ranks], alone(name)[0])
