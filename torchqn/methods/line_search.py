@@ -120,6 +120,17 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
         curvature.ready = True
         self._state.counts.n_skipped += not learnt
 
+    @property
+    def _may_start_beyond_lr(self) -> bool:
+        """The Wolfe conditions accept a tenth of the best step, so a small `lr` would creep.
+
+        With no search named it may be meant for batches, until a second step has the same loss.
+        """
+        options = self._options
+        may_be_a_batch = options.one_step and self.monitor.iterations < options.max_iter
+        is_meant = options.default_search and may_be_a_batch
+        return options.line_search_fn == "strong_wolfe" and not (self._within_lr or is_meant)
+
     def _next_first_trial(self, trial: Trial, first_slope: float) -> float:
         """Return the step that the next search tries first, as a multiple of `lr`."""
         options = self._options
@@ -130,9 +141,7 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
             # No positive curvature was seen, so H cannot learn to lengthen the step.
             return 2 * taken
         best = taken * first_slope / (first_slope - trial.slope)  # by a parabola
-        # The Wolfe conditions accept a tenth of the best step, so a small `lr` would creep.
-        may_lengthen = options.line_search_fn == "strong_wolfe" and not self._within_lr
-        full_step = max(1 / options.lr, 1.0) if may_lengthen else 1.0
+        full_step = max(1 / options.lr, 1.0) if self._may_start_beyond_lr else 1.0
         if not self._curvature.overshoots:
             return full_step if best > _FAR_TOO_SHORT else 1.0
         # Self-scaling only ever enlarges H, so start from a running mean of the best steps.
