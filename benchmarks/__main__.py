@@ -20,6 +20,7 @@ from benchmarks.packages import ROOT, missing_package
 SUITES = ["speed", "training", "models", "compiling", "curves", "precision", "draws", "libraries"]
 SUITES += ["large", "memory", "batch", "squares", "pinn", "reduced", "matrices", "cold"]
 SUITES += ["minibatch", "constraints", "bounds", "accuracy", "fits", "ranks", "papers"]
+SUITES += ["first_order"]
 # Under a time limit, a suite may take this share of it, or an equal share of what is left.
 _LARGEST_SHARE = 1 / 3
 

@@ -17,10 +17,12 @@ from benchmarks.problems.learning import Model
 from torchqn.check.timing import clock
 
 ENDLESS = 10**9
+_WARM_UP = 0.02  # the share of a run in which a first-order peer's learning rate rises
 # The package of each peer, by the name that the tables give it.
 PACKAGES = {
     "SciPy": "scipy",
     "SOAP": "pytorch_optimizer",
+    "KL-Shampoo": "heavyball",
     "pytorch-minimize": "torchmin",
     "torchzero": "torchzero",
     "torch-levenberg-marquardt": "torch_levenberg_marquardt",
@@ -123,7 +125,8 @@ def worker_pool() -> multiprocessing.pool.Pool:
     return context.Pool(min(2, os.cpu_count() or 1), torch.set_num_threads, (1,))
 
 
-# Each takes a meter and a history size, where None means dense BFGS, or a learning rate.
+# Each takes a meter and a history size, where None means dense BFGS, or a learning rate and the
+# number of calls over which that decays.
 
 
 def ours(meter: Meter, history: int | None, max_iter: int = ENDLESS, make=None, **options):
@@ -145,18 +148,36 @@ def torch_lbfgs(meter: Meter, history: int, max_iter: int = ENDLESS, **options) 
     optimizer.step(meter)
 
 
-def adam(meter: Meter, lr: float) -> None:
-    optimizer = torch.optim.Adam(meter.parameters, lr, fused=True)
-    while True:
-        optimizer.step(meter)
+def _follow_schedule(optimizer: torch.optim.Optimizer, meter: Meter, lr: float, calls: int) -> None:
+    """Step with a learning rate that rises to `lr`, and then falls in a straight line to zero."""
+    for call in range(calls):
+        share = call / calls
+        for group in optimizer.param_groups:
+            group["lr"] = lr * min((call + 1) / (_WARM_UP * calls), 1) * (1 - share)
+        meter()
+        optimizer.step()
 
 
-def soap(meter: Meter, lr: float) -> None:
+def adam(meter: Meter, lr: float, calls: int) -> None:
+    _follow_schedule(torch.optim.Adam(meter.parameters, fused=True), meter, lr, calls)
+
+
+def soap(meter: Meter, lr: float, calls: int, betas: tuple[float, float] = (0.99, 0.999)) -> None:
+    """The default betas, and a new basis every 2 steps, are the settings for physics problems."""
     from pytorch_optimizer import SOAP
 
-    optimizer = SOAP(meter.parameters, lr, weight_decay=0.0)  # the losses have their own
-    while True:
-        optimizer.step(meter)
+    optimizer = SOAP(meter.parameters, lr, betas, weight_decay=0.0, precondition_frequency=2)
+    _follow_schedule(optimizer, meter, lr, calls)
+
+
+def kl_shampoo(meter: Meter, lr: float, calls: int) -> None:
+    import heavyball
+
+    heavyball.utils.compile_mode = None  # compiling takes longer than most of these runs
+    optimizer = heavyball.KLShampoo(
+        meter.parameters, lr, betas=(0.95, 0.99), shampoo_beta=0.99, weight_decay=0.0
+    )
+    _follow_schedule(optimizer, meter, lr, calls)
 
 
 def scipy_peer(

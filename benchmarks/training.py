@@ -11,21 +11,27 @@ from benchmarks.runs import size_if_available, torch_at_its_best, train, workers
 
 CALLS = 300
 TASKS = {**TUNED_ON, **HELD_OUT}
-RATES = (0.001, 0.003, 0.01, 0.03, 0.1)
+RATES = (0.003, 0.01, 0.03, 0.1)
 OURS = {
     "`LBFGS`": partial(peers.ours, history=100),
     '`h0="scaled"`': partial(peers.ours, history=100, h0="scaled"),
     "`SSBroyden`, k = 200": partial(peers.ours, history=200, make=torchqn.SSBroyden),
 }
-WITH_RATES = peers.installed({"SOAP": peers.soap, "Adam": peers.adam})
-NAMES = [*OURS, *WITH_RATES]
+# SOAP has the betas of its paper, and those that its users take for physics problems.
+_SOAPS = [partial(peers.soap, betas=(0.95, 0.95)), peers.soap]
+_VARIANTS = {"SOAP": _SOAPS, "KL-Shampoo": [peers.kl_shampoo], "Adam": [peers.adam]}
+SETTINGS = {
+    name: [partial(peer, lr=rate, calls=CALLS) for peer in variants for rate in RATES]
+    for name, variants in peers.installed(_VARIANTS).items()
+}
+NAMES = [*OURS, *SETTINGS]
 
 
 def measure(task: str, device: str, repeats: int) -> dict[str, list[float | None]]:
     """By name, the medians of: torch's calls and time over its, its loss over torch's, accuracy."""
     make = partial(TASKS[task], device)
     found = {name: [] for name in ["torch", *NAMES]}
-    rates = {}
+    settings = dict(SETTINGS)  # the first seed leaves one for each peer
     train(make, 0, 20, peers.ours, 100)  # the first calls of a process are slow
     for seed in range(repeats):
         run = partial(train, make, seed, CALLS)
@@ -33,15 +39,18 @@ def measure(task: str, device: str, repeats: int) -> dict[str, list[float | None
         runs = {"torch": theirs}
         target = theirs.lowest
         runs.update({name: run(peer) for name, peer in OURS.items()})
-        for name, peer in WITH_RATES.items():
-            tried = {rate: run(peer, rate) for rate in rates.get(name, RATES)}
-            _, _, best = min((one.cost(target)[0], one.lowest, r) for r, one in tried.items())
-            runs[name], rates[name] = tried[best], [best]
+        for name, candidates in settings.items():
+            tried = {peer: run(peer) for peer in candidates}
+            marks = {peer: (one.cost(target)[0], one.lowest) for peer, one in tried.items()}
+            best = min(marks, key=marks.get)
+            runs[name] = tried[best]
+            settings[name] = [best]
         for name, one in runs.items():
             own_calls, own_seconds = one.cost(target)
             ratios = calls / own_calls, seconds / own_seconds, one.lowest / target
             found[name].append((*ratios, one.accuracy))
-    print(task, rates, [f"{ratios[0]:.2f}" for ratios in found[NAMES[0]]], flush=True)
+    chosen = {name: best.keywords for name, (best,) in settings.items()}
+    print(task, chosen, [f"{ratios[0]:.2f}" for ratios in found[NAMES[0]]], flush=True)
     return {
         name: [None if None in column else median(column) for column in zip(*rows, strict=True)]
         for name, rows in found.items()

@@ -22,12 +22,6 @@ class Equation(NamedTuple):
     def loss(self) -> Tensor:
         return self.loss_factor * sum(part.square().mean() for part in self.conditions())
 
-    def residuals(self) -> Tensor:
-        """Return one vector whose sum of squares is the loss."""
-        parts = self.conditions()
-        weights = [math.sqrt(self.loss_factor / part.numel()) for part in parts]
-        return torch.cat([w * part.flatten() for w, part in zip(weights, parts, strict=True)])
-
     @property
     def model(self) -> Model:
         return Model(list(self.network.parameters()), self.loss, self.error)
