@@ -1,5 +1,6 @@
 """The default `LBFGS` takes up self-scaling where that wins, and only there."""
 
+import copy
 import io
 import math
 
@@ -148,3 +149,36 @@ def test_self_scaling_takes_no_more_memory_than_the_pairs():
 def test_it_is_taken_up_on_the_device(device):
     _, _, optimizer = self_scaled_run(dtype=torch.float32, device=device)
     assert optimizer.result.fun < 1e-5
+
+
+@pytest.mark.parametrize("kind", [torchqn.LBFGS, torchqn.SSBroyden])
+@pytest.mark.parametrize("in_steps", [False, True])
+def test_a_far_larger_loss_is_fitted_as_well_as_by_a_new_optimizer(kind, in_steps):
+    model, closure = smooth_fit()
+    optimizer = kind(model.parameters())
+    optimizer.solve(closure, 500)
+    twin = copy.deepcopy(model)
+    x = torch.linspace(-1, 1, 64, dtype=torch.float64)[:, None]
+
+    def refit(model, optimizer):
+        closure = closure_of(lambda: (model(x) - (7 * x).sin()).square().mean())
+        for _ in range(5 * in_steps):
+            optimizer.step(closure)
+        result = optimizer.result if in_steps else optimizer.solve(closure, 100)
+        return result.fun, result.x.abs().max()
+
+    loss, largest_weight = refit(model, optimizer)
+    fresh_loss, fresh_weight = refit(twin, kind(twin.parameters()))
+    assert loss < 10 * fresh_loss
+    assert largest_weight < 2 * fresh_weight
+
+
+@pytest.mark.parametrize("change", [{"h0": "kronecker"}, {"line_search_fn": "backtracking"}])
+def test_options_that_rule_it_out_hold_when_they_are_set_later(change):
+    model, closure = smooth_fit()
+    optimizer = torchqn.LBFGS(model.parameters())
+    before = optimizer.solve(closure, ITERATIONS).fun
+    assert is_self_scaled(optimizer)
+    optimizer.param_groups[0].update(change)
+    assert optimizer.solve(closure, 10).fun < before
+    assert not is_self_scaled(optimizer)

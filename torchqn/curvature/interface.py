@@ -83,6 +83,13 @@ class Curvature(ABC):
     def shed_detail(self) -> None:  # noqa: B027
         """Forget what is peculiar to the last few steps, if that can be told from the rest."""
 
+    def undo_self_scaling(self) -> None:
+        """Forget how far self-scaling has enlarged H. Most models must start anew for that."""
+        self.ready = False
+
+    def forbid_self_scaling(self) -> None:  # noqa: B027
+        """Stop a model that takes up self-scaling of its own accord, until the next start."""
+
     def drop_factors(self) -> None:  # noqa: B027
         """Stop watching for Kronecker factors that are not in use, until the next start."""
 

@@ -24,8 +24,8 @@ from torchqn.device.ranks import Share
 from torchqn.device.space import Space
 
 _FIRST_REVIEW = 100  # pairs, by which the factors have settled
-# Conjugate gradients, which never meet a direction twice, give a novelty of 1/√2. Classifiers and
-# autoencoders stay above 0.5, and physics-informed networks fall to between 0.05 and 0.4.
+# Conjugate gradients, which never meet a direction twice, give a novelty of 1/√2. Classifiers of
+# many inputs stay above 0.5, and physics-informed networks fall to between 0.05 and 0.4.
 _LOW_NOVELTY = 0.45
 _BASIS_SHARE = 0.9  # of the pairs' vectors. The rest makes room for two roots of the factors
 
@@ -54,6 +54,13 @@ class LongRun(Staged):
     def shed_detail(self) -> None:
         self._use(self._pairs)
         self._pairs.shed_detail()
+
+    def undo_self_scaling(self) -> None:
+        self._use(self._pairs)  # which have kept their factors, and no pair
+
+    def forbid_self_scaling(self) -> None:
+        self._may_self_scale = False
+        self.undo_self_scaling()
 
     def drop_factors(self) -> None:
         self._pairs.drop_factors()

@@ -21,7 +21,12 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
 
     def start_at(self, point: Point) -> None:
         last, options = self._state.monitor, self._options
-        if options.one_step and last and last.has_changed(point.loss, point.g_max, self.coarse_eps):
+        has_changed = last and last.has_changed(point.loss, point.g_max, self.coarse_eps)
+        if not options.allows_self_scaling(self.objective.flat.layout):
+            self._curvature.forbid_self_scaling()  # the options may have changed since the start
+        if has_changed and self._would_leap(point):
+            self._curvature.undo_self_scaling()
+        if has_changed and options.one_step:
             self._loss_has_changed = options.line_search_fn is not None
             # For torch a small lr with no search named means small steps, which average batches.
             self._within_lr = options.default_search and options.lr < 1
@@ -30,6 +35,18 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
         super().start_at(point)
         if self._within_lr:  # on a batch that is already fitted, a restart leaps far out
             self._examination_budget = 0
+
+    def _would_leap(self, point: Point) -> bool:
+        """Whether a self-scaled step would move a network's weight by more than its largest one.
+
+        Self-scaling enlarges H in the directions that it has not met, to suit a gradient that has
+        all but vanished. Under a far larger one, those directions carry the weights off.
+        """
+        curvature = self._curvature
+        if not (curvature.ready and curvature.overshoots and self.objective.flat.layout.layered):
+            return False
+        (longest,) = self.objective.ranks.scalars(curvature.direction(point.g).vector.abs().max())
+        return longest > point.x_max
 
     def _has_been_pruned(self, point: Point) -> bool:
         """Whether weights that have been trained are now zero, and without a gradient."""

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchqn.curvature.long_run import LongRun
 from torchqn.device.space import real_size
 from torchqn.methods.state import SolverState
 
@@ -17,6 +18,8 @@ def factor_scalars(
     if kronecker is None:
         return {}
     scalars, start = {"kronecker/power": kronecker.power}, 0
+    if isinstance(state.learnt, LongRun):
+        scalars["curvature/self_scaled"] = float(state.learnt.overshoots)
     if not kronecker.findings:
         return scalars
     names = {
