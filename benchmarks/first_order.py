@@ -38,8 +38,8 @@ def _cold_start(device: str, problem: str) -> Equation:
     return PROBLEMS[problem](device)
 
 
-def best_rate(device: str, problem: str, peer: str) -> float:
-    """Return the learning rate with which a short run gets to the lowest loss."""
+def ranked_rates(device: str, problem: str, peer: str) -> list[float]:
+    """Return the learning rates, from that with which a short run gets to the lowest loss."""
 
     def lowest_loss(rate: float) -> float:
         meter = peers.Meter.of(_cold_start(device, problem).model, lambda meter: False)
@@ -49,7 +49,7 @@ def best_rate(device: str, problem: str, peer: str) -> float:
 
     losses = {rate: lowest_loss(rate) for rate in RATES}
     print(problem, peer, losses, flush=True)
-    return min(losses, key=losses.get)
+    return sorted(losses, key=losses.get)
 
 
 def trace(device: str, problem: str, optimizer: Callable[[peers.Meter], object]) -> list[Point]:
@@ -63,17 +63,22 @@ def trace(device: str, problem: str, optimizer: Callable[[peers.Meter], object])
     def done(meter: peers.Meter) -> bool:
         if len(meter.losses) % CALLS_BETWEEN_TESTS == 0:
             record(meter)
-        return len(meter.losses) >= CALLS
+        return len(meter.losses) >= CALLS or bool(points and math.isnan(points[-1].error))
 
     record(peers.Meter.of(equation.model, done).run(optimizer))
-    return [point for point in points if math.isfinite(point.error)]
+    return points
 
 
 def train(device: str, problem: str, name: str) -> list[Point]:
     if name == OURS:
         return trace(device, problem, partial(peers.ours, history=HISTORY))
-    rate = best_rate(device, problem, name)
-    return trace(device, problem, partial(PEERS[name], lr=rate, calls=CALLS))
+    for rate in ranked_rates(device, problem, name):
+        with suppress(torch.linalg.LinAlgError):
+            points = trace(device, problem, partial(PEERS[name], lr=rate, calls=CALLS))
+            if not math.isnan(points[-1].error):  # else it has diverged
+                print(problem, name, rate, _best(points), flush=True)
+                return points
+    raise RuntimeError(f"{name} diverges on {problem} at every learning rate.")
 
 
 def _best(points: list[Point]) -> Point:
