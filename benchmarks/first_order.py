@@ -20,7 +20,11 @@ CALLS = 10_000
 CALLS_BETWEEN_TESTS = 50
 OURS = "`LBFGS`"
 PEERS = peers.installed({"Adam": peers.adam, "SOAP": peers.soap, "KL-Shampoo": peers.kl_shampoo})
-RATES = (0.001, 0.003, 0.01, 0.03)
+RATES = {
+    "Adam": (0.001, 0.003, 0.01, 0.03),
+    "SOAP": (0.001, 0.003, 0.01, 0.03),
+    "KL-Shampoo": (0.003, 0.01, 0.03, 0.1),
+}
 TRIAL_CALLS = 1000  # of a run that tries one learning rate
 
 
@@ -47,7 +51,7 @@ def ranked_rates(device: str, problem: str, peer: str) -> list[float]:
             meter.run(PEERS[peer], rate, TRIAL_CALLS)
         return min(filter(math.isfinite, meter.losses))
 
-    losses = {rate: lowest_loss(rate) for rate in RATES}
+    losses = {rate: lowest_loss(rate) for rate in RATES[peer]}
     print(problem, peer, losses, flush=True)
     return sorted(losses, key=losses.get)
 

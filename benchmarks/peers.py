@@ -175,7 +175,11 @@ def kl_shampoo(meter: Meter, lr: float, calls: int) -> None:
 
     heavyball.utils.compile_mode = None  # compiling takes longer than most of these runs
     optimizer = heavyball.KLShampoo(
-        meter.parameters, lr, betas=(0.95, 0.99), shampoo_beta=0.99, weight_decay=0.0
+        meter.parameters,
+        lr,
+        weight_decay=0.0,
+        precondition_1d=True,  # or a bias would take its raw gradient for a step, and diverge
+        storage_dtype=str(meter.parameters[0].dtype).removeprefix("torch."),
     )
     _follow_schedule(optimizer, meter, lr, calls)
 
