@@ -20,12 +20,13 @@ CALLS = 10_000
 CALLS_BETWEEN_TESTS = 50
 OURS = "`LBFGS`"
 PEERS = peers.installed({"Adam": peers.adam, "SOAP": peers.soap, "KL-Shampoo": peers.kl_shampoo})
-RATES = {
-    "Adam": (0.001, 0.003, 0.01, 0.03),
-    "SOAP": (0.001, 0.003, 0.01, 0.03),
-    "KL-Shampoo": (0.003, 0.01, 0.03, 0.1),
+SETTINGS = {
+    "Adam": [{"lr": rate} for rate in (0.001, 0.003, 0.01, 0.03)],
+    "SOAP": [{"lr": rate} for rate in (0.001, 0.003, 0.01, 0.03, 0.1)],
+    "KL-Shampoo": [{"lr": rate} for rate in (0.003, 0.01, 0.03, 0.1)]
+    + [{"lr": rate, "has_long_memory": True} for rate in (0.01, 0.03)],
 }
-TRIAL_CALLS = 1000  # of a run that tries one learning rate
+TRIAL_CALLS = 1000  # of a run that tries one setting
 
 
 class Point(NamedTuple):
@@ -42,18 +43,14 @@ def _cold_start(device: str, problem: str) -> Equation:
     return PROBLEMS[problem](device)
 
 
-def ranked_rates(device: str, problem: str, peer: str) -> list[float]:
-    """Return the learning rates, from that with which a short run gets to the lowest loss."""
-
-    def lowest_loss(rate: float) -> float:
-        meter = peers.Meter.of(_cold_start(device, problem).model, lambda meter: False)
-        with suppress(torch.linalg.LinAlgError):  # a run that diverges
-            meter.run(PEERS[peer], rate, TRIAL_CALLS)
-        return min(filter(math.isfinite, meter.losses))
-
-    losses = {rate: lowest_loss(rate) for rate in RATES[peer]}
-    print(problem, peer, losses, flush=True)
-    return sorted(losses, key=losses.get)
+def trial_loss(device: str, problem: str, peer: str, setting: dict) -> float:
+    """Return the lowest loss of a short run."""
+    meter = peers.Meter.of(_cold_start(device, problem).model, lambda meter: False)
+    with suppress(torch.linalg.LinAlgError):  # a run that diverges
+        meter.run(PEERS[peer], calls=TRIAL_CALLS, **setting)
+    lowest = min(filter(math.isfinite, meter.losses))
+    print(problem, peer, setting, lowest, flush=True)
+    return lowest
 
 
 def trace(device: str, problem: str, optimizer: Callable[[peers.Meter], object]) -> list[Point]:
@@ -76,13 +73,13 @@ def trace(device: str, problem: str, optimizer: Callable[[peers.Meter], object])
 def train(device: str, problem: str, name: str) -> list[Point]:
     if name == OURS:
         return trace(device, problem, partial(peers.ours, history=HISTORY))
-    for rate in ranked_rates(device, problem, name):
+    for setting in sorted(SETTINGS[name], key=partial(trial_loss, device, problem, name)):
         with suppress(torch.linalg.LinAlgError):
-            points = trace(device, problem, partial(PEERS[name], lr=rate, calls=CALLS))
+            points = trace(device, problem, partial(PEERS[name], calls=CALLS, **setting))
             if not math.isnan(points[-1].error):  # else it has diverged
-                print(problem, name, rate, _best(points), flush=True)
+                print(problem, name, setting, _best(points), flush=True)
                 return points
-    raise RuntimeError(f"{name} diverges on {problem} at every learning rate.")
+    raise RuntimeError(f"{name} diverges on {problem} with every setting.")
 
 
 def _best(points: list[Point]) -> Point:

@@ -170,16 +170,17 @@ def soap(meter: Meter, lr: float, calls: int, betas: tuple[float, float] = (0.99
     _follow_schedule(optimizer, meter, lr, calls)
 
 
-def kl_shampoo(meter: Meter, lr: float, calls: int) -> None:
+def kl_shampoo(meter: Meter, lr: float, calls: int, has_long_memory: bool = False) -> None:
+    """With its own betas and the biases preconditioned too; or with higher betas, and without."""
     import heavyball
 
     heavyball.utils.compile_mode = None  # compiling takes longer than most of these runs
+    options = {"precondition_1d": True}
+    if has_long_memory:
+        options = {"betas": (0.95, 0.99), "shampoo_beta": 0.99}
+    dtype = str(meter.parameters[0].dtype).removeprefix("torch.")
     optimizer = heavyball.KLShampoo(
-        meter.parameters,
-        lr,
-        weight_decay=0.0,
-        precondition_1d=True,  # or a bias would take its raw gradient for a step, and diverge
-        storage_dtype=str(meter.parameters[0].dtype).removeprefix("torch."),
+        meter.parameters, lr, weight_decay=0.0, storage_dtype=dtype, **options
     )
     _follow_schedule(optimizer, meter, lr, calls)
 
