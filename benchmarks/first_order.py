@@ -18,6 +18,7 @@ from benchmarks.runs import workers
 
 CALLS = 10_000
 CALLS_BETWEEN_TESTS = 50
+_DIVERGED = 10  # times its own lowest error, above which a run ends if its rate was too high
 OURS = "`LBFGS`"
 PEERS = peers.installed({"Adam": peers.adam, "SOAP": peers.soap, "KL-Shampoo": peers.kl_shampoo})
 SETTINGS = {
@@ -76,7 +77,7 @@ def train(device: str, problem: str, name: str) -> list[Point]:
     for setting in sorted(SETTINGS[name], key=partial(trial_loss, device, problem, name)):
         with suppress(torch.linalg.LinAlgError):
             points = trace(device, problem, partial(PEERS[name], calls=CALLS, **setting))
-            if not math.isnan(points[-1].error):  # else it has diverged
+            if points[-1].error <= _DIVERGED * _best(points).error:
                 print(problem, name, setting, _best(points), flush=True)
                 return points
     raise RuntimeError(f"{name} diverges on {problem} with every setting.")
