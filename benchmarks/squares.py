@@ -14,11 +14,12 @@ from torch import Tensor, nn
 
 import torchqn
 from benchmarks import batch, peers, report
-from benchmarks.problems import nist
-from benchmarks.report import figures
+from benchmarks.problems import nist, shapes
+from benchmarks.report import figures, geometric_mean
 
 CURVES = 20_000
 NETWORK_SECONDS = 10
+GUESSES = 20  # for each family of curves
 
 
 def _by_scipy(method: str, fun: Callable, x0: Tensor) -> Tensor:
@@ -209,6 +210,30 @@ def _network(device: str, repeats: int) -> None:
     report.publish("squares-network", ["", "root mean square error, by seed"], rows)
 
 
+def _from_guess(guess: shapes.Guess) -> tuple[bool, bool, float]:
+    """Return whether we and MINPACK fit this curve, and our calls over its calls."""
+
+    def residuals(parameters: np.ndarray) -> np.ndarray:
+        return guess.model(np, guess.x, *parameters) - guess.y
+
+    ours = torchqn.least_squares(residuals, guess.start)
+    theirs, _, details, *_ = scipy.optimize.leastsq(residuals, guess.start, full_output=True)
+    is_solved = ours.success and guess.is_solved_by(ours.x.numpy())
+    return is_solved, guess.is_solved_by(theirs), ours.nfev / details["nfev"]
+
+
+def _guessed_starts() -> None:
+    """These are written for NumPy, and so run on the host."""
+    rows = []
+    for family in shapes.FAMILIES:
+        runs = [_from_guess(shapes.draw(family, seed)) for seed in range(GUESSES)]
+        ours, theirs, _ = zip(*runs, strict=True)
+        calls = geometric_mean(ratio for own, peer, ratio in runs if own and peer)
+        rows.append([family, sum(ours), sum(theirs), figures(calls)])
+    header = [f"solved of {GUESSES}", "`least_squares`", "MINPACK", "our calls ÷ its"]
+    report.publish("squares-guesses", header, rows)
+
+
 def main(device: str, repeats: int) -> None:
     torch.manual_seed(0)
     with warnings.catch_warnings():
@@ -217,6 +242,7 @@ def main(device: str, repeats: int) -> None:
             _nist(device)
         else:
             print(nist.ABSENT)
+        _guessed_starts()
         _many_curves(device, repeats)
         _few_slow_problems(device)
         _network(device, repeats)

@@ -65,6 +65,22 @@ def options_of(function: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(each.name for each in arguments if each.default is not each.empty)
 
 
+def accepts(function: Any, count: int, names: Iterable[str] = ()) -> bool:
+    """Whether a call may have so many arguments by position, and these by name.
+
+    A function without a signature is taken to accept any.
+    """
+    try:
+        parameters = signature(function, follow_wrapped=False)  # a decorator may add arguments
+    except (TypeError, ValueError):
+        return True
+    try:
+        parameters.bind(*[None] * count, **dict.fromkeys(names))
+    except TypeError:
+        return False
+    return True
+
+
 def refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> None:
     """Raise for the first name that is not known, with the nearest one that is."""
     for name in given:

@@ -1,8 +1,9 @@
 """What a run reports: each iteration, and how it ended."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import Enum
-from typing import Any, TypeVar
+from inspect import getmembers
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from torch import Tensor
 
@@ -89,6 +90,23 @@ _MESSAGES = {
 }
 
 
+# The fields of SciPy's results that ours lack, and what to take in their place.
+_IN_PLACE_OF = {
+    "hess_inv": (
+        "A quasi-Newton estimate is too rough for standard errors, so invert "
+        "torch.autograd.functional.hessian(fun, result.x). An optimizer has inverse_hessian()."
+    ),
+    "hess": "Use torch.autograd.functional.hessian(fun, result.x).",
+    "cov_x": "Use the covariance of least_squares.",
+    "fjac": "Use jac.",
+    "allvecs": "Collect the iterates with a callback.",
+    "niter": "Use nit.",
+    "nhev": "Hessians come from gradients, which njev counts.",
+    "v": "Use multipliers.",
+    "maxcv": "Use violation.",
+}
+
+
 def ending(status: Status) -> tuple[Status, bool, str]:
     """The last three fields of a `Result`."""
     return status, status.success, status.message
@@ -111,6 +129,7 @@ class Result:
         message: What happened, and what to do about it.
         nit: SciPy's name for `n_iter`.
         nfev: SciPy's name for `n_eval`.
+        njev: As in SciPy, the gradients or Jacobians that were taken.
         jac: As in SciPy: the gradient of a loss, or the Jacobian of residuals, of shape (m, n).
             It is None where that is not known at `x`, as after Broyden's steps or a compiled fit.
     """
@@ -136,13 +155,36 @@ class Result:
     def jac(self) -> Tensor | None:
         return vars(self).get("_jacobian") if isinstance(self.fun, Tensor) else self.grad
 
+    @property
+    def njev(self) -> int | None:
+        """An optimizer's every evaluation gives a gradient."""
+        return vars(self).get("_njev", None if isinstance(self.fun, Tensor) else self.n_eval)
+
+    def keys(self) -> list[str]:
+        """The names that `result[name]` takes, as for SciPy's results, which are dicts."""
+        aliases = [name for name, member in getmembers(type(self)) if isinstance(member, property)]
+        return [each.name for each in fields(self)] + aliases
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """`result[name]`, or the default if there is no such field."""
+        return getattr(self, name, default)
+
+    def __contains__(self, name: object) -> bool:
+        return name in set(self.keys())
+
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name)
 
+    if not TYPE_CHECKING:  # a checker would take any name for a field
 
-def with_jacobian(result: _Result, jacobian: Tensor | None) -> _Result:
-    """It is no field, so that printing and comparing results leave it out."""
-    vars(result)["_jacobian"] = jacobian
+        def __getattr__(self, name: str) -> Any:
+            cure = _IN_PLACE_OF.get(name, "")
+            raise AttributeError(f"A {type(self).__name__} has no field {name!r}. {cure}".strip())
+
+
+def with_details(result: _Result, **details: Any) -> _Result:
+    """Add the values of SciPy's properties. Printing and comparing results leave them out."""
+    vars(result).update({f"_{name}": value for name, value in details.items()})
     return result
 
 
@@ -153,11 +195,22 @@ class ConstrainedResult(Result):
     Attributes:
         multipliers: A tensor for each constraint, shaped like its values, such that ∇f + Σ λ∇c = 0.
             So −λ is the rate at which the best loss follows the limit that holds.
+            The sign is that of trust-constr's `v`, and the opposite of SLSQP's `multipliers`.
         violation: The most by which a value lies outside its limits.
+        constr_violation: SciPy's name for `violation`.
+        optimality: As in SciPy, the largest entry of ∇f + Σ λ∇c that no bound blocks.
     """
 
     multipliers: tuple[Tensor, ...]
     violation: float
+
+    @property
+    def constr_violation(self) -> float:
+        return self.violation
+
+    @property
+    def optimality(self) -> float | None:
+        return vars(self).get("_optimality")
 
 
 @dataclass(frozen=True)
@@ -187,11 +240,22 @@ class Fit(Result):
         covariance: Of the real numbers in x, as (JᵀJ)⁻¹ times the variance of the residuals. It
             is infinite for a parameter that the data do not determine.
         std_errors: The roots of its diagonal, shaped like x.
+        optimality: As in SciPy, the largest entry of the gradient that no bound blocks.
+        active_mask: As in SciPy, −1 for each real number in x that is at its lower bound, 1 for
+            one at its upper bound, and otherwise 0.
     """
 
     cost: float
     covariance: Tensor
     std_errors: Tensor
+
+    @property
+    def optimality(self) -> float | None:
+        return vars(self).get("_optimality")
+
+    @property
+    def active_mask(self) -> Tensor | None:
+        return vars(self).get("_active_mask")
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,7 @@ def test_each_row_is_the_fit_that_it_would_be_alone(passing, loss):
     )
     assert (fits.status[5], fits.x[5].tolist()) == (Status.NON_FINITE, [1, 1, 1])
     assert not fits.std_errors[5].isfinite().any()
+    assert_near((fits.fun - decays(fits.x, data)).nan_to_num(), 0, 1e-14)
     for row in (0, 4, 11):
         alone = torchqn.least_squares(
             lambda p, y: decays(p[None], y)[0], [1.0] * 3, args=data[row], **options

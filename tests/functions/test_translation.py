@@ -151,8 +151,8 @@ def test_limits_and_tolerances_take_effect():
     assert loose.nit < full.nit
     with pytest.raises(TypeError, match="both set max_iter"):
         torchqn.minimize(rosen, [0, 0], max_iter=3, options={"maxiter": 5})
-    with pytest.raises(TypeError, match="no option 'norm'"):
-        torchqn.minimize(rosen, [0, 0], options={"norm": 1})
+    with pytest.raises(TypeError, match=r"no option 'return_all'.*callback"):
+        torchqn.minimize(rosen, [0, 0], options={"return_all": True})
 
 
 def test_damping_does_not_pass_for_a_small_gain():
@@ -165,3 +165,116 @@ def test_the_manual_lists_every_argument():
     page = (Path(__file__).parents[2] / "docs" / "migrating.md").read_text(encoding="utf-8")
     listed = set(re.findall(r"`(\w+)`", page.partition("### SciPy's arguments")[2]))
     assert all(table.keys() <= listed for table in TRANSLATIONS.values())
+
+
+@pytest.mark.parametrize("method", ["SLSQP", "BFGS", None])
+def test_a_constant_does_not_meet_ftol(method):
+    given = (
+        {"constraints": {"type": "ineq", "fun": lambda x: 4 - x @ x}} if method != "BFGS" else {}
+    )
+    found = torchqn.minimize(lambda x: 1e5 + rosen(x), [-1.2, 1], method, ftol=1e-6, **given)
+    assert found.success
+    assert found.fun - 1e5 < 1e-4
+
+
+def test_small_residuals_do_not_meet_minpacks_gtol():
+    both("least_squares", lambda p: 1e-9 * misfit(p), [1, 1], method="lm", gtol=1e-8)
+
+
+def test_gtol_holds_in_the_norm_that_is_asked_for():
+    found = torchqn.minimize(rosen, np.zeros(9), jac=rosen_der, options={"gtol": 0.1, "norm": 1})
+    assert found.jac.abs().sum() <= 0.1
+
+
+@pytest.mark.parametrize("method", [None, "lbfgs"])
+@pytest.mark.parametrize("constraints", [(), {"type": "eq", "fun": lambda x: x[0] - 0.5}])
+def test_a_callback_gets_the_loss_itself(method, constraints):
+    seen = []
+
+    def by_name(intermediate_result):
+        seen.append((intermediate_result.x, intermediate_result["fun"]))
+
+    for callback in (by_name, lambda x, state: seen.append((x, state.fun))):
+        seen.clear()
+        found = torchqn.minimize(rosen, [0, 0], method, constraints=constraints, callback=callback)
+        assert len(seen) == found.nit
+        assert all(fun == pytest.approx(rosen(x), abs=1e-14) for x, fun in seen)
+
+
+def test_callbacks_of_fits_and_roots():
+    errors = []
+
+    def of_fit(intermediate_result):
+        errors.append(intermediate_result.cost - np.sum(misfit(intermediate_result.x) ** 2) / 2)
+
+    torchqn.least_squares(misfit, [1, 1], callback=of_fit)
+    torchqn.root(np.cos, [1.0], callback=lambda x, f: errors.append(f[0] - np.cos(x[0])))
+    assert len(errors) > 5
+    assert np.allclose(errors, 0)
+
+
+def test_a_function_for_loss():
+    def cauchy(z):
+        return np.array([np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2])
+
+    given, _ = both("least_squares", misfit, [1, 1], loss=cauchy, f_scale=0.05)
+    named = torchqn.least_squares(misfit, [1, 1], loss="cauchy", f_scale=0.05)
+    assert np.allclose(given.std_errors, named.std_errors)
+
+
+def test_other_valid_calls():
+    both("least_squares", lambda p, t, y: decay(t, *p) - y, [1, 1], args=[T, Y])
+    both("least_squares", misfit, np.ones(2, ">f8"), "2-point", (0, 9), "trf", 1e-12)
+    both("minimize", rosen, [0, 0], (), "L-BFGS-B", rosen_der, None, None, [(0, 0.5), (0, 1)])
+    both("minimize", rosen, [0, 0], constraints={"type": "ineq", "fun": _in_disc, "name": "disc"})
+    by_columns = {"jac": lambda x: [[3 * x[0] ** 2, -1], [1, 1]], "options": {"col_deriv": True}}
+    both("root", lambda x: [x[0] ** 3 + x[1] - 10, x[1] - x[0]], [1.8, 1.8], **by_columns)
+    ours, theirs = (
+        lib.curve_fit(lambda t, a: a * t, T, 2.0)[0] for lib in (torchqn, scipy.optimize)
+    )
+    assert np.allclose(ours, theirs)
+
+
+def test_the_fields_of_scipys_results():
+    ours, theirs = both("least_squares", misfit, [1, 1], bounds=([0, 0.9], [9, 9]))
+    assert ours.active_mask.tolist() == theirs.active_mask.tolist() == [0, -1]
+    assert ours.optimality < 1e-6
+    assert ours.nit <= ours.njev <= ours.nfev
+    assert "njev" in ours
+    assert ours.get("hess_inv") is None
+    with pytest.raises(AttributeError, match="hessian"):
+        _ = ours.hess_inv
+
+
+def test_the_multipliers_have_the_opposite_sign_to_slsqps():
+    ours, theirs = both("minimize", rosen, [0, 0], constraints={"type": "ineq", "fun": _in_disc})
+    assert np.allclose(-ours.multipliers[0], getattr(theirs, "multipliers", 0.1215), rtol=0.01)
+    assert ours.optimality < 1e-6
+
+
+def _in_disc(x):
+    return 1 - np.sum(x**2)
+
+
+def test_a_jacobian_for_complex_data():
+    calls = []
+
+    def spiral(t, a, k):
+        return a * np.exp(1j * k * t)
+
+    def derivatives(t, a, k):
+        calls.append(1)
+        return np.stack([spiral(t, 1, k), 1j * t * spiral(t, a, k)], axis=1)
+
+    found, _ = torchqn.curve_fit(spiral, T, spiral(T, 2, 0.7), [1, 0.6], jac=derivatives)
+    assert np.allclose(found, [2, 0.7])
+    assert len(calls) > 2
+
+
+def test_errors_name_the_cure():
+    with pytest.raises(TypeError, match="curve_fit_batch"):
+        torchqn.curve_fit(decay, T, Y, np.ones((8, 2)))
+    with pytest.raises(ValueError, match=r"nearest.*'lbfgs'"):
+        torchqn.minimize(rosen, [0, 0], method="CG")
+    found = torchqn.root(lambda x: x.cos() - x, torch.zeros(10), "anderson", history_size=10**6)
+    assert found.success

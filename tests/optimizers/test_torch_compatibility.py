@@ -186,3 +186,37 @@ def test_maximize_works_in_minimize():
     assert result.success
     assert_near(result.x, 1, 1e-7)
     assert_near(result.fun, 3, 1e-14)
+
+
+def test_a_closure_sees_the_counts_that_torch_would_show():
+    def counts(kind):
+        x = torch.tensor([-1.2, 1.0], dtype=torch.float64, requires_grad=True)
+        optimizer = kind([x], lr=0.1, max_iter=6, line_search_fn=None)
+        seen = []
+
+        def closure():
+            seen.append([optimizer.state[x][name] for name in ("n_iter", "func_evals")])
+            optimizer.zero_grad()
+            loss = x.cosh().sum()
+            loss.backward()
+            return loss
+
+        optimizer.step(closure)
+        return seen[:6]
+
+    assert counts(torchqn.LBFGS) == counts(torch.optim.LBFGS)
+
+
+def test_an_error_at_a_trial_point_says_how_to_go_on():
+    x = torch.ones(1, requires_grad=True)
+
+    def closure():
+        assert x == 1, "too far"
+        loss = x.square().sum()
+        loss.backward()
+        return loss
+
+    with pytest.raises(AssertionError, match="too far") as raised:
+        torchqn.LBFGS([x]).step(closure)
+    assert "trial_errors=(AssertionError,)" in raised.value.__notes__[0]
+    assert x == 1

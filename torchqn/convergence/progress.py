@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchqn.convergence.zeros import has_vanished
+from torchqn.convergence.zeros import counts_as_zero, has_vanished
 from torchqn.device.ranks import Ranks
 from torchqn.device.rowwise import Each, Rowwise, larger, negation, smaller, where
 from torchqn.device.space import loss_noise
@@ -15,6 +15,8 @@ RUNNING = 0  # the code of a problem that has no `Status` yet
 _FIRST_REVIEW = 160  # iterations; the next review comes after four times as many
 _LAST_DIGITS = 8  # a step of so few roundings of x that gains nothing is the last one
 _OUTWARDS = 1.01  # a factor on ‖x‖∞ that no polishing of the last digits reaches
+_CREEPING = 1.001  # the same at a loss of zero, which an exponential reaches in many equal steps
+_DECAY = 0.75  # of the loss, that each of those leaves at most. A network at its floor is slower
 REORDERING = 16  # the most by which one sum's rounding errors differ from order to order
 _RESTARTS = 2  # in a row that gain nothing
 
@@ -115,6 +117,9 @@ class Monitor(Rowwise):
         # A constant that hides most of what was gained may hide what is still to gain.
         shows_gains = self.first_loss - loss > 16 * eps ** (1 / 3) * abs(loss)
         drift = unchanged & (x_max > _OUTWARDS * self.reach) & shows_gains
+        was_zero = counts_as_zero(self.loss, self.first_loss, eps)
+        is_decaying = (loss <= _DECAY * self.loss) & (x_max > _CREEPING * self.reach)
+        drift = drift | (was_zero & is_decaying)
         drifts = self.drifts + drift
         # A problem that has taken long improves its gradient less regularly.
         idles = (idle >= 4 + count // 10) | (idle >= 50)

@@ -14,7 +14,7 @@ from torchqn.convergence.kinks import examine_kink
 from torchqn.convergence.neighbourhood import Neighbourhood, Problem
 from torchqn.convergence.newton import NewtonModel
 from torchqn.convergence.progress import RUNNING, Monitor
-from torchqn.convergence.zeros import has_vanished, step_to_zero
+from torchqn.convergence.zeros import counts_as_zero, has_vanished, step_to_zero
 from torchqn.device.rowwise import as_rows, largest, pick
 from torchqn.device.space import Rows, loss_noise
 from torchqn.result import Status
@@ -74,6 +74,7 @@ def judge(problem: Problem, centre: Rows, monitor: Monitor, which: Tensor) -> Ve
     if not near.any(which):
         return verdict
     _try_zero(near, monitor, which, verdict)
+    which = which & ~_has_reached_zero_far_out(near, monitor, which, verdict)
     retried = as_rows(monitor.futile_restarts, near.loss) > 0
     examined = Examination(near, which & ~verdict.moved, retried)
     if near.any(coarse := examined.hides_float32):
@@ -95,6 +96,24 @@ def _try_zero(near: Neighbourhood, monitor: Monitor, which: Tensor, verdict: Ver
         verdict.move(tied | moves & (probe.change < 0), probe.end)
         unknown = torch.full_like(near.loss, torch.inf)
         monitor.note_stall(tied, ~tied, near.loss, unknown, near.ranks)
+
+
+def _has_reached_zero_far_out(
+    near: Neighbourhood, monitor: Monitor, which: Tensor, verdict: Verdict
+) -> Tensor:
+    """End the rows whose loss counts as zero, and only comes nearer to zero if x is doubled.
+
+    That is how separable classes end. Going on would gain nothing, and enlarge x without end.
+    """
+    has_drifted = as_rows(monitor.drifts, near.loss) > 0
+    is_zero: Tensor = counts_as_zero(near.loss, monitor.first_loss, near.eps)
+    which = which & has_drifted & is_zero
+    if near.any(which):
+        doubled = near.probe(near.x * near.free, which)
+        is_nearer = (doubled.end.loss >= 0) & (2 * doubled.end.loss <= near.loss)
+        which = which & doubled.valid & is_nearer
+        verdict.end(which, Status.PRECISION_LIMIT)
+    return which
 
 
 def _conclude(examined: Examination, monitor: Monitor, verdict: Verdict) -> None:

@@ -1,18 +1,14 @@
 """The arguments and results that the functions have in common."""
 
-from collections.abc import Callable, Collection
-from functools import cache
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.checks import is_true
 from torchqn.device.precision import widest_dtype
 from torchqn.device.transfer import send
-from torchqn.problem.callables import GivenFunction
-from torchqn.problem.supplied import as_scipy_passes
 from torchqn.result import Status
 
 _UNDER_FUNC = (
@@ -22,6 +18,15 @@ _UNDER_FUNC = (
 )
 _OTHER_NAMES = {"lbfgsb": "lbfgs", "hybr": "newton", "lm": "newton"}
 _OTHER_NAMES |= dict.fromkeys(("newtoncg", "trustncg"), "newton-cg")
+# What comes nearest to the methods of SciPy that are not offered.
+_WITHOUT_DERIVATIVES = ("neldermead", "powell", "cobyla", "cobyqa")
+_NEAREST = {
+    **dict.fromkeys(_WITHOUT_DERIVATIVES, "bfgs"),
+    **dict.fromkeys(("cg", "tnc"), "lbfgs"),
+    **dict.fromkeys(("dogleg", "trustexact"), "newton"),
+    "trustkrylov": "newton-cg",
+    **dict.fromkeys(("dfsane", "linearmixing", "excitingmixing", "diagbroyden"), "anderson"),
+}
 
 
 def starting_point(x0: Any) -> Tensor:
@@ -30,7 +35,8 @@ def starting_point(x0: Any) -> Tensor:
         if np.ma.is_masked(x0):
             raise ValueError("x0 has masked entries. Give every variable a start.")
         try:
-            x0 = torch.from_numpy(np.array(x0, order="C"))
+            array = np.array(x0, order="C")
+            x0 = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"x0 must be a tensor, a NumPy array, a list of numbers or a number ({error})."
@@ -74,33 +80,22 @@ def batch_statuses(code: Tensor) -> tuple[tuple[Status, ...], Tensor, tuple[str,
     return status, succeeded(code), message
 
 
+def plain_name(method: Any) -> str:
+    """Return a method's name in lower case, without hyphens and underscores."""
+    return str(method).lower().replace("-", "").replace("_", "")
+
+
 def method_name(method: Any, known: Collection[str]) -> str:
     """The known name that `method` spells, in any letter case and with any hyphens."""
-    name = str(method).lower().replace("-", "").replace("_", "")
+    name = plain_name(method)
     name = _OTHER_NAMES[name] if _OTHER_NAMES.get(name) in known else name
-    if name not in known:
-        raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(map(repr, known))}.")
-    return name
-
-
-def hook_of(
-    callback: Callable[[Tensor], Any] | None, function: GivenFunction
-) -> Callable[[Tensor], bool] | None:
-    """Takes rows of x. The callback stops a run by returning True or, as in SciPy, by raising."""
-    if callback is None:
-        return None
-    if "intermediate_result" in getattr(getattr(callback, "__code__", None), "co_varnames", ())[:2]:
-        raise TypeError("The callback gets x, and no intermediate_result. Write it as callback(x).")
-
-    def stops(x: Any) -> bool:
-        try:
-            return is_true(callback(as_scipy_passes(x)))
-        except StopIteration:
-            return True
-
-    user = cache(lambda: function.companion(stops))  # once the function has shown its kind
-
-    def hook(x: Tensor) -> bool:
-        return bool(user().call([function.as_given(x)]))
-
-    return function.precision.outside(hook)
+    if name in known:
+        return name
+    choices = f"Choose from {', '.join(map(repr, known))}."
+    if _NEAREST.get(name) not in known:
+        raise ValueError(f"Unknown method {method!r}. {choices}")
+    caution = ", which needs a smooth function" if name in _WITHOUT_DERIVATIVES else ""
+    raise ValueError(
+        f"Unknown method {method!r}. The nearest to SciPy's is {_NEAREST[name]!r}{caution}. "
+        + choices
+    )

@@ -3,18 +3,21 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchqn.checks import (
+    accepts,
     check_choice,
     level_of_caller,
     options_of,
     refuse_unknown,
 )
 from torchqn.device.eager import eager
+from torchqn.device.space import as_real
 from torchqn.functions.arguments import starting_point
 from torchqn.functions.bounds import bounds_of_fit
 from torchqn.functions.data import converter, default_start, is_array, whitener
@@ -23,7 +26,7 @@ from torchqn.functions.least_squares import least_squares
 from torchqn.functions.points import Points
 from torchqn.functions.translation import FIT_METHODS, takes_scipys_arguments
 from torchqn.problem.curves import Curve, Model, require_shape
-from torchqn.problem.supplied import as_arguments, as_matrix
+from torchqn.problem.supplied import as_arguments, as_matrix, supplies_derivatives
 
 _OPTIONS = tuple(name for name in options_of(least_squares) if name != "differentiable")
 
@@ -66,7 +69,6 @@ def curve_fit(
         bounds: As for `least_squares`.
         method: None, "lm", "trf" or "dogbox", which all mean Levenberg-Marquardt.
         jac: `jac(xdata, *p)` gives the derivatives of `f`, with a column for each parameter.
-            It is not used for complex data.
         full_output: Also return `{"nfev", "fvec"}`, the message and the number 1.
         nan_policy: "omit" leaves out the points that have a NaN. None or "raise" names the first.
         **options: For `least_squares`, such as `loss` or `compile`, but not `differentiable`; and
@@ -80,6 +82,7 @@ def curve_fit(
     check_choice("nan_policy", nan_policy, (None, "raise", "omit"))
     if check_finite not in (None, True, False):
         raise TypeError(f"check_finite must be True or False, got {check_finite!r}. Name bounds=.")
+    supplies_derivatives(jac)  # which refuses what is neither a function nor a name of SciPy's
     args, named = as_arguments(options.pop("args", ())), options.pop("kwargs", None)
     f, jac = (partial(each, **named) if named and callable(each) else each for each in (f, jac))
     has_array = is_array(xdata)
@@ -92,6 +95,7 @@ def curve_fit(
         points.require_finite(of_x=check_finite is not False)
         like = points.y.flatten()[:1]
         start = default_start(f, len(args), bounds, like)[0] if p0 is None else convert("p0", p0)
+        _check_parameter_count(f, start, len(args))
         start = starting_point(start.flatten())
         fitter = Fitter(bounds_of_fit(bounds, start), **options, known_errors=absolute_sigma)
         given = points.xdata, points.x, args, (ydata, p0)
@@ -118,6 +122,20 @@ def curve_fit(
     return fit.x, fit.covariance, *(details if full_output else ())
 
 
+def _check_parameter_count(f: Callable[..., Any], start: Tensor, extra: int) -> None:
+    if accepts(f, 1 + start.numel() + extra):
+        return
+    cure = "Give p0 one number for each parameter of f."
+    if start.ndim > 1:
+        cure += " To fit many curves, each from a row of p0, use curve_fit_batch."
+    elif accepts(f, 2 + extra):
+        cure += " If f takes them as one vector, pass `lambda x, *p: f(x, p)`."
+    raise TypeError(
+        f"p0 has shape {tuple(start.shape)}, but f{signature(f)} cannot be called with xdata and "
+        f"{start.numel()} parameters. {cure}"
+    )
+
+
 def _curve(
     model: Model,
     slopes: Model | None,
@@ -140,11 +158,13 @@ def _curve(
         return at_points(found)
 
     def jacobian(slopes: Model, p: Tensor) -> Tensor:
-        columns = as_matrix(slopes(p.unbind()), shape.numel(), p[None])[0].T.to(y.dtype)
-        return torch.stack([whiten(at_points(each.view(shape))).flatten() for each in columns], 1)
+        matrix = as_matrix(slopes(p.unbind()), shape.numel(), p[None], may_be_complex=True)
+        columns = matrix[0].T.to(torch.promote_types(y.dtype, matrix.dtype))
+        whitened = (whiten(at_points(each.view(shape))) for each in columns)
+        return torch.stack([as_real(each).flatten() for each in whitened], 1)
 
     curve = Curve(values, y, whiten, start, *setting)
-    if slopes and not y.is_complex():
+    if slopes and not start.is_complex():
         curve.take_derivatives_from(partial(jacobian, slopes))
     return curve
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,18 +12,20 @@ from torch import Tensor
 from torchqn.checks import level_of_caller
 from torchqn.compiler.replay import Compiler
 from torchqn.device.precision import widest_dtype
-from torchqn.driver import Batch, Hook, Limits, Run
-from torchqn.functions.arguments import batch_statuses, hook_of
+from torchqn.driver import Batch, Limits, Run
+from torchqn.functions.arguments import batch_statuses
+from torchqn.functions.callbacks import hook_of
 from torchqn.implicit.solution import through_minimum
-from torchqn.methods.squares.iteration import Ending
+from torchqn.methods.squares.iteration import DampedGaussNewton, Ending
 from torchqn.methods.squares.robust import Cost
 from torchqn.methods.squares.start import Start
 from torchqn.methods.squares.uncertainty import errors_of
+from torchqn.problem.box import Box, unblocked
 from torchqn.problem.callables import BatchFunction, GivenFunction, OneFunction
 from torchqn.problem.differences import Spacing
 from torchqn.problem.kinds import UserFunction
 from torchqn.problem.supplied import FunctionOfX
-from torchqn.result import BatchFit, Fit, ending, with_jacobian
+from torchqn.result import BatchFit, Fit, ending, with_details
 
 _CURE = "Use LBFGS on the squares; or, in place of curve_fit, least_squares with a torch function"
 
@@ -33,7 +36,7 @@ class Fitter(NamedTuple):
     bounds: Any = None
     loss: Any = "linear"
     f_scale: Any = 1.0
-    callback: Callable[[Tensor], Any] | None = None
+    callback: Callable[..., Any] | None = None
     progress: bool = False
     max_iter: Any = 1000
     tolerance_grad: Any = None
@@ -63,10 +66,11 @@ class Fitter(NamedTuple):
         self, function: OneFunction, user: UserFunction, is_whole_result: bool = False
     ) -> Fit:
         """Unless it `is_whole_result`, the caller needs the covariance, and not J."""
-        cost, limits, bar, hook = self._prepare(function, user)
+        cost, limits, bar = self._prepare(function, user)
         with torch.no_grad(), function.precision:
             method = Start(function, cost, self.max_memory, _CURE, is_whole_result).alone()
             run = Run(method, limits)
+            hook = hook_of(self.callback, function, partial(_describe, function, method, run))
             status = run.finish(hook and (lambda: hook(method.position())), bar)
             evaluator, site = method.evaluator, method.at
             spread, errors, rough = errors_of(evaluator, site, self.known_errors)
@@ -89,10 +93,17 @@ class Fitter(NamedTuple):
         fit = through_minimum(function, fit, cost) if self.differentiable else fit
         is_stored = is_whole_result and not (evaluator.is_fused or evaluator.is_matrix_free)
         jacobian = cost.scaled(site.model.jacobian.matrix, site.residuals)[0] if is_stored else None
-        return with_jacobian(fit, jacobian)
+        return with_details(
+            fit,
+            jacobian=jacobian,
+            njev=function.jacobians.count,
+            optimality=float(unblocked(function.box, x, gradient).abs().max()),
+            active_mask=_active_mask(function.box, x)[0],
+        )
 
     def together(self, function: GivenFunction, user: UserFunction) -> BatchFit:
-        cost, limits, bar, hook = self._prepare(function, user)
+        cost, limits, bar = self._prepare(function, user)
+        hook = hook_of(self.callback, function)
         chunks = Start(function, cost, self.max_memory, "Split the batch").chunks()
         with torch.no_grad(), function.precision:
             code, n_iter, found = Batch(chunks, self._conclude, function, limits).finish(hook, bar)
@@ -117,13 +128,26 @@ class Fitter(NamedTuple):
 
     def _prepare(
         self, function: GivenFunction, user: UserFunction
-    ) -> tuple[Cost, Limits, str | None, Hook | None]:
+    ) -> tuple[Cost, Limits, str | None]:
         function.user, function.spacing = user, Spacing.of(self.diff_step)
         function.compile_by(Compiler.if_asked(self.compile))
         tolerances = self.tolerance_grad, self.tolerance_change, self.tolerance_relative
         bar = "least squares" if self.progress else None
-        limits, hook = Limits.of(self.max_iter, *tolerances), hook_of(self.callback, function)
-        return Cost(self.loss, self.f_scale), limits, bar, hook
+        return Cost(self.loss, self.f_scale), Limits.of(self.max_iter, *tolerances), bar
+
+
+def _describe(function: OneFunction, method: DampedGaussNewton, run: Run) -> dict[str, Any]:
+    """Return what SciPy's `least_squares` tells a callback."""
+    residuals = function.as_returned(method.at.residuals)
+    cost = float(method.at.cost)
+    return {"fun": residuals, "cost": cost, "nit": run.n_iter, "nfev": function.n_eval}
+
+
+def _active_mask(box: Box | None, x: Tensor) -> Tensor:
+    if box is None:
+        return torch.zeros_like(x, dtype=torch.int64)
+    at_upper = (x >= box.inner_upper).long()
+    return at_upper.masked_fill_(x <= box.inner_lower, -1)
 
 
 def _holds(dtype: torch.dtype, covariance: np.ndarray) -> bool:

@@ -26,9 +26,9 @@ def least_squares(
     *,
     args: Any = (),
     kwargs: Mapping[str, Any] | None = None,
-    loss: str = "linear",
+    loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
-    callback: Callable[[Tensor], Any] | None = None,
+    callback: Callable[..., Any] | None = None,
     progress: bool = False,
     max_iter: int = 1000,
     tolerance_grad: float | None = None,
@@ -54,9 +54,9 @@ def least_squares(
         args: Further arguments for `fun` and `jac`.
         kwargs: The same, by name.
         loss: "linear", or to resist outliers "soft_l1", "huber", "cauchy" or "arctan", as in SciPy.
+            Or a function that maps the squared residuals z to the three rows ρ(z), ρ′(z) and ρ″(z).
         f_scale: The size from which such a loss takes a residual for an outlier.
-        callback: Called with a copy of x after each iteration. Returning True, or raising
-            StopIteration, stops the run.
+        callback: As for `minimize`. Its `intermediate_result` has the `cost` too.
         progress: Show a progress bar.
         max_iter: The most iterations.
         tolerance_grad: As for `LBFGS`, on the cost.

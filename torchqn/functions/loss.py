@@ -51,7 +51,7 @@ class LossClosure:
         if loss.numel() != 1 or loss.is_complex() or not bool(loss.isfinite()):
             return loss, torch.zeros_like(x)  # the optimizer says what is wrong, or steps back
         if not self.user.has_derivatives:
-            return loss, self.by_differences(x, loss)
+            return loss, unflatten(self.by_differences.central(x, loss), x)
         return loss, unflatten(as_matrix(self.user.derivatives(x.clone()), 1, flatten(x)[None]), x)
 
     def _by_autograd(self, loss: Any) -> Any:

@@ -1,21 +1,20 @@
 """`minimize`: the optimizers behind a function call."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torchqn.checks import Unnamed
+from torchqn.checks import Unnamed, check_count
 from torchqn.compiler.replay import Compiler
 from torchqn.device.eager import eager
-from torchqn.device.space import Rows, flatten, real_size, unflatten
-from torchqn.functions.arguments import hook_of, method_name, starting_point
+from torchqn.device.space import real_size
+from torchqn.functions.arguments import method_name, plain_name, starting_point
 from torchqn.functions.bounds import bounds_of_minimum
-from torchqn.functions.constraints import read_constraints, solve_constrained
-from torchqn.functions.loss import LossClosure
+from torchqn.functions.constraints import read_constraints
+from torchqn.functions.minimization import Minimization
+from torchqn.functions.sqp import SQP_OPTIONS
 from torchqn.functions.translation import takes_scipys_arguments
 from torchqn.implicit.solution import through_minimum
 from torchqn.optimizers import BFGS, METHODS, Newton
@@ -23,11 +22,9 @@ from torchqn.optimizers.augmented_lagrangian import AugmentedLagrangian
 from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.problem.callables import OneFunction
 from torchqn.problem.differences import Spacing
-from torchqn.problem.gradient import Gradient
 from torchqn.problem.outputs import as_tensor
 from torchqn.problem.supplied import FunctionOfX
-from torchqn.problem.unseen import falls_unseen, has_other_slope
-from torchqn.result import Result, Status
+from torchqn.result import Result, with_details
 
 _METHODS: dict[str, Callable[..., QuasiNewton]] = {
     **{name.lower(): kind for name, kind in METHODS.items()},
@@ -36,21 +33,12 @@ _METHODS: dict[str, Callable[..., QuasiNewton]] = {
     "newton-cg": partial(Newton, line_search_fn="trust_region"),
 }
 _FOR_CONSTRAINTS = "slsqp", "trust-constr"
+_OF_SCIPY = "bfgs", "lbfgsb"
 _BY_SIZE, _MOST_DENSE = Unnamed("bfgs"), 1000
 
-_WRONG_GRADIENT = "The gradient from jac is not that of fun. Check its formulas, or leave it out."
 _NO_GRADIENT = (
     "differentiable=True does not work with constraints. Write them as bounds, or solve the "
     "equations of the optimum with root, whose solution has a gradient."
-)
-_BLIND = (
-    "Autograd does not see through math, float(), .item(), .detach() or torch.tensor([...]): write "
-    "fun all in torch operations, or all in NumPy."
-)
-_HIDDEN_TERM = f"The loss has a slope that its gradient lacks. {_BLIND}"
-_UNSEEN = (
-    f"The loss falls along a variable whose gradient is zero. {_BLIND} If it is written so, x0 is "
-    "a saddle or a maximum: start elsewhere."
 )
 
 
@@ -64,7 +52,7 @@ def minimize(
     args: Any = (),
     jac: Any = None,
     constraints: Any = (),
-    callback: Callable[[Tensor], Any] | None = None,
+    callback: Callable[..., Any] | None = None,
     progress: bool = False,
     max_iter: int = 10_000,
     differentiable: bool = False,
@@ -86,9 +74,12 @@ def minimize(
         jac: A function that gives the gradient, or True if `fun` returns it too. By default it
             comes from autograd, or for NumPy from differences.
         constraints: A `Constraint` or a list of them; or SciPy's dicts, `LinearConstraint` and
-            `NonlinearConstraint`. `method` is then the inner one of `AugmentedLagrangian`.
+            `NonlinearConstraint`. A small problem is [solved by SQP](constraints.md). A named
+            `method` is the inner one of `AugmentedLagrangian`.
         callback: Called with a copy of x after each iteration. Returning True, or raising
-            StopIteration, stops the run.
+            StopIteration, stops the run. As in SciPy, one whose argument is named
+            `intermediate_result` gets an object with `x`, `fun`, `nit` and `nfev`, and one that
+            needs two arguments gets x and that object.
         progress: Show a progress bar.
         max_iter: The most iterations.
         differentiable: Give `x` a gradient with respect to every tensor that `fun` uses, whether
@@ -103,7 +94,8 @@ def minimize(
         the `multipliers` and the `violation` too.
     """
     x = starting_point(x0).requires_grad_()
-    if method is None or method is _BY_SIZE or str(method).lower() in _FOR_CONSTRAINTS:
+    is_named = not (method is None or method is _BY_SIZE or str(method).lower() in _FOR_CONSTRAINTS)
+    if not is_named:
         wants_bfgs = options.get("history_size") or str(options.get("h0")) == "hessian"
         method = "bfgs" if real_size(x) <= _MOST_DENSE or wants_bfgs else "lbfgs"
     name = method_name(method, _METHODS)
@@ -122,33 +114,15 @@ def minimize(
     loss_of.user, loss_of.spacing = user, Spacing.of(diff_step)
     if compiler := Compiler.if_asked(options.get("compile", False)):
         options["compile"] = loss_of.suits(compiler)
-    hook = hook_of(callback, loss_of)
-    if constraints := read_constraints(constraints, x0, x.detach(), given):
-        if differentiable:
-            raise ValueError(_NO_GRADIENT)
-        outer = AugmentedLagrangian([x], _METHODS[name], **options)
-        if hook:
-            outer.register_iteration_hook(lambda *_: hook(flatten(x.detach())))
-        followed = LossClosure(user, x, Gradient(user, loss_of), keeps_graph=False).followed
-        return solve_constrained(outer, followed, constraints, loss_of, sign, max_iter, progress)
-    optimizer = _METHODS[name]([x], **options)
-    chosen = optimizer.internals.options
-    closure = LossClosure(
-        user, x, Gradient(user, loss_of), bool(chosen and chosen.starts_from_hessian)
-    )
-    if hook:
-        optimizer.register_iteration_hook(lambda *_: hook(flatten(x.detach())))
-    result, x.grad = optimizer.solve(closure, max_iter, progress), None
-    grad, loss = result.grad, sign * float(result.fun)
-    assert grad is not None
-    if result.success and optimizer.internals.ranks.size == 1:
-        at = Rows(result.x[None], result.x.new_full((1,), loss), grad[None])
-        failed = partial(replace, result, status=Status.SEARCH_FAILED, success=False)
-        is_exact = user.has_derivatives or not user.is_numpy
-        if is_exact and has_other_slope(loss_of, at._replace(grad=sign * at.grad)):
-            result = failed(message=_WRONG_GRADIENT if user.has_derivatives else _HIDDEN_TERM)
-        elif bool(falls_unseen(loss_of, at, loss_of.rows == 0)):
-            result = failed(message=_UNSEEN)
-    n_eval = result.n_eval + loss_of.n_eval
-    result = replace(result, x=x.detach(), grad=unflatten(grad, x), n_eval=n_eval)
-    return through_minimum(loss_of, result, torch.sum, sign) if differentiable else result
+    constraints = read_constraints(constraints, x0, x.detach(), given)
+    if constraints and differentiable:
+        raise ValueError(_NO_GRADIENT)
+    kind = partial(AugmentedLagrangian, inner=_METHODS[name]) if constraints else _METHODS[name]
+    run = Minimization(kind([x], **options), user, loss_of, constraints, callback)
+    # With constraints a named method is the inner one, and without them SQP is BFGS.
+    is_open = not is_named or (not constraints and plain_name(method) in _OF_SCIPY)
+    may_use_sqp = is_open and options.keys() <= SQP_OPTIONS
+    result, details = run.finish(check_count("max_iter", max_iter, least=0), progress, may_use_sqp)
+    if differentiable:
+        result = through_minimum(loss_of, result, torch.sum, sign)
+    return with_details(result, **details)

@@ -14,7 +14,8 @@ from torchqn.device.eager import eager
 from torchqn.device.memory import fits_in_memory, require_memory
 from torchqn.device.space import Rows
 from torchqn.driver import Batch, Limits
-from torchqn.functions.arguments import batch_start, batch_statuses, hook_of, method_name, succeeded
+from torchqn.functions.arguments import batch_start, batch_statuses, method_name, succeeded
+from torchqn.functions.callbacks import hook_of
 from torchqn.implicit.solution import through_minimum
 from torchqn.methods.batch.iteration import BatchLineSearch
 from torchqn.problem.callables import BatchFunction

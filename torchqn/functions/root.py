@@ -23,7 +23,8 @@ from torchqn.device.eager import eager
 from torchqn.device.memory import fits_in_memory, require_memory
 from torchqn.device.space import flatten
 from torchqn.driver import Limits, Run
-from torchqn.functions.arguments import hook_of, method_name, starting_point
+from torchqn.functions.arguments import method_name, starting_point
+from torchqn.functions.callbacks import hook_of
 from torchqn.functions.translation import takes_scipys_arguments
 from torchqn.implicit.solution import through_root
 from torchqn.linalg.krylov import GMRES_VECTORS, Times
@@ -39,7 +40,7 @@ from torchqn.problem.differences import Spacing
 from torchqn.problem.errors import TrialErrors
 from torchqn.problem.outputs import as_tensor, join_values
 from torchqn.problem.supplied import FunctionOfX
-from torchqn.result import Result, Status, ending, with_jacobian
+from torchqn.result import Result, Status, ending, with_details
 
 _METHODS = "newton", "secant", "broyden1", "broyden2", "anderson", "krylov"
 # In one variable, both of Broyden's updates are the secant method.
@@ -63,7 +64,7 @@ def root(
     *,
     args: Any = (),
     jac: Any = None,
-    callback: Callable[[Tensor], Any] | None = None,
+    callback: Callable[..., Any] | None = None,
     progress: bool = False,
     max_iter: int = 1000,
     tolerance: float | None = None,
@@ -93,8 +94,7 @@ def root(
             named it is "newton", and "krylov" beyond 2,500 unknowns or the memory.
         args: Further arguments for `fun` and `jac`.
         jac: As for `least_squares`.
-        callback: Called with a copy of x after each iteration. Returning True, or raising
-            StopIteration, stops the run.
+        callback: As for `minimize`. One that needs two arguments gets x and the residuals.
         progress: Show a progress bar.
         max_iter: The most iterations.
         tolerance: Stop when no residual is larger. None goes on until they are lost in rounding.
@@ -135,6 +135,8 @@ def root(
         if not math.isfinite(first.norm):
             raise ValueError("fun(x0) or x0 is not finite. Start where the function is defined.")
         n, k = len(first.x), len(first.f)
+        if history_size is not None:
+            history_size = min(history_size, _most_useful_pairs(name, n, limits.max_iter))
         may_switch = not is_named and name == "newton"
         has_room = may_switch and fits_in_memory(_bytes(first, None), start.device, max_memory)
         is_large = n * k > (_MOST_DENSE**2 if has_room else GMRES_VECTORS**2)
@@ -151,8 +153,9 @@ def root(
         linearise = by_products if is_matrix_free else Whole
         last_resort = Whole if has_room and is_matrix_free and n * k <= _MOST_AT_NEED**2 else None
         setting = Setting(linearise, secants, float(multiplicity), tolerance, fit, last_resort)
-        solver, hook = RootIteration(function, first, setting), hook_of(callback, function)
+        solver = RootIteration(function, first, setting)
         run = Run(solver, limits)
+        hook = hook_of(callback, function, partial(_describe, function, solver, run), second="fun")
         status = run.finish(hook and (lambda: hook(solver.at.x)), name if progress else None)
         x, f, _ = solver.at
         grad = None if solver.jacobian is None else function.as_given(f @ solver.jacobian)
@@ -160,15 +163,28 @@ def root(
     result = Result(*point, run.n_iter, function.n_eval, *ending(status))
     if status is Status.SEARCH_FAILED:
         result = replace(result, message=_UNSOLVED)
+    elif status is Status.NO_ROOT and solver.message:
+        result = replace(result, message=solver.message)
     if differentiable:
         is_matrix_free = solver.setting.linearise is not Whole and n > GMRES_VECTORS
         result = through_root(function, result, is_matrix_free)
-    return with_jacobian(result, solver.jacobian)
+    return with_details(result, jacobian=solver.jacobian, njev=function.jacobians.count)
+
+
+def _describe(function: OneFunction, solver: RootIteration, run: Run) -> dict[str, Any]:
+    """Return what a callback may ask to be told."""
+    return {"fun": function.as_returned(solver.at.f), "nit": run.n_iter, "nfev": function.n_eval}
 
 
 def _needs_matrix(function: OneFunction, n: int, k: int) -> bool:
     """The user's own Jacobian is one, and differences have no product with its transpose."""
     return bool(function.jacobians.supplied or (n != k and not function.jacobians.ways))
+
+
+def _most_useful_pairs(name: str, n: int, max_iter: int) -> int:
+    """An iteration makes one pair. In Anderson's least squares, more than n are dependent."""
+    useful = max(n, _ANDERSONS_PAIRS) if name == "anderson" else math.inf
+    return int(min(max(max_iter, 1), useful))
 
 
 def _secants(
@@ -223,6 +239,7 @@ def _fit(function: OneFunction, max_memory: float | None, x: Tensor) -> Tensor:
     method = Start(wide, Cost(), max_memory, may_use_products=True).alone()
     Run(method, Limits(_FIT_ITERATIONS)).finish()
     function.whole_calls += wide.whole_calls
+    function.jacobians.count += wide.jacobians.count
     return method.position()[0]
 
 
@@ -272,5 +289,8 @@ def _check_size(
 def _bytes(first: Sample, pairs: int | None) -> int:
     """With a matrix, if there is no number of `pairs`."""
     n, k = len(first.x), len(first.f)
-    numbers = 4 * n * k if pairs is None else (2 * pairs + GMRES_VECTORS) * max(n, k)
-    return numbers * first.x.itemsize
+    if pairs is None:
+        return 4 * n * k * first.x.itemsize
+    vectors = (2 * pairs + GMRES_VECTORS) * max(n, k) * first.x.itemsize
+    inner_products = (2 * pairs) ** 2 * torch.float64.itemsize
+    return vectors + inner_products

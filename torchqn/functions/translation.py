@@ -1,18 +1,27 @@
-"""SciPy's arguments, in our words."""
+"""SciPy's arguments, in our words.
 
+An option's meaning in SciPy depends on the method. The rule here is that a tolerance never ends a
+run sooner than SciPy's test for that method would. One that we have no such test for is without
+effect, and the run then goes on to every digit.
+"""
+
+import math
 from collections.abc import Callable, Mapping
 from functools import wraps
-from inspect import signature
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
-from torchqn.checks import check_choice, check_count, check_tolerance
+import numpy as np
+from torch import Tensor
+
+from torchqn.checks import accepts, check_choice, check_count, check_tolerance
+from torchqn.functions.arguments import plain_name, starting_point
 from torchqn.problem.differences import Spacing
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Table: TypeAlias = dict[str, str | None]  # our name for each of SciPy's, or None for no effect
 
 
-def _without_effect(names: str) -> dict[str, str | None]:
-    """These steer SciPy's own steps, or would end a run before it has every digit."""
+def _without_effect(names: str) -> _Table:
     return dict.fromkeys(names.split())
 
 
@@ -21,7 +30,7 @@ _OF_FITS = {
     "verbose": "progress",
     **_without_effect("xtol x_scale tr_solver tr_options jac_sparsity workers"),
 }
-TRANSLATIONS: dict[str, dict[str, str | None]] = {
+TRANSLATIONS: dict[str, _Table] = {
     "minimize": {
         "maxiter": "max_iter",
         "maxfun": "max_eval",
@@ -34,7 +43,10 @@ TRANSLATIONS: dict[str, dict[str, str | None]] = {
         "eps": "diff_step",
         "finite_diff_rel_step": "diff_step",
         "verbose": "progress",
-        **_without_effect("hess hessp xtol xrtol maxls iprint workers barrier_tol"),
+        **_without_effect("norm hess hessp xtol xrtol maxls iprint workers barrier_tol"),
+        **_without_effect("initial_trust_radius max_trust_radius eta inexact subproblem_maxiter"),
+        **_without_effect("initial_tr_radius initial_constr_penalty initial_barrier_parameter"),
+        **_without_effect("initial_barrier_tolerance sparse_jacobian factorization_method"),
     },
     "root": {
         "maxiter": "max_iter",
@@ -59,35 +71,113 @@ TRANSLATIONS: dict[str, dict[str, str | None]] = {
         **_without_effect("ftol gtol factor diag"),
     },
 }
+# Where one of SciPy's methods departs from those tables.
+_OF_METHODS: dict[tuple[str, str], _Table] = {
+    ("minimize", "slsqp"): {"ftol": "tolerance_change", "tol": "tolerance_change", "gtol": None},
+    ("minimize", "newtoncg"): _without_effect("tol gtol ftol"),  # its only test is on the step
+    ("minimize", "bfgs"): _without_effect("ftol"),
+    ("minimize", "trustncg"): _without_effect("ftol"),
+    ("minimize", "trustconstr"): _without_effect("ftol"),
+    ("least_squares", "lm"): _without_effect("gtol"),  # MINPACK's bounds a cosine
+}
+# SciPy's order of the arguments after x0.
+_ORDERS = {
+    "minimize": "args method jac hess hessp bounds constraints tol callback options",
+    "root": "args method jac tol callback options",
+    "least_squares": (
+        "jac bounds method ftol xtol gtol x_scale loss f_scale diff_step tr_solver tr_options "
+        "jac_sparsity max_nfev verbose args kwargs callback workers"
+    ),
+}
+REFUSED = {
+    "return_all": "Collect the iterates with a callback, such as `iterates.append`.",
+    "tol_norm": "fatol bounds the largest residual, so scale it to your norm.",
+    "nit": "Pass max_iter, which lets a run end sooner if it finds a root.",
+}
 FIT_METHODS = None, "lm", "trf", "dogbox"
 
 
 def takes_scipys_arguments(function: _Function) -> _Function:
-    """As keywords, or in `options`. SciPy's None is our default."""
+    """Accept them by position, as keywords, or in `options`. SciPy's None is our default."""
     owner = function.__name__
-    table = TRANSLATIONS[owner]
-    has_method_third = list(signature(function).parameters)[2] == "method"
 
     @wraps(function)
-    def call(*args: Any, options: Mapping[str, Any] | None = None, **keywords: Any) -> Any:
-        if has_method_third and args[2:] and isinstance(args[2], tuple):  # where SciPy has `args`
-            keywords |= dict(zip(("args", "method", "jac"), args[2:], strict=False))
-            args = (*args[:2], *args[5:])
+    def call(*args: Any, **keywords: Any) -> Any:
+        args, keywords = _name_positional(owner, args, keywords)
+        options = keywords.pop("options", None)
         given = {**keywords, **(options or {})}
-        ours = {name: value for name, value in given.items() if name not in table}
-        sources = {name: name for name in ours}
-        if "method" in table:
+        _refuse_unsupported(owner, given)
+        if owner != "minimize" and given.pop("col_deriv", False):
+            args, given = _with_rows_of_jacobian(args, given)
+        if owner == "least_squares":
             check_choice("method", given.get("method"), FIT_METHODS)
-        for name, own in table.items():
-            if own is None or given.get(name) is None or (name == "maxfev" and not given[name]):
-                continue
-            if own not in ours:
-                ours[own], sources[own] = _converted(owner, name, given[name]), name
-            elif name != "tol":  # which in SciPy is only the default of the others
-                raise TypeError(f"{sources[own]} and {name} both set {own}. Pass one of them.")
+            _unpack_arguments(args, given)
+        method = _scipys_method(owner, args, given)
+        table = TRANSLATIONS[owner] | _OF_METHODS.get((owner, method), {})
+        ours = _translate(owner, table, given)
+        if owner == "minimize":
+            _allow_for_norm(ours, 2 if method == "trustncg" else given.get("norm"), args)
         return function(*args, **ours)
 
     return cast(_Function, call)
+
+
+def _name_positional(
+    owner: str, args: tuple[Any, ...], keywords: dict[str, Any]
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Name the arguments that stand in SciPy's order. Our own third one is the method's name."""
+    if owner not in _ORDERS or len(args) < 3:
+        return args, keywords
+    if owner != "least_squares" and len(args) == 3 and isinstance(args[2], str | None):
+        return args, keywords
+    names = _ORDERS[owner].split()
+    if len(args) - 2 > len(names):
+        raise TypeError(f"{owner} takes at most {len(names) + 2} arguments by position.")
+    named = dict(zip(names, args[2:], strict=False))
+    if twice := sorted(named.keys() & keywords.keys()):
+        raise TypeError(f"{owner} got {twice[0]} both by position and by name. Pass it once.")
+    return args[:2], {**named, **keywords}
+
+
+def _refuse_unsupported(owner: str, given: dict[str, Any]) -> None:
+    for name, cure in REFUSED.items():
+        if given.pop(name, None):
+            raise TypeError(f"{owner} has no option {name!r}. {cure}")
+
+
+def _scipys_method(owner: str, args: tuple[Any, ...], given: Mapping[str, Any]) -> str:
+    """Return the method that is named, or else the one that SciPy's `minimize` would choose."""
+    if owner != "minimize":
+        return plain_name(given.get("method"))
+    method = args[2] if len(args) > 2 else given.get("method")
+    if method is not None:
+        return plain_name(method)
+    if given.get("constraints"):
+        return "slsqp"
+    return "bfgs" if given.get("bounds") is None else "lbfgsb"
+
+
+def _translate(owner: str, table: _Table, given: Mapping[str, Any]) -> dict[str, Any]:
+    ours = {name: value for name, value in given.items() if name not in table}
+    sources = {name: name for name in ours}
+    # In SciPy `tol` is only the default of the others, so it comes last.
+    for name in sorted(table.keys() & given.keys(), key=lambda name: (name == "tol", name)):
+        own = table[name]
+        is_default = given[name] is None or _means_no_limit(owner, name, given[name])
+        if own is None or is_default:
+            continue
+        if own not in ours:
+            ours[own] = _converted(owner, name, given[name])
+            sources[own] = name
+        elif name != "tol" and own != "progress":
+            raise TypeError(f"{sources[own]} and {name} both set {own}. Pass one of them.")
+    return ours
+
+
+def _means_no_limit(owner: str, name: str, value: Any) -> bool:
+    """MINPACK's methods take a limit of zero for their default."""
+    is_of_minpack = name == "maxfev" or (owner, name) == ("root", "maxiter")
+    return is_of_minpack and value == 0
 
 
 def _converted(owner: str, name: str, value: Any) -> Any:
@@ -95,5 +185,50 @@ def _converted(owner: str, name: str, value: Any) -> Any:
         return Spacing.of(value, is_relative=False)
     if (owner, name) == ("least_squares", "max_nfev"):
         return check_count(name, value, least=1) - 1  # the start takes one
+    if name == "fatol" and value == math.inf:
+        return None  # which switches SciPy's test off, since a run there must pass all of them
     # MINPACK's is the relative error of the function.
     return check_tolerance(name, value) ** 0.5 if name in ("eps", "epsfcn") else value
+
+
+def _allow_for_norm(ours: dict[str, Any], order: float | None, args: tuple[Any, ...]) -> None:
+    """Our tolerance bounds the gradient's largest entry, and a p-norm is up to n^(1/p) of that."""
+    if order is not None and order > 0 and ours.get("tolerance_grad"):
+        size = starting_point(args[1] if len(args) > 1 else ours.get("x0")).numel()
+        tolerance = check_tolerance("gtol", ours["tolerance_grad"])
+        ours["tolerance_grad"] = tolerance / size ** (1 / order)
+
+
+def _unpack_arguments(args: tuple[Any, ...], given: dict[str, Any]) -> None:
+    """SciPy's `least_squares` unpacks any sequence of `args`, where its other functions do not."""
+    extra = given.get("args")
+    if isinstance(extra, list) or (isinstance(extra, np.ndarray) and extra.ndim):
+        fun = args[0] if args else given.get("fun")
+        named = given.get("kwargs") or {}
+        is_one_argument = accepts(fun, 2, named) and (len(extra) != 1 or type(extra) is not list)
+        if accepts(fun, 1 + len(extra), named) and not is_one_argument:
+            given["args"] = tuple(extra)
+
+
+def _with_rows_of_jacobian(
+    args: tuple[Any, ...], given: dict[str, Any]
+) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """With MINPACK's `col_deriv`, the user's Jacobian has a row for each variable."""
+    jac = given.get("jac")
+    if callable(jac):
+        return args, {**given, "jac": lambda *each: _transposed(jac(*each))}
+    if not jac or isinstance(jac, str):
+        return args, given
+    fun = args[0] if args else given.pop("fun")
+
+    def both(*each: Any) -> tuple[Any, Any]:
+        values, jacobian = fun(*each)
+        return values, _transposed(jacobian)
+
+    return (both, *args[1:]), given
+
+
+def _transposed(matrix: Any) -> Any:
+    if isinstance(matrix, list | tuple) and isinstance(matrix[0], list | tuple):
+        return list(zip(*matrix, strict=True))
+    return matrix.t() if isinstance(matrix, Tensor) else np.transpose(matrix)

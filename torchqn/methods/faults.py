@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchqn.device.space import Point, loss_noise
+from torchqn.device.space import Move, Point, loss_noise
 from torchqn.problem.closure.inspection import Fault, Watcher
 from torchqn.problem.closure.objective import Objective
 from torchqn.problem.errors import Visit
@@ -32,6 +32,7 @@ class Roughness:
     fault: Fault | None = None  # what the latest inspection found
     cancellation: float = 0.0  # the largest recent misfit that the dtype's own rounding may explain
     lowest_loss: float = math.inf  # from which a search has begun
+    is_above_start: bool = False  # a fixed step has raised the loss above `first_loss`, for now
 
     def for_new_loss(self, loss: float) -> "Roughness":
         """Start again, with the doubts that are open. A random closure seems new at every step."""
@@ -102,6 +103,12 @@ class Roughness:
                 self.cancellation = max(self.cancellation, misfit)
         else:
             self.cancellation *= _CANCELLATION_DECAY
+
+    def note_move(self, move: Move, extent: float, eps: float) -> None:
+        """Keep `is_above_start`. A start that is already a minimum may rise by a rounding of x."""
+        is_higher = move.end.loss > self.first_loss + loss_noise(self.first_loss, eps)
+        is_long = move.s_max > eps**0.5 * extent
+        self.is_above_start = bool(is_higher and (is_long or self.is_above_start))
 
     def inspect(self, objective: Objective, at: Point, calls: float) -> None:
         self.next_inspection = _INSPECTION_BACKOFF * max(self.misfits, 1)

@@ -17,6 +17,10 @@ _WORTH_A_RESTART = 10  # times the closure's noise, gained since the last stall
 _FLOAT32_EPS = torch.finfo(torch.float32).eps
 _FLOAT16_BITS = 11  # of precision; bfloat16 has fewer
 
+_DIVERGED = (
+    "Fixed steps have diverged: the run has come to rest at a loss above the one that it began "
+    "with. Lower lr, or use a line search, which needs a gradient that is not clipped."
+)
 _FLOAT32_FLOOR = (
     "Converged: no step could gain more than the rounding of float32. A loss that is near zero "
     "would go further in float64: cast the model and the data with double(), and run again."
@@ -74,6 +78,8 @@ class Inspector:
         Noise can meet a tolerance by chance, and half precision can round a gradient to zero.
         """
         roughness = self._state.roughness
+        if status.success and roughness.is_above_start and self._options.line_search_fn is None:
+            return Status.SEARCH_FAILED, _DIVERGED
         if status not in INTERRUPTIONS and roughness.fault is None:
             may_be_noise = roughness.is_unexplained and status in _SIGNS_OF_NOISE
             is_new_success = status.success and not roughness.was_inspected

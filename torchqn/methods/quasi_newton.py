@@ -188,10 +188,8 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
     def _ray(self, d: Tensor, slope: float | Tensor) -> Ray:
         """The loss along a direction from the point."""
         roughness = self._state.roughness
-        is_for_wolfe = self._options.line_search_fn == "strong_wolfe"
-        return Ray(
-            self.objective, self.point, d, slope, self._search_budget, roughness, is_for_wolfe
-        )
+        search = self._options.line_search_fn
+        return Ray(self.objective, self.point, d, slope, self._search_budget, roughness, search)
 
     def _accept(self, move: Move) -> Report:
         state, self.move, self.point, self._has_moved = self._state, move, move.end, True
@@ -199,6 +197,7 @@ class QuasiNewtonMethod(Method, Generic[Kind]):
         state.counts.n_iter += 1
         state.prev_loss = self.sign * move.start.loss
         state.stride = next_stride(state.stride, move)
+        state.roughness.note_move(move, self.monitor.extent, self.coarse_eps)
         return Report(True, move.s_max)
 
     def _ask(self, test: Callable[..., Verdict]) -> tuple[int, Move | None, Start | None]:

@@ -15,6 +15,8 @@ from torchqn.problem.closure.objective import Objective
 from torchqn.search.interpolation import Chord, end_curvature
 from torchqn.search.line import Trial, make_trial
 
+_PLAIN_GAIN = 10  # times the loss's noise
+
 
 class _Visit(NamedTuple):
     """An evaluation within a box."""
@@ -44,14 +46,14 @@ class Ray:
         slope: float | Tensor,
         max_eval: float,
         roughness: Roughness,
-        is_for_wolfe: bool,
+        search: str | None,
     ) -> None:
         """A slope that is still on the device comes back with the first trial.
 
         Only Wolfe's search may go by the slopes through any noise that it has measured. The others
         have no curvature condition, and would creep along a wrong gradient without end.
         """
-        self._is_for_wolfe = is_for_wolfe
+        self._search = search
         self._objective = objective
         self._roughness = roughness
         self._origin = origin
@@ -101,9 +103,11 @@ class Ray:
         change = point.loss - origin.loss
         if not bent:
             by_slopes = step * self.slope, step * slope
+            if change == 0 and max(by_slopes) < -_PLAIN_GAIN * objective.noise(origin.loss):
+                self._check_dependence()
             self._roughness.note_trial(change, *by_slopes, origin.loss, objective.eps)
         measured = self._roughness.closure_noise
-        if self._is_for_wolfe:
+        if self._search == "strong_wolfe":
             measured = max(measured, self._roughness.cancellation_noise(origin.loss, objective.eps))
         noise = max(objective.noise(origin.loss), measured)
         trial = make_trial(step, change, slope, self.slope, noise, bent)
@@ -111,6 +115,12 @@ class Ray:
         if trial.change <= (self._lowest.trial.change if self._lowest else 0):
             self._lowest = self._latest
         return trial
+
+    def _check_dependence(self) -> None:
+        """Both slopes promise a gain, and the loss has not changed by a digit."""
+        # A fixed step needs no loss, so there the closure may return any number that has no graph.
+        if self._search is not None or getattr(self._objective.raw_loss, "grad_fn", None):
+            self._objective.require_dependence(self._origin, self._max_eval)
 
     def _measure(
         self, x: Tensor, loss: Tensor, gradient: Tensor, *extras: Tensor

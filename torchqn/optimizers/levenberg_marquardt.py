@@ -227,7 +227,9 @@ class LevenbergMarquardt(Feedback, Optimizer):
                 start = Start(
                     function, cost, self._max_memory, "Use fewer samples in a step, or LBFGS"
                 )
-                method = start.alone(self._learnt()["damping"])
+                damping = self._learnt()["damping"]
+                is_new_fit = damping == FIRST_DAMPING and not flat.layout.layered
+                method = start.alone(None if is_new_fit else damping)
             except BaseException:
                 flat.write(given)
                 raise

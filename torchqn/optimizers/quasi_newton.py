@@ -187,7 +187,9 @@ class QuasiNewton(Feedback, SavingOptimizer):
         state = runtime.state
         draw = Draw.for_call(plan.parameters[0].device, options.redraw, state.draws.numbers)
         compiler = runtime.compiler if self._compile else None
-        closure = Closure(function, plan.parameters, runtime.buffers, self._ranks, draw, compiler)
+        closure = Closure(
+            function, plan.parameters, runtime.buffers, self._ranks, draw, compiler, self._show_call
+        )
         if state.averaging is not None and options.judges_draws:
             closure.redraw(is_compiled=False)  # a draw gets too few calls to pay for a recording
         return closure
@@ -252,6 +254,6 @@ class QuasiNewton(Feedback, SavingOptimizer):
         return LineSearch(objective, curvature, options, state, point)
 
     def _notify(self, closure: Closure, grad_enabled: bool, iteration: Iteration) -> bool:
-        self._publish_counts()
+        self._publish_counts(closure.calls)
         stop = closure.precision.outside(self._call_hooks)(grad_enabled, iteration)
         return self._ranks.any(stop, closure.parameters[0].device)

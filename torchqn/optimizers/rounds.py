@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchqn.device.space import magnitudes, uneven
+from torchqn.device.space import loss_noise, magnitudes, uneven
 from torchqn.methods.multipliers import Multipliers
 from torchqn.optimizers.groups import box_of
 from torchqn.optimizers.quasi_newton import QuasiNewton
@@ -20,6 +20,7 @@ from torchqn.result import INTERRUPTIONS, ConstrainedResult, Status
 _ROUND_TOLERANCE = 0.01  # of the gradient at its start
 _REVIEW = 50  # iterations, after which a round that goes on is looked at
 _MOST_RUNAWAYS = 8
+_FAR_OUT = 1000  # times the size of the start, from which a success is tried twice as far out
 
 
 class Rounds:
@@ -64,7 +65,7 @@ class Rounds:
             estimates = problem.refined(estimates, own.scales)
         if status is Status.INFEASIBLE:
             worst = int((at.violations * own.scales).argmax())
-            message = f"The worst is {at.name(worst)} by {at.violations[worst]:.3g}. {message}"
+            message = f"{at.describe_worst(worst, float(at.violations[worst]))} {message}"
         run = problem.x, sign * float(at.loss.detach()), gradient, self._n_iter, problem.calls
         found = at.split(sign * estimates), own.violation
         return ConstrainedResult(*run, status, status.success, message, *found)
@@ -113,7 +114,24 @@ class Rounds:
         doubted, ended = own.doubted, own.end_round(problem, status, not is_early)
         if ended is None and own.doubted != doubted:  # the penalties have fallen far
             self._inner.reset()
+        if ended is not None and ended.success and self._falls_farther_out():
+            own.origin = self._start
+            return self._go_back()
         return None if self._begins_again(ended) else ended
+
+    def _falls_farther_out(self) -> bool:
+        """Whether x has only outgrown the constraints' digits, on a way down that goes on."""
+        problem = self._problem
+        x = problem.x
+        if not float(x.abs().max()) > _FAR_OUT * (float(self._start.abs().max()) or 1.0):
+            return False
+        loss = float(problem.at.loss.detach())
+        blur = problem.eps ** (2 / 3) * problem.row_norms(x.abs())
+        there = problem.probe(x - self._start)
+        if there is None:
+            return False
+        is_lower = float(there.loss.detach()) < loss - loss_noise(loss, problem.eps)
+        return is_lower and bool((there.violations <= blur).all())
 
     def _begins_again(self, ended: Status | None) -> bool:
         """Once, beside the start and with a higher penalty.

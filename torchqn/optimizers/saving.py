@@ -36,12 +36,18 @@ class SavingOptimizer(ConfiguredOptimizer):
         shown: dict[str, Any] = self.state[first[0]]
         return shown
 
-    def _publish_counts(self) -> None:
-        """Where `torch.optim.LBFGS` keeps them, and libraries look."""
-        state, shown = self._runtime.state, self._shown_state()
-        shown.update(n_iter=state.counts.n_iter, func_evals=state.counts.func_evals)
+    def _publish_counts(self, calls: int = 0, iterations: int = 0) -> None:
+        """Put them where `torch.optim.LBFGS` keeps them, with those of a step that is under way."""
+        state = self._runtime.state
+        shown = self._shown_state()
+        shown["n_iter"] = state.counts.n_iter + iterations
+        shown["func_evals"] = state.counts.func_evals + calls
         if state.prev_loss is not None:
             shown["prev_loss"] = state.prev_loss
+
+    def _show_call(self, calls: int) -> None:
+        """As in torch, each call of a step but its first belongs to an iteration that has begun."""
+        self._publish_counts(calls, iterations=min(calls, 1))
 
     def _solver_state(self) -> SolverState:
         # Emptying `state` is how programs reset torch's optimizers.

@@ -99,6 +99,9 @@ class Evaluation(NamedTuple):
             index -= shape.numel()
         raise IndexError(index)
 
+    def describe_worst(self, index: int, violation: float) -> str:
+        return f"The worst is {self.name(index)} by {violation:.3g}."
+
     def split(self, flat: Tensor) -> tuple[Tensor, ...]:
         """As the constraints were given."""
         parts = torch.split(flat, [shape.numel() for shape in self.shapes])

@@ -19,6 +19,7 @@ from torchqn.problem.steps import Columns, Estimate, Limits, StepSearch
 
 LEAST_MISS = 0.02  # of a difference, that counts as a slope which autograd lacks
 _TRIES = 8
+_ONE_SIDED_DIGITS = 0.4  # of all, that rounding should leave a one-sided difference
 _UNEVEN = 0.786  # the steps ahead and behind are in the golden ratio, so that no period fits both
 _AT_ONCE = 2**20  # numbers in the columns that are worked on together
 
@@ -46,6 +47,31 @@ class Spacing(NamedTuple):
             )
         steps = send(self.steps, x.dtype, x.device).expand_as(x)
         return steps * x.abs().where(x != 0, 1.0) if self.is_relative else steps
+
+
+class Suited(NamedTuple):
+    """The steps that have suited central differences at x, and the relative errors of those."""
+
+    x: Tensor
+    steps: Tensor  # zero where none has
+    errors: Tensor
+
+    def is_rough(self, eps: float) -> bool:
+        """Whether even those had too few digits to spare some, as far from the origin."""
+        return bool((self.errors > eps**_ONE_SIDED_DIGITS).any())
+
+    def one_sided_steps(self, x: Tensor, eps: float) -> Tensor:
+        """Return steps of about √ε, where a central one has ε^⅓; but longer if f is noisy."""
+        steps = self.steps.where(self.steps > 0, _usual_steps(self.x, eps))
+        growth = (x.abs() / self.x.abs().maximum(steps / eps ** (1 / 3))).clamp(min=1)
+        share = (self.errors / eps**_ONE_SIDED_DIGITS).clamp(eps ** (1 / 6), 1.0)
+        shortened: Tensor = steps * growth * share
+        return shortened
+
+
+def _usual_steps(x: Tensor, eps: float) -> Tensor:
+    steps: Tensor = eps ** (1 / 3) * x.abs().where(x != 0, 1.0)
+    return steps
 
 
 class Differences(NamedTuple):
@@ -100,6 +126,19 @@ class Differences(NamedTuple):
         """How far each variable may be moved with no sign that this is safe."""
         return self.x.abs().clamp(min=1) * max(0.1, 2 * self.eps ** (1 / 3))
 
+    @property
+    def least_steps(self) -> Tensor:
+        """The shortest that the dtype and the user allow."""
+        least = 4 * self.eps * self.x.abs()
+        return least.maximum(self.spacing.at(self.x)) if self.spacing else least
+
+    def first_steps(self, earlier: Tensor | None) -> Tensor:
+        """Return the central steps to begin with: those that suited `earlier`, where any did."""
+        steps = _usual_steps(self.x, self.eps)
+        if earlier is not None:
+            steps = earlier.where(earlier > 0, steps)
+        return steps.maximum(self.least_steps)
+
     def estimate(
         self,
         indices: Sequence[int],
@@ -114,13 +153,7 @@ class Differences(NamedTuple):
         before, or zeros. Unless asked to look `far`, a variable without effect `near` has none.
         """
         x, index = self.x, send(list(indices), torch.int64, self.x.device)
-        guess = self.eps ** (1 / 3) * x.abs().where(x != 0, 1.0)
-        if steps is not None:
-            guess = steps.maximum(4 * self.eps * x.abs()).where(steps > 0, guess)
-        least = 4 * self.eps * x.abs()
-        if self.spacing:
-            least = least.maximum(self.spacing.at(x))
-            guess = guess.maximum(least)
+        guess = self.first_steps(steps)
         usable = (size := size_of(self.values)[:, None]).isfinite()
         which = usable.expand(-1, len(indices)) if which is None else which & usable
         best = self._columns(indices, guess[:, index].to(widest_dtype(x.device)), which)
@@ -129,7 +162,7 @@ class Differences(NamedTuple):
         def rounding(own_norms: Tensor) -> Tensor:
             return self.rounding(norms.index_copy(1, index, own_norms).maximum(norms))[:, None]
 
-        limits = Limits(least[:, index], self.near[:, index], far)
+        limits = Limits(self.least_steps[:, index], self.near[:, index], far)
         search = StepSearch(best, rounding, size, limits, self.eps)
         for _ in range(2 * _TRIES if far else _TRIES):
             # Each time for all, since one column's new size can raise the rounding of the others.
@@ -138,6 +171,23 @@ class Differences(NamedTuple):
                 break
             search.note(self._columns(indices, step, open_), open_)
         return search.result()
+
+    def one_sided(self, indices: Sequence[int], central: Suited) -> Tensor:
+        """Return these columns of J, with half of the digits, from one call each.
+
+        A column is NaN if neither side is in the domain.
+        """
+        index = send(list(indices), torch.int64, self.x.device)
+        steps = central.one_sided_steps(self.x, self.eps).maximum(self.least_steps)
+        if self.box is not None:
+            ahead = self.box.upper - self.x
+            steps = steps.where(ahead >= steps.minimum(self.x - self.box.lower), -steps)
+        steps = steps[:, index]
+        taken, slopes, is_found = self._chords(indices, steps, steps != 0)
+        if not bool((is_found | (taken == 0)).all()):
+            _, other_slopes, _ = self._chords(indices, -steps, ~is_found)
+            slopes = slopes.where(is_found[:, :, None], other_slopes)
+        return slopes.masked_fill_(taken[:, :, None] == 0, 0.0)  # of a fixed variable
 
     def _columns(self, indices: Sequence[int], steps: Tensor, which: Tensor) -> Columns:
         width = max(1, _AT_ONCE // self.values.numel())

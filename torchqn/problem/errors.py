@@ -16,6 +16,11 @@ _NUMERICAL = ArithmeticError, AssertionError, RuntimeError, ValueError
 # Only CUDA's allocator has an exception of its own in every version of torch.
 _OF_THE_MACHINE = re.compile(r"out of memory|allocate memory|bad_alloc|(CUDA|HIP|NCCL) error", re.I)
 _OUTSIDE_OF_MATH = re.compile("math domain error|expected a (positive input|nonnegative input)")
+_AT_A_TRIAL = (
+    "torchqn: this was raised at a trial point, and the parameters are back at the last accepted "
+    "one. If it only means that the step was too long, pass trial_errors=({},) to have the step "
+    "shortened, or keep the parameters inside their domain with bounds."
+)
 
 
 class Visit(Enum):
@@ -47,7 +52,16 @@ def attempt(call: Callable[[], _Output], visit: Visit, kinds: TrialErrors) -> _O
             raise
         if _marks_domain(error, kinds) or (visit is Visit.PROBE and isinstance(error, _NUMERICAL)):
             return None
+        _add_note(error, _AT_A_TRIAL.format(type(error).__name__))
         raise
+
+
+def _add_note(error: Exception, note: str) -> None:
+    """Add a line to the traceback. The error keeps its type and its arguments, for handlers."""
+    notes = getattr(error, "__notes__", [])
+    if note not in notes:
+        # This is what `add_note` does, which Python 3.10 lacks.
+        vars(error)["__notes__"] = [*notes, note]
 
 
 def _marks_domain(error: Exception, kinds: TrialErrors) -> bool:

@@ -11,7 +11,7 @@ from torchqn.checks import level_of_caller
 from torchqn.device.rowwise import dots
 from torchqn.device.space import size_of, uneven
 from torchqn.linalg.columns import Tall
-from torchqn.problem.differences import LEAST_MISS
+from torchqn.problem.differences import LEAST_MISS, Suited
 from torchqn.problem.errors import Visit, derivative_or_none
 from torchqn.problem.graph import Graph
 from torchqn.problem.steps import Estimate
@@ -53,8 +53,11 @@ class Jacobians:
         self.supplied: Callable[[Tensor], Tensor] | None = None  # J at x, which stands in for those
         self.missed: list[int] = []  # the columns that it lacks, as after `float` or `math.exp`
         self.is_checked = False  # and that it lacks no others
+        self.count = 0  # of the points at which a method has asked for J
         self._last_way, self.has_gaps = "", False
         self._steps: Tensor | None = None  # of the last differences
+        self.is_one_sided = False  # whether half of the digits will do, for one problem
+        self._suited: Suited | None = None  # by the last central differences of all columns
 
     def plan(self, m: int, n: int, may_be_pointwise: bool) -> None:
         """Order the ways by their cost."""
@@ -120,9 +123,16 @@ class Jacobians:
     def by_differences(self, at: At, matrix: Tensor | None, far: bool = False) -> Slopes:
         """All of J; or the matrix, with the columns that autograd misses."""
         indices = list(range(at.x.shape[1])) if matrix is None else self.missed
+        suited = self._suited if self.is_one_sided and matrix is None and not far else None
+        if suited is not None and not suited.is_rough(at.function.eps):
+            columns = at.function.differences(*at[1:]).one_sided(indices, suited)
+            if bool(columns.isfinite().all()):
+                return Slopes(Tall(columns.mT), at.function.eps**0.5)
         found = self._estimate(
             at, indices, None, None if matrix is None else size_of(matrix.mT), far
         )
+        if matrix is None and len(at.function.rows) == 1:
+            self._suited = Suited(at.x.clone(), found.step, found.error)
         if matrix is not None:
             matrix[:, :, indices] = found.slopes.mT
         # The estimate is generous, and a column without a digit says nothing of the others.

@@ -63,7 +63,7 @@ class UserFunction:
         """`inputs` are the start and the data, as the user gave them."""
         self.fun, self._needs_graph = fun, needs_graph
         parts = (part for each in inputs for part in islice(leaves(each), _LOOKED_AT))
-        self._has_tensors = any(isinstance(part, Tensor) for part in parts)
+        self.has_tensors = any(isinstance(part, Tensor) for part in parts)
         self._way: _Way | None = None
         self.is_decided = False
         self._is_watched = False  # it shows no sign of either kind, but another branch may
@@ -103,19 +103,19 @@ class UserFunction:
         if isinstance(on_arrays, TypeError | AttributeError):
             is_torch = bool(_WANTS_TENSORS.search(str(on_arrays)))
         else:
-            is_torch = self._has_tensors and "numpy" not in str(on_tensors).lower()
+            is_torch = self.has_tensors and "numpy" not in str(on_tensors).lower()
         raise on_tensors if is_torch else on_arrays
 
     def _outcomes(self, variables: Sequence[Tensor], data: Sequence[Tensor]) -> Iterator[_Outcome]:
         """In the order of preference. None is computed before it is needed."""
         first = None
-        if self._needs_graph or self._has_tensors:
-            first = self._on_tensors(variables, data, watched=not self._has_tensors)
+        if self._needs_graph or self.has_tensors:
+            first = self._on_tensors(variables, data, watched=not self.has_tensors)
             if first.error is None and self._is_followed(first):
                 yield first
         on_arrays = self._try(as_array, [*variables, *data])
         # Whoever has passed tensors means what they do, where arrays would do otherwise.
-        is_settled = self._has_tensors and first is not None and first.differs_from(on_arrays)
+        is_settled = self.has_tensors and first is not None and first.differs_from(on_arrays)
         if on_arrays.error is None and not (any(on_arrays.tensors) or is_settled):
             yield on_arrays
         if first is None or isinstance(first.error, NumPyHabit):

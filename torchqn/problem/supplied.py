@@ -31,14 +31,14 @@ def supplies_derivatives(jac: Any) -> bool:
     raise ValueError(f"jac must be a function, True or one of {_WITHOUT_DERIVATIVES}, got {jac!r}.")
 
 
-def as_matrix(output: Any, m: int, x: Tensor) -> Tensor:
+def as_matrix(output: Any, m: int, x: Tensor, may_be_complex: bool = False) -> Tensor:
     """What `jac` returned, as a private J of shape (1, m, n). x has shape (1, n)."""
     n = x.shape[1]
     if hasattr(output, "matmat") or hasattr(output, "toarray"):  # of scipy.sparse
         output = output @ np.eye(output.shape[1])
     matrix = _stacked(output, x)
     is_transposed = min(m, n) > 1 and matrix.ndim < 3 and matrix.shape != (m, n)
-    if matrix.numel() != m * n or is_transposed or matrix.is_complex():
+    if matrix.numel() != m * n or is_transposed or (matrix.is_complex() and not may_be_complex):
         raise ValueError(
             f"jac must give real derivatives of shape ({m}, {n}), with a row for each value of the "
             f"function, got {matrix.dtype} of shape {tuple(matrix.shape)}."

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchqn.convergence.progress import RUNNING, Monitor
-from torchqn.convergence.roots import ResidualErrors, measure_noise
+from torchqn.convergence.roots import Growth, Pace, ResidualErrors, measure_noise
 from torchqn.convergence.zeros import has_vanished, step_to_zero
 from torchqn.device.space import lowest_tenth, magnitudes, norm, typical_sizes, uneven
 from torchqn.linalg.krylov import forcing_term
 from torchqn.methods.interface import Method, Report
-from torchqn.methods.roots.linear import Linear, weighted
+from torchqn.methods.roots.linear import LARGE_MATRIX, Linear, Whole, weighted
 from torchqn.methods.roots.secants import Sample, Secants, sample
+from torchqn.problem.errors import Visit
 from torchqn.problem.function import Function
 from torchqn.problem.jacobians import At
 from torchqn.result import Status
@@ -22,7 +23,17 @@ from torchqn.result import Status
 _HALVINGS = 8  # a Newton step that needs more points in a poor direction
 _SIX_DIGITS = 1e-6
 _LOOSEST = 0.1  # share of ‖F‖ that a linear solve may leave
+_STILL_ZERO = 8  # times the last residual, which was itself a few roundings
 _MOST_FAILURES = 5  # of the linear solver, in a row
+
+_RAN_AWAY = (
+    "No root was found: x has run off towards infinity, until rounding hid the residuals. The "
+    "equations may contradict each other, or hold only in the limit. If not, try another start."
+)
+_LEVELLED_OFF = (
+    "No root was found: the norm of the residual has levelled off above zero. If the system has a "
+    "root, try another start, or approach the hard case in stages from an easy one."
+)
 
 
 class Setting(NamedTuple):
@@ -42,12 +53,16 @@ class RootIteration(Method):
         self.eps = self.coarse_eps = function.eps
         self.at, self._last_step = start, 0.0
         self.monitor = Monitor.at(*self.sizes())
+        self._growth = Growth(self.monitor.x_max, start.f)
+        self._pace = Pace()
+        self.message: str | None = None  # in place of that of the status
         self.monitor.verdict = self._code(start)
         self._weights: Tensor | None = None  # of the residuals, once their plain norm is noise
         self._noise: Tensor | float = 0.0  # measured in each residual
         self._contraction = 0.1  # of ‖F‖, by the last step
         self._amplification = 0.0  # a lower bound on ‖J⁻¹‖
         self._failures = 0
+        self._has_been_fitted = False  # to a least-squares point that is no root
         self.jacobian: Tensor | None = None  # the true one at `at`, if known
 
     def sizes(self) -> tuple[float, float, float]:
@@ -65,14 +80,32 @@ class RootIteration(Method):
         previous, self.at, self.jacobian = self.at, found, None
         self._last_step = float((found.x - previous.x).abs().max())
         self._contraction = found.norm / previous.norm
+        self._growth.note(float(found.x.abs().max()), found.f)
         return Report(True, self._last_step, code=self._code(previous))
 
     def _code(self, previous: Sample) -> int:
-        finfo, (_, largest, size) = torch.finfo(self.at.x.dtype), self.sizes()
-        fading = 0 < previous.norm < finfo.tiny / finfo.eps and size >= self.monitor.reach
-        if fading and self._last_step > self.eps**0.5 * size and not self.setting.tolerance:
-            return Status.NO_ROOT.value  # F underflows as x runs off, like exp(x)
+        _, largest, size = self.sizes()
+        if not self.setting.tolerance and self._fades_on_the_way_out(previous, size):
+            return self._has_run_away().value
         return Status.ROOT_FOUND.value if largest <= self.setting.tolerance else RUNNING
+
+    def _fades_on_the_way_out(self, previous: Sample, size: float) -> bool:
+        """Whether F has underflowed or cancelled as x runs off, like exp(−x) or tanh(x) − 1."""
+        is_running = size >= self.monitor.reach and self._last_step > self.eps**0.5 * size
+        if not (is_running and previous.norm):
+            return False
+        finfo = torch.finfo(self.at.x.dtype)
+        if previous.norm < finfo.tiny / finfo.eps:
+            return True
+        if self.at.norm or previous.norm > self.eps ** (1 / 3) * self.monitor.first_loss:
+            return False
+        # Beyond a root that was hit by chance, F grows again.
+        beyond = self.at.x + (self.at.x - previous.x) * (size / self._last_step)
+        return sample(self._function, beyond, Visit.PROBE).norm <= _STILL_ZERO * previous.norm
+
+    def _has_run_away(self) -> Status:
+        self.message = _RAN_AWAY
+        return Status.NO_ROOT
 
     def _by_zero(self) -> Sample | None:
         at, size, first = self.at, self.monitor.extent, self.monitor.first_loss
@@ -90,9 +123,18 @@ class RootIteration(Method):
 
     def _by_jacobian(self) -> Sample | Status:
         function, at = self._function, self.at
+        self._pace.note(at.norm, self.monitor.x_max)
+        is_far_from_rounding = at.norm > self.eps**0.5 * self.monitor.first_loss
+        if is_far_from_rounding and self._weights is None and self._pace.is_levelling_off:
+            return self._after_slow_progress()
+        function.jacobians.count += 1
         linear = self.setting.linearise(At(function, at.x[None], function.rows, at.f[None]))
         self.jacobian, terms = linear.matrix, self.eps * linear.terms(at.norm)
         found = self._step_or_verdict(linear, terms)
+        errors = ResidualErrors(at.f.abs(), terms + self._noise, self.eps)
+        self._growth.note_errors(errors, self.monitor.x_max)
+        if found is Status.ROOT_FOUND and self._growth.has_bought(errors, linear.matrix, at.x):
+            return self._has_run_away()
         self._failures = self._failures + 1 if linear.has_failed else 0
         is_doubted = self._failures or (found is Status.NO_ROOT and self._weights is not None)
         if is_doubted and (other := self.setting.last_resort):
@@ -101,6 +143,19 @@ class RootIteration(Method):
         # A solve that has failed gives a short correction at any point, so it supports no verdict.
         is_stuck = self._failures >= (1 if isinstance(found, Status) else _MOST_FAILURES)
         return Status.SEARCH_FAILED if is_stuck else found
+
+    def _after_slow_progress(self) -> Sample | Status:
+        """Give up, unless Levenberg-Marquardt does far better, as it does along a curved valley."""
+        x, f, size = self.at
+        is_affordable = self.setting.linearise is Whole and len(x) * len(f) <= LARGE_MATRIX
+        if is_affordable and not self._has_been_fitted:
+            fitted = self._first_lower([self.setting.fit(x) - x])
+            self._has_been_fitted = fitted is None or fitted.norm > size / 2
+            if fitted is not None:
+                self._pace = Pace()
+                return fitted
+        self.message = None if is_affordable else _LEVELLED_OFF
+        return Status.NO_ROOT
 
     def _step_or_verdict(self, linear: Linear, terms: Tensor) -> Sample | Status:
         """`terms` is what the last digits of x do to F."""

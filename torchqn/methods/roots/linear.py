@@ -14,6 +14,7 @@ from torchqn.methods.roots.models import regularised_steps
 from torchqn.problem.jacobians import At
 from torchqn.problem.products import products_at
 
+LARGE_MATRIX = 500**2  # entries, beyond which an SVD costs more than all of a usual run
 _DAMPED_PRODUCTS = 50
 ROUGH = 0.01  # the tolerance of a solve that only measures
 
@@ -52,8 +53,11 @@ class Whole(Linear):
         return solve(weighted(self.matrix, weights), weighted(f, weights))
 
     def regularised_steps(self, f: Tensor, weights: Tensor | None) -> Iterator[Tensor]:
-        system = weighted(self.matrix, weights), weighted(f, weights)
-        return regularised_steps(*system, self._at.function.eps)
+        matrix = weighted(self.matrix, weights)
+        f = weighted(f, weights)
+        if matrix.numel() <= LARGE_MATRIX:
+            return regularised_steps(matrix, f, self._at.function.eps)
+        return _damped_steps(Operator(matrix.mv, matrix.T.mv, matrix.shape[1]), f)
 
 
 class ByProducts(Linear):
@@ -97,8 +101,12 @@ class ByProducts(Linear):
         return scales.mul if is_uneven(scales) else None
 
     def regularised_steps(self, f: Tensor, weights: Tensor | None) -> Iterator[Tensor]:
-        operator, f = self._operator.weighted(weights), weighted(f, weights)
-        if operator.pull_back is not None:
-            size = float(norm(operator.pull_back(f)) / norm(f))
-            for power in range(-3, 9):
-                yield -operator.damped(f, size * size * 8.0**power, ROUGH, _DAMPED_PRODUCTS).z
+        return _damped_steps(self._operator.weighted(weights), weighted(f, weights))
+
+
+def _damped_steps(operator: Operator, f: Tensor) -> Iterator[Tensor]:
+    """Regularised steps from products alone, if those with the transpose are known."""
+    if operator.pull_back is not None:
+        size = float(norm(operator.pull_back(f)) / norm(f))
+        for power in range(-3, 9):
+            yield -operator.damped(f, size * size * 8.0**power, ROUGH, _DAMPED_PRODUCTS).z

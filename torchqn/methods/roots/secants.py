@@ -11,6 +11,7 @@ from torch import Tensor
 from torchqn.device.space import norm, random_signs
 from torchqn.linalg.dense import solve
 from torchqn.methods.roots.limited import LimitedInverse
+from torchqn.problem.errors import Visit
 from torchqn.problem.function import Function
 
 _TRIES = 4
@@ -26,8 +27,8 @@ class Sample(NamedTuple):
     norm: float  # ‖F‖₂; NaN if x or F is not finite
 
 
-def sample(function: Function, x: Tensor) -> Sample:
-    f = function.values(x[None], function.rows)[0]
+def sample(function: Function, x: Tensor, visit: Visit = Visit.TRIAL) -> Sample:
+    f = function.values(x[None], function.rows, visit=visit)[0]
     return Sample(x, f, float(norm(f).where(x.isfinite().all(), math.nan)))
 
 

@@ -2,10 +2,24 @@
 
 from torchqn.device.rowwise import Each, Rowwise, larger, smaller, where
 
-FIRST_DAMPING = 1e-2
+FIRST_DAMPING = 1e-2  # of a network, and of a fit whose steps have failed
+_MOST_AT_THE_START = 1e-5  # of a fit, which still tames a Jacobian that is nearly singular
+_SHARE_OF_THE_REST = 0.01
 # The factor on λ after a step that the model foresaw exactly. A fit soon needs no damping at all,
 # while a network always has flatter directions for less damping to let loose.
 _RELIEF_OF_FIT, _RELIEF_OF_NETWORK = 0.05, 1 / 3
+
+
+def first_damping_of_fit(cost: Each, undamped_gain: Each, eps: float) -> Each:
+    """Return a damping that changes the step by little, beside the residuals that it would leave.
+
+    Damping spreads a share λ of one variable's error over all that resemble it. A baseline that is
+    guessed badly would so wipe out a small peak. MINPACK's first step has no damping at all.
+    """
+    rest = larger(abs(1 - undamped_gain / cost), eps) ** 0.5
+    damping = _SHARE_OF_THE_REST * rest
+    most = max(_MOST_AT_THE_START, eps**0.5)  # a coarse dtype blurs J's weak directions sooner
+    return where(damping < most, damping, most)
 
 
 class Damping(Rowwise):

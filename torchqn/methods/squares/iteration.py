@@ -23,17 +23,19 @@ from torchqn.device.rowwise import (
 )
 from torchqn.methods.interface import Method, Report
 from torchqn.methods.squares.checks import checked_at_stall, checked_at_start, measured_data_size
-from torchqn.methods.squares.damping import FIRST_DAMPING, Damping
+from torchqn.methods.squares.damping import FIRST_DAMPING, Damping, first_damping_of_fit
 from torchqn.methods.squares.plan import Plan
 from torchqn.methods.squares.scaling import Scaling
 from torchqn.methods.squares.sites import Evaluator, Site
 from torchqn.methods.squares.stall import judge_stall
+from torchqn.methods.squares.step import damped_step
 from torchqn.methods.squares.trials import ACCEPTABLE, Attempt
 from torchqn.result import Status
 
 _MOST_RETREATS = 20  # after these, the plateau is where the minimum lies
 _LONGEST_CRAWL = 10  # steps in a row that are mostly damping, since JᵀJ lacks most of the curvature
 _MOST_FUTILE = 12  # stalls in a row with no gain
+_FAR = 1e-4  # of the cost: a step that gains more needs no accurate Jacobian at its end
 _SLIGHT = 1e-6  # of the cost: a gain that rounding may hide, if the data have an offset
 _CONVERGED, _EXACT = Status.PRECISION_LIMIT.value, Status.GRADIENT_TOLERANCE.value
 
@@ -58,7 +60,7 @@ class DampedGaussNewton(Method):
     """Holds a site, and the plan of the next step. One problem keeps its numbers on the host."""
 
     @as_tensors_do()
-    def __init__(self, evaluator: Evaluator, first: Site, damping: float = FIRST_DAMPING) -> None:
+    def __init__(self, evaluator: Evaluator, first: Site, damping: float | None = None) -> None:
         function, home = evaluator.function, evaluator.home
         self.evaluator, self.rows, self._is_fit = evaluator, evaluator.rows, function.has_scales
         self.eps = self.coarse_eps = function.eps
@@ -68,7 +70,7 @@ class DampedGaussNewton(Method):
             self.at, self._is_checked = checked_at_start(evaluator, self.at)
         self.monitor = Monitor.at(*self.sizes())
         self.monitor = self.monitor if home.is_host else self.monitor.for_rows(zeros)
-        self.damping = Damping(zeros + damping, self.eps, self._is_fit)
+        self.damping = Damping(zeros + (damping or FIRST_DAMPING), self.eps, self._is_fit)
         self._scaling = Scaling(
             self.at.model.column_norms, self._is_fit, not evaluator.is_matrix_free
         )
@@ -76,6 +78,9 @@ class DampedGaussNewton(Method):
         self._needs_probes = self._is_done = zeros != 0
         self._lowest_stall = zeros + math.inf
         self._active = evaluator.box and first.x < first.x  # stopped by a bound in the last step
+        if damping is None and self._is_fit and not evaluator.is_matrix_free:
+            undamped = damped_step(self.at.model, self._scaling.at(self.at), zeros + home.eps)
+            self.damping.value = first_damping_of_fit(self.at.cost, undamped.predicted, self.eps)
         self._plan()
 
     @as_tensors_do()
@@ -94,7 +99,12 @@ class DampedGaussNewton(Method):
     @as_tensors_do()
     def iterate(self, is_last: Each) -> Report:
         start, before = self.at.x, self.plan.predicted
+        jacobians = self.evaluator.function.jacobians
+        # The next Jacobian will hardly be the last, unless this step is short or leaves nothing.
+        is_far = self.evaluator.home.is_host and _FAR < before / self.at.cost < 1 - _FAR**2
+        jacobians.is_one_sided = bool(is_far and self._futile == 0)
         site, accepted, strayed = self._try_step()
+        jacobians.is_one_sided = False
         if self._is_fit:
             self.at = site
         elif accepted:

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchqn.checks import check_choice
+from torchqn.problem.kinds import UserFunction
+from torchqn.problem.outputs import as_tensor
 
 _MEDIAN_SIZE = 0.6745  # of a standard normal number
 _WIDTH, _QUANTILES = 1.5, 256
@@ -26,6 +28,28 @@ _FORMS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]] = {
 }
 
 
+class _GivenForm:
+    """A ρ of the user's, which as in SciPy maps a vector z to the rows ρ, ρ′ and ρ″."""
+
+    def __init__(self, loss: Callable[..., Any]) -> None:
+        self._loss = UserFunction(loss, [], needs_graph=False)
+
+    def __call__(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        at = z.detach()
+        output = self._loss.call([at.flatten()])
+        rows = [as_tensor(row, at) for row in output] if hasattr(output, "__len__") else []
+        if [row.shape for row in rows] != [(at.numel(),)] * 3:
+            raise ValueError(
+                f"A function for loss must map {at.numel()} squared residuals z to three rows of "
+                "that length: ρ(z), and its first and second derivatives."
+            )
+        value, slope, bend = (row.detach().to(at).view_as(at) for row in rows)
+        if z.requires_grad:  # autograd follows the parabola, whose two derivatives are ρ's
+            value = value + (z - at) * (slope + (z - at) * bend / 2)
+            slope = slope + (z - at) * bend
+        return value, slope, slope + 2 * at * bend
+
+
 class Spread(NamedTuple):
     """The covariance of a robust fit is `variance` (JᵀW²J)⁻¹."""
 
@@ -38,10 +62,12 @@ class Cost:
     """Of each row of residuals."""
 
     def __init__(self, loss: Any = "linear", f_scale: Any = 1.0) -> None:
-        check_choice("loss", loss, ("linear", *_FORMS))
+        if not callable(loss):
+            check_choice("loss, if not a function,", loss, ("linear", *_FORMS))
         if not (isinstance(f_scale, Real) and 0 < float(f_scale) < math.inf):
             raise ValueError(f"f_scale must be a positive number, got {f_scale!r}.")
-        self._form, self._f2 = _FORMS.get(loss), float(f_scale) ** 2
+        self._form = _GivenForm(loss) if callable(loss) else _FORMS.get(loss)
+        self._f2 = float(f_scale) ** 2
 
     @property
     def is_robust(self) -> bool:

@@ -87,7 +87,10 @@ class Evaluator(NamedTuple):
         """Take a step too short to change the Jacobian, unless it raises the cost."""
         end = self.visit(site, v, Visit.PROBE)
         end = pick(end.cost <= site.cost + visible(noise), end, site.bare)
-        return Site(*end[:3], site.model.moved(cast(end.x - site.x, site.cost)), site.accuracy)
+        model = site.model.moved(cast(end.x - site.x, site.cost))
+        if model.residuals is site.residuals:  # a batch writes both back into that one tensor
+            model.residuals = end.residuals
+        return Site(*end[:3], model, site.accuracy)
 
     def response(self, site: Site, v: Each) -> tuple[Each, Each, Each]:
         """Where a probe ends; and the norms of the change, and of what J did not foresee of it."""
@@ -102,6 +105,7 @@ class Evaluator(NamedTuple):
 
     def linearise(self, site: Site, whole: bool = True) -> Site:
         """Only one that is `whole` has no gaps. A batch must wait to know of them."""
+        self.function.jacobians.count += 1
         slopes = self.function.jacobians.slopes
         site = (
             self._fused(site)

@@ -12,7 +12,6 @@ from torchqn.device.memory import fits_in_memory, free_memory, require_memory
 from torchqn.device.precision import widest_dtype
 from torchqn.device.rowwise import Home, may_hold, take, where
 from torchqn.linalg.small import compact
-from torchqn.methods.squares.damping import FIRST_DAMPING
 from torchqn.methods.squares.fused import MOST_FUSED, summarise
 from torchqn.methods.squares.iteration import DampedGaussNewton, as_tensors_do
 from torchqn.methods.squares.linear import FEW_VARIABLES
@@ -37,7 +36,8 @@ class Start(NamedTuple):
     may_use_products: bool = False  # in place of a Jacobian that does not fit
 
     @as_tensors_do()
-    def alone(self, damping: float = FIRST_DAMPING) -> DampedGaussNewton:
+    def alone(self, damping: float | None = None) -> DampedGaussNewton:
+        """The first damping is chosen to suit the start, unless it is given."""
         function = self._fused()
         first = function.values(function.x0, function.rows, keep=True)
         if not (is_matrix_free := self._needs_products()):

@@ -28,8 +28,10 @@ class Closure:
         buffers: GradientBuffers,
         ranks: Ranks,
         draw: Draw,
-        compiler: Compiler | None = None,
+        compiler: Compiler | None,
+        before_call: Callable[[int], None],
     ) -> None:
+        """`before_call` is told how many calls have been made so far."""
         if not callable(function):
             raise TypeError(
                 "A quasi-Newton step needs a closure that computes the loss, calls backward() and "
@@ -38,6 +40,7 @@ class Closure:
             )
         self.precision = FullPrecision(parameters[0].device)
         self.draw = draw
+        self._before_call = before_call
         self._compiler = compiler
         self._replay = compiler.replay() if compiler else None
         self._real = function
@@ -118,6 +121,7 @@ class Closure:
         return output
 
     def _function(self) -> Any:
+        self._before_call(self.calls)
         self.calls += 1
         if self._is_real or self._replay is None:
             return self.draw.call(self._outside)

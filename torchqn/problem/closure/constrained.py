@@ -13,7 +13,7 @@ from torchqn.linalg.krylov import conjugate_gradients
 from torchqn.problem.box import Box, inside, unblocked
 from torchqn.problem.closure.parameters import FlatParameters
 from torchqn.problem.constraints import Evaluation
-from torchqn.problem.errors import derivative_or_none
+from torchqn.problem.errors import Visit, attempt, derivative_or_none
 from torchqn.problem.graph import Graph
 
 _NOISE_PROBES = 8
@@ -120,6 +120,15 @@ class Constrained:
             with self._beside(count * step) as (_, there):
                 values.append(there.values.detach())
         return torch.stack(values).diff(4, 0).abs().amax(0).nan_to_num(0.0, 0.0)
+
+    def probe(self, step: Tensor) -> Evaluation | None:
+        """Return the values after a long step, or None if that leaves the domain."""
+
+        def evaluate() -> Evaluation:
+            with self._beside(step) as (_, there):
+                return there
+
+        return attempt(evaluate, Visit.PROBE, None)
 
     def _with_graph(self) -> Evaluation:
         if not self._has_graph:

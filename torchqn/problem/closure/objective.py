@@ -7,13 +7,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchqn.device.space import Move, Point, loss_noise
+from torchqn.device.space import Move, Point, loss_noise, uneven
 from torchqn.device.transfer import send
 from torchqn.problem.box import Box, inside, unblocked
 from torchqn.problem.closure.call import Closure
 from torchqn.problem.closure.edits import Edits, ParametersEditedError
 from torchqn.problem.closure.parameters import FlatParameters
 from torchqn.problem.errors import TrialErrors, Visit, attempt
+
+_IGNORES_PARAMETERS = (
+    "The closure returns the same loss wherever the parameters are, although their gradient is not "
+    "zero. Compute the loss inside the closure, forward pass included, and return that loss."
+)
 
 
 class Objective:
@@ -41,6 +46,7 @@ class Objective:
         self.raw_loss: Tensor | float = math.nan  # of the latest call, with its graph
         self.trial = Visit.TRIAL  # what a search's points count as
         self.given = flat.space.empty(0)  # where the parameters rested when the draw began
+        self._is_known_to_depend = False  # the loss, on the parameters
         self._spare: list[Tensor] = []
         self._kept: Tensor | None = None  # an x that is not to be reused
         self._position: Tensor | None = None  # what the parameters hold, if known
@@ -130,6 +136,20 @@ class Objective:
         loss, gradient = self.evaluate(point.x)
         differs = (loss != point.loss) | (gradient != point.grad).any()
         return bool(self.ranks.read(differs.int()))
+
+    def require_dependence(self, point: Point, max_eval: float) -> None:
+        """Raise if the loss stays the same even when each parameter moves by about its own size.
+
+        Coarse rounding, as under autocast, hides a short step too. One test serves a whole step.
+        """
+        if self._is_known_to_depend or self.closure.calls >= max_eval:
+            return
+        self._is_known_to_depend = True
+        leap = (point.x.abs() + 1) * (uneven(point.x) / 2 + 1) * point.g.sign()
+        for side in (-1, 1):  # a loss may be constant on one of them, as a hinge is
+            if self.revisit(point.x + side * leap, Visit.PROBE).loss != point.loss:
+                return
+        raise RuntimeError(_IGNORES_PARAMETERS)
 
     def recycle(self, move: Move) -> None:
         """Reuse the memory of the point that was left. New pages cost as much as several passes."""

@@ -1,0 +1,299 @@
+"""One iteration of SQP (Nocedal and Wright, algorithm 18.3), and what it does without a step."""
+
+import math
+
+import numpy as np
+
+from torchqn.convergence.progress import Monitor
+from torchqn.methods.interface import Method, Report
+from torchqn.methods.sqp.hessian import InverseFactor
+from torchqn.methods.sqp.model import Model, Step
+from torchqn.methods.sqp.restoration import Fit, Restoration
+from torchqn.methods.sqp.search import next_weights, search
+from torchqn.methods.sqp.second_order import Curvatures, check_by_values, measure_curvatures
+from torchqn.methods.sqp.stopping import Stopping, Tolerances
+from torchqn.methods.sqp.units import first_length, variable_units
+from torchqn.problem.errors import Visit
+from torchqn.problem.program import Program, Slopes, Values
+from torchqn.result import Status
+
+_MOST_SETBACKS = 6  # points without a step, before the run is given up
+_MOST_MEASUREMENTS = 12  # of the curvature. A smooth minimum needs one or two
+_MOST_BLIND_STEPS = 20  # on the slopes alone. A smooth minimum needs few, and a kink has no end
+_MOST_RELAXATIONS = 3  # after these a conflict is no accident, and the violation is minimised
+_RELAXED_SHARES = (0.5, 0.05, 0.0)
+_JAMMED = 0.01  # of a step. Taking so little of it is a sign of conflict, or of poor differences
+_ESCAPES = 2  # from a saddle, which is one to each side
+_ESCAPE_LENGTH = 0.1  # of a variable's reach
+_STILL_MEASURED = 0.01  # the same, by which x may move before the curvature is measured again
+_AGREEMENT = 4  # the factor by which values may show less curvature than gradients do
+_FLATTEST = 1e-6  # of the model's curvature, that one probe of the values can show
+
+_GIVING_UP = Report(code=Status.SEARCH_FAILED.value)
+
+
+class SQP(Method):
+    """Ends with SEARCH_FAILED wherever it cannot settle a problem, as at a kink.
+
+    Attributes:
+        model: The last accepted point.
+        multipliers: The latest estimate.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(
+        self, program: Program, first: Values, slopes: Slopes, tolerances: Tolerances, fit: Fit
+    ) -> None:
+        self._program = program
+        self._max_eval = tolerances.max_eval
+        self.eps = self.coarse_eps = program.eps
+        self._units = variable_units(program, first, slopes)
+        self._length = first_length(program, first, slopes, self._units)
+        reach = np.maximum(abs(first.x), self._length * self._units)
+        self.model = self._start = Model(program, first, slopes, reach)
+        self.multipliers = np.zeros_like(first.constraints)
+        self.monitor = Monitor.at(*self.sizes())
+        self.restoration = Restoration(self.model, fit)
+        self._stopping = Stopping(self.model, tolerances)
+        self._weights = self.multipliers  # of the violations in the merit function
+        self._hessian = self._new_hessian()
+        self._measured_at: tuple[Values, set[int]] | None = None  # the point, and the active rows
+        self._one_sided = True  # whether differences may be
+        self._doubted: Values | None = None  # where the differences were last taken anew
+        self._saddle_loss = math.inf
+        self._setbacks = 0
+        self._relaxations = 0
+        self._jams = 0
+        self._blind_steps = 0
+        self._measurements = 0
+        self._escapes = 0
+
+    def sizes(self) -> tuple[float, float, float]:
+        model = self.model
+        return model.at.loss, model.optimality(self.multipliers), float(abs(model.at.x).max())
+
+    @property
+    def best_start(self) -> np.ndarray:
+        """Where another method had best go on from: here, unless the run has gone astray."""
+        model = self.model
+        is_higher = self._stopping.is_above_start(model, self._weights)
+        is_astray = is_higher or self._stopping.has_run_away(model)
+        return model.at.x if model.is_nearly_feasible and not is_astray else self._start.at.x
+
+    @property
+    def is_due(self) -> bool:
+        return False  # each quadratic program judges its point
+
+    @property
+    def calls_left(self) -> float:
+        return self._max_eval - self._program.n_points
+
+    @np.errstate(all="ignore")
+    def iterate(self, is_last: bool) -> Report:
+        stopping = self._stopping
+        report = _GIVING_UP if stopping.has_run_away(self.model) else self._advance()
+        is_stalled = report.code in (Status.PRECISION_LIMIT.value, Status.SEARCH_FAILED.value)
+        if is_stalled and stopping.has_bought_rounding(self.model, self.multipliers):
+            return self._judge_runaway()
+        return report
+
+    def _advance(self) -> Report:
+        model = self.model
+        stopping = self._stopping
+        step = model.step(self._hessian.matrix)
+        if step is None:
+            return self._relax()
+        self.multipliers = step.multipliers
+        self._weights = next_weights(self._weights, step.multipliers)
+        if (status := stopping.met_tolerance(model, step)) is not None:
+            return self._succeed(status)
+        if step.gain <= stopping.end_gain(model, step):
+            if stopping.has_bought_rounding(model, step.multipliers):
+                return _GIVING_UP
+            if not self._is_measured(step):
+                return self._measure(step)
+            if stopping.is_settled(model, step):
+                self._polish(step)
+                return self._succeed(Status.PRECISION_LIMIT)
+        return self._take(step)
+
+    def _take(self, step: Step) -> Report:
+        """Search along the step, and learn the curvature from it."""
+        old = self.model
+        found = self._search(step)
+        is_rounding = step.gain <= self._stopping.noise(old, step)
+        if found is None or np.array_equal(found[0].x, old.at.x):
+            is_done = is_rounding and old.is_nearly_feasible
+            return self._succeed(Status.PRECISION_LIMIT) if is_done else self._recover()
+        trial, u = found
+        takes_differences = self._program.takes_differences
+        is_short = np.linalg.norm(u) < _JAMMED * np.linalg.norm(step.solution.u)
+        may_be_mended = takes_differences or not old.is_nearly_feasible
+        self._jams = self._jams + 1 if is_short and may_be_mended else 0
+        if self._jams > 1:
+            return self._recover()
+        is_last_digits = self._is_measured(step) and step.gain <= self._stopping.end_gain(old, step)
+        report = self._move_to(trial, one_sided=self._one_sided and not is_last_digits)
+        # These pairs would only blur the curvature that has been measured along the constraints.
+        is_across = 2 * np.linalg.norm(step.along) < np.linalg.norm(step.solution.u)
+        is_of_two_kinds = is_last_digits and old.slopes.accuracy != self.model.slopes.accuracy
+        is_noise = takes_differences and is_rounding
+        if not (is_of_two_kinds or is_noise or (is_across and self._is_measured(step))):
+            before = old.slopes.of_lagrangian(step.multipliers)
+            after = self.model.slopes.of_lagrangian(step.multipliers)
+            self._hessian.update(u, after - before)
+        self._stopping.last_gain = step.gain
+        return report
+
+    def _search(self, step: Step) -> tuple[Values, np.ndarray] | None:
+        """Where rounding may hide the gain, the slopes lead for a limited number of steps."""
+        model = self.model
+        allowance = model.noise(self._weights)
+        hidden = self._stopping.hidden_noise(model, self._weights)
+        if step.gain <= hidden and self._blind_steps < _MOST_BLIND_STEPS:
+            self._blind_steps += 1
+            allowance = hidden
+        return search(model, step, self._hessian.matrix, self._weights, self._units, allowance)
+
+    def _move_to(self, at: Values, one_sided: bool = False, is_doubted: bool = False) -> Report:
+        old = self.model
+        slopes = self._program.slopes(at, one_sided, is_doubted) if at.is_finite else None
+        if slopes is None or not slopes.is_finite:
+            return _GIVING_UP
+        self.model = Model(self._program, at, slopes, np.maximum(old.reach, abs(at.x)))
+        self._stopping.note_move(old, self.model)
+        return Report(True, float(abs(at.x - old.at.x).max()))
+
+    def _new_hessian(self) -> InverseFactor:
+        """Return a B under which the loss's gradient asks for a step of the first length."""
+        slope = np.linalg.norm(self.model.slopes.gradient * self._units)
+        expected_change = slope * self._length or abs(self.model.at.loss) or 1.0
+        return InverseFactor(self._units * self._length / np.sqrt(expected_change))
+
+    # Where there is no step.
+
+    def _relax(self) -> Report:
+        """The linearised constraints conflict. As Powell does, ask only for a part of them."""
+        self._relaxations += 1
+        shares = _RELAXED_SHARES if self._relaxations <= _MOST_RELAXATIONS else ()
+        steps = (self.model.step(self._hessian.matrix, share) for share in shares)
+        step = next(filter(None, steps), None)
+        if step is None or step.gain <= self._stopping.end_gain(self.model, step):
+            return self._recover()
+        self._weights = next_weights(self._weights, step.multipliers)
+        return self._take(step)
+
+    def _recover(self) -> Report:
+        """Doubt the differences, then the curvature, and then the point."""
+        model = self.model
+        self._setbacks += 1
+        self._measured_at = None
+        if self._setbacks > _MOST_SETBACKS:
+            return _GIVING_UP
+        is_conflict = self._jams > 1 or self._relaxations > _MOST_RELAXATIONS or self._setbacks > 2
+        if is_conflict and not model.is_nearly_feasible:
+            return self._restore_feasibility()
+        if self._program.takes_differences and model.at is not self._doubted:
+            self._doubted = model.at
+            self._one_sided = self._setbacks == 1
+            self._move_to(model.at, is_doubted=True)
+            return Report()
+        if not self._hessian.is_fresh:
+            self._hessian = self._new_hessian()
+            return Report()
+        return _GIVING_UP if model.is_feasible else self._restore_feasibility()
+
+    def _restore_feasibility(self) -> Report:
+        x, is_restored = self.restoration.search(self.model)
+        if not is_restored and self.restoration.has_succeeded:
+            return _GIVING_UP
+        report = self._move_to(self._program.values(x))
+        self._hessian = self._new_hessian()
+        self._weights = np.zeros_like(self._weights)
+        self._jams = 0
+        self._relaxations = 0
+        return report if is_restored else report._replace(code=Status.INFEASIBLE.value)
+
+    def _judge_runaway(self) -> Report:
+        """So far out any violation looks small, so look for a feasible point from the start."""
+        far = self.model
+        if (far.violations > self.eps ** (1 / 3) * far.terms).any():
+            return _GIVING_UP
+        self.model = self._start
+        if not self._start.is_feasible and (report := self._restore_feasibility()).code:
+            return report
+        self.model = far
+        return Report(code=Status.UNBOUNDED.value)
+
+    # Near the end.
+
+    def _is_measured(self, step: Step) -> bool:
+        if self._measured_at is None:
+            return False
+        then, active = self._measured_at
+        model = self.model
+        is_near = (abs(model.at.x - then.x) <= _STILL_MEASURED * model.reach).all()
+        # Far from the origin only the loss can tell a long way from a short one.
+        change = abs(model.at.loss - then.loss)
+        is_near &= _STILL_MEASURED * change <= self._stopping.end_gain(model, step)
+        # A row without a multiplier may come and go by rounding.
+        freed = active - set(step.solution.active)
+        return bool(is_near and not (freed and step.gain > self._stopping.noise(model, step)))
+
+    def _measure(self, step: Step) -> Report:
+        """Put the true curvature in the model, and leave a saddle."""
+        model = self.model
+        noise = self._stopping.noise(model, step)
+        self._measurements += 1
+        found = measure_curvatures(model, step, self._hessian.matrix, noise)
+        if found is None or self._measurements > _MOST_MEASUREMENTS:
+            return _GIVING_UP
+        if model.at.loss < self._saddle_loss - noise / self.eps**0.5:
+            self._escapes = 0
+        # A constraint without a multiplier may block the way down, and lead the run back here.
+        if found.is_saddle and self._escapes < _ESCAPES:
+            return self._escape(found)
+        self._hessian.impose(found.directions, found.positive)
+        self._stopping.last_gain = math.inf
+        directions = (self._hessian.matrix @ found.directions).T
+        shown = [check_by_values(model, step, d, noise) for d in directions]
+        if None in shown:
+            return _GIVING_UP
+        ratios = np.array(shown, dtype=float)
+        is_flatter = ratios <= 1 / _AGREEMENT
+        if found.is_saddle or not is_flatter.any():
+            self._measured_at = model.at, set(step.solution.active)
+            return Report()
+        # The model is still too stiff, so some variable has a far larger scale than was thought.
+        self._hessian.impose(found.directions, ratios.clip(_FLATTEST, None))
+        moves = abs(directions[is_flatter]).max(axis=0) / model.reach
+        reach = model.reach * np.maximum(1, moves / moves.max() / np.sqrt(_FLATTEST))
+        self.model = Model(self._program, model.at, model.slopes, reach)
+        return Report()
+
+    def _escape(self, found: Curvatures) -> Report:
+        model = self.model
+        d = self._hessian.matrix @ found.directions[:, 0]
+        shares = d / model.reach
+        # Dividing by the largest share also undoes the sign that the eigenvector happens to have.
+        length = (-1) ** self._escapes * _ESCAPE_LENGTH / shares[abs(shares).argmax()]
+        self._escapes += 1
+        self._saddle_loss = model.at.loss
+        self._measured_at = None
+        report = self._move_to(self._program.values(model.at.x + length * d))
+        self._hessian = self._new_hessian()
+        return report
+
+    def _polish(self, step: Step) -> None:
+        """Take a last step, which is too short to be worth new differences."""
+        model = self.model
+        if self._program.takes_differences and step.d.any():
+            at = self._program.values(model.at.x + step.d, Visit.PROBE)
+            end = Model(self._program, at, model.slopes, model.reach)
+            highest = model.at.loss + self._stopping.noise(model, step)
+            if at.is_finite and end.is_feasible and at.loss <= highest:
+                self.model = end
+
+    def _succeed(self, status: Status) -> Report:
+        is_higher = self._stopping.is_above_start(self.model, self._weights)
+        return _GIVING_UP if is_higher else Report(code=status.value)
