@@ -6,6 +6,7 @@ from functools import partial
 from inspect import signature
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,7 +61,8 @@ def curve_fit(
         xdata: A tensor, an array, a list or a pandas column; or a tuple of them. The points lie
             along the last dimension, or for a table along the first. Anything else, such as None,
             a dict or a DataFrame, reaches `f` as it is.
-        ydata: The values to fit. Points that are masked, here or in `xdata`, are left out.
+        ydata: The values to fit, or one number for all. Points that are masked, here or in `xdata`,
+            are left out.
         p0: The start. None for all ones, or for a point inside the bounds.
         sigma: The errors of `ydata`: a number, one for each point, or a covariance matrix.
             Infinity leaves a point out.
@@ -100,6 +102,10 @@ def curve_fit(
         fitter = Fitter(bounds_of_fit(bounds, start), **options, known_errors=absolute_sigma)
         given = points.xdata, points.x, args, (ydata, p0)
         model = Model(f, *given, needs_graph=not callable(jac))
+        if points.y.ndim == 0:  # as in SciPy, one number stands for all of the model's values
+            model.extra_calls += 1
+            shape = np.shape(model(start.unbind()))
+            points = points._replace(y=points.y.expand(shape).contiguous())
         slopes = Model(jac, *given, needs_graph=False) if callable(jac) else None
         return fitter, _curve(model, slopes, points, convert, start, fitter.setting), model
 
