@@ -25,6 +25,7 @@ from torchqn.problem.steps import Columns
 _STRAIGHT = 0.01  # a bend, as a share of the change, for which one pair of points is enough
 _HIGHEST = 100  # times the loss, that a step should climb
 _FAR_LEAPS = (-1e4, 1e12)  # times a safe step, at which a variable must show some effect
+_CLEAR_BEND = 100  # roundings of the loss, from which a bend is a curvature
 _STIFFENING = 30  # of the curvature, up to which a step that has suited is kept unexamined
 
 
@@ -74,6 +75,7 @@ class Gradient:
         self._user = user
         self._function = function
         self._box = function.box and Box(*map(to_host, function.box))
+        self.first_curvatures: Tensor | None = None  # along each variable; NaN where none shows
         self._steps: Tensor | None = None  # of central differences
         self._suited: Suited | None = None  # from which one-sided ones take theirs
         self._curvatures = torch.empty(0)  # where each step was last examined
@@ -114,6 +116,8 @@ class Gradient:
         """Nothing is known of the units yet, so a variable without effect is moved far."""
         pairs = around.pairs(range(steps.shape[1]), steps, steps > 0)
         is_silent = pairs.change == 0
+        is_clear = pairs.bend > _CLEAR_BEND * around.eps * (around.values.abs() + pairs.change)
+        self.first_curvatures = (pairs.bend / pairs.step**2).where(is_clear, torch.nan)[0]
         self._steps = torch.zeros_like(steps)
         self._curvatures = torch.zeros_like(steps)
         self._suited = Suited(around.x, self._steps, self._steps)

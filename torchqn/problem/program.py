@@ -84,6 +84,12 @@ class Program:
     def takes_differences(self) -> bool:
         return not all(f.jacobians.supplied or f.jacobians.ways for f in self._functions)
 
+    @property
+    def first_curvatures(self) -> np.ndarray:
+        """Of the loss along each variable, where differences have shown it, and otherwise NaN."""
+        known = None if self._gradient is None else self._gradient.first_curvatures
+        return np.full_like(self.start, np.nan) if known is None else _as_array(known)
+
     def as_row(self, x: np.ndarray) -> Tensor:
         """Return x as the functions take it."""
         return send(x, self._like.dtype, self._like.device)[None]

@@ -12,11 +12,12 @@ _TOLERATED = 1.0  # decades, by which variables in the same unit seem to differ 
 def variable_units(program: Program, at: Values, slopes: Slopes) -> np.ndarray:
     """Return a scale for each variable, up to a common factor.
 
-    Each gradient, the start and the bounds tell of the units' ratios. As in Curtis and Reid's
-    scaling of a matrix their logarithms are fitted, but here in the 1-norm, since any one entry
-    may be nearly zero by chance.
+    Each gradient, the start, the bounds and any known curvatures tell of the units' ratios. As in
+    Curtis and Reid's scaling of a matrix their logarithms are fitted, but here in the 1-norm,
+    since any one entry may be nearly zero by chance.
     """
     sizes = [1 / slopes.gradient, *(1 / slopes.jacobian), at.x, program.most - program.least]
+    sizes += [program.first_curvatures**-0.5] * 2  # which is seldom zero by chance
     logs = np.log10(abs(np.array(sizes)))
     is_known = np.isfinite(logs)
     is_known &= is_known.sum(axis=1, keepdims=True) > 1  # one entry has no ratio
