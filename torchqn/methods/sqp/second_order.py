@@ -137,6 +137,10 @@ def check_by_values(model: Model, step: Step, d: np.ndarray, noise: float) -> fl
             curvatures.append(2 * (change - side * slope) / side**2)
     if not curvatures:
         return 1.0
+    # The error of a one-sided slope cancels in the mean, and central differences are still to come.
+    mean = float(np.mean(curvatures))
+    if model.slopes.accuracy > model.program.eps ** (2 / 3) and 1 / 2 < mean < 2:
+        return mean
     least = float(min(curvatures))
     if least > _LOPSIDED and model.program.takes_differences:
         return None  # their steps were too short to see the function
