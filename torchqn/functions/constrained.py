@@ -1,4 +1,4 @@
-"""`minimize` with constraints: by the method of multipliers, and the checks of any result."""
+"""The constraints of `minimize` at one point: their values, and the checks of a result."""
 
 from dataclasses import replace
 from typing import Any

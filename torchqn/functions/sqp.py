@@ -11,6 +11,7 @@ from torch import Tensor
 from torchqn.device.transfer import send, to_host
 from torchqn.driver import TOLERANCES, Limits, Run
 from torchqn.functions.callbacks import hook_of
+from torchqn.functions.constrained import with_values
 from torchqn.functions.constraints import Followed
 from torchqn.methods.options import Options
 from torchqn.methods.sqp.iteration import SQP
@@ -86,8 +87,7 @@ class Attempt:
         return None if status is Status.SEARCH_FAILED else self._result(method, status, first)
 
     def _constraints_at(self, row: Tensor) -> Evaluation:
-        x = self._loss.as_given(row)
-        values = [replace(each, fun=each.fun(x)) for each in self._constraints]
+        values = with_values(self._constraints, self._loss.as_given(row))
         return Evaluation.of((row.new_zeros(()), values))
 
     def _functions(self, first: Evaluation | None) -> list[OneFunction]:

@@ -45,6 +45,11 @@ class Slopes(NamedTuple):
         gradient: np.ndarray = self.gradient + multipliers @ self.jacobian
         return gradient
 
+    def error_along(self, d: np.ndarray, multipliers: np.ndarray) -> float:
+        """Return the error of the Lagrangian's slope along d, from the size of its terms."""
+        terms = abs(self.gradient) + abs(multipliers) @ abs(self.jacobian)
+        return float(self.accuracy * terms @ abs(d))
+
 
 class Program:
     """Minimise a loss, with `lower` ≤ c(x) ≤ `upper` and `least` ≤ x ≤ `most`.

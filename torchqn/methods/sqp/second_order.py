@@ -108,8 +108,7 @@ def _product(
     if not slopes.is_finite:
         return None
     change = slopes.of_lagrangian(step.multipliers) - model.slopes.of_lagrangian(step.multipliers)
-    terms = abs(slopes.gradient) + abs(step.multipliers) @ abs(slopes.jacobian)
-    error = slopes.accuracy * terms @ abs(d) / abs(length) + program.eps
+    error = slopes.error_along(d, step.multipliers) / abs(length) + program.eps
     return change / length, float(error)
 
 
@@ -122,8 +121,7 @@ def check_by_values(model: Model, step: Step, d: np.ndarray, noise: float) -> fl
     """
     at = model.at
     slope = model.slopes.of_lagrangian(step.multipliers) @ d
-    terms = abs(model.slopes.gradient) + abs(step.multipliers) @ abs(model.slopes.jacobian)
-    is_level = abs(slope) <= _MARGIN * model.slopes.accuracy * terms @ abs(d)
+    is_level = abs(slope) <= _MARGIN * model.slopes.error_along(d, step.multipliers)
     farthest = 1 / abs(d / model.reach).max()
     length = min(np.sqrt(max(_CLEAR_RISE * noise, _MARGIN * step.gain)) or np.inf, farthest)
     length = max(length, _CLEAR_MOVE * model.program.eps / abs(d / model.sizes).max())
