@@ -1,5 +1,6 @@
 """What a run reports: each iteration, and how it ended."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from enum import Enum
 from inspect import getmembers
@@ -104,6 +105,11 @@ _IN_PLACE_OF = {
     "nhev": "Hessians come from gradients, which njev counts.",
     "v": "Use multipliers.",
     "maxcv": "Use violation.",
+    "constr": "Call the constraints at x, or use violation.",
+    "lagrangian_grad": "Use optimality, which is its largest entry.",
+    "execution_time": "Time the call with time.perf_counter().",
+    "method": "Keep the name that you pass.",
+    **dict.fromkeys(("r", "qtf", "ipvt"), "These are parts of MINPACK's QR factors. Use jac."),
 }
 
 
@@ -165,9 +171,20 @@ class Result:
         aliases = [name for name, member in getmembers(type(self)) if isinstance(member, property)]
         return [each.name for each in fields(self)] + aliases
 
+    def values(self) -> list[Any]:
+        """The fields, in the order of `keys`."""
+        return [self[name] for name in self]
+
+    def items(self) -> list[tuple[str, Any]]:
+        """Each name with its field."""
+        return [(name, self[name]) for name in self]
+
     def get(self, name: str, default: Any = None) -> Any:
         """`result[name]`, or the default if there is no such field."""
         return getattr(self, name, default)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
 
     def __contains__(self, name: object) -> bool:
         return name in set(self.keys())
