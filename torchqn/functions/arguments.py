@@ -16,10 +16,12 @@ _UNDER_FUNC = (
     "For a gradient, pass differentiable=True and call torch.autograd.grad on the result's x. For "
     "many problems, use minimize_batch or least_squares_batch."
 )
+_NARROWER = {"g": np.dtype(np.float64), "G": np.dtype(np.complex128)}  # torch has no long double
 _OTHER_NAMES = {"lbfgsb": "lbfgs", "hybr": "newton", "lm": "newton"}
 _OTHER_NAMES |= dict.fromkeys(("newtoncg", "trustncg"), "newton-cg")
 # What comes nearest to the methods of SciPy that are not offered.
-_WITHOUT_DERIVATIVES = ("neldermead", "powell", "cobyla", "cobyqa")
+_WITH_CONSTRAINTS = ("cobyla", "cobyqa")
+_WITHOUT_DERIVATIVES = ("neldermead", "powell", *_WITH_CONSTRAINTS)
 _NEAREST = {
     **dict.fromkeys(_WITHOUT_DERIVATIVES, "bfgs"),
     **dict.fromkeys(("cg", "tnc"), "lbfgs"),
@@ -36,7 +38,8 @@ def starting_point(x0: Any) -> Tensor:
             raise ValueError("x0 has masked entries. Give every variable a start.")
         try:
             array = np.array(x0, order="C")
-            x0 = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+            dtype = _NARROWER.get(array.dtype.char, array.dtype.newbyteorder("="))
+            x0 = torch.from_numpy(array.astype(dtype, copy=False))
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"x0 must be a tensor, a NumPy array, a list of numbers or a number ({error})."
@@ -85,6 +88,11 @@ def plain_name(method: Any) -> str:
     return str(method).lower().replace("-", "").replace("_", "")
 
 
+def is_not_offered(method: Any) -> bool:
+    """Whether this is one of SciPy's methods that we lack."""
+    return plain_name(method) in _NEAREST
+
+
 def method_name(method: Any, known: Collection[str]) -> str:
     """The known name that `method` spells, in any letter case and with any hyphens."""
     name = plain_name(method)
@@ -92,9 +100,13 @@ def method_name(method: Any, known: Collection[str]) -> str:
     if name in known:
         return name
     choices = f"Choose from {', '.join(map(repr, known))}."
+    if callable(method):
+        raise ValueError(f"method must be a name. Call a solver of your own directly. {choices}")
     if _NEAREST.get(name) not in known:
         raise ValueError(f"Unknown method {method!r}. {choices}")
     caution = ", which needs a smooth function" if name in _WITHOUT_DERIVATIVES else ""
+    if name in _WITH_CONSTRAINTS:
+        caution += "; or with constraints, 'SLSQP'"
     raise ValueError(
         f"Unknown method {method!r}. The nearest to SciPy's is {_NEAREST[name]!r}{caution}. "
         + choices

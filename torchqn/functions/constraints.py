@@ -11,6 +11,7 @@ from torch import Tensor
 from torchqn.checks import check_choice
 from torchqn.device.space import flatten
 from torchqn.device.transfer import send
+from torchqn.functions.readings import with_sequence_of_arguments
 from torchqn.problem.callables import OneFunction
 from torchqn.problem.constraints import Constraint
 from torchqn.problem.outputs import join_values
@@ -28,7 +29,10 @@ def read_constraints(
 
 def _read(item: Any, x0: Any, start: Tensor, setting: tuple[Any, ...]) -> Constraint:
     if np.any(getattr(item, "keep_feasible", False)):
-        raise ValueError("keep_feasible is not supported: only bounds hold at every point.")
+        raise ValueError(
+            "keep_feasible is not supported: only bounds hold at every point. Leave it out, or "
+            "change the variables so that the constraint is a bound."
+        )
     if hasattr(item, "A") and hasattr(item, "lb"):
         times = _product_with(item.A, flatten(start))
         item = Constraint(lambda x: times(flatten(x)), item.lb, item.ub)
@@ -45,7 +49,9 @@ def _read(item: Any, x0: Any, start: Tensor, setting: tuple[Any, ...]) -> Constr
             "Each constraint must be a Constraint of a function, or SciPy's dict, LinearConstraint "
             f"or NonlinearConstraint, got {item!r}."
         )
-    user = FunctionOfX(item.fun, x0, tuple(args) if isinstance(args, list) else args, jac)
+    args = tuple(args) if isinstance(args, list) else args
+    bounds, _ = setting
+    user = with_sequence_of_arguments(item.fun, x0, start, bounds, args, jac)
     return replace(item, fun=Followed(user, OneFunction(user, start, *setting)))
 
 

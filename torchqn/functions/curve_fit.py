@@ -1,5 +1,6 @@
 """`curve_fit`: SciPy's function, for tensors."""
 
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -27,7 +28,7 @@ from torchqn.functions.least_squares import least_squares
 from torchqn.functions.points import Points
 from torchqn.functions.translation import FIT_METHODS, takes_scipys_arguments
 from torchqn.problem.curves import Curve, Model, require_shape
-from torchqn.problem.supplied import as_arguments, as_matrix, supplies_derivatives
+from torchqn.problem.supplied import as_arguments, as_matrix
 
 _OPTIONS = tuple(name for name in options_of(least_squares) if name != "differentiable")
 
@@ -84,7 +85,6 @@ def curve_fit(
     check_choice("nan_policy", nan_policy, (None, "raise", "omit"))
     if check_finite not in (None, True, False):
         raise TypeError(f"check_finite must be True or False, got {check_finite!r}. Name bounds=.")
-    supplies_derivatives(jac)  # which refuses what is neither a function nor a name of SciPy's
     args, named = as_arguments(options.pop("args", ())), options.pop("kwargs", None)
     f, jac = (partial(each, **named) if named and callable(each) else each for each in (f, jac))
     has_array = is_array(xdata)
@@ -121,11 +121,20 @@ def curve_fit(
         warnings.warn(
             f"The data do not determine the parameters at {open_}, whose covariance is infinite. "
             "Centre xdata, use float64, or try another p0 or a model with fewer parameters.",
-            RuntimeWarning,
+            _covariance_warning(),
             level_of_caller(),
         )
     details = {"nfev": fit.n_eval, "fvec": fit.fun}, fit.message, 1
     return fit.x, fit.covariance, *(details if full_output else ())
+
+
+def _covariance_warning() -> type[Warning]:
+    """Programs written for SciPy find a failed fit by a filter on its `OptimizeWarning`."""
+    if sys.modules.get("scipy.optimize") is None:
+        return RuntimeWarning
+    from torchqn.functions.scipy_warning import CovarianceWarning
+
+    return CovarianceWarning
 
 
 def _check_parameter_count(f: Callable[..., Any], start: Tensor, extra: int) -> None:

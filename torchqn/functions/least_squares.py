@@ -10,6 +10,7 @@ from torchqn.device.eager import eager
 from torchqn.functions.arguments import batch_start, starting_point
 from torchqn.functions.bounds import bounds_of_fit, sides_of
 from torchqn.functions.fitting import Fitter
+from torchqn.functions.readings import with_sequence_of_arguments
 from torchqn.functions.translation import takes_scipys_arguments
 from torchqn.problem.errors import TrialErrors
 from torchqn.problem.supplied import FunctionOfX
@@ -74,9 +75,11 @@ def least_squares(
     """
     refuse_unknown("least_squares", unknown, options_of(least_squares))
     limits = max_iter, tolerance_grad, tolerance_change, tolerance_relative, max_memory
-    start, user = starting_point(x0), FunctionOfX(fun, x0, args, jac, kwargs, differentiable)
+    start = starting_point(x0)
+    bounds = bounds_of_fit(bounds, start)
+    user = with_sequence_of_arguments(fun, x0, start, bounds, args, jac, kwargs, differentiable)
     options = loss, f_scale, callback, progress, *limits, trial_errors, differentiable, compile
-    return Fitter(bounds_of_fit(bounds, start), *options, diff_step).fit_one(user, start)
+    return Fitter(bounds, *options, diff_step).fit_one(user, start)
 
 
 @eager

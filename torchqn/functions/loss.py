@@ -17,6 +17,16 @@ from torchqn.problem.supplied import FunctionOfX, as_matrix
 _HOST = torch.empty(0, dtype=torch.float64, device="cpu")  # where any float is a double
 
 
+class UserLoss(FunctionOfX):
+    """As in SciPy, the loss may come in a list of one."""
+
+    def __call__(self, x: Tensor, *rows: Tensor) -> Any:
+        output = super().__call__(x, *rows)
+        while isinstance(output, list | tuple) and len(output) == 1:
+            output = output[0]
+        return output
+
+
 @dataclass
 class LossClosure:
     """Leaves the gradient in `x.grad`: the user's own, that by differences, or autograd's."""

@@ -13,6 +13,7 @@ from torchqn.device.space import real_size
 from torchqn.functions.arguments import method_name, plain_name, starting_point
 from torchqn.functions.bounds import bounds_of_minimum
 from torchqn.functions.constraints import read_constraints
+from torchqn.functions.loss import UserLoss
 from torchqn.functions.minimization import Minimization
 from torchqn.functions.sqp import SQP_OPTIONS
 from torchqn.functions.translation import takes_scipys_arguments
@@ -23,7 +24,6 @@ from torchqn.optimizers.quasi_newton import QuasiNewton
 from torchqn.problem.callables import OneFunction
 from torchqn.problem.differences import Spacing
 from torchqn.problem.outputs import as_tensor
-from torchqn.problem.supplied import FunctionOfX
 from torchqn.result import Result, with_details
 
 _METHODS: dict[str, Callable[..., QuasiNewton]] = {
@@ -103,10 +103,8 @@ def minimize(
         raise ValueError("method='secant' is for one real variable. Use 'bfgs' for more.")
     if "bounds" in options:
         options["bounds"] = bounds_of_minimum(options["bounds"], x)
-    sign, user = (
-        -1 if options.get("maximize") else 1,
-        FunctionOfX(fun, x0, args, jac, None, differentiable),
-    )
+    sign = -1 if options.get("maximize") else 1
+    user = UserLoss(fun, x0, args, jac, None, differentiable)
     given = options.get("bounds"), options.get("trial_errors")
     loss_of = OneFunction(
         lambda at: sign * as_tensor(user(at), at.real), x.detach().clone(), *given

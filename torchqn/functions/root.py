@@ -23,9 +23,10 @@ from torchqn.device.eager import eager
 from torchqn.device.memory import fits_in_memory, require_memory
 from torchqn.device.space import flatten
 from torchqn.driver import Limits, Run
-from torchqn.functions.arguments import method_name, starting_point
+from torchqn.functions.arguments import method_name, plain_name, starting_point
 from torchqn.functions.callbacks import hook_of
-from torchqn.functions.translation import takes_scipys_arguments
+from torchqn.functions.readings import shaped_or_flat
+from torchqn.functions.translation import NecessaryTolerance, takes_scipys_arguments
 from torchqn.implicit.solution import through_root
 from torchqn.linalg.krylov import GMRES_VECTORS, Times
 from torchqn.methods.roots.iteration import RootIteration, Setting
@@ -43,6 +44,7 @@ from torchqn.problem.supplied import FunctionOfX
 from torchqn.result import Result, Status, ending, with_details
 
 _METHODS = "newton", "secant", "broyden1", "broyden2", "anderson", "krylov"
+_OF_MINPACK = "hybr", "lm"
 # In one variable, both of Broyden's updates are the secant method.
 _UPDATES = {"secant": broyden2, "broyden1": broyden1, "broyden2": broyden2}
 _BY_SIZE, _MOST_DENSE = Unnamed("newton"), 2500
@@ -115,11 +117,18 @@ def root(
     Returns:
         A `Result` whose `x` is shaped like `x0` and whose `fun` holds the residuals.
     """
-    refuse_unknown("root", unknown, options_of(root))
     start, is_named = starting_point(x0), not (method is None or method is _BY_SIZE)
     name = method_name(method, _METHODS) if is_named else "anderson" if history_size else "newton"
-    limits, tolerance = Limits.of(max_iter), check_tolerance("tolerance", tolerance)
-    user = FunctionOfX(fun, x0, args, jac, None, differentiable)
+    refuse_unknown("root", unknown, options_of(root))
+    limits = Limits.of(max_iter)
+    enough = check_tolerance("tolerance", tolerance)
+    stops_at = 0.0 if isinstance(tolerance, NecessaryTolerance) else enough
+    function_of_x = partial(FunctionOfX, fun, x0, args, jac, None, differentiable)
+    is_of_minpack = not is_named or plain_name(method) in _OF_MINPACK
+    if is_of_minpack and start.ndim > 1 and not isinstance(x0, Tensor):
+        user, start = shaped_or_flat(function_of_x, start)
+    else:
+        user = function_of_x()
     function = OneFunction(partial(_in_one_piece, user), start, None, trial_errors)
     function.user, function.spacing = user, Spacing.of(diff_step)
     if user.has_derivatives:
@@ -152,12 +161,14 @@ def root(
         fit = partial(_fit, function, max_memory if is_matrix_free else math.inf)
         linearise = by_products if is_matrix_free else Whole
         last_resort = Whole if has_room and is_matrix_free and n * k <= _MOST_AT_NEED**2 else None
-        setting = Setting(linearise, secants, float(multiplicity), tolerance, fit, last_resort)
+        setting = Setting(linearise, secants, float(multiplicity), stops_at, fit, last_resort)
         solver = RootIteration(function, first, setting)
         run = Run(solver, limits)
         hook = hook_of(callback, function, partial(_describe, function, solver, run), second="fun")
         status = run.finish(hook and (lambda: hook(solver.at.x)), name if progress else None)
         x, f, _ = solver.at
+        if enough > stops_at and status is not Status.STOPPED and float(f.abs().max()) <= enough:
+            status = Status.ROOT_FOUND
         grad = None if solver.jacobian is None else function.as_given(f @ solver.jacobian)
     point = function.as_given(x), function.as_returned(f), grad
     result = Result(*point, run.n_iter, function.n_eval, *ending(status))

@@ -8,13 +8,14 @@ effect, and the run then goes on to every digit.
 import math
 from collections.abc import Callable, Mapping
 from functools import wraps
+from numbers import Real
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 from torch import Tensor
 
-from torchqn.checks import accepts, check_choice, check_count, check_tolerance
-from torchqn.functions.arguments import plain_name, starting_point
+from torchqn.checks import check_choice, check_count, check_tolerance
+from torchqn.functions.arguments import is_not_offered, plain_name, starting_point
 from torchqn.problem.differences import Spacing
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -95,6 +96,14 @@ REFUSED = {
     "nit": "Pass max_iter, which lets a run end sooner if it finds a root.",
 }
 FIT_METHODS = None, "lm", "trf", "dogbox"
+_LEAST_LIMITS = {"maxiter": 0, "maxfev": 0, "maxfun": 1, "max_nfev": 1}
+_NO_LIMIT = 2**53  # no run counts so far, and a float still holds it exactly
+# These methods of `root` go on until every one of their tolerances is met.
+_WITH_JOINT_TESTS = "broyden1", "broyden2", "anderson", "krylov"
+
+
+class NecessaryTolerance(float):
+    """It must hold for a success, but is no reason to stop, since other tests were asked for."""
 
 
 def takes_scipys_arguments(function: _Function) -> _Function:
@@ -106,15 +115,17 @@ def takes_scipys_arguments(function: _Function) -> _Function:
         args, keywords = _name_positional(owner, args, keywords)
         options = keywords.pop("options", None)
         given = {**keywords, **(options or {})}
-        _refuse_unsupported(owner, given)
+        method = _scipys_method(owner, args, given)
+        if not is_not_offered(method):  # or else the function refuses that first
+            _refuse_unsupported(owner, given)
         if owner != "minimize" and given.pop("col_deriv", False):
             args, given = _with_rows_of_jacobian(args, given)
         if owner == "least_squares":
             check_choice("method", given.get("method"), FIT_METHODS)
-            _unpack_arguments(args, given)
-        method = _scipys_method(owner, args, given)
         table = TRANSLATIONS[owner] | _OF_METHODS.get((owner, method), {})
-        ours = _translate(owner, table, given)
+        ours = _translate(owner, table, _in_force(owner, method, given))
+        if owner == "root" and method in _WITH_JOINT_TESTS:
+            _allow_for_joint_tests(ours, given)
         if owner == "minimize":
             _allow_for_norm(ours, 2 if method == "trustncg" else given.get("norm"), args)
         return function(*args, **ours)
@@ -147,14 +158,26 @@ def _refuse_unsupported(owner: str, given: dict[str, Any]) -> None:
 
 def _scipys_method(owner: str, args: tuple[Any, ...], given: Mapping[str, Any]) -> str:
     """Return the method that is named, or else the one that SciPy's `minimize` would choose."""
-    if owner != "minimize":
-        return plain_name(given.get("method"))
-    method = args[2] if len(args) > 2 else given.get("method")
-    if method is not None:
+    is_third = owner in ("minimize", "root") and len(args) > 2
+    method = args[2] if is_third else given.get("method")
+    if method is not None or owner != "minimize":
         return plain_name(method)
     if given.get("constraints"):
         return "slsqp"
     return "bfgs" if given.get("bounds") is None else "lbfgsb"
+
+
+def _in_force(owner: str, method: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options, with None for those that the rest of the call leaves without effect."""
+    minpacks_limits = ["maxfev", "maxiter"] if (owner, method) == ("root", "lm") else ["maxfev"]
+    # MINPACK takes a limit of zero for its default.
+    unused = [name for name in minpacks_limits if given.get(name) == 0]
+    steps = "eps", "finite_diff_rel_step"
+    if owner == "minimize" and all(given.get(name) is not None for name in steps):
+        unused.append("eps" if isinstance(given.get("jac"), str) else "finite_diff_rel_step")
+    if owner == "least_squares" and method != "dogbox" and given.get("bounds") is not None:
+        unused.append("gtol")  # trf's bounds the gradient times the distance to a bound
+    return {**given, **{name: None for name in unused if name in TRANSLATIONS[owner]}}
 
 
 def _translate(owner: str, table: _Table, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -163,8 +186,7 @@ def _translate(owner: str, table: _Table, given: Mapping[str, Any]) -> dict[str,
     # In SciPy `tol` is only the default of the others, so it comes last.
     for name in sorted(table.keys() & given.keys(), key=lambda name: (name == "tol", name)):
         own = table[name]
-        is_default = given[name] is None or _means_no_limit(owner, name, given[name])
-        if own is None or is_default:
+        if own is None or given[name] is None:
             continue
         if own not in ours:
             ours[own] = _converted(owner, name, given[name])
@@ -174,21 +196,34 @@ def _translate(owner: str, table: _Table, given: Mapping[str, Any]) -> dict[str,
     return ours
 
 
-def _means_no_limit(owner: str, name: str, value: Any) -> bool:
-    """MINPACK's methods take a limit of zero for their default."""
-    is_of_minpack = name == "maxfev" or (owner, name) == ("root", "maxiter")
-    return is_of_minpack and value == 0
-
-
 def _converted(owner: str, name: str, value: Any) -> Any:
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if name in _LEAST_LIMITS:
+        limit = _as_limit(name, value)
+        counts_start = (owner, name) == ("least_squares", "max_nfev")
+        return limit - 1 if counts_start else limit
     if (owner, name) == ("minimize", "eps"):
         return Spacing.of(value, is_relative=False)
-    if (owner, name) == ("least_squares", "max_nfev"):
-        return check_count(name, value, least=1) - 1  # the start takes one
     if name == "fatol" and value == math.inf:
         return None  # which switches SciPy's test off, since a run there must pass all of them
     # MINPACK's is the relative error of the function.
     return check_tolerance(name, value) ** 0.5 if name in ("eps", "epsfcn") else value
+
+
+def _as_limit(name: str, value: Any) -> int:
+    """SciPy only compares a count with its limit, which may therefore be any real number."""
+    least = _LEAST_LIMITS[name]
+    if isinstance(value, Real) and not math.isnan(value):
+        value = math.ceil(min(max(float(value), least), _NO_LIMIT))
+    return check_count(name, value, least)
+
+
+def _allow_for_joint_tests(ours: dict[str, Any], given: Mapping[str, Any]) -> None:
+    others = (given.get(name) for name in ("tol", "ftol", "xtol", "xatol"))
+    has_others = any(each is not None and each != math.inf for each in others)
+    if has_others and given.get("fatol") not in (None, math.inf):
+        ours["tolerance"] = NecessaryTolerance(check_tolerance("fatol", ours["tolerance"]))
 
 
 def _allow_for_norm(ours: dict[str, Any], order: float | None, args: tuple[Any, ...]) -> None:
@@ -197,17 +232,6 @@ def _allow_for_norm(ours: dict[str, Any], order: float | None, args: tuple[Any, 
         size = starting_point(args[1] if len(args) > 1 else ours.get("x0")).numel()
         tolerance = check_tolerance("gtol", ours["tolerance_grad"])
         ours["tolerance_grad"] = tolerance / size ** (1 / order)
-
-
-def _unpack_arguments(args: tuple[Any, ...], given: dict[str, Any]) -> None:
-    """SciPy's `least_squares` unpacks any sequence of `args`, where its other functions do not."""
-    extra = given.get("args")
-    if isinstance(extra, list) or (isinstance(extra, np.ndarray) and extra.ndim):
-        fun = args[0] if args else given.get("fun")
-        named = given.get("kwargs") or {}
-        is_one_argument = accepts(fun, 2, named) and (len(extra) != 1 or type(extra) is not list)
-        if accepts(fun, 1 + len(extra), named) and not is_one_argument:
-            given["args"] = tuple(extra)
 
 
 def _with_rows_of_jacobian(

@@ -24,7 +24,7 @@ def as_scipy_passes(x: Any) -> Any:
 
 
 def supplies_derivatives(jac: Any) -> bool:
-    if callable(jac) or isinstance(jac, bool | np.bool_):
+    if callable(jac) or (isinstance(jac, int | np.bool_) and jac in (0, 1)):
         return bool(callable(jac) or jac)
     if isinstance(jac, str | None) and jac in _WITHOUT_DERIVATIVES:
         return False
