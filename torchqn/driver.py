@@ -155,6 +155,9 @@ class Batch:
         """`conclude` gives the result of rows that have ended, from the method's `ending`."""
         self._chunks, self._conclude, self._limits = chunks, conclude, limits
         self._x, self._takes_few_rows = function.x0, function.takes_few_rows
+        self._function = function
+        self._examination_rounds = 0.0  # what the dearest examination has cost, in rounds
+        self._calls_a_round = 1
         self._columns: list[Tensor] = []  # of the outcome
         self._running: list[Run] = []
         self._waiting: list[Run] = []
@@ -198,19 +201,33 @@ class Batch:
 
     def _advance(self, hook: Hook | None) -> tuple[list[Run], bool]:
         """One round: the rows that took part, and whether the hook has stopped the run."""
-        # None waits for more than a quarter of the rounds so far; or for more than all of them,
-        # if every probe is a call on the whole batch.
         is_due = self._rounds >= self._deadline and self._begun == len(self._x)
         is_due = is_due or 4 * _count(self._waiting) > self._size
         examine = not self._running or bool(self._waiting and is_due)
         runs = self._gather(examine)
+        calls_before = self._function.n_calls
         moved = [run.advance(examine) for run in runs]
-        self._rounds += not examine
+        calls = self._function.n_calls - calls_before
+        if examine:
+            self._examination_rounds = max(self._examination_rounds, calls / self._calls_a_round)
+            self._set_deadline()
+        else:
+            self._rounds += 1
+            self._calls_a_round = max(calls, 1)
         if hook is None or not any(map(any_of, moved)):
             return runs, False
         for run in runs:
             self._x.index_copy_(0, run.method.rows, run.method.position())
         return runs, hook(self._x)
+
+    def _set_deadline(self) -> None:
+        """Say how long stalled rows may wait for others to join them.
+
+        The wait is as long as an examination, so that those take at most half of the calls. It may
+        also be a quarter of the rounds so far, or all of them if every call takes the whole batch.
+        """
+        affordable = self._rounds / 4 if self._takes_few_rows else self._rounds
+        self._deadline = self._rounds + int(max(affordable, self._examination_rounds))
 
     def _gather(self, examine: bool) -> list[Run]:
         """The rows for this round: in order if they are all, and for an examination in chunks."""
@@ -237,7 +254,7 @@ class Batch:
         ended, due = run.code != RUNNING, run.method.is_due
         counts = torch.stack([ended, ~ended & due, ~(ended | due)]).sum(dim=1).tolist()
         if not self._waiting:
-            self._deadline = int(self._rounds * (1.25 if self._takes_few_rows else 2))
+            self._set_deadline()
         # Sorting finds each kind's rows with no further wait.
         kinds = (~ended * (2 - due.to(torch.uint8))) if max(counts) < len(ended) else None
         parts = [None] * 3 if kinds is None else kinds.argsort(stable=True).split(counts)

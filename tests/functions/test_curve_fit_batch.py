@@ -231,3 +231,51 @@ def test_infinity_in_sigma_is_no_missing_value(policy):
     assert_near(fit(99.0).x, 2, 1e-6)
     with pytest.raises(ValueError, match="ydata"):
         fit(torch.nan)
+
+
+def peak_on_baseline(t, height, centre, width, baseline):
+    return height * torch.exp(-((t - centre) ** 2) / (2 * width**2)) + baseline
+
+
+def curves_of_noise(count):
+    generator = torch.Generator().manual_seed(0)
+    t = torch.linspace(0, 4, 32, dtype=torch.float64)
+    return t, 0.02 * torch.randn(count, 32, dtype=torch.float64, generator=generator)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_curves_of_noise_end_soon_and_change_no_other_row():
+    t, noise = curves_of_noise(60)
+    signals = noise[:10] + peak_on_baseline(t, 3.0, 2.1, 0.4, 0.3)
+    start = [2.0, 2.0, 0.5, 0.0]
+    alone = torchqn.curve_fit_batch(peak_on_baseline, t, signals, start)
+    mixed = torchqn.curve_fit_batch(peak_on_baseline, t, torch.cat([signals, noise]), start)
+    assert torch.equal(mixed.n_eval[:10], alone.n_eval)
+    assert torch.allclose(mixed.x[:10], alone.x, rtol=1e-12)
+    assert mixed.n_iter.max() < 150
+    # Whatever its status, a row fits its noise better than a constant does.
+    constant = (noise - noise.mean(dim=1, keepdim=True)).square().sum(dim=1)
+    assert (mixed.fun[10:].square().sum(dim=1) < constant).all()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_batch_does_not_give_up_on_a_redundant_parameter():
+    def model(t, first, second, rate):
+        return first * second * torch.exp(-rate * t)
+
+    t, noise = curves_of_noise(300)
+    fits = torchqn.curve_fit_batch(model, t, model(t, 1, 2, 1) + 2.5 * noise, [1.0, 1.0, 0.5])
+    assert fits.success.all()
+    assert abs((fits.x[:, 0] * fits.x[:, 1]).mean() - 2) < 0.01
+
+
+def test_gauss_newton_steps_that_circle_a_minimum_give_way_to_newton_s():
+    """Dennis and Schnabel's example: with y = -8, Gauss-Newton diverges from the minimum."""
+    t = torch.tensor([1.0, 2.0, 3.0], dtype=torch.float64)
+    y = torch.tensor([[2.0, 4.0, -1.0], [2.0, 4.0, -4.0], [2.0, 4.0, -8.0]], dtype=torch.float64)
+    fits = torchqn.curve_fit_batch(lambda t, rate: torch.exp(rate * t), t, y, [1.0])
+    assert fits.success.all()
+    assert fits.n_iter.max() < 60
+    assert torch.allclose(
+        fits.x[:, 0], fits.x.new_tensor([0.044744, -0.37193, -0.79148]), atol=2e-5
+    )

@@ -44,6 +44,7 @@ class Function(ABC):
         self.trial_errors, self.precision = trial_errors, FullPrecision(x0.device)
         self.rows, self.m = torch.arange(len(x0), device=x0.device), 0
         self.whole_calls, self._partial_calls = 0, torch.zeros_like(self.rows)
+        self.n_calls = 0  # with any number of rows
         self.jacobians = Jacobians()
         self.replays: Replays | None = None
         self.user: UserFunction | None = None  # if that is what `_call` ends in
@@ -167,6 +168,7 @@ class Function(ABC):
         return graph is not None and graph.values.requires_grad
 
     def count(self, rows: Tensor) -> None:
+        self.n_calls += 1
         if rows is self.rows or len(rows) == len(self.rows):
             self.whole_calls += 1
         else:

@@ -110,8 +110,12 @@ class Jacobians:
             return False
         around = at.function.differences(*at[1:], Visit.PROBE)
         found = around.estimate(indices, doubted[:, indices], size_of(matrix.mT), far=far)
-        miss = size_of(found.slopes - matrix.mT[:, indices])
-        is_missed = (miss > size_of(found.slopes) * (LEAST_MISS + 2 * found.doubt)).any(dim=0)
+        columns = matrix.mT[:, indices]
+        miss = size_of(found.slopes - columns)
+        differs = miss > size_of(found.slopes) * (LEAST_MISS + 2 * found.doubt)
+        # A difference that no step has suited shows that there is a slope, but not its size.
+        is_evidence = (found.step > 0) | ~columns.any(dim=2)
+        is_missed = (differs & is_evidence).any(dim=0)
         new = {index for index, lost in zip(indices, is_missed.tolist(), strict=True) if lost}
         if self.supplied and new and not self.missed:
             warnings.warn(_WRONG_JACOBIAN.format(sorted(new)), RuntimeWarning, level_of_caller())

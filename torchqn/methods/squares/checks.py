@@ -43,9 +43,12 @@ def checked_at_start(evaluator: Evaluator, site: Site) -> tuple[Site, Each]:
 
 def checked_at_stall(evaluator: Evaluator, site: Site) -> Site:
     """A variable that shows no effect is now moved far, before it is taken to have none."""
-    if evaluator.is_matrix_free:
+    jacobians = evaluator.function.jacobians
+    # A batch stalls somewhere in every round, and what autograd misses it misses in the sample too.
+    is_vouched_for = bool(jacobians.ways) and jacobians.is_checked and not evaluator.home.is_host
+    if evaluator.is_matrix_free or is_vouched_for:
         return site
-    if evaluator.function.jacobians.ways:
+    if jacobians.ways:
         is_lacking = _misses(evaluator, site, far=True)
     else:
         is_lacking = any_of(any_entry(site.model.column_norms == 0))
