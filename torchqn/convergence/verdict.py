@@ -94,8 +94,10 @@ def _try_zero(near: Neighbourhood, monitor: Monitor, which: Tensor, verdict: Ver
         # A tie is taken once, since the run may fill the zeros in again without end.
         tied = moves & (probe.change == 0) & (near.loss < monitor.stall_loss)
         verdict.move(tied | moves & (probe.change < 0), probe.end)
-        unknown = torch.full_like(near.loss, torch.inf)
-        monitor.note_stall(tied, ~tied, near.loss, unknown, near.ranks)
+        if near.any(tied):
+            no_prediction = torch.full_like(near.loss, torch.inf)
+            is_futile = torch.zeros_like(tied)
+            monitor.note_stall(tied, is_futile, near.loss, no_prediction, near.ranks)
 
 
 def _has_reached_zero_far_out(

@@ -65,7 +65,8 @@ class Minimization:
         if may_use_sqp and self._suits_sqp():
             result = attempt.finish(max_iter, self._callback, progress)
             self._x.data.copy_(unflatten(attempt.x, self._x))
-        result = result or self._by_optimizer(max_iter - attempt.n_iter, progress)
+        if result is None or self._is_worth_another_method(result):
+            result = self._by_optimizer(max_iter - attempt.n_iter, progress)
         if (message := self._fault(result)) is not None:
             result = replace(result, status=Status.SEARCH_FAILED, success=False, message=message)
         details: dict[str, Any] = {"njev": result.n_eval + attempt.n_slopes}
@@ -94,6 +95,12 @@ class Minimization:
         self._user(loss_of.as_given(loss_of.x0).requires_grad_())  # which shows its kind
         self._user.extra_calls += 1
         return self._user.is_numpy
+
+    def _is_worth_another_method(self, result: Result) -> bool:
+        """An optimizer can settle a kink, but it would fail on a wrong `jac` too, and slowly."""
+        if result.status is not Status.SEARCH_FAILED:
+            return False
+        return not (self._attempt.has_supplied_derivatives and self._fault(result))
 
     def _by_optimizer(self, max_iter: int, progress: bool) -> Result:
         x = self._x

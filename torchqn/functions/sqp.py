@@ -61,7 +61,7 @@ class Attempt:
     def finish(
         self, max_iter: int, callback: Callable[..., Any] | None, progress: bool
     ) -> Result | None:
-        """Return the result with a flat x, or None if the problem is not settled."""
+        """Return the result with a flat x, or None if SQP cannot start on the problem."""
         loss = self._loss
         with torch.enable_grad():
             first = self._constraints_at(loss.x0) if self._constraints else None
@@ -84,7 +84,13 @@ class Attempt:
         self.n_iter = run.n_iter
         self.n_eval = loss.whole_calls
         self.n_slopes = program.n_slopes
-        return None if status is Status.SEARCH_FAILED else self._result(method, status, first)
+        return self._result(method, status, first)
+
+    @property
+    def has_supplied_derivatives(self) -> bool:
+        """Whether the user has given a `jac` for the loss or for a constraint."""
+        functions = [self._loss, *(cast(Followed, each.fun).function for each in self._constraints)]
+        return any(function.jacobians.supplied for function in functions)
 
     def _constraints_at(self, row: Tensor) -> Evaluation:
         values = with_values(self._constraints, self._loss.as_given(row))

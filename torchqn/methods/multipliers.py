@@ -33,7 +33,7 @@ class Multipliers:
     scales: Tensor  # turn each constraint into a distance
     loss_size: float  # by how much the loss may be expected to change
     first_loss: float
-    reach: Tensor  # the largest |x| between rounds, up to 1
+    reach: Tensor  # the largest |x| between rounds, up to 1 or to the present ‖x‖∞
     worst_error: float  # the largest scaled d, at the start or after any round
     error: float = math.inf  # after the last round
     violation: float = math.nan
@@ -107,6 +107,9 @@ class Multipliers:
     def end_round(self, problem: Constrained, ended: Status, is_final: bool) -> Status | None:
         """Learn from it, or say how the run ends. One that `is_final` could go no further."""
         at, eps, sizes = problem.at, problem.eps, self._sizes(problem)
+        if self.futile or self.is_last:
+            # A variable that is held at zero keeps the rounding of those that it is tied to.
+            sizes = sizes.maximum(self.reach)
         terms = problem.row_norms(sizes) + at.values.detach().abs()
         d = self.distances(at)[0].abs()
         blur, errors = _ROUNDINGS * eps * terms, d * self.scales
@@ -126,9 +129,11 @@ class Multipliers:
         estimates, loss = self.estimates(at), float(at.loss.detach())
         if is_final and is_feasible:
             margin = float((estimates.abs() * blur).sum()) + _ROUNDINGS * eps * abs(loss)
-            if loss > self.doubted + self.loss_size and self._doubts(problem, ended):
-                return Status.SEARCH_FAILED  # far above the end that it was to confirm
-            return None if loss < self.doubted - margin and self._doubts(problem, ended) else ended
+            is_far_above = loss > self.doubted + self.loss_size  # the end that it was to confirm
+            is_new_end = is_far_above or loss < self.doubted - margin
+            if not (is_new_end and self._doubts(problem)):
+                return ended
+            return Status.SEARCH_FAILED if is_far_above else None
         charge = float((estimates.abs() * at.violations).sum())
         outweighs = eps ** (2 / 3) * charge > self.loss_size + abs(loss - self.first_loss)
         is_stuck = self.futile > 1 and outweighs and not is_feasible
@@ -144,6 +149,11 @@ class Multipliers:
         self.is_judged = self.futile.bit_count() == 1 and not is_near  # ever more seldom
         return None
 
+    def has_plunged(self, problem: Constrained) -> bool:
+        """Whether the loss has fallen so far that the expected fall is lost in half its digits."""
+        fall = self.first_loss - float(problem.at.loss.detach())
+        return bool(fall * problem.eps**0.5 > self.loss_size)
+
     def has_settled(self, at: Evaluation) -> bool:
         """Since the last review. Until then d is so rough that it may only shrink λ."""
         penalty = float((self.penalties * self.distances(at)[0].square()).sum()) / 2
@@ -151,8 +161,17 @@ class Multipliers:
 
     def review(self, problem: Constrained) -> None:
         """In a long round, as a network's are: less curvature than the loss's slows nothing."""
-        estimates, (found, held) = self.estimates(problem.at), self._curvatures(problem)
-        if self.futile or not self._softens(found, held, problem.eps):
+        estimates = self.estimates(problem.at)
+        sizes = self._sizes(problem)
+        found, held = self._curvatures(problem, sizes)
+        is_stiff = not self.futile and bool(_are_stiff(found, held, problem.eps).any())
+        if is_stiff:
+            # The loss's own variables may not have left zero yet, as a trajectory's controls.
+            alike = self._curvatures(problem, sizes.max().expand_as(sizes))
+            is_stiff = bool(_are_stiff(*alike, problem.eps).any())
+        if is_stiff:
+            self._soften(found, held, problem.eps)
+        else:
             even = self.scales.square()
             total = float((held / self.penalties * even).sum()) or math.inf
             wanted = _BALANCE * found.of_lagrangian / total * even / self.penalties
@@ -176,25 +195,25 @@ class Multipliers:
         found = {"violation": self.violation, "multiplier": multiplier, "penalty": penalty}
         return {f"constraints/{name}": value for name, value in found.items()}
 
-    def _doubts(self, problem: Constrained, ended: Status) -> bool:
+    def _doubts(self, problem: Constrained) -> bool:
         """In too narrow a valley any point passes for a minimum. It must hold in a wider one."""
         self.doubted = float(problem.at.loss.detach())
-        if not self._softens(*self._curvatures(problem), problem.eps):
+        found, held = self._curvatures(problem, self._sizes(problem))
+        if not bool(_are_stiff(found, held, problem.eps).any()):
             return False
+        self._soften(found, held, problem.eps)
         self.target, self.is_last, self.is_judged = None, False, False
         self.error, self.futile = math.inf, 0
         return True
 
-    def _softens(self, found: Curvatures, held: Tensor, eps: float) -> bool:
-        """Lower the penalties whose curvature would cost a third of the digits."""
-        own, most = abs(found.of_lagrangian) + found.of_slope, eps ** (-1 / 3)
-        is_stiff = held > most * (own or math.inf)
-        self.penalties = (self.penalties * (most**0.5 * own / held)).where(is_stiff, self.penalties)
-        return bool(is_stiff.any())
+    def _soften(self, found: Curvatures, held: Tensor, eps: float) -> None:
+        """Lower the stiff penalties, until they cost a sixth of the digits."""
+        softer = self.penalties * (eps ** (-1 / 6) * found.of_loss / held)
+        self.penalties = softer.where(_are_stiff(found, held, eps), self.penalties)
 
-    def _curvatures(self, problem: Constrained) -> tuple[Curvatures, Tensor]:
+    def _curvatures(self, problem: Constrained, sizes: Tensor) -> tuple[Curvatures, Tensor]:
         """And those of the penalties that act here, or close by."""
-        found = problem.curvatures(self.values, self._sizes(problem), self.due)
+        found = problem.curvatures(self.values, sizes, self.due)
         at, close = problem.at, found.of_penalties.sqrt() / problem.eps ** (1 / 3)
         room = (at.values - at.lower).minimum(at.upper - at.values).detach()
         is_idle = torch.eq(*self.distances(at)) & (room > close)
@@ -204,5 +223,12 @@ class Multipliers:
         """Of the variables. Zero has no last digit, so what each has been sets a floor."""
         x = problem.x.abs()
         known = self.reach if self.reach.shape == x.shape else torch.zeros_like(x)
-        self.reach = known.maximum(x.clamp(max=1))
+        # A wild start says nothing of a variable's scale.
+        self.reach = known.maximum(x).minimum(x.max().clamp(min=1))
         return x.maximum(problem.eps ** (1 / 3) * self.reach)
+
+
+def _are_stiff(found: Curvatures, held: Tensor, eps: float) -> Tensor:
+    """Return the penalties whose curvatures, `held`, would cost a third of the digits."""
+    stiff: Tensor = held > eps ** (-1 / 3) * (found.of_loss or math.inf)
+    return stiff

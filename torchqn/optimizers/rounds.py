@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchqn.device.space import loss_noise, magnitudes, uneven
+from torchqn.device.space import loss_noise, magnitudes, norm, uneven
 from torchqn.methods.multipliers import Multipliers
 from torchqn.optimizers.groups import box_of
 from torchqn.optimizers.quasi_newton import QuasiNewton
@@ -62,7 +62,7 @@ class Rounds:
         augmented, estimates = own.augmented(at)
         own.violation, own.left_at = float(at.violations.max()), float(augmented)
         if status.success:
-            estimates = problem.refined(estimates, own.scales)
+            estimates = problem.refined(estimates, own.scales, norm(gradient))
         if status is Status.INFEASIBLE:
             worst = int((at.violations * own.scales).argmax())
             message = f"{at.describe_worst(worst, float(at.violations[worst]))} {message}"
@@ -108,15 +108,16 @@ class Rounds:
         if status in INTERRUPTIONS:
             return None if status is Status.MAX_ITER else status
         if status is Status.UNBOUNDED:
-            return self._go_back()
+            return self._go_back(own.origin)
         is_early = status is Status.GRADIENT_TOLERANCE and own.target > options.tolerance_grad
+        if not is_early and own.has_plunged(problem) and self._falls_farther_out():
+            return self._go_back(self._start)
         is_early |= status is Status.SEARCH_FAILED and bool(limits["ends_at_stall"])
         doubted, ended = own.doubted, own.end_round(problem, status, not is_early)
         if ended is None and own.doubted != doubted:  # the penalties have fallen far
             self._inner.reset()
         if ended is not None and ended.success and self._falls_farther_out():
-            own.origin = self._start
-            return self._go_back()
+            return self._go_back(self._start)
         return None if self._begins_again(ended) else ended
 
     def _falls_farther_out(self) -> bool:
@@ -127,6 +128,7 @@ class Rounds:
             return False
         loss = float(problem.at.loss.detach())
         blur = problem.eps ** (2 / 3) * problem.row_norms(x.abs())
+        blur = blur.maximum(4 * problem.at.violations)  # which may well double with x
         there = problem.probe(x - self._start)
         if there is None:
             return False
@@ -152,14 +154,14 @@ class Rounds:
         self._inner.reset()
         return True
 
-    def _go_back(self) -> Status | None:
+    def _go_back(self, origin: Tensor | None) -> Status | None:
         """The loss may have no lower bound only outside the constraints."""
         own, problem, self._runaways = self.multipliers, self._problem, self._runaways + 1
         distance, far = float((problem.at.violations * own.scales).max()), problem.x
         is_feasible = distance <= problem.eps**0.5 * float(far.abs().max())
-        if own.origin is None or own.origin.shape != far.shape:  # parameters have been added
+        if origin is None or origin.shape != far.shape:  # parameters have been added
             return Status.UNBOUNDED
-        problem.move_to(own.origin)
+        problem.move_to(origin)
         self._inner.reset()
         if not is_feasible and self._runaways <= _MOST_RUNAWAYS:
             own.tighten()
@@ -195,10 +197,11 @@ class Rounds:
         """What is minimised, with the loss's own sign, and its gradient."""
         problem = self._problem
         value, estimates = self.multipliers.augmented(at)
-        seeds = torch.full_like(at.loss, problem.sign), estimates
         if problem.sign < 0:
-            value, seeds = -value, (seeds[0], -estimates)
-        pairs = [pair for pair in zip(at[:2], seeds, strict=True) if pair[0].requires_grad]
+            value = -value
+            estimates = -estimates
+        seeded = (at.loss, torch.full_like(at.loss, problem.sign)), (at.values, estimates)
+        pairs = [(output, seed) for output, seed in seeded if output.requires_grad]
         if not pairs:
             return value, [None] * len(problem.parameters)
         outputs, weights = zip(*pairs, strict=True)

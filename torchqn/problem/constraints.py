@@ -11,6 +11,7 @@ from torch import Tensor
 from torchqn.checks import broadcasts_to
 from torchqn.device.space import size_of
 from torchqn.device.transfer import send
+from torchqn.linalg.krylov import Times
 from torchqn.linalg.operator import norms_by
 from torchqn.problem.bounds import has_room
 from torchqn.problem.errors import derivative_or_none
@@ -118,6 +119,12 @@ class Evaluation(NamedTuple):
                 raise TypeError(_RETURNS) from error
             raise
 
+    def jacobian_times(self, parameters: Sequence[Tensor]) -> Times:
+        """Return the function v → Jv, for the constraints' Jacobian."""
+        with torch.enable_grad():
+            transposed = Graph(self.values[None], parameters).transposed()
+        return lambda v: transposed.pull_back(v[None])[0]
+
     def row_norms(self, parameters: Sequence[Tensor], sizes: Tensor) -> Tensor:
         """Of the constraints' Jacobian times diag(sizes). With many rows they are estimates."""
         with torch.enable_grad():
@@ -126,8 +133,7 @@ class Evaluation(NamedTuple):
             return torch.zeros_like(self.values)
 
         def by_products() -> Tensor:
-            times = graph.transposed().pull_back
-            return norms_by(lambda v: times(v[None])[0], sizes)
+            return norms_by(self.jacobian_times(parameters), sizes)
 
         if count > _FEW and (found := derivative_or_none(by_products)) is not None:
             return found.to(self.values)

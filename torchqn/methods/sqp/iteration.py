@@ -6,6 +6,7 @@ import numpy as np
 
 from torchqn.convergence.progress import Monitor
 from torchqn.methods.interface import Method, Report
+from torchqn.methods.sqp.confirmation import lower_point_downhill, lower_point_off_a_bound
 from torchqn.methods.sqp.hessian import InverseFactor
 from torchqn.methods.sqp.model import Model, Step
 from torchqn.methods.sqp.restoration import Fit, Restoration
@@ -18,6 +19,7 @@ from torchqn.problem.program import Program, Slopes, Values
 from torchqn.result import Status
 
 _MOST_SETBACKS = 6  # points without a step, before the run is given up
+_MOST_RESTARTS = 10  # each of which may mend a scale that is wrong by many orders
 _MOST_MEASUREMENTS = 12  # of the curvature. A smooth minimum needs one or two
 _MOST_BLIND_STEPS = 20  # on the slopes alone. A smooth minimum needs few, and a kink has no end
 _MOST_RELAXATIONS = 3  # after these a conflict is no accident, and the violation is minimised
@@ -40,6 +42,8 @@ class SQP(Method):
         multipliers: The latest estimate.
     """
 
+    model: Model
+
     @np.errstate(all="ignore")
     def __init__(
         self, program: Program, first: Values, slopes: Slopes, tolerances: Tolerances, fit: Fit
@@ -47,10 +51,8 @@ class SQP(Method):
         self._program = program
         self._max_eval = tolerances.max_eval
         self.eps = self.coarse_eps = program.eps
-        self._units = variable_units(program, first, slopes)
-        self._length = first_length(program, first, slopes, self._units)
-        reach = np.maximum(abs(first.x), self._length * self._units)
-        self.model = self._start = Model(program, first, slopes, reach)
+        self._take_scales_from(first, slopes, program.first_curvatures)
+        self._start = self.model
         self.multipliers = np.zeros_like(first.constraints)
         self.monitor = Monitor.at(*self.sizes())
         self.restoration = Restoration(self.model, fit)
@@ -61,12 +63,14 @@ class SQP(Method):
         self._one_sided = True  # whether differences may be
         self._doubted: Values | None = None  # where the differences were last taken anew
         self._saddle_loss = math.inf
+        self._loss_on_bound = math.inf  # where the idle bounds were last left
         self._setbacks = 0
         self._relaxations = 0
         self._jams = 0
         self._blind_steps = 0
         self._measurements = 0
         self._escapes = 0
+        self._restarts = 0
 
     def sizes(self) -> tuple[float, float, float]:
         model = self.model
@@ -110,11 +114,12 @@ class SQP(Method):
         if step.gain <= stopping.end_gain(model, step):
             if stopping.has_bought_rounding(model, step.multipliers):
                 return _GIVING_UP
+            if model.leaves_violation(step):
+                return self._recover(is_conflict=True)
             if not self._is_measured(step):
                 return self._measure(step)
             if stopping.is_settled(model, step):
-                self._polish(step)
-                return self._succeed(Status.PRECISION_LIMIT)
+                return self._conclude(step)
         return self._take(step)
 
     def _take(self, step: Step) -> Report:
@@ -124,7 +129,7 @@ class SQP(Method):
         is_rounding = step.gain <= self._stopping.noise(old, step)
         if found is None or np.array_equal(found[0].x, old.at.x):
             is_done = is_rounding and old.is_nearly_feasible
-            return self._succeed(Status.PRECISION_LIMIT) if is_done else self._recover()
+            return self._conclude(step) if is_done else self._recover()
         trial, u = found
         takes_differences = self._program.takes_differences
         is_short = np.linalg.norm(u) < _JAMMED * np.linalg.norm(step.solution.u)
@@ -164,6 +169,14 @@ class SQP(Method):
         self._stopping.note_move(old, self.model)
         return Report(True, float(abs(at.x - old.at.x).max()))
 
+    def _take_scales_from(self, at: Values, slopes: Slopes, curvatures: np.ndarray) -> None:
+        """Make this the model's point, with units and a reach that owe nothing to earlier ones."""
+        program = self._program
+        self._units = variable_units(program, at, slopes, curvatures)
+        self._length = first_length(program, at, slopes, self._units)
+        reach = np.maximum(abs(at.x), self._length * self._units)
+        self.model = Model(program, at, slopes, reach)
+
     def _new_hessian(self) -> InverseFactor:
         """Return a B under which the loss's gradient asks for a step of the first length."""
         slope = np.linalg.norm(self.model.slopes.gradient * self._units)
@@ -183,14 +196,14 @@ class SQP(Method):
         self._weights = next_weights(self._weights, step.multipliers)
         return self._take(step)
 
-    def _recover(self) -> Report:
+    def _recover(self, is_conflict: bool = False) -> Report:
         """Doubt the differences, then the curvature, and then the point."""
         model = self.model
         self._setbacks += 1
         self._measured_at = None
         if self._setbacks > _MOST_SETBACKS:
             return _GIVING_UP
-        is_conflict = self._jams > 1 or self._relaxations > _MOST_RELAXATIONS or self._setbacks > 2
+        is_conflict |= self._jams > 1 or self._relaxations > _MOST_RELAXATIONS or self._setbacks > 2
         if is_conflict and not model.is_nearly_feasible:
             return self._restore_feasibility()
         if self._program.takes_differences and model.at is not self._doubted:
@@ -245,6 +258,8 @@ class SQP(Method):
         model = self.model
         noise = self._stopping.noise(model, step)
         self._measurements += 1
+        if self._measured_at is not None:  # the last measurement came too soon
+            self._stopping.count_fall_from(self._measured_at[0].loss)
         found = measure_curvatures(model, step, self._hessian.matrix, noise)
         if found is None or self._measurements > _MOST_MEASUREMENTS:
             return _GIVING_UP
@@ -282,6 +297,35 @@ class SQP(Method):
         self._measured_at = None
         report = self._move_to(self._program.values(model.at.x + length * d))
         self._hessian = self._new_hessian()
+        return report
+
+    def _conclude(self, step: Step) -> Report:
+        """The model has nothing left to gain. Succeed, unless the values show that it is wrong."""
+        model = self.model
+        slight = self._stopping.end_gain(model, step)
+        lower = lower_point_downhill(model, self._stopping)
+        if lower is None and model.at.loss < self._loss_on_bound - slight:
+            lower = lower_point_off_a_bound(model, step, slight)
+            self._loss_on_bound = model.at.loss
+        if lower is not None:
+            return self._restart(lower)
+        self._polish(step)
+        return self._succeed(Status.PRECISION_LIMIT)
+
+    def _restart(self, at: Values) -> Report:
+        """Go on as a new run from this point would."""
+        self._restarts += 1
+        if self._restarts > _MOST_RESTARTS:
+            return _GIVING_UP
+        report = self._move_to(at, is_doubted=True)
+        if report.moved:
+            self._take_scales_from(at, self.model.slopes, np.full_like(at.x, np.nan))
+            self._stopping.count_fall_from(at.loss)
+            self._hessian = self._new_hessian()
+            self._weights = np.zeros_like(self._weights)
+            self._measured_at = None
+            self._measurements = 0
+            self._blind_steps = 0
         return report
 
     def _polish(self, step: Step) -> None:

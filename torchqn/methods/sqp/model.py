@@ -67,6 +67,12 @@ class Model:
         distances: np.ndarray = abs(self.at.constraints - limits).min(axis=0)
         return distances
 
+    def leaves_violation(self, step: Step) -> bool:
+        """Whether the step ignores a violated row, as it does one that contradicts the others."""
+        left = self.program.violations(self.at.constraints + self.slopes.jacobian @ step.d)
+        clear = self.program.eps ** (1 / 3) * self.terms
+        return bool((left > np.maximum(self.violations / 2, clear)).any())
+
     def optimality(self, multipliers: np.ndarray) -> float:
         """Return the largest entry of the Lagrangian's gradient that no bound blocks."""
         gradient = self.slopes.of_lagrangian(multipliers)
@@ -75,7 +81,10 @@ class Model:
 
     def noise(self, weights: np.ndarray) -> float:
         """Return the rounding of the loss, plus that of the constraints with these weights."""
-        terms = abs(self.at.loss) + abs(self.slopes.gradient) @ self.sizes
+        # A variable on its bound has no rounding, however steep the loss is there.
+        is_free = (self.program.least < self.at.x) & (self.at.x < self.program.most)
+        sizes = np.where(is_free, self.sizes, abs(self.at.x))
+        terms = abs(self.at.loss) + abs(self.slopes.gradient) @ sizes
         return float(_ROUNDINGS * self.program.eps * terms + abs(weights) @ self.rounding)
 
     def step(self, factor: np.ndarray, share: float = 1.0) -> Step | None:

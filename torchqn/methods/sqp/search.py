@@ -7,6 +7,7 @@ from torchqn.problem.program import Values
 
 _ARMIJO = 1e-4
 _MOST_TRIALS = 12
+_CLEAR_FALL = 100  # times the noise, for a trial that is taken only for want of a better one
 _LONGEST_STEP = 10.0  # times a variable's reach
 
 
@@ -40,6 +41,8 @@ def search(
         return float(trial.loss - at.loss + weights @ violations - penalty)
 
     length = min(1.0, _LONGEST_STEP / abs(step.d / model.reach).max())
+    lowest = None
+    lowest_change = -_CLEAR_FALL * noise
     for count in range(_MOST_TRIALS):
         u = length * step.solution.u
         trial = program.values(at.x + length * step.d)
@@ -47,6 +50,9 @@ def search(
         enough = _ARMIJO * length * slope + noise
         if change <= enough:
             return trial, u
+        if change < lowest_change:
+            lowest = trial, u
+            lowest_change = change
         if length == 1 and trial.is_finite and trial.loss - at.loss - penalty <= enough:
             # Only the constraints' curvature is to blame (the Maratos effect).
             correction = _second_order_correction(model, step, trial)
@@ -59,7 +65,7 @@ def search(
         length *= np.clip(by_parabola, shortest, 0.5) if change < np.inf else shortest**0.5
         if -length * slope <= noise / 10:
             break
-    return None
+    return lowest  # no fall can keep up with an infinite slope, such as that of √x at zero
 
 
 def _has_strayed(model: Model, trial: Values, violations: np.ndarray, units: np.ndarray) -> bool:

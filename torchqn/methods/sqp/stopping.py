@@ -35,6 +35,7 @@ class Stopping:
         self._tolerances = tolerances
         self._eps = start.program.eps
         self._highest_loss = start.at.loss
+        self._recent_loss = math.inf
         self._last_change = math.inf  # of the loss
         self._last_violations = np.full_like(start.violations, np.inf)
         self.last_gain = math.inf
@@ -44,6 +45,10 @@ class Stopping:
         self._last_change = abs(new.at.loss - old.at.loss)
         self._last_violations = old.violations
         self.last_gain = math.inf
+
+    def count_fall_from(self, loss: float) -> None:
+        """After a steep start, the whole fall makes any later gain look like the last."""
+        self._recent_loss = loss
 
     def _fall(self, model: Model) -> float:
         return self._highest_loss - model.at.loss
@@ -62,7 +67,8 @@ class Stopping:
         """Return the gain from which one step on the true curvature leaves only rounding."""
         noise = self.noise(model, step)
         half_the_digits = math.sqrt(self._eps)
-        return max(min(noise / half_the_digits, self._fall(model) * half_the_digits), noise)
+        fall = min(self._fall(model), self._recent_loss - model.at.loss)
+        return max(min(noise / half_the_digits, fall * half_the_digits), noise)
 
     def is_settled(self, model: Model, step: Step) -> bool:
         """Once the loss cannot show a gain, exact derivatives lead on while the steps shrink."""
@@ -102,7 +108,9 @@ class Stopping:
 
     def has_bought_rounding(self, model: Model, multipliers: np.ndarray) -> bool:
         """Whether x has grown until rounding hides changes of the loss that matter."""
-        has_grown = (abs(model.at.x) > _FAR_OUT * self._start.reach).any()
+        x = model.at.x
+        is_unlimited = np.isinf(np.where(x > 0, model.program.most, model.program.least))
+        has_grown = (is_unlimited & (abs(x) > _FAR_OUT * self._start.reach)).any()
         harmless = harmless_share(self._eps) * self._fall(model)
         is_blurred = model.noise(multipliers) > harmless + loss_noise(model.at.loss, self._eps)
         return self.has_run_away(model) or bool(has_grown and is_blurred)

@@ -9,7 +9,9 @@ _PRIOR = 0.3  # the weight of the guess that all units are alike, where one obse
 _TOLERATED = 1.0  # decades, by which variables in the same unit seem to differ by chance
 
 
-def variable_units(program: Program, at: Values, slopes: Slopes) -> np.ndarray:
+def variable_units(
+    program: Program, at: Values, slopes: Slopes, curvatures: np.ndarray
+) -> np.ndarray:
     """Return a scale for each variable, up to a common factor.
 
     Each gradient, the start, the bounds and any known curvatures tell of the units' ratios. As in
@@ -17,7 +19,7 @@ def variable_units(program: Program, at: Values, slopes: Slopes) -> np.ndarray:
     since any one entry may be nearly zero by chance.
     """
     sizes = [1 / slopes.gradient, *(1 / slopes.jacobian), at.x, program.most - program.least]
-    sizes += [program.first_curvatures**-0.5] * 2  # which is seldom zero by chance
+    sizes += [curvatures**-0.5] * 2  # which is seldom zero by chance
     logs = np.log10(abs(np.array(sizes)))
     is_known = np.isfinite(logs)
     is_known &= is_known.sum(axis=1, keepdims=True) > 1  # one entry has no ratio
@@ -49,7 +51,8 @@ def first_length(program: Program, at: Values, slopes: Slopes, units: np.ndarray
     """Guess how far the solution is, in these units, from the constraints and from the loss."""
     extent = float(np.linalg.norm(at.x / units))
     distances = program.violations(at.constraints) / np.linalg.norm(slopes.jacobian * units, axis=1)
-    to_constraints = distances[np.isfinite(distances)].max(initial=0.0)
+    is_telling = np.isfinite(distances) & (distances > program.eps**0.5 * extent)
+    to_constraints = distances[is_telling].max(initial=0.0)
     slope = np.linalg.norm(slopes.gradient * units)
     to_zero_loss = min(2 * abs(at.loss) / slope if slope else 0.0, extent or np.inf)
     return float(max(min(to_constraints, extent or np.inf), to_zero_loss) or extent or 1.0)

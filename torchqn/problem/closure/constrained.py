@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,12 +10,11 @@ from torch import Tensor
 
 from torchqn.device.precision import coarsest_eps
 from torchqn.device.space import norm, random_signs
-from torchqn.linalg.krylov import conjugate_gradients
+from torchqn.linalg.operator import Operator
 from torchqn.problem.box import Box, inside, unblocked
 from torchqn.problem.closure.parameters import FlatParameters
 from torchqn.problem.constraints import Evaluation
 from torchqn.problem.errors import Visit, attempt, derivative_or_none
-from torchqn.problem.graph import Graph
 
 _NOISE_PROBES = 8
 _FIT_TOLERANCE, _FIT_PRODUCTS = 1e-3, 50
@@ -26,6 +26,11 @@ class Curvatures(NamedTuple):
     of_lagrangian: float
     of_slope: float  # that would undo the loss's slope over the variables' own sizes
     of_penalties: Tensor  # of each d²/2
+
+    @property
+    def of_loss(self) -> float:
+        """The size of the loss's own, even where that is linear."""
+        return abs(self.of_lagrangian) + self.of_slope
 
 
 class Constrained:
@@ -76,27 +81,24 @@ class Constrained:
     def row_norms(self, sizes: Tensor) -> Tensor:
         return self._with_graph().row_norms(self.parameters, sizes)
 
-    def refined(self, multipliers: Tensor, scales: Tensor) -> Tensor:
-        """Towards the least-squares multipliers, since λ + ρd has the rounding of d times ρ."""
+    def refined(self, multipliers: Tensor, scales: Tensor, loss_slope: Tensor) -> Tensor:
+        """Towards the least-squares multipliers, since λ + ρd has the rounding of d times ρ.
+
+        `loss_slope` is the norm of the loss's gradient.
+        """
         at, slope = self._with_graph(), self.gradient(1.0, multipliers)
         left = unblocked(self.box, self.x, slope)
-        own = self.gradient(1.0, torch.zeros_like(multipliers))
-        if bool(norm(left) <= self.eps**0.5 * norm(own)):
+        if bool(norm(left) <= self.eps**0.5 * loss_slope):
             return multipliers
         is_equality, is_free = at.lower == at.upper, left == slope
         weights = scales * (is_equality | (multipliers != 0))
 
         def correction() -> Tensor:
-            with torch.enable_grad():
-                transposed = Graph(at.values[None], self.parameters).transposed()
-
-            def times(v: Tensor) -> Tensor:
-                return weights * transposed.pull_back((v * is_free)[None])[0]
-
-            def normal(z: Tensor) -> Tensor:
-                return times(self.gradient(0.0, weights * z))
-
-            return conjugate_gradients(normal, times(left), _FIT_TOLERANCE, _FIT_PRODUCTS).z
+            transposed = Operator(
+                partial(self.gradient, 0.0), at.jacobian_times(self.parameters), len(weights)
+            )
+            active_part = transposed.weighted(is_free).scaled(weights)
+            return active_part.damped(left, 0.0, _FIT_TOLERANCE, _FIT_PRODUCTS).z
 
         if (z := derivative_or_none(correction)) is None:
             return multipliers
