@@ -62,8 +62,9 @@ def test_separable_classes_end_once_their_loss_is_a_rounding(dtype, kind, loss):
         lambda p: p.tanh() - 1,
     ],
 )
-def test_a_root_at_infinity_is_none(dtype, system):
-    assert not torchqn.root(system, torch.tensor([2.0, 0.7], dtype=dtype)).success
+@pytest.mark.parametrize("method", [None, "krylov"])
+def test_a_root_at_infinity_is_none(dtype, system, method):
+    assert not torchqn.root(system, torch.tensor([2.0, 0.7], dtype=dtype), method).success
 
 
 @both_dtypes

@@ -371,3 +371,31 @@ def test_a_chain_that_falls_through_a_table_begins_again(seed):
     assert found.success
     assert_near(links(found.x), 0.075, 1e-12)
     assert (found.x - centre).norm(dim=1).min() > 0.45 - 1e-12
+
+
+@pytest.mark.parametrize(("steps", "distance"), [(6, 1.0), (8, 1e-3), (30, 3e4)])
+def test_the_multipliers_settle_a_trajectory_that_starts_at_rest(steps, distance):
+    """The least effort for a unit mass and time is 12 d², times k²/(k² − 1) with k steps."""
+
+    def dynamics(z):
+        position, speed, force = z.split([steps + 1, steps + 1, steps])
+        ends = torch.stack([position[0], speed[0], position[-1] - distance, speed[-1]])
+        return torch.cat([position.diff() - speed[:-1] / steps, speed.diff() - force / steps, ends])
+
+    start = torch.zeros(3 * steps + 2, dtype=torch.float64)
+    constraint = Constraint(dynamics, 0, 0)
+    result = torchqn.minimize(
+        lambda z: z[-steps:].square().mean(), start, "lbfgs", constraints=constraint
+    )
+    assert result.success
+    assert result.fun == pytest.approx(12 * distance**2 / (1 - steps**-2), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_multipliers_call_a_contradictory_linear_program_infeasible(dtype, seed):
+    generator = torch.Generator().manual_seed(seed)
+    cost, normal, start = torch.randn(3, 4, dtype=dtype, generator=generator)
+    sides = [Constraint(normal.dot, lower=1), Constraint(normal.dot, upper=0)]
+    result = torchqn.minimize(cost.dot, start, "lbfgs", constraints=sides)
+    assert result.status is Status.INFEASIBLE

@@ -213,3 +213,19 @@ def test_more_equations_than_unknowns_end_at_the_fit_on_raw_dates(dtype, first, 
     centred = days - days.mean()
     assert result.status is Status.NO_ROOT
     assert_near(result.x[1], centred @ y.double() / (centred @ centred), 1e-3)
+
+
+@pytest.mark.parametrize("shape", [(600, 600), (700, 500), (500, 700)])
+def test_a_large_jacobian_without_an_inverse_needs_no_svd(shape, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    matrix = torch.randn(shape, dtype=torch.float64, generator=generator)
+    matrix += 100 * torch.eye(*shape)
+    matrix[:, 0] = 0
+    matrix[0] = 0
+    right = matrix @ torch.randn(shape[1], dtype=torch.float64, generator=generator)
+    shortest = torch.linalg.pinv(matrix) @ right
+    monkeypatch.delattr(torch.linalg, "pinv")
+    start = torch.zeros_like(shortest)
+    result = torchqn.root(lambda x: matrix @ x - right, start, "newton", jac=lambda x: matrix)
+    assert result.success
+    assert torch.allclose(result.x, shortest, atol=1e-10)

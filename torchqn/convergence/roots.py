@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -105,8 +106,13 @@ class Growth:
         if self._steps <= 1 and size >= self._early_size:
             self._early_error = float(norm(errors.errors)) or math.inf
 
-    def has_bought(self, errors: ResidualErrors, jacobian: Tensor | None, x: Tensor) -> bool:
-        """Whether the residuals at x are lost in rounding only because x has grown."""
+    def has_bought(
+        self, errors: ResidualErrors, x: Tensor, take_jacobian: Callable[[], Tensor | None]
+    ) -> bool:
+        """Whether the residuals at x are lost in rounding only because x has grown.
+
+        `take_jacobian` gives J at x, or None if that is too large.
+        """
         margin = errors.eps**-0.25  # a quarter of the digits
         size = float(x.abs().max())
         have_risen = size > self._early_size and norm(errors.errors) > margin * self._early_error
@@ -116,7 +122,7 @@ class Growth:
             return True  # a point half as far out would pass as well
         # A far root of equations in unlike units may leave a large residual too, but is regular.
         has_fallen = float(norm(errors.sizes)) * margin**2 <= self._first_norm
-        if has_fallen or jacobian is None:
+        if has_fallen or (jacobian := take_jacobian()) is None:
             return False
         return _is_singular(jacobian * x.abs(), errors.eps)
 

@@ -5,7 +5,10 @@ from torch import Tensor
 
 from torchqn.device.transfer import anywhere
 
+LARGE_MATRIX = 500**2  # entries, beyond which an SVD costs more than all of a usual run
 _STRIP = 256
+_RIDGE = 100  # roundings of AᵀA, which keep it positive definite
+_REFINEMENTS = 8
 
 
 def gram(matrix: Tensor) -> Tensor:
@@ -30,8 +33,40 @@ def solve(jacobian: Tensor, right: Tensor) -> Tensor:
     # Overdetermined, the columns may be scaled freely, so that units do not decide the rank.
     units = jacobian.abs().amax(dim=0)
     units = units.where((units > 0) & (jacobian.shape[0] > jacobian.shape[1]), 1.0)
-    inverse: Tensor = anywhere(torch.linalg.pinv, jacobian / units) / units[:, None]
-    return inverse @ right
+    scaled = jacobian / units
+    columns = right.reshape(len(right), -1)
+    found = _by_normal_equations(scaled, columns) if jacobian.numel() > LARGE_MATRIX else None
+    if found is None:
+        found = anywhere(torch.linalg.pinv, scaled) @ columns
+    return (found / units[:, None]).reshape(-1, *right.shape[1:])
+
+
+def _by_normal_equations(matrix: Tensor, right: Tensor) -> Tensor | None:
+    """Return A⁺B by iterated Tikhonov regularisation, at a tenth of the cost of an SVD.
+
+    That has only half of the digits, so it returns None if A's small singular values matter.
+    """
+    size = float(matrix.norm())
+    if size == 0:
+        return matrix.T @ right
+    eps = torch.finfo(matrix.dtype).eps
+    matrix = matrix / size
+    is_wide = matrix.shape[0] < matrix.shape[1]
+    normal = gram((matrix.T if is_wide else matrix)[None])[0]
+    normal.diagonal().add_(_RIDGE * eps * normal.abs().sum(dim=0).max())
+    factor = anywhere(torch.linalg.cholesky_ex, normal)[0]
+    solution = right.new_zeros(matrix.shape[1], right.shape[1])
+    residual = right
+    for _ in range(_REFINEMENTS):
+        if is_wide:
+            solution += matrix.T @ anywhere(torch.cholesky_solve, residual, factor)
+        else:
+            solution += anywhere(torch.cholesky_solve, matrix.T @ residual, factor)
+        residual = right - matrix @ solution
+        rounding = eps * (right.norm() + solution.norm())
+        if bool((matrix.T @ residual).norm() <= rounding):
+            return solution / size
+    return None
 
 
 def positive_inverse(matrix: Tensor) -> Tensor | None:

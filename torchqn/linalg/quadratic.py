@@ -32,6 +32,14 @@ class Solution(NamedTuple):
     inverse: np.ndarray  # maps changes of the active rows to the shortest u that makes them
 
 
+def split_by(basis: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a vector's coordinates on orthonormal columns, and its part outside their span."""
+    along = vector @ basis
+    rest = vector - basis @ along
+    again = rest @ basis  # Gram-Schmidt needs a second pass to be orthogonal
+    return along + again, rest - basis @ again
+
+
 class _ActiveSet:
     """Rows nᵀu = b, turned so that an inequality is nᵀu ≥ b, with the factors N = QR."""
 
@@ -45,10 +53,8 @@ class _ActiveSet:
 
     def split(self, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a vector's weights on the active normals, and its part outside their span."""
-        along = normal @ self.q
-        rest = normal - self.q @ along
-        again = rest @ self.q  # Gram-Schmidt needs a second pass to be orthogonal
-        return self.r_inverse @ (along + again), rest - self.q @ again
+        along, rest = split_by(self.q, normal)
+        return self.r_inverse @ along, rest
 
     def add(self, row: int, sign: float, normal: np.ndarray, target: float) -> None:
         weights, rest = self.split(normal)

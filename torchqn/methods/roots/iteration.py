@@ -11,9 +11,10 @@ from torchqn.convergence.progress import RUNNING, Monitor
 from torchqn.convergence.roots import Growth, Pace, ResidualErrors, measure_noise
 from torchqn.convergence.zeros import has_vanished, step_to_zero
 from torchqn.device.space import lowest_tenth, magnitudes, norm, typical_sizes, uneven
+from torchqn.linalg.dense import LARGE_MATRIX
 from torchqn.linalg.krylov import forcing_term
 from torchqn.methods.interface import Method, Report
-from torchqn.methods.roots.linear import LARGE_MATRIX, Linear, Whole, weighted
+from torchqn.methods.roots.linear import Linear, Whole, weighted
 from torchqn.methods.roots.secants import Sample, Secants, sample
 from torchqn.problem.errors import Visit
 from torchqn.problem.function import Function
@@ -133,7 +134,9 @@ class RootIteration(Method):
         found = self._step_or_verdict(linear, terms)
         errors = ResidualErrors(at.f.abs(), terms + self._noise, self.eps)
         self._growth.note_errors(errors, self.monitor.x_max)
-        if found is Status.ROOT_FOUND and self._growth.has_bought(errors, linear.matrix, at.x):
+        if found is Status.ROOT_FOUND and self._growth.has_bought(
+            errors, at.x, self._take_jacobian
+        ):
             return self._has_run_away()
         self._failures = self._failures + 1 if linear.has_failed else 0
         is_doubted = self._failures or (found is Status.NO_ROOT and self._weights is not None)
@@ -143,6 +146,13 @@ class RootIteration(Method):
         # A solve that has failed gives a short correction at any point, so it supports no verdict.
         is_stuck = self._failures >= (1 if isinstance(found, Status) else _MOST_FAILURES)
         return Status.SEARCH_FAILED if is_stuck else found
+
+    def _take_jacobian(self) -> Tensor | None:
+        """Return J at the point, if it is known, or is small enough to be worth taking."""
+        x, f, _ = self.at
+        if self.jacobian is not None or len(x) * len(f) > LARGE_MATRIX:
+            return self.jacobian
+        return self._function.jacobian(x[None], self._function.rows, f[None])[0]
 
     def _after_slow_progress(self) -> Sample | Status:
         """Give up, unless Levenberg-Marquardt does far better, as it does along a curved valley."""

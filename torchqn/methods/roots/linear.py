@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from torchqn.device.space import magnitudes, norm, typical_sizes
-from torchqn.linalg.dense import solve
+from torchqn.linalg.dense import LARGE_MATRIX, solve
 from torchqn.linalg.krylov import Times
 from torchqn.linalg.operator import Operator, evening, is_uneven, norms_by
 from torchqn.methods.roots.models import regularised_steps
 from torchqn.problem.jacobians import At
 from torchqn.problem.products import products_at
 
-LARGE_MATRIX = 500**2  # entries, beyond which an SVD costs more than all of a usual run
 _DAMPED_PRODUCTS = 50
 ROUGH = 0.01  # the tolerance of a solve that only measures
 

@@ -20,30 +20,44 @@ _MOST_BOUNDS = 12  # that are left one at a time
 
 
 def lower_point_downhill(model: Model, stopping: Stopping) -> Values | None:
-    """Follow the steepest descent until the merit function clearly falls, or clearly rises.
-
-    Steepest is meant in two scalings, since a variable may be far smaller than it has been.
-    """
-    for scales in (model.reach, np.maximum(abs(model.at.x), model.program.eps * model.reach)):
+    """Follow the steepest descent until the merit function clearly falls, or clearly rises."""
+    for scales in _scalings(model):
         pull = np.linalg.norm(model.slopes.gradient * scales)
-        step = model.step(np.diag(scales / np.sqrt(pull))) if pull else None
+        step = model.step(np.diag(scales / np.sqrt(pull)), share=0.0) if pull else None
         if step is not None and (lower := _walk(model, step, stopping)) is not None:
             return lower
     return None
+
+
+def _scalings(model: Model) -> Iterator[np.ndarray]:
+    """Yield the variables' reach, and any other scaling that is plausible and quite unlike it.
+
+    A variable may be far smaller than it has been, or belong among the large ones though it has
+    always been tiny.
+    """
+    sizes = abs(model.at.x)
+    yield model.reach
+    for scales in np.maximum(sizes, model.program.eps * model.reach), _widest(model):
+        if np.ptp(np.log10(scales / model.reach)) > 1 or (scales > 10 * model.reach).all():
+            yield scales
+
+
+def _widest(model: Model) -> np.ndarray:
+    scales: np.ndarray = np.maximum(model.reach, abs(model.at.x).max())
+    return scales
 
 
 def _walk(model: Model, step: Step, stopping: Stopping) -> Values | None:
     program = model.program
     weights = 2 * abs(step.multipliers)
     noise = max(stopping.noise(model, step), stopping.hidden_noise(model, step.multipliers))
-    fall = -model.slopes.gradient @ step.d - weights @ model.violations
-    # A variable that has always been tiny may belong among the large ones.
-    farthest = 1 / abs(step.d / np.maximum(model.reach, abs(model.at.x).max())).max()
+    fall = -model.slopes.gradient @ step.d
+    farthest = 1 / abs(step.d / _widest(model)).max()
     length = _CLEAR_FALL * noise / fall
     while 0 < length <= farthest:
         trial = program.values(model.at.x + length * step.d, Visit.PROBE)
         violations = program.violations(trial.constraints)
-        change = trial.loss - model.at.loss + weights @ violations
+        change = trial.loss - model.at.loss + weights @ (violations - model.violations).clip(min=0)
         if change < -2 * noise:
             return trial
         if not change <= 2 * noise:

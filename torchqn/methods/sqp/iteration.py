@@ -10,7 +10,7 @@ from torchqn.methods.sqp.confirmation import lower_point_downhill, lower_point_o
 from torchqn.methods.sqp.hessian import InverseFactor
 from torchqn.methods.sqp.model import Model, Step
 from torchqn.methods.sqp.restoration import Fit, Restoration
-from torchqn.methods.sqp.search import next_weights, search
+from torchqn.methods.sqp.search import Trial, next_weights, search
 from torchqn.methods.sqp.second_order import Curvatures, check_by_values, measure_curvatures
 from torchqn.methods.sqp.stopping import Stopping, Tolerances
 from torchqn.methods.sqp.units import first_length, variable_units
@@ -25,6 +25,7 @@ _MOST_BLIND_STEPS = 20  # on the slopes alone. A smooth minimum needs few, and a
 _MOST_RELAXATIONS = 3  # after these a conflict is no accident, and the violation is minimised
 _RELAXED_SHARES = (0.5, 0.05, 0.0)
 _JAMMED = 0.01  # of a step. Taking so little of it is a sign of conflict, or of poor differences
+_FAR_STIFFER = 10  # than B, is a curvature that explains why a search has failed
 _ESCAPES = 2  # from a saddle, which is one to each side
 _ESCAPE_LENGTH = 0.1  # of a variable's reach
 _STILL_MEASURED = 0.01  # the same, by which x may move before the curvature is measured again
@@ -71,6 +72,7 @@ class SQP(Method):
         self._measurements = 0
         self._escapes = 0
         self._restarts = 0
+        self._null_steps_left = 2 * len(first.x)
 
     def sizes(self) -> tuple[float, float, float]:
         model = self.model
@@ -127,13 +129,15 @@ class SQP(Method):
         old = self.model
         found = self._search(step)
         is_rounding = step.gain <= self._stopping.noise(old, step)
-        if found is None or np.array_equal(found[0].x, old.at.x):
-            is_done = is_rounding and old.is_nearly_feasible
-            return self._conclude(step) if is_done else self._recover()
-        trial, u = found
+        if found is None or not found.is_accepted or np.array_equal(found.at.x, old.at.x):
+            if is_rounding and old.is_nearly_feasible:
+                return self._conclude(step)
+            has_learnt = found is not None and self._learn_from_rejected(found, step)
+            return Report() if has_learnt else self._recover()
+        trial, u, _ = found
         takes_differences = self._program.takes_differences
         is_short = np.linalg.norm(u) < _JAMMED * np.linalg.norm(step.solution.u)
-        may_be_mended = takes_differences or not old.is_nearly_feasible
+        may_be_mended = (takes_differences and not self._setbacks) or not old.is_nearly_feasible
         self._jams = self._jams + 1 if is_short and may_be_mended else 0
         if self._jams > 1:
             return self._recover()
@@ -150,7 +154,24 @@ class SQP(Method):
         self._stopping.last_gain = step.gain
         return report
 
-    def _search(self, step: Step) -> tuple[Values, np.ndarray] | None:
+    def _learn_from_rejected(self, trial: Trial, step: Step) -> bool:
+        """Take a null step, as bundle methods do: stay here, but learn the curvature on the way.
+
+        Beside a bound that can be larger than B by many orders, as for x log x near zero.
+        """
+        model = self.model
+        if self._null_steps_left <= 0 or not model.is_nearly_feasible:
+            return False
+        self._null_steps_left -= 1
+        slopes = self._program.slopes(trial.at, one_sided=self._one_sided)
+        y = slopes.of_lagrangian(step.multipliers) - model.slopes.of_lagrangian(step.multipliers)
+        if not y @ self._hessian.matrix @ trial.u > _FAR_STIFFER * trial.u @ trial.u:
+            return False
+        self._hessian.is_fresh = False  # this pair says nothing of the other directions
+        self._hessian.update(trial.u, y)
+        return True
+
+    def _search(self, step: Step) -> Trial | None:
         """Where rounding may hide the gain, the slopes lead for a limited number of steps."""
         model = self.model
         allowance = model.noise(self._weights)
@@ -232,6 +253,9 @@ class SQP(Method):
         far = self.model
         if (far.violations > self.eps ** (1 / 3) * far.terms).any():
             return _GIVING_UP
+        beyond = self._program.values(2 * far.at.x - self._start.at.x, Visit.PROBE)
+        if beyond.loss > far.at.loss + self._stopping.hidden_noise(far, self.multipliers):
+            return _GIVING_UP  # the minimum is only far away, in a valley that rounding blurs
         self.model = self._start
         if not self._start.is_feasible and (report := self._restore_feasibility()).code:
             return report

@@ -37,6 +37,7 @@ class Model:
         self.slopes = slopes
         self.reach = reach
         self.violations = program.violations(at.constraints)
+        self.is_free = (program.least < at.x) & (at.x < program.most)
         # Zero has no last digit, so what each variable has been sets a floor on its size.
         self.sizes = np.maximum(abs(at.x), program.eps ** (1 / 3) * reach)
 
@@ -82,8 +83,7 @@ class Model:
     def noise(self, weights: np.ndarray) -> float:
         """Return the rounding of the loss, plus that of the constraints with these weights."""
         # A variable on its bound has no rounding, however steep the loss is there.
-        is_free = (self.program.least < self.at.x) & (self.at.x < self.program.most)
-        sizes = np.where(is_free, self.sizes, abs(self.at.x))
+        sizes = np.where(self.is_free, self.sizes, abs(self.at.x))
         terms = abs(self.at.loss) + abs(self.slopes.gradient) @ sizes
         return float(_ROUNDINGS * self.program.eps * terms + abs(weights) @ self.rounding)
 
@@ -118,6 +118,12 @@ class Model:
         to_limits = abs(solution.multipliers) @ abs(rows.matrix @ solution.u)
         gain = float(along @ along / 2 + to_limits)
         return Step(d, solution, solution.multipliers[:count], gain, share)
+
+
+def generic_direction(size: int) -> np.ndarray:
+    """Return a fixed vector that no symmetry of a problem is likely to share."""
+    direction: np.ndarray = np.sin(np.arange(1.0, size + 1))
+    return direction
 
 
 def _along(solution: Solution) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from torchqn.methods.sqp.model import Model
+from torchqn.methods.sqp.model import Model, generic_direction
 from torchqn.problem.program import Values
 
 # From x, the weights of the violations and a radius, to a least-squares point within that radius.
@@ -42,7 +42,7 @@ class Restoration:
         if not (self.has_succeeded or self._is_restored(found, model)):
             # The point may be a maximum of the violation, or a hollow into which the loss has led.
             start = self._start
-            nudge = _NUDGE * start.reach * np.sin(np.arange(1.0, len(found.x) + 1))
+            nudge = _NUDGE * start.reach * generic_direction(len(found.x))
             again = self._least_violation(self._program.values(start.at.x + nudge), model.reach)
             found = min(found, again, key=self._distance)
         is_restored = self._is_restored(found, model)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchqn.methods.sqp.model import Model, Step
+from torchqn.linalg.quadratic import split_by
+from torchqn.methods.sqp.model import Model, Step, generic_direction
 from torchqn.problem.errors import Visit
 from torchqn.problem.program import Values
 
@@ -53,7 +54,7 @@ def measure_curvatures(
     """
     known = _normals(model, step, factor)
     first = known.shape[1]
-    generic = _unit(_outside(known, np.sin(np.arange(1.0, len(factor) + 1))))
+    generic = _unit(_outside(known, generic_direction(len(factor))))
     downhill = _unit(_outside(known, step.solution.u))
     u = generic + np.copysign(1, generic @ downhill) * downhill
     products = []
@@ -81,7 +82,7 @@ def _normals(model: Model, step: Step, factor: np.ndarray) -> np.ndarray:
     """Return orthonormal columns that span the active rows, and the bounds that x stands on."""
     program = model.program
     known = step.solution.basis
-    for row in factor[~_is_free(model)]:
+    for row in factor[~model.is_free]:
         rest = _outside(known, _unit(row))
         if np.linalg.norm(rest) > np.sqrt(program.eps):
             known = np.column_stack([known, _unit(rest)])
@@ -151,25 +152,18 @@ def check_by_values(model: Model, step: Step, d: np.ndarray, noise: float) -> fl
 def _room(model: Model, d: np.ndarray) -> tuple[float, float]:
     """Return the least and the most multiple of d that the free variables' bounds allow."""
     program = model.program
-    is_moved = _is_free(model) & (d != 0)
+    is_moved = model.is_free & (d != 0)
     stops = (np.array([program.least, program.most]) - model.at.x)[:, is_moved] / d[is_moved]
     return stops.min(axis=0).max(initial=-np.inf), stops.max(axis=0).min(initial=np.inf)
 
 
-def _is_free(model: Model) -> np.ndarray:
-    free: np.ndarray = (model.program.least < model.at.x) & (model.at.x < model.program.most)
-    return free
-
-
 def _probe(model: Model, d: np.ndarray) -> Values:
-    return model.program.values(model.at.x + d * _is_free(model), Visit.PROBE)
+    return model.program.values(model.at.x + d * model.is_free, Visit.PROBE)
 
 
 def _outside(basis: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """Return the part of a vector outside the span of orthonormal columns."""
-    for _ in range(2):  # Gram-Schmidt needs a second pass to be orthogonal
-        vector = vector - basis @ (vector @ basis)
-    return vector
+    return split_by(basis, vector)[1]
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:
