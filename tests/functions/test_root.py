@@ -229,3 +229,15 @@ def test_a_large_jacobian_without_an_inverse_needs_no_svd(shape, monkeypatch):
     result = torchqn.root(lambda x: matrix @ x - right, start, "newton", jac=lambda x: matrix)
     assert result.success
     assert torch.allclose(result.x, shortest, atol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_system_of_low_rank_does_not_run_off_along_its_null_space(dtype):
+    generator = torch.Generator().manual_seed(0)
+    left, right = torch.randn(2, 60, 40, dtype=dtype, generator=generator)
+    matrix = left @ right.T / 50
+    target = (matrix @ torch.randn(60, dtype=dtype, generator=generator)).sinh()
+    result = torchqn.root(lambda x: (matrix @ x).sinh() - target, torch.zeros_like(target))
+    assert result.success
+    assert result.fun.abs().max() < 1e4 * torch.finfo(dtype).eps
+    assert result.x.abs().max() < 100

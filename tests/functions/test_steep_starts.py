@@ -111,3 +111,48 @@ def test_a_wrong_jac_is_named_without_a_second_method():
     result = torchqn.minimize(lambda x: np.sum((x - 1) ** 2), [0.0, 0], constraints=line)
     assert "Check any jac" in result.message
     assert result.nfev < 1000
+
+
+@pytest.mark.parametrize("seed", [6, 13, 15])
+def test_lot_sizes_after_a_wild_step_in_float32(seed):
+    rng = np.random.default_rng(seed)
+    order_costs = torch.tensor(10 ** rng.uniform(0, 5, 4)).float()
+    prices = torch.tensor(10 ** rng.uniform(-1, 2, 4)).float()
+    best = (order_costs / prices).sqrt() / 2
+    budget = Constraint(prices.dot, upper=float(prices @ best))
+    result = torchqn.minimize(
+        lambda x: (order_costs / x + prices * x).sum(),
+        torch.zeros(4),
+        bounds=(1e-6, None),
+        constraints=budget,
+    )
+    assert result.success
+    assert torch.allclose(result.x, best, rtol=0.02)
+
+
+@pytest.mark.parametrize("wealth", [1e4, 1e6])
+def test_a_utility_that_is_tiny_is_not_taken_for_zero(wealth):
+    weights = np.array([1, 0.9, 0.8])
+    budget = Constraint(lambda x: x.sum(), upper=wealth)
+
+    def loss(x):
+        return weights @ np.asarray(x) ** -4.0
+
+    result = torchqn.minimize(loss, np.ones(3), bounds=(1e-3, None), constraints=budget)
+    assert result.success
+    assert np.allclose(result.x / wealth, weights**0.2 / np.sum(weights**0.2), rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", [None, "lbfgs"])
+@pytest.mark.parametrize("volume", [1.4e-3, 2e5])
+def test_a_can_whose_radius_reaches_zero_is_not_infeasible(volume, method):
+    result = torchqn.minimize(
+        lambda x: 2 * np.pi * x[0] * x.sum(),
+        [1.0, 1.0],
+        method,
+        bounds=[(0, None)] * 2,
+        constraints=Constraint(lambda x: np.pi * x[0] ** 2 * x[1], volume),
+    )
+    radius = (volume / 2 / np.pi) ** (1 / 3)
+    assert result.success
+    assert np.allclose(result.x, [radius, 2 * radius], rtol=1e-5)

@@ -28,7 +28,7 @@ def solve(jacobian: Tensor, right: Tensor) -> Tensor:
     """J⁺ times a vector or matrix: the solution, else that of least squares and least norm."""
     if jacobian.shape[0] == jacobian.shape[1]:
         solution: Tensor = anywhere(torch.linalg.solve_ex, jacobian, right)[0]
-        if bool(solution.isfinite().all()):
+        if bool(solution.isfinite().all()) and not _is_rounding(solution, jacobian, right):
             return solution
     # Overdetermined, the columns may be scaled freely, so that units do not decide the rank.
     units = jacobian.abs().amax(dim=0)
@@ -39,6 +39,19 @@ def solve(jacobian: Tensor, right: Tensor) -> Tensor:
     if found is None:
         found = anywhere(torch.linalg.pinv, scaled) @ columns
     return (found / units[:, None]).reshape(-1, *right.shape[1:])
+
+
+def _is_rounding(solution: Tensor, matrix: Tensor, right: Tensor) -> bool:
+    """Whether a solution comes from dividing by a pivot that is zero but for its rounding."""
+    eps = torch.finfo(matrix.dtype).eps
+    sizes = solution.reshape(len(solution), -1).abs().sum(dim=1)
+    error = eps * (matrix.abs() @ sizes).sum()
+    if bool(error <= eps**0.5 * right.abs().sum()):  # it meets the equations to half the digits
+        return False
+    # A fine grid's equations are as ill-conditioned, but no pivot of theirs cancels.
+    factors = anywhere(torch.linalg.lu_factor_ex, matrix)[0].abs()
+    subtracted = (factors.tril(-1) * factors.T).sum(dim=1)
+    return bool((factors.diagonal() <= eps ** (2 / 3) * subtracted).any())
 
 
 def _by_normal_equations(matrix: Tensor, right: Tensor) -> Tensor | None:

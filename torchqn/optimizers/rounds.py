@@ -32,7 +32,9 @@ class Rounds:
         closure: Callable[[], Any],
         multipliers: Multipliers | None,
         max_iter: int | None,
+        has_loss: bool = True,
     ) -> None:
+        self._has_loss = has_loss
         options = inner.internals.options
         assert options is not None
         self._inner, flat = inner, inner._flat
@@ -118,6 +120,8 @@ class Rounds:
             self._inner.reset()
         if ended is not None and ended.success and self._falls_farther_out():
             return self._go_back(self._start)
+        if ended is Status.INFEASIBLE and own.is_second and self._has_loss:
+            return self._doubt_infeasibility()
         return None if self._begins_again(ended) else ended
 
     def _falls_farther_out(self) -> bool:
@@ -147,12 +151,42 @@ class Rounds:
         if own.is_second or not (has_stayed or ended is Status.INFEASIBLE):
             return False
         problem.move_to(x + 0.01 * magnitudes(x, float(x.abs().max()), problem.eps) * uneven(x))
-        kept = {name: getattr(own, name) for name in ("loss_size", "first_loss", "worst_error")}
-        vars(own).update(vars(Multipliers.at(problem)), **kept, is_second=True)
-        if not has_stayed:
-            own.tighten()
-        self._inner.reset()
+        self._start_afresh(tightenings=0 if has_stayed else 1)
         return True
+
+    def _start_afresh(self, tightenings: int) -> None:
+        own = self.multipliers
+        kept = {name: getattr(own, name) for name in ("loss_size", "first_loss", "worst_error")}
+        vars(own).update(vars(Multipliers.at(self._problem)), **kept, is_second=True)
+        for _ in range(tightenings):
+            own.tighten()
+        own.futile = min(own.futile, 1)
+        self._inner.reset()
+
+    def _doubt_infeasibility(self) -> Status | None:
+        """The loss may have pulled the run to where a constraint has no slope, as x²y at zero."""
+        problem = self._problem
+        stuck = problem.x
+        problem.move_to(self._start)
+        found = self._find_feasible_point()
+        if not found.success:
+            problem.move_to(stuck)
+            return Status.INFEASIBLE
+        problem.move_to(found.x)
+        self._runaways += 1
+        if self._runaways > _MOST_RUNAWAYS:
+            return Status.SEARCH_FAILED
+        self._start_afresh(tightenings=2 * self._runaways)
+        return None
+
+    def _find_feasible_point(self) -> ConstrainedResult:
+        """Run rounds without the loss, from the present point."""
+        left = self._options.max_iter - self._n_iter
+        self._inner.reset()
+        found = Rounds(self._inner, self._without_loss, None, left, has_loss=False).finish()
+        self._n_iter += found.n_iter
+        self._inner.reset()
+        return found
 
     def _go_back(self, origin: Tensor | None) -> Status | None:
         """The loss may have no lower bound only outside the constraints."""
@@ -167,10 +201,8 @@ class Rounds:
             own.tighten()
             return None
         # So far out any violation looks small, so look for a feasible point without the loss.
-        left = self._options.max_iter - self._n_iter
-        found = Rounds(self._inner, self._without_loss, None, left).finish()
-        self._n_iter, is_infeasible = self._n_iter + found.n_iter, found.status is Status.INFEASIBLE
-        self._inner.reset()
+        found = self._find_feasible_point()
+        is_infeasible = found.status is Status.INFEASIBLE
         problem.move_to(found.x if is_infeasible else far)
         own.is_last = True
         return found.status if is_infeasible else Status.UNBOUNDED

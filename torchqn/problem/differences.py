@@ -214,9 +214,11 @@ class Differences(NamedTuple):
         turn, step = slope_b - slope_a, _UNEVEN * a.abs().maximum(b.abs()).to(steps.dtype)
         step = step.where(step > 0, steps)
         change = size_of(slope_a).maximum(size_of(slope_b)) * step
-        return Columns(
-            slope_a.addcmul_(share[:, :, None], turn), step, change, size_of(turn) * step
-        )
+        slopes = slope_a.addcmul_(share[:, :, None], turn)
+        # Where a slope vanishes, as that of x² does at zero, only the chords' rounding is left.
+        rounding = 4 * self.eps * (self.values.abs()[:, None] / step[:, :, None] + turn.abs())
+        slopes.masked_fill_((slopes.abs() <= rounding) & (turn.abs() > 4 * rounding), 0.0)
+        return Columns(slopes, step, change, size_of(turn) * step)
 
     def _chords(
         self, indices: Sequence[int], steps: Tensor, which: Tensor

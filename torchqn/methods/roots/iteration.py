@@ -134,9 +134,8 @@ class RootIteration(Method):
         found = self._step_or_verdict(linear, terms)
         errors = ResidualErrors(at.f.abs(), terms + self._noise, self.eps)
         self._growth.note_errors(errors, self.monitor.x_max)
-        if found is Status.ROOT_FOUND and self._growth.has_bought(
-            errors, at.x, self._take_jacobian
-        ):
+        is_root = found is Status.ROOT_FOUND
+        if is_root and self._growth.has_bought(errors, at.x, self._take_jacobian):
             return self._has_run_away()
         self._failures = self._failures + 1 if linear.has_failed else 0
         is_doubted = self._failures or (found is Status.NO_ROOT and self._weights is not None)

@@ -15,6 +15,9 @@ from torchqn.problem.program import Values
 
 _CLEAR_FALL = 30  # times the noise, that the slope should promise for the first trial
 _LENGTHENING = 100  # after a trial that shows nothing. It skips no dip of more than 25 noises
+_AGREEMENT = 0.25  # of the fall that the slope promises, by which a true one may differ
+_THIRD_DIGIT = 1e-3
+_FAR_OUT = 1e6  # times x. A limit beyond that is taken for none
 _OFF_THE_BOUND = 0.01  # of a variable's reach
 _MOST_BOUNDS = 12  # that are left one at a time
 
@@ -48,22 +51,63 @@ def _widest(model: Model) -> np.ndarray:
 
 
 def _walk(model: Model, step: Step, stopping: Stopping) -> Values | None:
-    program = model.program
-    weights = 2 * abs(step.multipliers)
-    noise = max(stopping.noise(model, step), stopping.hidden_noise(model, step.multipliers))
+    seen_noise = stopping.noise(model, step)
+    noise = max(seen_noise, stopping.hidden_noise(model, step.multipliers))
     fall = -model.slopes.gradient @ step.d
     farthest = 1 / abs(step.d / _widest(model)).max()
-    length = _CLEAR_FALL * noise / fall
+    length = _CLEAR_FALL * seen_noise / fall
     while 0 < length <= farthest:
-        trial = program.values(model.at.x + length * step.d, Visit.PROBE)
-        violations = program.violations(trial.constraints)
-        change = trial.loss - model.at.loss + weights @ (violations - model.violations).clip(min=0)
-        if change < -2 * noise:
+        trial, change = _try(model, step, length)
+        # Noise that the terms do not show would hardly agree with the slope.
+        is_foreseen = abs(change + length * fall) < _AGREEMENT * length * fall
+        if change < -2 * noise or is_foreseen:
             return trial
         if not change <= 2 * noise:
             break
         length *= _LENGTHENING
     return None
+
+
+def _try(model: Model, step: Step, length: float) -> tuple[Values, float]:
+    """Return the point at this multiple of a step, and the change of the merit function."""
+    trial = model.program.values(model.at.x + length * step.d, Visit.PROBE)
+    growth = model.program.violations(trial.constraints) - model.violations
+    penalty = 2 * abs(step.multipliers) @ growth.clip(min=0)
+    return trial, float(trial.loss - model.at.loss + penalty)
+
+
+def lower_point_below_zero(model: Model, step: Step, stopping: Stopping) -> Values | None:
+    """Test a loss that counts as zero beside its fall, but may only be tiny, as x⁻⁴ is.
+
+    At a true zero the loss rises once the variables change in their third digit.
+    """
+    x = model.at.x
+    noise = model.noise(step.multipliers)
+    if stopping.noise(model, step) < 2 * noise:  # the fall adds nothing to the noise
+        return None
+    scales = abs(x) * (abs(x) >= model.sizes)  # a variable that is vanishing stays as it is
+    pull = np.linalg.norm(model.slopes.gradient * scales)
+    downhill = model.step(np.diag(scales / np.sqrt(pull)), share=0.0) if pull else None
+    if downhill is None:
+        return None
+    fall = -model.slopes.gradient @ downhill.d
+    length = max(_THIRD_DIGIT, _CLEAR_FALL * noise / fall)
+    is_long = (abs(downhill.d) > _THIRD_DIGIT * scales).any()
+    if not (is_long and fall > 0 and length <= 1):
+        return None
+    trial, change = _try(model, downhill, length)
+    is_lower = change < -length * fall / 2
+    return trial if is_lower and not _falls_without_limit(model) else None
+
+
+def _falls_without_limit(model: Model) -> bool:
+    """Whether x may grow for ever while the loss nears zero, as it does on separable classes."""
+    program = model.program
+    x = model.at.x
+    if np.isfinite(np.where(x > 0, program.most, program.least)).all():
+        return False
+    far = program.values(_FAR_OUT * x, Visit.PROBE)
+    return bool(far.loss <= model.at.loss and not program.violations(far.constraints).any())
 
 
 def lower_point_off_a_bound(model: Model, step: Step, slight: float) -> Values | None:

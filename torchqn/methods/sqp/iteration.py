@@ -6,7 +6,11 @@ import numpy as np
 
 from torchqn.convergence.progress import Monitor
 from torchqn.methods.interface import Method, Report
-from torchqn.methods.sqp.confirmation import lower_point_downhill, lower_point_off_a_bound
+from torchqn.methods.sqp.confirmation import (
+    lower_point_below_zero,
+    lower_point_downhill,
+    lower_point_off_a_bound,
+)
 from torchqn.methods.sqp.hessian import InverseFactor
 from torchqn.methods.sqp.model import Model, Step
 from torchqn.methods.sqp.restoration import Fit, Restoration
@@ -114,6 +118,8 @@ class SQP(Method):
         if (status := stopping.met_tolerance(model, step)) is not None:
             return self._succeed(status)
         if step.gain <= stopping.end_gain(model, step):
+            if stopping.is_blurred_by_excursion(model, step):
+                return self._restart(model.at)
             if stopping.has_bought_rounding(model, step.multipliers):
                 return _GIVING_UP
             if model.leaves_violation(step):
@@ -251,7 +257,8 @@ class SQP(Method):
     def _judge_runaway(self) -> Report:
         """So far out any violation looks small, so look for a feasible point from the start."""
         far = self.model
-        if (far.violations > self.eps ** (1 / 3) * far.terms).any():
+        is_outside = (far.violations > self.eps ** (1 / 3) * far.terms).any()
+        if is_outside or not far.at.loss < self._start.at.loss:
             return _GIVING_UP
         beyond = self._program.values(2 * far.at.x - self._start.at.x, Visit.PROBE)
         if beyond.loss > far.at.loss + self._stopping.hidden_noise(far, self.multipliers):
@@ -328,6 +335,8 @@ class SQP(Method):
         model = self.model
         slight = self._stopping.end_gain(model, step)
         lower = lower_point_downhill(model, self._stopping)
+        local = self._stopping.without_excursions(model)
+        lower = lower or lower_point_below_zero(local, step, self._stopping)
         if lower is None and model.at.loss < self._loss_on_bound - slight:
             lower = lower_point_off_a_bound(model, step, slight)
             self._loss_on_bound = model.at.loss
@@ -341,10 +350,11 @@ class SQP(Method):
         self._restarts += 1
         if self._restarts > _MOST_RESTARTS:
             return _GIVING_UP
-        report = self._move_to(at, is_doubted=True)
-        if report.moved:
+        has_moved = at is not self.model.at
+        report = self._move_to(at, is_doubted=True)._replace(moved=has_moved)
+        if not report.code:
             self._take_scales_from(at, self.model.slopes, np.full_like(at.x, np.nan))
-            self._stopping.count_fall_from(at.loss)
+            self._stopping.forget_fall(self.model)
             self._hessian = self._new_hessian()
             self._weights = np.zeros_like(self._weights)
             self._measured_at = None

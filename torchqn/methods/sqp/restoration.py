@@ -58,7 +58,7 @@ class Restoration:
             is_held_back = (abs(found.x - best.x) > radius / 2).any()
             if has_gained or not is_held_back:
                 best = found
-            if not is_held_back or (not has_gained and multiple > _RADII[0]):
+            if not is_held_back:
                 break
         return best
 

@@ -11,6 +11,7 @@ from torchqn.methods.sqp.model import Model, Step
 from torchqn.result import Status
 
 _FAR_OUT = 100  # times the first reach of a variable
+_BLURRED = 10  # a factor on the noise, which costs the loss one digit
 _SHRINKING = 16  # the factor by which each step must lower the predicted gain, to be worth another
 
 
@@ -49,6 +50,20 @@ class Stopping:
     def count_fall_from(self, loss: float) -> None:
         """After a steep start, the whole fall makes any later gain look like the last."""
         self._recent_loss = loss
+
+    def forget_fall(self, model: Model) -> None:
+        """At a restart, since the scale that the fall has suggested was wrong."""
+        self._highest_loss = model.at.loss
+        self._recent_loss = math.inf
+
+    def without_excursions(self, model: Model) -> Model:
+        """Return the model as it would be if no variable had ever been larger than at the start."""
+        reach = np.maximum(abs(model.at.x), np.minimum(model.reach, self._start.reach))
+        return Model(model.program, model.at, model.slopes, reach)
+
+    def is_blurred_by_excursion(self, model: Model, step: Step) -> bool:
+        """Whether most of the noise is assumed only because a wild step once went far out."""
+        return self.noise(model, step) > _BLURRED * self.noise(self.without_excursions(model), step)
 
     def _fall(self, model: Model) -> float:
         return self._highest_loss - model.at.loss
@@ -99,7 +114,7 @@ class Stopping:
     def is_above_start(self, model: Model, weights: np.ndarray) -> bool:
         """The merit function changes with its weights, so a run can end above a feasible start."""
         start = self._start
-        margin = start.noise(weights) + model.noise(weights)
+        margin = start.noise(weights) + self.without_excursions(model).noise(weights)
         return start.is_feasible and model.at.loss > start.at.loss + margin
 
     def has_run_away(self, model: Model) -> bool:
@@ -111,6 +126,8 @@ class Stopping:
         x = model.at.x
         is_unlimited = np.isinf(np.where(x > 0, model.program.most, model.program.least))
         has_grown = (is_unlimited & (abs(x) > _FAR_OUT * self._start.reach)).any()
-        harmless = harmless_share(self._eps) * self._fall(model)
-        is_blurred = model.noise(multipliers) > harmless + loss_noise(model.at.loss, self._eps)
+        fall = max(self._fall(model), self._start.at.loss - model.at.loss)
+        harmless = harmless_share(self._eps) * fall
+        noise = self.without_excursions(model).noise(multipliers)
+        is_blurred = noise > harmless + loss_noise(model.at.loss, self._eps)
         return self.has_run_away(model) or bool(has_grown and is_blurred)

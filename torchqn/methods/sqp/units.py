@@ -18,12 +18,7 @@ def variable_units(
     Curtis and Reid's scaling of a matrix their logarithms are fitted, but here in the 1-norm,
     since any one entry may be nearly zero by chance.
     """
-    gradients = np.vstack([slopes.gradient, slopes.jacobian])
-    if program.takes_differences:
-        # At zero a slope often vanishes, as that of x² does, and a difference leaves its error.
-        error = program.eps**0.5 * abs(gradients).max(axis=1, keepdims=True)
-        gradients[(at.x == 0) & (abs(gradients) < error)] = 0.0
-    sizes = [*(1 / gradients), at.x, program.most - program.least]
+    sizes = [1 / slopes.gradient, *(1 / slopes.jacobian), at.x, program.most - program.least]
     sizes += [curvatures**-0.5] * 2  # which is seldom zero by chance
     logs = np.log10(abs(np.array(sizes)))
     is_known = np.isfinite(logs)
