@@ -14,7 +14,7 @@ from benchmarks import peers, report
 from benchmarks.curves import timed
 from benchmarks.problems import large
 from benchmarks.report import figures
-from torchqn.problem.graph import Graph
+from torchqn.derivatives.autograd import Graph
 
 UNKNOWNS = 200_000
 

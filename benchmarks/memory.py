@@ -14,7 +14,7 @@ from benchmarks import peers, report, speed
 from benchmarks.counting import MemoryTracker
 from benchmarks.packages import is_installed
 from benchmarks.report import figures
-from torchqn.curvature.matrix import panel_rows
+from torchqn.curvature.dense import panel_rows
 
 GROWTH = {"BFGS": (None, [800, 1600, 3200, 8000]), "LBFGS, m = 20": (20, [1e5, 2e5, 4e5, 1e6])}
 

@@ -14,7 +14,7 @@ from torch import Tensor
 import torchqn
 from benchmarks.packages import is_installed
 from benchmarks.problems.learning import Model
-from torchqn.check.timing import clock
+from torchqn.check import clock
 
 ENDLESS = 10**9
 _WARM_UP = 0.02  # the share of a run in which a first-order peer's learning rate rises

@@ -14,8 +14,8 @@ from benchmarks.packages import is_installed
 from benchmarks.peers import Meter
 from benchmarks.report import figures
 from torchqn import BFGS, LBFGS, SSBroyden
-from torchqn.check.timing import clock
-from torchqn.curvature.matrix import panel_rows
+from torchqn.check import clock
+from torchqn.curvature.dense import panel_rows
 
 CASES = [(10**3, 100), (10**4, 100), (10**5, 100), (10**6, 10)]
 CASES += [(1000, None), (3000, None), (8000, None)]

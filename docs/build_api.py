@@ -6,9 +6,8 @@ from pathlib import Path
 
 import torchqn
 from torchqn.optimizers import METHODS
+from torchqn.optimizers.base import QuasiNewton
 from torchqn.optimizers.dense import DenseOptimizer
-from torchqn.optimizers.quasi_newton import QuasiNewton
-from torchqn.result import ConstrainedResult, Fit
 
 PAGE = Path(__file__).with_name("api.md")
 MEMBERS = [
@@ -56,7 +55,7 @@ def render() -> str:
     parts += _entry("AugmentedLagrangian", torchqn.AugmentedLagrangian)
     parts += _entry("AugmentedLagrangian.step", torchqn.AugmentedLagrangian.step)
     parts += _entry("Constraint", torchqn.Constraint)
-    parts += _entry("The result with constraints", ConstrainedResult, signed=False)
+    parts += _entry("ConstrainedResult", torchqn.ConstrainedResult, signed=False)
     parts += ["## What every optimizer has"]
     for name in MEMBERS:
         parts += _entry(name, getattr(QuasiNewton, name))
@@ -64,9 +63,8 @@ def render() -> str:
     for name in FUNCTIONS:
         parts += _entry(name, getattr(torchqn, name))
     parts += ["## Logging and results", *_entry("TensorBoardLogger", torchqn.TensorBoardLogger)]
-    for name in ("Result", "BatchResult", "Iteration", "Status"):
+    for name in ("Result", "FitResult", "BatchResult", "BatchFitResult", "Iteration", "Status"):
         parts += _entry(name, getattr(torchqn, name), signed=False)
-        parts += ["### The result of a fit", _markdown(Fit)] if name == "Result" else []
     parts += ["[Statuses](statuses.md) lists the members."]
     return "\n\n".join(parts) + "\n"
 

@@ -14,7 +14,7 @@ from tests.device import simulated
 from tests.device.on_host import stays_on_host
 from tests.device.placement import Placement
 from tests.time_limit import TimeLimit
-from torchqn.device.precision import widest_dtype
+from torchqn.core.device import widest_dtype
 
 packages.configure_hypothesis()
 torch.set_num_threads(1)  # the tests run in parallel, on tiny tensors

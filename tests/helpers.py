@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchqn
-from torchqn.device.precision import widest_dtype
+from torchqn.core.device import widest_dtype
 from torchqn.optimizers import METHODS
 
 OPTIMIZERS = {

@@ -5,9 +5,11 @@ import re
 import pytest
 import torch
 
-from torchqn.check import command, paths, timing
-from torchqn.check.paths import Path
-from torchqn.device.precision import widest_dtype
+from torchqn import check as command
+from torchqn import check as paths
+from torchqn import check as timing
+from torchqn.check import Path
+from torchqn.core.device import widest_dtype
 
 
 @pytest.fixture

@@ -4,30 +4,35 @@ The names in `__all__` are the public interface. The modules behind them are pri
 """
 
 from torchqn import pickles
-from torchqn.functions.curve_fit import curve_fit
-from torchqn.functions.curve_fit_batch import curve_fit_batch
-from torchqn.functions.full_batch import full_batch_closure
-from torchqn.functions.least_squares import least_squares, least_squares_batch
-from torchqn.functions.minimize import minimize
-from torchqn.functions.minimize_batch import minimize_batch
-from torchqn.functions.root import root
+from torchqn.batch import minimize_batch
+from torchqn.constraints import Constraint
+from torchqn.core.result import (
+    BatchFitResult,
+    BatchResult,
+    ConstrainedResult,
+    FitResult,
+    Iteration,
+    Result,
+    Status,
+)
+from torchqn.fit import curve_fit, curve_fit_batch, least_squares, least_squares_batch, per_sample
+from torchqn.full_batch import full_batch_closure
+from torchqn.minimization import minimize
 from torchqn.optimizers import (
     BFGS,
     DFP,
     LBFGS,
     SR1,
     SSBFGS,
+    AugmentedLagrangian,
     BroydenClass,
     Greenstadt,
+    LevenbergMarquardt,
     Newton,
     SSBroyden,
 )
-from torchqn.optimizers.augmented_lagrangian import AugmentedLagrangian
-from torchqn.optimizers.levenberg_marquardt import LevenbergMarquardt
-from torchqn.problem.closure.samples import per_sample
-from torchqn.problem.constraints import Constraint
-from torchqn.reporting.tensorboard import TensorBoardLogger
-from torchqn.result import BatchResult, Iteration, Result, Status
+from torchqn.roots import root
+from torchqn.tensorboard import TensorBoardLogger
 
 __version__ = "0.3.0"
 
@@ -38,9 +43,12 @@ __all__ = [
     "SR1",
     "SSBFGS",
     "AugmentedLagrangian",
+    "BatchFitResult",
     "BatchResult",
     "BroydenClass",
+    "ConstrainedResult",
     "Constraint",
+    "FitResult",
     "Greenstadt",
     "Iteration",
     "LevenbergMarquardt",

@@ -6,7 +6,8 @@ import torch
 
 from tests.compiler.fake_cuda import FakeCuda
 from tests.device import simulated
-from torchqn.compiler import kernels, replay, slots
+from torchqn.compiler import kernels, replay
+from torchqn.compiler import tape as slots
 
 
 @pytest.fixture(autouse=True)

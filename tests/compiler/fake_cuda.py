@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.device.simulated import map_tensors
-from torchqn.compiler import cuda_graph
+from torchqn.compiler import kernels as cuda_graph
 
 
 class Stream:

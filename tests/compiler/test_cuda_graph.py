@@ -9,7 +9,8 @@ from torch.testing import assert_close
 
 import torchqn
 from tests.compiler.fake_cuda import FakeCuda
-from torchqn.compiler import active, cuda_graph, kernels
+from torchqn.compiler import active, kernels
+from torchqn.compiler import kernels as cuda_graph
 from torchqn.compiler.replay import Compiler
 
 

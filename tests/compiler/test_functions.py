@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchqn
 from torchqn.compiler import kernels
-from torchqn.methods.squares import fused
+from torchqn.fit import linear as fused
 
 T = torch.linspace(0, 4, 22, dtype=torch.float64)  # a multiple of a sample's rows
 

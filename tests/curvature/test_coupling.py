@@ -5,7 +5,7 @@ import torch
 
 import torchqn
 from tests.helpers import assert_near, closure_of, spd
-from torchqn.curvature.coupling import own_columns
+from torchqn.core.curvature import own_columns
 
 N = 70
 MAKERS = {

@@ -12,14 +12,14 @@ from torch.linalg import inv
 
 import torchqn
 from tests.helpers import assert_near, closure_of, convex, iterates, spd, vector
+from torchqn.core.curvature import Secant
+from torchqn.core.ranks import Ranks
+from torchqn.core.start import InitialMatrix
+from torchqn.core.vectors import Space
 from torchqn.curvature import updates
-from torchqn.curvature.dense import Dense
-from torchqn.curvature.direct import DirectSR1
-from torchqn.curvature.interface import Secant
-from torchqn.curvature.start import Start
+from torchqn.curvature.dense import DenseInverseHessian
+from torchqn.curvature.trust_region import DirectSR1
 from torchqn.curvature.updates import Rule
-from torchqn.device.ranks import Ranks
-from torchqn.device.space import Space
 
 
 def direct_class(h, s, y, phi):
@@ -79,8 +79,8 @@ def space(n):
 
 
 def started(rule, h0):
-    curvature = Dense(space(len(h0)), rule)
-    curvature.begin(Start(h0, 1.0, adaptive=False))
+    curvature = DenseInverseHessian(space(len(h0)), rule)
+    curvature.begin(InitialMatrix(h0, 1.0, adaptive=False))
     return curvature
 
 
@@ -140,7 +140,7 @@ def test_exact_searches_give_conjugate_gradients_and_the_inverse(name, seed, n):
 def test_sr1_finds_an_indefinite_inverse_from_any_independent_steps(seed, n):
     hessian = spd(n, seed, 10) * 3 - 3.77 * torch.eye(n)
     inverse, direct = started(CASES["sr1"][0], torch.eye(n).double()), DirectSR1(space(n))
-    direct.begin(Start(None, 1.0, adaptive=False))
+    direct.begin(InitialMatrix(None, 1.0, adaptive=False))
     for s in spd(n, seed + 1, 3):
         teach(inverse, s, 1.0, 0 * s, hessian @ s, chained=False)
         direct.learn(s, hessian @ s)
@@ -168,7 +168,7 @@ def test_self_scaled_broyden_when_s_is_parallel_to_hy(n):
 
 def test_trust_region_step_follows_negative_curvature_to_the_boundary():
     model = DirectSR1(space(2))
-    model.begin(Start(None, 1.0, adaptive=False))
+    model.begin(InitialMatrix(None, 1.0, adaptive=False))
     model.learn(vector(0, 1), vector(0, -1))
     model.radius = 10.0
     s, length, _, predicted = model.propose(vector(1, 0.01))

@@ -8,7 +8,7 @@ import torch
 
 import torchqn
 from tests.helpers import assert_near, closure_of, convex, iterates, optimizers, rosenbrock, spd
-from torchqn.curvature.deflation import deflate
+from torchqn.curvature.reduced import deflate
 
 reducible = optimizers("BFGS", "DFP", "BroydenClass", "SSBFGS", "SSBroyden", "SR1")
 N = 90

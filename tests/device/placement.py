@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
 
 from tests.device.simulated import map_tensors
-from torchqn.functions.arguments import starting_point
+from torchqn.scipy_compat.arguments import starting_point
 
 # These draw on the host, so that a seeded test has the same data on every device.
 _DRAWS = {"rand", "randn", "randint", "randperm", "rand_like", "randn_like", "randint_like"}

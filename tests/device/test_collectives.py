@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from torchqn.device.ranks import Group
+from torchqn.distributed.group import Group
 
 
 def test_tensors_that_are_offloaded_to_the_host_go_by_the_device(device, monkeypatch):

@@ -8,10 +8,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchqn
 from tests.device import simulated
-from tests.functions.families import FAMILIES
-from torchqn.device.rowwise import take
-from torchqn.device.space import random_signs, several_random_signs
-from torchqn.methods.squares import start
+from tests.fit.families import FAMILIES
+from torchqn.core.rowwise import take
+from torchqn.core.vectors import random_signs, several_random_signs
+from torchqn.fit import levenberg_marquardt as start
 
 
 class Traffic(TorchDispatchMode):

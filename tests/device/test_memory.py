@@ -1,6 +1,6 @@
 import pytest
 
-from torchqn.device.memory import free_host_memory
+from torchqn.core.device import free_host_memory
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import torch
 
 import torchqn
 from tests.device.placement import Placement
-from torchqn.device.rowwise import as_rows, dot
+from torchqn.core.rowwise import as_rows, dot
 
 
 @pytest.fixture

@@ -10,9 +10,9 @@ from benchmarks.counting import count_on_device
 from benchmarks.problems.models import encoder, resnet18
 from benchmarks.problems.networks import perceptron
 from tests.device import simulated
-from tests.functions.families import FAMILIES
+from tests.fit.families import FAMILIES
 from tests.helpers import OPTIMIZERS, closure_of
-from torchqn.device.precision import widest_dtype
+from torchqn.core.device import widest_dtype
 
 
 @pytest.fixture

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 from tests.helpers import assert_near, spd
-from torchqn.implicit import adjoint
-from torchqn.implicit.condition import Condition, choose_nudge
-from torchqn.implicit.kinks import has_kink
+from torchqn.implicit import solution as adjoint
+from torchqn.implicit.condition import Condition, choose_nudge, has_kink
 
 N = 12
 UNITS = torch.logspace(-3, 3, N, dtype=torch.float64)

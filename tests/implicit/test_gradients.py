@@ -10,7 +10,7 @@ from torch.autograd import gradcheck
 import torchqn
 from benchmarks.counting import MemoryTracker
 from tests.helpers import assert_near, parameter, rosenbrock, vector
-from torchqn.device import space
+from torchqn.core import vectors as space
 
 minimize, root, least_squares, minimize_batch, least_squares_batch = (
     partial(getattr(torchqn, name), differentiable=True)

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from tests.helpers import assert_near
-from torchqn.linalg.products import add_combination_, along, combine
+from torchqn.core.vectors import add_combination_, along, combine
 
 
 @pytest.fixture(params=[2, 3])

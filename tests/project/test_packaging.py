@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[2]
 CHECK = """
 import pathlib, sys
 sys.modules["tqdm"] = None  # only a progress bar may need it
-import torchqn, torchqn.check.command
+import torchqn, torchqn.check
 assert torchqn.minimize(lambda x: (x - 3) ** 2, 0).success
 assert not {"scipy", "sklearn", "tensorboard"} & set(sys.modules)
 print(pathlib.Path(torchqn.__file__).with_name("py.typed").resolve(strict=True))

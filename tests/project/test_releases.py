@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import pickle
+import re
 import subprocess
 import sys
 
@@ -29,6 +30,15 @@ def positional(arguments):
     return [name for name, kind, _ in arguments if kind == "POSITIONAL_OR_KEYWORD"]
 
 
+def defaults(arguments):
+    """By name. A class of ours is the same default in whichever private module it stands."""
+    return {
+        name: default and re.sub(r"torchqn(\.[a-z_]+)+", "torchqn", default)
+        for name, kind, default in arguments
+        if "VAR" not in kind
+    }
+
+
 @every_release
 def test_no_public_name_or_argument_disappears(release):
     then, now = json.loads((release / "interface.json").read_text()), public_interface()
@@ -39,7 +49,7 @@ def test_no_public_name_or_argument_disappears(release):
         new = now[name]
         assert positional(new)[: len(positional(old))] == positional(old), name
         assert {kind for _, kind, _ in old} <= {kind for _, kind, _ in new}, name
-        before, after = ({n: d for n, kind, d in a if "VAR" not in kind} for a in (old, new))
+        before, after = defaults(old), defaults(new)
         if name.endswith(".step"):  # a call without the closure was an error, and still is
             before["closure"] = after["closure"]
         assert before.items() <= after.items(), name
@@ -99,7 +109,7 @@ def test_pickled_reports_open_whole(release):
     assert all(status is torchqn.Status[name] for name, status in saved["statuses"].items())
     assert all(item is getattr(torchqn, name) for name, item in saved["names"].items())
     for report, fields in saved["reports"]:
-        assert type(report) is getattr(torchqn.result, type(report).__name__)
+        assert type(report) is getattr(torchqn, type(report).__name__)
         assert repr(dataclasses.asdict(report)) == repr(fields)
 
 

@@ -1,6 +1,8 @@
-"""`compile=True`: record the operators of a real call, compile them, and replay them.
+"""TODO."""
 
-`torch.compile` reads Python, and refuses a double backward pass. The operators that autograd has
-run are a plain graph, which it takes. Start with `replay`. Only `recorder` needs torch's private
-modules, and it is not imported before it is used.
-"""
+from torchqn.compiler.active import is_recording, unrecorded
+from torchqn.compiler.kernels import Outputs
+from torchqn.compiler.replay import Compiler, Replay, fused
+from torchqn.compiler.tape import laid_out
+
+__all__ = ["Compiler", "Outputs", "Replay", "fused", "is_recording", "laid_out", "unrecorded"]

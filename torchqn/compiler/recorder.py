@@ -2,34 +2,316 @@
 
 All else that the call computes is a constant. So it may prepare its data in any way it likes, and
 a replay has no side effect.
+
+From all the steps of a call to those that its outputs need, so that logging changes nothing.
+
+The ways by which a tensor's value leaves torch's operators, where no replay can follow.
+
+What a recording must know of each of torch's operators.
 """
 
+import dis
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
-from typing import Any, TypeVar
+from itertools import takewhile
+from traceback import walk_stack
+from types import FrameType
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 from torch._ops import HigherOrderOperator
+from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from torchqn.compiler.active import recording
-from torchqn.compiler.escapes import (
-    READS,
-    VALIDATES,
-    Escapes,
-    is_checking_arguments,
-    may_branch,
-    users_line,
+from torchqn.compiler.tape import (
+    CHANGES_PARAMETERS,
+    Blank,
+    CompiledProgram,
+    Operation,
+    Slots,
+    Tape,
+    UntraceableError,
+    layout,
 )
-from torchqn.compiler.operators import Traits, traits_of
-from torchqn.compiler.pruning import Draft
-from torchqn.compiler.slots import CHANGES_PARAMETERS, Slots, UntraceableError
-from torchqn.compiler.tape import Blank, Step, Tape, aten
+from torchqn.core.checks import calling_modules
+from torchqn.core.device import custom_nodes, send, widest_dtype
+
+aten = torch.ops.aten
+
+# With a number as its second argument, each of these can take a tensor there as well.
+_ARITHMETIC = {"add", "sub", "rsub", "mul", "div"}
+_MASKED = {"index", "index_put", "index_put_", "_index_put_impl_"}
+_RATES = "dropout_p", "dropout"
+
+
+class Traits(NamedTuple):
+    operator: Any
+    names: tuple[str, ...]  # of its arguments
+    writes: tuple[int, ...]  # the places of those that it changes
+    with_tensor: Any  # the overload that takes a tensor for its number, if there is one
+    is_product: bool  # of matrices
+    is_random: bool
+    reads_value: bool
+    takes_mask: bool
+    has_statistics: bool  # BatchNorm's, which it updates although its schema does not say so
+    obstacle: str | None  # why it cannot be replayed
+    is_collective: bool  # then a rank that replays would leave the others waiting
+    is_plain: bool  # none of the above, from `is_random` on, and it writes nothing
+
+    def bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+        return dict(zip(self.names, args, strict=False), **kwargs)
+
+    def draws(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+        """Attention and recurrent layers are marked as random even without dropout."""
+        if not self.is_random:
+            return False
+        rates = [name for name in _RATES if name in self.names]
+        return not rates or bool(self.bind(args, kwargs).get(rates[0]))
+
+
+_known: dict[int, Traits] = {}  # by id, since an operator's own hash is written in Python
+
+
+def traits_of(operator: Any) -> Traits:
+    if (traits := _known.get(id(operator))) is None:
+        traits = _known[id(operator)] = _traits(operator)
+    return traits
+
+
+def _traits(operator: Any) -> Traits:
+    arguments, tags, name = operator._schema.arguments, operator.tags, operator._opname
+    writes = tuple(i for i, a in enumerate(arguments) if a.alias_info and a.alias_info.is_write)
+    is_arithmetic = name.rstrip("_") in _ARITHMETIC and operator._overloadname in (
+        "Tensor",
+        "Scalar",
+    )
+    obstacle = None
+    if "c10d" in operator.namespace:
+        obstacle = "talks to other ranks, as DistributedDataParallel does"
+    elif torch.Tag.dynamic_output_shape in tags and name not in _MASKED:
+        obstacle = f"makes a tensor whose shape depends on values, by {name}"
+    elif name == "set_":
+        obstacle = "gives a tensor other memory"
+    special = (
+        torch.Tag.nondeterministic_seeded in tags,
+        torch.Tag.data_dependent_output in tags,
+        name in _MASKED,
+        any(a.name == "running_mean" and a.type.kind() == "OptionalType" for a in arguments),
+    )
+    return Traits(
+        operator,
+        tuple(a.name for a in arguments),
+        writes,
+        operator.overloadpacket.Tensor if is_arithmetic else None,
+        operator in (aten.mm.default, aten.bmm.default, aten.addmm.default),
+        *special,
+        obstacle,
+        "c10d" in operator.namespace,
+        not (writes or obstacle or any(special)),
+    )
+
+
+_COPIES = {"tolist", "numpy", "__array__", "__dlpack__", "__float__", "data_ptr"}
+_BUILDERS = {"tensor", "as_tensor", "asarray", "new_tensor"}  # which read a list of tensors
+_BACKWARD = {"backward", "grad"}
+_PRINTS = {"__repr__", "__format__"}
+_WRAPPERS = "torchqn.", "torch._dynamo", "torch._compile", "torch.overrides", "torch._tensor"
+
+
+class Escapes(TorchFunctionMode):
+    """Reports the calls that no operator shows."""
+
+    def __init__(
+        self,
+        read: Callable[[Any, str], None],
+        rebound: Callable[[Tensor, Tensor], None],
+        paused: Callable[[], AbstractContextManager[None]],
+    ) -> None:
+        super().__init__()
+        self._read, self._rebound, self._paused = read, rebound, paused
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(function, "__name__", "")
+        if name in _PRINTS:
+            with self._paused():
+                return function(*args, **(kwargs or {}))
+        if name == "cond" and len(args) == 4:  # which cannot run without torch's own tracing
+            test, if_true, if_false, operands = args
+            with self:
+                return (if_true if test else if_false)(*operands)
+        if name in _COPIES:
+            to_numpy = name in ("numpy", "__array__")
+            self._read(args[0], "passes a tensor to NumPy" if to_numpy else READS)
+        elif name in _BUILDERS and args and isinstance(args[-1], list | tuple):
+            self._read(args[-1], "builds a tensor from a list of tensors, in place of torch.stack")
+        elif name == "__set__" and function.__self__.__name__ == "data":
+            self._rebound(*args)
+        elif name in _BACKWARD and (nodes := custom_nodes(args[0])):
+            with self._inside(nodes):
+                return function(*args, **(kwargs or {}))
+        return function(*args, **kwargs) if kwargs else function(*args)
+
+    @contextmanager
+    def _inside(self, nodes: list[Any]) -> Iterator[None]:
+        """A mode is off while it handles a call, and so in a backward pass that is the user's."""
+        with ExitStack() as hooks:
+            for node in nodes:
+                hooks.enter_context(node.register_prehook(self._enter))
+                hooks.enter_context(node.register_hook(self._leave))
+            yield
+
+    def _enter(self, *_: Any) -> None:
+        self.__enter__()  # type: ignore[no-untyped-call]
+
+    def _leave(self, *_: Any) -> None:
+        self.__exit__(None, None, None)  # type: ignore[no-untyped-call]
+
+
+READS = "reads a tensor's value, as for a branch"
+VALIDATES = "checks the arguments of a distribution, which validate_args=False leaves out"
+
+
+def _frames() -> list[FrameType]:
+    return [frame for frame, _ in walk_stack(sys._getframe(1))]
+
+
+def _module(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__", ""))
+
+
+def users_line() -> str:
+    """The innermost line that is not ours, torch's, or in a mode that only passes the call on."""
+    for frame in _frames():
+        is_in_a_mode = frame.f_code.co_name == "__torch_function__"
+        package = _module(frame).partition(".")[0]
+        if not is_in_a_mode and package not in ("torch", "torchqn", "contextlib"):
+            return f"{frame.f_code.co_filename}, line {frame.f_lineno}"
+    return "its backward pass"
+
+
+def is_checking_arguments() -> bool:
+    return Distribution.__module__ in calling_modules()
+
+
+def may_branch(outermost: FrameType) -> bool:
+    """Whether any code that is still to run, in the frames inside this one, has a branch."""
+    for frame in takewhile(lambda each: each is not outermost, _frames()):
+        if not _module(frame).startswith(_WRAPPERS):
+            rest = (
+                each for each in dis.get_instructions(frame.f_code) if each.offset >= frame.f_lasti
+            )
+            if any("_IF_" in each.opname or _goes_back(each) for each in rest):
+                return True
+    return False
+
+
+def _goes_back(instruction: dis.Instruction) -> bool:
+    return (
+        instruction.opcode in dis.hasjrel + dis.hasjabs and instruction.argval < instruction.offset
+    )
+
+
+class _Read(NamedTuple):
+    """Of values that vary, by Python."""
+
+    place: int  # of the next step
+    slots: list[int]
+    cause: str
+
+
+class Draft:
+    """The steps as they came. What else is known of them is kept by their place."""
+
+    def __init__(self) -> None:
+        self.steps: list[Operation] = []
+        self.is_random = False
+        self._written: dict[int, tuple[int, ...]] = {}  # the roots that a step changes
+        self._numbers: dict[int, float] = {}
+        self._checks: list[Operation] = []
+        self._forward: list[int] = []
+        self._reads: list[_Read] = []
+
+    def add(
+        self, step: Operation, written: tuple[int, ...], number: float | None, is_backward: bool
+    ) -> None:
+        if step.results is None and not written:
+            self._checks.append(step)
+            return
+        place = len(self.steps)
+        self.steps.append(step)
+        if written:
+            self._written[place] = written
+        if number is not None:
+            self._numbers[place] = number
+        if not is_backward:
+            self._forward.append(place)
+
+    def read(self, slots: list[int], cause: str) -> None:
+        self._reads.append(_Read(len(self.steps), slots, cause))
+
+    def pruned(self, slots: Slots, given: int, outputs: Sequence[int | None]) -> Tape:
+        """The first slots, so many of them, are the tensors that a replay is `given`."""
+        wanted = [slot for slot in outputs if slot is not None]
+        wanted += [slot for check in self._checks for slot in check.reads]
+        places, needed = self._needed(slots.roots, wanted)
+        self._require_harmless_reads(places, needed, not slots.inputs.keys().isdisjoint(wanted))
+        others = sorted(needed.intersection(slots.inputs).difference(range(given)))
+        inputs = [slots.inputs[slot].detach().resolve_conj() for slot in (*range(given), *others)]
+        new = {slot: place for place, slot in enumerate((*range(given), *others))}
+        steps = []
+        for place in places:
+            operator, arguments, options, reads, results, dtype, is_thin = self.steps[place]
+            reads = tuple([new[slot] for slot in reads])
+            if isinstance(results, int):
+                results = new.setdefault(results, len(new))
+            elif results is not None:
+                results = tuple(None if s is None else new.setdefault(s, len(new)) for s in results)
+            steps.append(Operation(operator, arguments, options, reads, results, dtype, is_thin))
+        numbers = [self._numbers[place] for place in places if place in self._numbers]
+        device = inputs[0].device
+        return Tape(
+            CompiledProgram(
+                tuple(map(layout, inputs)), tuple(steps), tuple(new[slot] for slot in wanted)
+            ),
+            inputs[given:],
+            send([*numbers, 0.0], widest_dtype(device), device),
+            tuple(slot is not None for slot in outputs),
+            tuple(self._checks),
+            self.is_random,
+        )
+
+    def _require_harmless_reads(self, places: list[int], needed: set[int], is_fed: bool) -> None:
+        """One that only logs feeds no later step, and does not choose what is differentiated."""
+        last = max(set(places).intersection(self._forward), default=-1) if self._reads else -1
+        for place, slots, cause in self._reads:
+            may_choose = bool(places) and place <= places[-1] and not needed.issuperset(slots)
+            if is_fed or place <= last or may_choose:
+                raise UntraceableError(cause)
+
+    def _needed(self, roots: list[int], wanted: list[int]) -> tuple[list[int], set[int]]:
+        """The places of the steps that make a slot that is needed, or write to its memory."""
+        needed, memories, places = set(wanted), {roots[slot] for slot in wanted}, []
+        for place in reversed(range(len(self.steps))):
+            reads, results = self.steps[place][3:5]
+            if (
+                results in needed
+                or (type(results) is tuple and not needed.isdisjoint(results))
+                or not memories.isdisjoint(self._written.get(place, ()))
+            ):
+                places.append(place)
+                needed.update(reads)
+                memories.update([roots[slot] for slot in reads])
+        return places[::-1], needed
+
 
 _Output = TypeVar("_Output")
 _DETACH, _ONES_LIKE, _TENSOR = aten.detach.default, aten.ones_like.default, Blank.TENSOR
@@ -169,7 +451,7 @@ class Recorder(TorchDispatchMode):
             results = tuple([add(each) if isinstance(each, Tensor) else None for each in result])
         elif result is not None:  # a fact about shapes
             return
-        step = Step(operator, arguments, options, reads, results, dtype, is_thin)
+        step = Operation(operator, arguments, options, reads, results, dtype, is_thin)
         self._draft.add(step, written, number, _backward_pass() >= 0 or operator is _ONES_LIKE)
 
     def _is_sized_by_rows(self, args: Any) -> bool:

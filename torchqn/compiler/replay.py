@@ -7,11 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchqn.checks import check_flag, level_of_caller
-from torchqn.compiler import kernels, rows
+from torchqn.compiler import kernels
 from torchqn.compiler.kernels import Kernel, Outputs
-from torchqn.compiler.slots import UntraceableError
-from torchqn.compiler.tape import Program, Tape
+from torchqn.compiler.tape import (
+    COUNTS,
+    CompiledProgram,
+    Tape,
+    UntraceableError,
+    generalised,
+    laid_out,
+    sample,
+    with_any_data,
+)
+from torchqn.core.checks import check_flag, level_of_caller
 
 MOST_COMPILATIONS = 4  # for each kind of call
 MOST_STEPS = 5000  # which take minutes to compile
@@ -49,7 +57,7 @@ class _Kind:
         self.compilations = 0
         self.plain_steps = 0  # in a row
 
-    def compile(self, program: Program, tape: Tape, varying: Sequence[Tensor]) -> Kernel:
+    def compile(self, program: CompiledProgram, tape: Tape, varying: Sequence[Tensor]) -> Kernel:
         self.compilations += 1
         kernel = Kernel(program, tape, varying)
         if kernel.capture_failure is not None:
@@ -61,7 +69,7 @@ class _Kind:
             )
         return kernel
 
-    def require_room(self, program: Program) -> None:
+    def require_room(self, program: CompiledProgram) -> None:
         if len(program.steps) > MOST_STEPS:
             raise UntraceableError(
                 f"takes {len(program.steps):,} operations, beyond the limit of {MOST_STEPS:,}"
@@ -154,29 +162,29 @@ class RowsReplay(Replay):
         kernel, tape = self._ready
         try:
             if len(varying[0]) > 1:
-                return kernel(tape, rows.laid_out(varying))
-            doubled = kernel(tape, rows.sample(varying, 2))  # torch would compile again for one
+                return kernel(tape, laid_out(varying))
+            doubled = kernel(tape, sample(varying, 2))  # torch would compile again for one
         except RuntimeError:
             return call(*varying)
         return [None if each is None else each[:1] for each in doubled]
 
     def _prepare(self, call: Callable[..., Outputs], varying: Sequence[Tensor]) -> None:
         def record(count: int) -> tuple[Tape, list[Tensor], Outputs]:
-            recorder, outputs = _recorded(call, few := rows.sample(varying, count), rows.COUNTS)
+            recorder, outputs = _recorded(call, few := sample(varying, count), COUNTS)
             tape = recorder.tape(outputs)
-            return tape._replace(program=rows.with_any_data(tape.program, len(few))), few, outputs
+            return tape._replace(program=with_any_data(tape.program, len(few))), few, outputs
 
-        tape, few, real = record(rows.COUNTS[0])
+        tape, few, real = record(COUNTS[0])
         if tape.is_random:
             raise UntraceableError(_DRAWS)
         if (kernel := kernels.kept(key := kernels.key_of(tape.program))) is None:
             self._kind.require_room(tape.program)
-            first, (second, *_) = tape.frozen(few), record(rows.COUNTS[1])
-            program = rows.generalised(tape.program, second.program)
+            first, (second, *_) = tape.frozen(few), record(COUNTS[1])
+            program = generalised(tape.program, second.program)
             if not first.is_given_as(second):
                 raise UntraceableError(_CHANGES)
             # By the sizes of its first call, torch decides whether to use threads.
-            typical = rows.laid_out(varying) if len(varying[0]) > len(few[0]) else few
+            typical = laid_out(varying) if len(varying[0]) > len(few[0]) else few
             kernel = self._kind.compile(program, tape, typical)
             with torch.no_grad():
                 kernel.check(tape, few, real)

@@ -1,21 +1,195 @@
-"""The inverse Hessian as a matrix, with one pass over it an iteration."""
+"""Newton's method: a curvature that learns nothing and begins anew at every point.
+
+The inverse Hessian as a matrix, with one pass over it an iteration.
+
+The first iterations of BFGS and the self-scaled methods, while the scale of H₀ is open.
+
+One pair is poor evidence for that scale, since a first gradient shows only the stiffest
+directions, and a matrix cannot take the choice back. Pairs can: while they are kept as they are,
+H is their BFGS update of any γH₀, and γ follows the newest.
+
+A symmetric n × n matrix that takes low-rank changes without a pass over itself.
+"""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
-from torchqn.curvature.coupling import Coupling
-from torchqn.curvature.interface import Direction, LineCurvature, Secant, State
-from torchqn.curvature.matrix import DeferredMatrix
-from torchqn.curvature.metric import Metric
-from torchqn.curvature.opening import Opening
-from torchqn.curvature.start import Start
-from torchqn.curvature.updates import Pair, Rule
-from torchqn.device.precision import widest_dtype
-from torchqn.device.space import Space
-from torchqn.device.transfer import send
+from torchqn.core.compact import CompactLBFGS
+from torchqn.core.curvature import (
+    Coupling,
+    Direction,
+    LineCurvature,
+    Metric,
+    Secant,
+    State,
+    own_columns,
+)
+from torchqn.core.device import send, widest_dtype
+from torchqn.core.ranks import Ranks, Share, own_part
+from torchqn.core.start import InitialMatrix
+from torchqn.core.vectors import Space, add_combination_, along
+from torchqn.curvature.updates import Pair, Rule, bfgs
+
+
+def panel_rows(n: int) -> int:
+    """Two an update. Folds cost n²/k an update and the panels kn, so k is about √n.
+
+    The panels stay within an eighth of the matrix, and within 5 % of it from n = 6,400 on.
+    """
+    return 2 * max(1, min(math.isqrt(n), n // 32))
+
+
+def matrix_numbers(space: Space) -> int:
+    """How many numbers a `DeferredMatrix` holds on the rank that holds most."""
+    return (-(-space.n // space.ranks.size) + 2 * panel_rows(space.n)) * space.n
+
+
+class DeferredMatrix:
+    """scale · (rows + leftᵀ right), of which each rank holds a span of the rows.
+
+    Changes gather in the thin panels `left` and `right`, and one in-place matrix product
+    folds them in when the panels are full.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._span = space.ranks.span(space.n)
+        self._rows = space.empty(self._span.stop - self._span.start, space.n)
+        self._panels = space.empty(2, panel_rows(space.n), space.n)
+        self._pending = 0
+        self._scale = 1.0
+        self._views: dict[int, tuple[Tensor, Tensor]] = {}  # by the number of pending rows
+
+    def assign(self, shape: Tensor | None, scale: float) -> None:
+        """Become scale times the identity, a diagonal or a matrix."""
+        self._pending, self._scale = 0, 1.0
+        if shape is None:
+            self._rows.zero_().diagonal(self._span.start).fill_(scale)
+        elif shape.ndim == 1:
+            self._rows.zero_().diagonal(self._span.start).copy_(shape[self._span] * scale)
+        else:
+            self._rows.copy_(shape[self._span]).mul_(scale)
+
+    def assign_rows(self, times: Callable[[Tensor], Tensor]) -> None:
+        """Become the matrix with this product, a strip at a time so as to need no second copy."""
+        self.assign(None, 1.0)
+        height = panel_rows(self._space.n) // 2
+        for first in range(0, len(self._rows), height):
+            strip = self._rows[first : first + height]
+            strip.copy_(times(strip))
+
+    def scale_diagonal(self, factor: Tensor | float) -> None:
+        """Multiply a matrix that is still diagonal."""
+        self._rows.diagonal(self._span.start).mul_(factor)
+
+    def times(self, vector: Tensor) -> Tensor:
+        """The product with a vector: one pass over the rows."""
+        product = along(self._rows, vector)
+        if self._pending:
+            left, right = self._pending_terms()
+            add_combination_(product, along(right, vector), left.T, self._scale, self._scale)
+        return self._space.ranks.join(product, self._space.n)
+
+    def coupling(self, index: Tensor) -> Coupling:
+        """A few columns, with no pass over the rows."""
+        ranks, (left, right) = self._space.ranks, self._pending_terms()
+        share = self._rows.index_select(1, index)
+        share.addmm_(left, right.index_select(1, index), beta=self._scale, alpha=self._scale)
+        block = ranks.sum_(own_columns(share.T, self._span, index))
+        return Coupling(block, lambda weights: ranks.join(share.mv(weights), self._space.n))
+
+    def add(self, terms: Tensor, tau: float = 1.0) -> None:
+        """Become self/τ + terms[0]ᵀ terms[1], for `terms` of shape (2, rank, n)."""
+        self._scale /= tau
+        end = self._pending + terms.shape[1]
+        added = self._panels.narrow(1, self._pending, terms.shape[1]).copy_(terms)
+        if self._scale != 1:
+            added[0].div_(self._scale)
+        self._pending = end
+        if end + terms.shape[1] > self._panels.shape[1] or not 1e-8 < self._scale < 1e8:
+            self._fold()
+
+    def add_now(self, left: Tensor, right: Tensor) -> None:
+        """Add leftᵀ right, of any rank, in one pass."""
+        self._rows.addmm_(left[:, self._span].T, right, alpha=1 / self._scale)
+
+    def whole(self) -> Tensor:
+        """The full matrix as a new tensor. Nothing is folded, so later iterates are unchanged."""
+        left, right = self._pending_terms()
+        rows = self._rows.addmm(left, right, beta=self._scale, alpha=self._scale)
+        return self._space.ranks.collect(rows, self._space.n, dim=0)
+
+    def state(self) -> State:
+        return {
+            "rows": Share(self._rows, 0, self._space.n, self._space.ranks),
+            "panels": self._panels[:, : self._pending].clone(),
+            "scale": self._scale,
+        }
+
+    def load(self, state: State) -> None:
+        n, _, _, ranks = self._space
+        self._rows.copy_(own_part(state["rows"], 0, n, ranks).view(self._rows.shape))
+        panels, self._pending, self._scale = state["panels"], 0, state["scale"]
+        if panels.shape[1] < self._panels.shape[1]:
+            self._pending = panels.shape[1]
+            self._panels[:, : self._pending] = panels
+        else:  # the width of the panels is no part of the format
+            left, right = self._space.adopt(panels)
+            self._rows.addmm_(left[:, self._span].T, right)
+
+    def _pending_terms(self) -> tuple[Tensor, Tensor]:
+        if self._pending not in self._views:
+            left, right = self._panels[:, : self._pending]
+            self._views[self._pending] = left[:, self._span].T, right
+        return self._views[self._pending]
+
+    def _fold(self) -> None:
+        left, right = self._pending_terms()
+        self._rows.addmm_(left, right, beta=self._scale, alpha=self._scale)
+        self._pending, self._scale = 0, 1.0
+
+
+OPENING_PAIRS = 20  # enough to reach past the stiffest directions, and little next to a matrix
+
+
+class Opening(CompactLBFGS):
+    """Every pair so far, whole on each rank."""
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space._replace(ranks=Ranks()), OPENING_PAIRS, None)
+
+    @property
+    def full(self) -> bool:
+        return self._history.count == OPENING_PAIRS
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._history.count
+
+    def state(self) -> State:
+        return {**super().state(), "rows": self._history.rows}
+
+    def write(self, matrix: DeferredMatrix, most_boost: float) -> None:
+        """Set the matrix to the BFGS update of H₀ by every pair.
+
+        γ is about the inverse of the middle of the curvatures seen, half the stiffest. For all
+        that is yet unseen their geometric middle is the safer guess, so H₀ grows by half the root
+        of their ratio: hardly at all if the problem is well conditioned.
+        """
+        rows, metric = self._history.rows, self._metric
+        squares = vecdot(rows, rows)
+        softest, stiffest = (self._ys / squares[0::2]).min(), (squares[1::2] / self._ys).max()
+        boost = (stiffest / softest).sqrt_().div_(2).nan_to_num_(1.0).clamp_(1.0, most_boost)
+        self._gamma = self._gamma * boost
+        shape = rows.new_ones(self.space.n) if metric.root is None else metric.root.square()
+        matrix.assign(shape * self._gamma, 1.0)
+        matrix.add_now(metric.step_out(rows), metric.step_out(self._mixture(rows)))
+
 
 # yᵀs/yᵀy reflects the stiffest directions, which dominate a gradient, and the updates
 # shrink an H that is too large far sooner than they grow one that is too small.
@@ -27,7 +201,7 @@ _U, _V, _HG, _G, _Y = range(5)
 _HY, _C_IN_UNITS, _Y_IN_UNITS = range(5, 8)
 
 
-class Dense(LineCurvature):
+class DenseInverseHessian(LineCurvature):
     """H under any `Rule`.
 
     The pass computes Hg⁺. Then Hy = Hg⁺ − Hg, and the update and the next direction are
@@ -64,7 +238,7 @@ class Dense(LineCurvature):
         """Whether no pair has been learnt since a start whose scale is a guess."""
         return self._boost is not None if self._opening is None else self._opening.is_empty
 
-    def begin(self, start: Start) -> None:
+    def begin(self, start: InitialMatrix) -> None:
         shape = start.shape
         self._matrix.assign(shape, start.scale)
         self._boost = (GENEROSITY if start.generous else 1.0) if start.adaptive else None
@@ -190,3 +364,15 @@ class Dense(LineCurvature):
         if "opening" in state:
             self._opening = Opening(self.space)
             self._opening.load(state["opening"])
+
+
+class ExactHessian(DenseInverseHessian):
+    """Holds the starting matrix, which is the inverse of the true Hessian, for one step."""
+
+    lasting = False
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space, Rule(bfgs))
+
+    def update(self, secant: Secant, g: Tensor) -> Direction | None:
+        return None

@@ -1,4 +1,65 @@
-"""Linear algebra that knows no problem: large `products`, `krylov` methods and `dense` inverses.
+"""TODO."""
 
-May import `device`.
-"""
+from torchqn.linalg.dense import (
+    LARGE_MATRIX,
+    LEAST_WIDTH,
+    TallMatrices,
+    add_to_diagonal,
+    column_squares,
+    compact,
+    diagonal,
+    gram,
+    inverse_factor,
+    outer_square,
+    positive_inverse,
+    solve,
+    times,
+    transposed,
+)
+from torchqn.linalg.krylov import (
+    GMRES_VECTORS,
+    Conjugate,
+    KrylovSolution,
+    MatrixProduct,
+    Operator,
+    conjugate_directions,
+    conjugate_gradients,
+    evening,
+    forcing_term,
+    in_bursts,
+    is_uneven,
+    most_products,
+    norms_by,
+    solve_definite,
+)
+
+__all__ = [
+    "GMRES_VECTORS",
+    "LARGE_MATRIX",
+    "LEAST_WIDTH",
+    "Conjugate",
+    "KrylovSolution",
+    "MatrixProduct",
+    "Operator",
+    "TallMatrices",
+    "add_to_diagonal",
+    "column_squares",
+    "compact",
+    "conjugate_directions",
+    "conjugate_gradients",
+    "diagonal",
+    "evening",
+    "forcing_term",
+    "gram",
+    "in_bursts",
+    "inverse_factor",
+    "is_uneven",
+    "most_products",
+    "norms_by",
+    "outer_square",
+    "positive_inverse",
+    "solve",
+    "solve_definite",
+    "times",
+    "transposed",
+]

@@ -1,12 +1,86 @@
-"""Products and inverses of whole matrices."""
+"""Small matrices: one in NumPy on the host, or one for each row of a batch.
 
+A batch uses only products and Cholesky factors. CUDA's `qr` and `svd` loop over a batch of all but
+tiny matrices, and `qr` on MPS forms the square Q.
+
+Products and inverses of whole matrices.
+
+A tall matrix for each row of a batch, which need not be put together from its columns.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.device.transfer import anywhere
+from torchqn.core.device import anywhere
+from torchqn.core.rowwise import PerProblem, dots
+
+_MOST_APART = 12  # columns
+_STRIP, _STRIP_ELSEWHERE = 2**17, 2**24  # numbers; on a CPU, few enough to stay in the cache
+LEAST_WIDTH = 1024  # points in a strip
+
+
+class TallMatrices(NamedTuple):
+    """Of shape (rows, m, n): `whole`, or as n `columns` of shape (rows, m)."""
+
+    whole: Tensor | None = None
+    columns: tuple[Tensor, ...] = ()
+
+    @property
+    def matrix(self) -> Tensor:
+        return torch.stack(self.columns, dim=1).mT if self.whole is None else self.whole
+
+    @property
+    def n(self) -> int:
+        return len(self.columns) if self.whole is None else self.whole.shape[2]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return (self.columns[0] if self.whole is None else self.whole).dtype
+
+    def uniform(self) -> "TallMatrices":
+        """In a form that depends on n alone, and whose rows can be written to."""
+        if self.n > _MOST_APART:
+            return TallMatrices(self.matrix)
+        columns = self.columns or self.matrix.unbind(2)
+        return TallMatrices(None, tuple(each.contiguous() for each in columns))
+
+    def times(self, v: Tensor) -> Tensor:
+        v = v.to(self.dtype)
+        if self.whole is not None:
+            return dots(self.whole, v)
+        first, *others = v[:, :, None].unbind(1)
+        total = self.columns[0] * first
+        for column, weight in zip(self.columns[1:], others, strict=True):
+            total.addcmul_(column, weight)
+        return total
+
+    def strips(self, last: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, slice, Tensor]]:
+        """[A last]ᵀ, for some rows and some points at a time. Each overwrites the one before."""
+        (rows, m), n = last.shape, self.n
+        room = (_STRIP if last.is_cpu else _STRIP_ELSEWHERE) // (n + 1)
+        if self.whole is None and rows * m <= room:
+            yield slice(None), slice(None), torch.stack([*self.columns, last], dim=1).to(dtype)
+            return
+        width = min(m, max(room, LEAST_WIDTH))
+        height = max(1, room // width)
+        buffer = last.new_empty(min(rows, height), n + 1, width, dtype=dtype)
+        for top in range(0, rows, height):
+            for left in range(0, m, width):
+                some, points = slice(top, top + height), slice(left, left + width)
+                strip = buffer[: rows - top, :, : m - left]
+                if self.whole is not None:
+                    strip[:, :n] = self.whole[some, points].mT
+                for index, column in enumerate((*self.columns, last), n - len(self.columns)):
+                    strip[:, index] = column[some, points]
+                yield some, points, strip
+
 
 LARGE_MATRIX = 500**2  # entries, beyond which an SVD costs more than all of a usual run
-_STRIP = 256
+_GRAM_STRIP = 256
 _RIDGE = 100  # roundings of AᵀA, which keep it positive definite
 _REFINEMENTS = 8
 
@@ -14,11 +88,11 @@ _REFINEMENTS = 8
 def gram(matrix: Tensor) -> Tensor:
     """AᵀA. A large one is made in strips, which spares nearly half of it by symmetry."""
     n = matrix.shape[2]
-    if n < 2 * _STRIP:
+    if n < 2 * _GRAM_STRIP:
         return matrix.mT @ matrix
     product = matrix.new_empty(len(matrix), n, n)
-    for start in range(0, n, _STRIP):
-        strip = slice(start, start + _STRIP)
+    for start in range(0, n, _GRAM_STRIP):
+        strip = slice(start, start + _GRAM_STRIP)
         block = matrix[:, :, strip].mT @ matrix[:, :, start:]
         product[:, strip, start:], product[:, start:, strip] = block, block.mT
     return product
@@ -108,3 +182,104 @@ def positive_inverse(matrix: Tensor) -> Tensor | None:
         vectors.mul_(values.clamp(min=values.max() * eps**0.5).rsqrt())
         inverse = vectors @ vectors.T
     return inverse.mul_(units).mul_(units[:, None]).div_(largest)
+
+
+_MOST_UNROLLED, _LEAST_ROWS = 12, 256  # on a CPU, where LAPACK is called for each row
+
+
+def add_to_diagonal(matrix: PerProblem, extra: PerProblem) -> PerProblem:
+    """In place."""
+    if isinstance(matrix, Tensor):
+        matrix.diagonal(dim1=1, dim2=2).add_(extra)
+    else:
+        matrix.flat[:: len(matrix) + 1] += extra
+    return matrix
+
+
+def compact(values: PerProblem) -> PerProblem:
+    """A batch's vectors or matrices, laid out as its algebra is quickest."""
+    if not isinstance(values, Tensor):
+        return values
+    return (
+        values.movedim(0, -1).contiguous().movedim(-1, 0)
+        if _is_unrolled(values)
+        else values.contiguous()
+    )
+
+
+def _is_unrolled(values: Tensor) -> bool:
+    return values.is_cpu and values.shape[1] <= _MOST_UNROLLED and len(values) >= _LEAST_ROWS
+
+
+def outer_square(factor: PerProblem) -> PerProblem:
+    """WᵀW."""
+    if not (isinstance(factor, Tensor) and _is_unrolled(factor)):
+        return transposed(factor) @ factor
+    total = factor[:, 0, :, None] * factor[:, 0, None]
+    for index in range(1, factor.shape[1]):
+        total.addcmul_(factor[:, index, :, None], factor[:, index, None])
+    return total
+
+
+def column_squares(matrix: PerProblem) -> PerProblem:
+    """The squared length of each column."""
+    if not (isinstance(matrix, Tensor) and _is_unrolled(matrix)):
+        return (matrix * matrix).sum(-2)
+    total = matrix[:, 0].square()
+    for index in range(1, matrix.shape[1]):
+        total.addcmul_(matrix[:, index], matrix[:, index])
+    return total
+
+
+def diagonal(matrix: PerProblem) -> PerProblem:
+    return matrix.diagonal(0, -2, -1)
+
+
+def times(matrix: PerProblem, vector: PerProblem) -> PerProblem:
+    if not isinstance(matrix, Tensor):
+        return matrix @ vector
+    if not _is_unrolled(matrix):
+        return (matrix @ vector[:, :, None])[:, :, 0]
+    total = matrix[:, :, 0] * vector[:, :1]
+    for index in range(1, vector.shape[1]):
+        total.addcmul_(matrix[:, :, index], vector[:, index, None])
+    return total
+
+
+def transposed(matrix: PerProblem) -> PerProblem:
+    return matrix.swapaxes(-1, -2)
+
+
+def inverse_factor(matrix: PerProblem) -> PerProblem:
+    """The triangular W with WᵀW = A⁻¹. It is not finite unless A is positive definite.
+
+    A may be overwritten.
+    """
+    if not isinstance(matrix, Tensor):
+        if len(matrix) > _MOST_UNROLLED:  # NumPy's threads would contend with torch's
+            return inverse_factor(torch.from_numpy(matrix)[None])[0].numpy()
+        try:
+            return np.linalg.inv(np.linalg.cholesky(matrix))
+        except np.linalg.LinAlgError:
+            return matrix * np.nan
+    if _is_unrolled(matrix):
+        return _by_elimination(matrix)
+    factor, failed = anywhere(torch.linalg.cholesky_ex, matrix)
+    identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device).expand_as(
+        matrix
+    )
+    inverse = anywhere(torch.linalg.solve_triangular, factor, identity, upper=False)
+    return inverse.masked_fill(failed[:, None, None] != 0, torch.nan)
+
+
+def _by_elimination(matrix: Tensor) -> Tensor:
+    """Takes [A I] to [Lᵀ L⁻¹], with the batch along the memory."""
+    rows, n, _ = matrix.shape
+    left, right = matrix.permute(1, 2, 0).contiguous(), matrix.new_zeros(n, n, rows)
+    for k in range(n):
+        right[k, k] = scale = left[k, k].rsqrt()
+        below = left[k, k + 1 :] * scale
+        right[k, :k] *= scale
+        left[k + 1 :, k + 1 :].addcmul_(below[:, None], below, value=-1)
+        right[k + 1 :, : k + 1].addcmul_(below[:, None], right[k, : k + 1], value=-1)
+    return right.permute(2, 0, 1)

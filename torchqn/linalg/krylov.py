@@ -1,4 +1,7 @@
-"""Krylov methods: conjugate gradients, for one system or for one in each row, and GMRES."""
+"""A matrix that is known by its products, and the Krylov method that suits it.
+
+Krylov methods: conjugate gradients, for one system or for one in each row, and GMRES.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,20 +13,26 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.device.ranks import Ranks
-from torchqn.device.rowwise import largest, pick
-from torchqn.device.space import norm
-from torchqn.device.transfer import send
-from torchqn.linalg.products import add_combination_, along, combine
+from torchqn.core.device import send
+from torchqn.core.ranks import Ranks
+from torchqn.core.rowwise import largest, pick
+from torchqn.core.vectors import (
+    add_combination_,
+    along,
+    combine,
+    norm,
+    several_random_signs,
+    wide_norms,
+)
 
-Times: TypeAlias = Callable[[Tensor], Tensor]
+MatrixProduct: TypeAlias = Callable[[Tensor], Tensor]
 _Item = TypeVar("_Item")
 _LONGEST_BURST = 16
 _CYCLE, _CARRIED = 30, 3  # GMRES's directions, and the corrections that it adds from earlier cycles
 GMRES_VECTORS = _CYCLE + 3 * _CARRIED + 8
 
 
-class Solved(NamedTuple):
+class KrylovSolution(NamedTuple):
     z: Tensor
     left: float  # the share of the residual's norm
 
@@ -116,15 +125,15 @@ def solve_definite(
 
 
 def conjugate_gradients(
-    times: Times,
+    times: MatrixProduct,
     right: Tensor,
     tolerance: float | Callable[[float], float],
     most: int | None = None,
-) -> Solved:
+) -> KrylovSolution:
     """For one symmetric system. The `tolerance` may depend on what its quadratic has gained."""
     z, size, left, gain = torch.zeros_like(right), float(norm(right)), 1.0, 0.0
     if not 0 < size < math.inf:
-        return Solved(z, 0.0 if size == 0 else math.nan)
+        return KrylovSolution(z, 0.0 if size == 0 else math.nan)
     directions, finfo = conjugate_directions(times, right / size), torch.finfo(right.dtype)
     read = in_bursts(directions, lambda each: torch.stack(each[1:]), most or most_products(len(z)))
     for direction, (curvature, rr, next_rr) in read:
@@ -134,16 +143,19 @@ def conjugate_gradients(
         left, gain = next_rr**0.5, gain + size * size * rr * rr / curvature / 2
         if left <= (tolerance(gain) if callable(tolerance) else tolerance):
             break
-    return Solved(z.mul_(size), left)
+    return KrylovSolution(z.mul_(size), left)
 
 
 def gmres(
-    times: Times, right: Tensor, tolerance: float, preconditioner: Times | None = None
-) -> Solved:
+    times: MatrixProduct,
+    right: Tensor,
+    tolerance: float,
+    preconditioner: MatrixProduct | None = None,
+) -> KrylovSolution:
     """Restarted, with the last cycles' corrections as further directions (Baker's LGMRES)."""
     z, size, left = torch.zeros_like(right), float(norm(right)), 1.0
     if not 0 < size < math.inf:
-        return Solved(z, 0.0 if size == 0 else math.nan)
+        return KrylovSolution(z, 0.0 if size == 0 else math.nan)
     residual, length = right / size, min(_CYCLE, len(z))
     basis = right.new_empty(length + _CARRIED + 1, len(z))
     carried: list[tuple[Tensor, Tensor]] = []  # each with its product
@@ -159,17 +171,17 @@ def gmres(
         change = combine(send(fitted * left, z.dtype, z.device), basis[: len(fitted)])
         before, left = left, float(norm(residual - change))
         if not left < before:
-            return Solved(z.mul_(size), before)
+            return KrylovSolution(z.mul_(size), before)
         z, residual = z.add_(step), residual.sub_(change)
         if left <= tolerance or left > 0.999 * before:
             break
         carried = [(step / (own := norm(step)), change / own), *carried][:_CARRIED]
-    return Solved(z.mul_(size), left)
+    return KrylovSolution(z.mul_(size), left)
 
 
 def _arnoldi(
-    times: Times,
-    preconditioner: Times | None,
+    times: MatrixProduct,
+    preconditioner: MatrixProduct | None,
     basis: Tensor,
     length: int,
     carried: list[tuple[Tensor, Tensor]],
@@ -208,3 +220,84 @@ def _least_residual(
     units = 1 / np.maximum(abs(matrix).max(axis=0), np.finfo(float).tiny)
     weights = units * np.linalg.lstsq(matrix * units, np.eye(count + 1)[0], rcond=eps)[0]
     return weights, matrix @ weights
+
+
+_SAMPLES = 8
+_UNEVEN = 100  # a ratio of norms
+
+
+def norms_by(times: MatrixProduct, sizes: Tensor, samples: int = _SAMPLES) -> Tensor:
+    """Roughly those of the rows of A diag(sizes), from products with random signs."""
+    products = [times(sizes * signs) for signs in several_random_signs(sizes, samples)]
+    norms: Tensor = wide_norms(torch.stack(products, dim=-1)) / samples**0.5
+    return norms.to(products[0].dtype).nan_to_num_(0.0, 0.0)
+
+
+def is_uneven(sizes: Tensor) -> bool:
+    return bool(sizes.max() > _UNEVEN * sizes.where(sizes > 0, torch.inf).min())
+
+
+def evening(norms: Tensor, share: float = 0.25) -> Tensor:
+    """The scales that make these norms alike, within this share of the dtype's exponent."""
+    most = torch.finfo(norms.dtype).max ** share
+    return (norms.max() / norms).where(norms > 0, 1.0).clamp(max=most)
+
+
+class Operator(NamedTuple):
+    """A, with n columns."""
+
+    times: MatrixProduct
+    pull_back: MatrixProduct | None  # the product with Aᵀ, if it is known
+    n: int
+    is_symmetric: bool = False
+
+    def transposed(self) -> "Operator":
+        """Of a square one."""
+        assert self.pull_back is not None
+        return self._replace(times=self.pull_back, pull_back=self.times)
+
+    def weighted(self, weights: Tensor | None) -> "Operator":
+        """With its rows multiplied by these."""
+        times, pull_back, n, _ = self
+        if weights is None:
+            return self
+        return Operator(
+            lambda v: weights * times(v), pull_back and (lambda u: pull_back(weights * u)), n
+        )
+
+    def scaled(self, scales: Tensor) -> "Operator":
+        """With its columns multiplied by these."""
+        times, pull_back, n, _ = self
+        return Operator(
+            lambda v: times(scales * v), pull_back and (lambda u: scales * pull_back(u)), n
+        )
+
+    def solve(
+        self, right: Tensor, tolerance: float, preconditioner: MatrixProduct | None = None
+    ) -> KrylovSolution:
+        """Az = right, to this share of the residual; or by least squares, unless A is square."""
+        if len(right) != self.n:
+            return self.damped(right, 0.0, tolerance**2)
+        if self.is_symmetric and preconditioner is None:
+            found = conjugate_gradients(self.times, right, tolerance)
+            if found.left <= tolerance:
+                return found
+        return gmres(self.times, right, tolerance, preconditioner)
+
+    def damped(
+        self, right: Tensor, damping: float, tolerance: float, most: int | None = None
+    ) -> KrylovSolution:
+        """The z that minimises ‖Az − right‖² + damping ‖z‖²."""
+        times, pull_back, *_ = self
+        assert pull_back is not None
+        gradient = pull_back(right)
+        # The square of a tiny or a huge matrix could leave the dtype's range.
+        size = float(norm(gradient) / norm(right))
+        if not 0 < size < math.inf:
+            return KrylovSolution(torch.zeros_like(gradient), 1.0)
+
+        def normal(v: Tensor) -> Tensor:
+            return pull_back(times(v) / size).div(size).add_(v, alpha=damping / size / size)
+
+        tolerance = max(tolerance, torch.finfo(right.dtype).eps)
+        return conjugate_gradients(normal, gradient / size / size, tolerance, most)

@@ -1,20 +1,76 @@
-"""The checkpoint format: what `state_dict()["state"][0]` holds. docs/checkpoints.md lists it."""
+"""The layout of a checkpoint for `torch.distributed.checkpoint`, which loads in place.
 
+A new optimizer must show it the same keys and shapes as the one that was saved. So the curvature's
+large tensor is padded to its full size, as a DTensor if it is split, and the rest is one leaf.
+
+The checkpoint format: what `state_dict()["state"][0]` holds. docs/checkpoints.md lists it.
+
+Checkpoints that share the optimizer's tensors, and stay valid while somebody holds them.
+"""
+
+import io
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
 
-from torchqn.convergence.progress import Monitor
-from torchqn.curvature.interface import State
-from torchqn.device.space import Space
-from torchqn.methods.draws.averaging import Averaging
-from torchqn.methods.draws.record import DrawRecord
-from torchqn.methods.faults import Roughness
-from torchqn.methods.state import Counts, SolverState
+from torchqn.core.checks import calling_modules
+from torchqn.core.curvature import State
+from torchqn.core.faults import MisfitRecord
+from torchqn.core.loop import Monitor
+from torchqn.core.parameters import is_sharded
+from torchqn.core.ranks import Ranks, Share
+from torchqn.core.state import Counts
+from torchqn.core.vectors import Space
+from torchqn.distributed import Group
+from torchqn.draws import Averaging, DrawRecord, TrainingState
+
+Leaf = TypeVar("Leaf")
+
+
+class Snapshots:
+    """Remembers what has been lent, so that the run can move to copies before it writes."""
+
+    def __init__(self) -> None:
+        self._lent: list[weakref.ref[torch.UntypedStorage]] = []
+
+    @property
+    def held(self) -> bool:
+        return any(reference() is not None for reference in self._lent)
+
+    def lend(self, saved: State) -> State:
+        """The state, with its tensors on the same memory."""
+        self._lent = [reference for reference in self._lent if reference() is not None]
+        return map_leaves(saved, Tensor, self._alias)
+
+    def give_away(self) -> None:
+        """The run no longer uses the memory that was lent."""
+        self._lent.clear()
+
+    def _alias(self, tensor: Tensor) -> Tensor:
+        """On a storage object of its own, which lives as long as any view of the alias does."""
+        if type(tensor) is not Tensor or tensor.device.type not in ("cpu", "cuda"):
+            return tensor.clone()
+        self._lent.append(weakref.ref(storage := tensor.untyped_storage()[:]))
+        layout = tensor.storage_offset(), tensor.shape, tensor.stride()
+        return tensor.new_empty(0).set_(storage, *layout)
+
+
+def map_leaves(state: State, kind: type[Leaf], function: Callable[[Leaf], Any]) -> State:
+    """A copy of nested dicts with the function applied to each value of this kind."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, dict):
+            return map_leaves(value, kind, function)
+        return function(value) if isinstance(value, kind) else value
+
+    return {key: convert(value) for key, value in state.items()}
+
 
 FORMAT_VERSION = 5
 _PLAIN = ("first_trial", "stride", "prev_loss", "edited")
@@ -53,7 +109,7 @@ def loading(
         yield
 
 
-def pack(state: SolverState, method: str, sizes: list[int]) -> State:
+def pack(state: TrainingState, method: str, sizes: list[int]) -> State:
     """Only dicts, lists, numbers, strings and tensors, for `weights_only=True`."""
     return {
         **asdict(state.counts),
@@ -68,18 +124,18 @@ def pack(state: SolverState, method: str, sizes: list[int]) -> State:
     }
 
 
-def unpack(saved: State) -> SolverState:
+def unpack(saved: State) -> TrainingState:
     """Everything but the curvature and the draws, which need the optimizer's vector space."""
     counts = Counts(**{name: saved[name] for name in asdict(Counts())})
     monitor = None if saved["monitor"] is None else Monitor(**saved["monitor"])
     plain = {name: saved[name] for name in _PLAIN}
-    state = SolverState(counts, **plain, monitor=monitor, trained=list(saved["trained"]))
-    state.roughness = Roughness.loaded(saved["roughness"])
+    state = TrainingState(counts, **plain, monitor=monitor, trained=list(saved["trained"]))
+    state.roughness = MisfitRecord.loaded(saved["roughness"])
     state.draws = DrawRecord(saved["draws"]["numbers"])
     return state
 
 
-def unpack_draws(state: SolverState, saved: State, space: Space) -> None:
+def unpack_draws(state: TrainingState, saved: State, space: Space) -> None:
     """Fill in what has been learnt of a random loss."""
     state.draws = DrawRecord.loaded(space, saved["draws"])
     if saved["averaging"] is not None:
@@ -128,7 +184,7 @@ def _from_version_1(saved: State) -> State:
 
 
 def _from_version_2(saved: State) -> State:
-    return {**{name: getattr(SolverState, name) for name in _PLAIN}, **saved}
+    return {**{name: getattr(TrainingState, name) for name in _PLAIN}, **saved}
 
 
 def _from_version_3(saved: State) -> State:
@@ -140,7 +196,11 @@ def _from_version_3(saved: State) -> State:
 
 def _from_version_4(saved: State) -> State:
     """It knew nothing of random losses. The factors of H₀ read their older form themselves."""
-    nothing = {"roughness": Roughness().state(), "draws": DrawRecord().state(), "averaging": None}
+    nothing = {
+        "roughness": MisfitRecord().state(),
+        "draws": DrawRecord().state(),
+        "averaging": None,
+    }
     return {**saved, **nothing}
 
 
@@ -154,7 +214,7 @@ def _wrong_size(found: int, sizes: list[int]) -> ValueError:
 def _from_torch(saved: State, sizes: list[int], trained: list[int]) -> State:
     """Convert the state of `torch.optim.LBFGS`, whose vectors span frozen parameters too."""
     counts = Counts(saved.get("n_iter", 0), saved.get("func_evals", 0))
-    converted = pack(SolverState(counts, trained=trained), "LBFGS", sizes)
+    converted = pack(TrainingState(counts, trained=trained), "LBFGS", sizes)
     converted["prev_loss"] = saved.get("prev_loss")
     if saved.get("d") is not None and saved["d"].numel() != sum(sizes):
         raise _wrong_size(saved["d"].numel(), sizes)
@@ -173,3 +233,77 @@ def _from_torch(saved: State, sizes: list[int], trained: list[int]) -> State:
             "root": None,
         }
     return converted
+
+
+def is_asked_for() -> bool:
+    """It calls plain `state_dict()`, and gives no sign of itself but its place on the stack.
+
+    No one layout serves all: it needs the keys that its files have, with a share on each rank,
+    and the other callers need the documented keys, with the whole on every rank.
+    """
+    return any(name.startswith("torch.distributed.checkpoint") for name in calling_modules())
+
+
+def split_up(saved: State, largest: Share | None, device: torch.device) -> State:
+    """`largest` has the shape of the full share, and is None if there is no limit to it."""
+    shares: list[Tensor] = []
+
+    def take_out(share: Share) -> Any:
+        if largest is None:
+            return share.whole()
+        shares.append(share.values)
+        return _where_share_was(share)
+
+    header, marked = io.BytesIO(), map_leaves(saved, Share, take_out)
+    torch.save(map_leaves(marked, Tensor, _compact_copy), header)
+    if largest is None:
+        return {"header": header.getvalue(), "share": torch.zeros(1, device=device)}
+    if shares and shares[0].shape == largest.values.shape:
+        local = shares[0]
+    else:
+        local = torch.zeros_like(largest.values, device=device)
+        if shares:
+            local[: len(shares[0])] = shares[0]
+    return {"header": header.getvalue(), "share": _spread(largest._replace(values=local))}
+
+
+def main_entry(entries: dict[Any, State]) -> State:
+    """The one parameter's entry that holds the state, in this layout or the plain one."""
+    with_share = (key for key, entry in entries.items() if "share" in entry)
+    key = next(with_share, next(iter(entries), None))
+    # The loader files what is no tensor under the key as a string.
+    return {**entries.get(key, {}), **entries.get(str(key), {})}
+
+
+def put_together(entry: State, ranks: Ranks) -> State:
+    """The inverse of `split_up`, after the loader has filled in this rank's share."""
+    saved = torch.load(io.BytesIO(entry["header"]), weights_only=True)
+    values = entry["share"]
+
+    def put_back(marker: tuple[int, int]) -> Tensor | Share:
+        dim, rows = marker
+        if not is_sharded(values):
+            return values[:rows]  # type: ignore[no-any-return]
+        return Share(values.to_local()[:rows], dim, values.shape[dim], ranks)
+
+    return map_leaves(saved, tuple, put_back)
+
+
+def _where_share_was(share: Share) -> tuple[int, int]:
+    """The only tuple in a state: the dimension that is split, and the rows that are in use."""
+    return share.dim, share.shape[0]
+
+
+def _compact_copy(tensor: Tensor) -> Tensor:
+    return tensor.to("cpu", copy=True)  # a view would be saved with all of its storage
+
+
+def _spread(share: Share) -> Tensor:
+    if not (isinstance(share.ranks, Group) and share.ranks.size > 1):
+        return share.values
+    from torch.distributed.device_mesh import DeviceMesh
+    from torch.distributed.tensor import DTensor, Shard
+
+    mesh = DeviceMesh.from_group(share.ranks.group, share.values.device.type)
+    shape, placements = share.shape, [Shard(share.dim)]
+    return DTensor.from_local(share.values, mesh, placements, shape=shape, stride=(shape[1], 1))

@@ -6,24 +6,23 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchqn.checks import (
-    check_count,
-    options_of,
-    refuse_unknown,
+from torchqn.core.checks import check_count, options_of, refuse_unknown
+from torchqn.core.curvature import Curvature
+from torchqn.core.device import require_memory
+from torchqn.core.errors import TrialErrors
+from torchqn.core.options import Options
+from torchqn.core.start import H0
+from torchqn.core.vectors import Space
+from torchqn.curvature import (
+    LEAST_DIRECTIONS,
+    DenseInverseHessian,
+    Primed,
+    ReducedHessian,
+    Rule,
+    matrix_numbers,
+    reduced_numbers,
 )
-from torchqn.curvature.dense import Dense
-from torchqn.curvature.h0 import H0
-from torchqn.curvature.interface import Curvature
-from torchqn.curvature.matrix import matrix_numbers
-from torchqn.curvature.primed import Primed
-from torchqn.curvature.reduced import LEAST_DIRECTIONS, Reduced, reduced_numbers
-from torchqn.curvature.updates import Rule
-from torchqn.device.memory import require_memory
-from torchqn.device.space import Space
-from torchqn.methods.options import Options
-from torchqn.optimizers.configured import DEFAULT_SEARCH, OPTIONS
-from torchqn.optimizers.quasi_newton import QuasiNewton
-from torchqn.problem.errors import TrialErrors
+from torchqn.optimizers.base import DEFAULT_SEARCH, OPTIONS, QuasiNewton
 
 
 class DenseOptimizer(QuasiNewton):
@@ -81,7 +80,11 @@ class DenseOptimizer(QuasiNewton):
 
     def _make_curvature(self, space: Space, options: Options) -> Curvature:
         rule, limit = self._choose_rule(options), _limit(space, options)
-        return Primed(Dense(space, rule) if limit is None else Reduced(space, rule, limit))
+        return Primed(
+            DenseInverseHessian(space, rule)
+            if limit is None
+            else ReducedHessian(space, rule, limit)
+        )
 
     def _can_reduce(self, options: Options) -> bool:
         searched = options.line_search_fn != "trust_region"

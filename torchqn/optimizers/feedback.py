@@ -1,20 +1,164 @@
-"""What every optimizer tells of its runs: a result, hooks and warnings."""
+"""What every optimizer tells of its runs: a result, hooks and warnings.
+
+What changes as an optimizer runs.
+
+What the logger shows of a Kronecker-factored H₀.
+
+All that code outside `optimizers` may know of an optimizer.
+"""
 
 import warnings
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import wraps
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar, cast, runtime_checkable
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from torchqn.checks import is_true, level_of_caller
-from torchqn.optimizers.runtime import Runtime
-from torchqn.reporting.watched import IterationHook, Observer
-from torchqn.result import Iteration, Result, Status
+from torchqn.compiler import Compiler
+from torchqn.core.checks import is_true, level_of_caller
+from torchqn.core.closure import GradientBuffers
+from torchqn.core.curvature import Curvature
+from torchqn.core.options import Options
+from torchqn.core.ranks import Ranks
+from torchqn.core.result import Iteration, Result
+from torchqn.core.state import Counts
+from torchqn.core.vectors import Space, real_size
+from torchqn.curvature import SelfScalingSwitch
+from torchqn.draws import TrainingState
+from torchqn.optimizers.checkpoint import Snapshots
+from torchqn.optimizers.groups import StepSetup
 
-FAILURES = (Status.SEARCH_FAILED, Status.UNBOUNDED, Status.NON_SMOOTH)  # at which `step` warns
+IterationHook: TypeAlias = Callable[[Any, Iteration], Any]
+
+
+class Internals(NamedTuple):
+    """To be read, never changed."""
+
+    ranks: Ranks
+    max_memory: float | None
+    options: Options | None  # those of a quasi-Newton method
+    state: TrainingState
+    scalars: Mapping[str, float] = {}  # what else is worth logging, by tag
+
+    @property
+    def counts(self) -> Counts:
+        return self.state.counts
+
+
+class Observer(Protocol):
+    """Hears of what happens around the iterations."""
+
+    def draw_began(self, first_loss: float, confirmed: float | None) -> None:
+        """A step or a new draw has its first loss, and has confirmed a share of the last gain."""
+
+    def call_ended(self, result: Result) -> None:
+        """A call of `step` or `solve` has ended."""
+
+
+@runtime_checkable
+class ObservableOptimizer(Protocol):
+    """A torchqn optimizer."""
+
+    @property
+    def internals(self) -> Internals: ...
+
+    def register_iteration_hook(self, hook: IterationHook) -> RemovableHandle: ...
+
+    def register_observer(self, observer: Observer) -> RemovableHandle: ...
+
+
+def unwrap(optimizer: Any) -> ObservableOptimizer | None:
+    """A torchqn optimizer, given itself or a wrapper that holds it, as Accelerate's does."""
+    while optimizer is not None and not isinstance(optimizer, ObservableOptimizer):
+        optimizer = vars(optimizer).get("optimizer") if isinstance(optimizer, Optimizer) else None
+    return optimizer
+
+
+def factor_scalars(
+    state: TrainingState, parameters: Sequence[Tensor], groups: list[dict[str, Any]]
+) -> dict[str, float]:
+    """By tag: the power, and after a fit what it found for each tensor. Nothing is read."""
+    kronecker = state.learnt.kronecker if state.learnt else None
+    if kronecker is None:
+        return {}
+    scalars, start = {"kronecker/power": kronecker.power}, 0
+    if isinstance(state.learnt, SelfScalingSwitch):
+        scalars["curvature/self_scaled"] = float(state.learnt.overshoots)
+    if not kronecker.findings:
+        return scalars
+    names = {
+        id(parameter): name
+        for group in groups
+        for parameter, name in zip(group["params"], group.get("param_names", ()), strict=False)
+    }
+    for index in state.trained:
+        parameter = parameters[index]
+        if (finding := kronecker.findings.get(start)) is not None:  # a bias is part of its weight
+            name = names.get(id(parameter), index)
+            scalars[f"kronecker/mean_curvature/{name}"] = finding.curvature
+            if parameter.ndim > 1:
+                scalars[f"kronecker/left_condition/{name}"] = finding.left_condition
+                scalars[f"kronecker/right_condition/{name}"] = finding.right_condition
+        start += real_size(parameter)
+    return scalars
+
+
+@dataclass
+class Runtime:
+    """The solver's state, and what no checkpoint holds.
+
+    It is one object because Lightning wraps optimizers in a subclass that shares their
+    attributes but not assignments to them.
+    """
+
+    state: TrainingState = field(default_factory=TrainingState)
+    result: Result | None = None
+    hooks: "OrderedDict[int, IterationHook]" = field(default_factory=OrderedDict)
+    observers: "OrderedDict[int, Observer]" = field(default_factory=OrderedDict)
+    warned: set[str] = field(default_factory=set)
+    snapshots: Snapshots = field(default_factory=Snapshots)
+    buffers: GradientBuffers = field(default_factory=GradientBuffers)
+    plan: StepSetup | None = None
+    running: bool = False
+    compiler: Compiler = field(default_factory=Compiler)
+
+    def curvature_over(self, trained: list[int], space: Space) -> Curvature | None:
+        """The curvature, if it spans these very parameters."""
+        old = self.state.curvature
+        return old if old and (self.state.trained, old.space.n) == (trained, space.n) else None
+
+    def prepare_curvature(
+        self,
+        trained: list[int],
+        space: Space,
+        options: Options,
+        make: Callable[[Space, Options], Curvature],
+    ) -> Curvature:
+        """The curvature for these parameters and options, keeping what can be kept."""
+        state, curvature = self.state, self.curvature_over(trained, space)
+        # A snapshot that somebody still holds keeps the old tensors; the run goes on in copies.
+        if curvature is None or self.snapshots.held or state.built_for != shaping(space, options):
+            old, curvature = curvature, make(space, options)
+            alike = old is not None and old.keeps == curvature.keeps
+            state.adopt(curvature, state.curvature_state() if alike else None)
+            state.trained, state.built_for = trained, shaping(space, options)
+            if not alike:
+                state.monitor = None
+        self.snapshots.give_away()
+        return curvature
+
+
+def shaping(space: Space, options: Options) -> tuple[Any, ...]:
+    """All that a curvature cannot change without being built anew."""
+    trust_region = options.line_search_fn == "trust_region"
+    history = options.history_size, options.history_dtype, options.form
+    return space.dtype, space.device, *history, options.phi, trust_region
+
 
 _Step = TypeVar("_Step", bound=Callable[..., Any])
 

@@ -1,20 +1,23 @@
-"""Reading `param_groups`: the options that they share, their parameters and their bounds."""
+"""What a step reads from `param_groups`, kept for as long as they stay the same.
+
+Reading `param_groups`: the options that they share, their parameters and their bounds.
+"""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from numbers import Real
-from typing import Any, TypeAlias
+from operator import is_
+from typing import Any, NamedTuple, TypeAlias
 
 from torch import Tensor
 
-from torchqn.checks import check_choice, check_count, check_tolerance
-from torchqn.driver import TOLERANCES
-from torchqn.methods.options import Options
-from torchqn.problem.bounds import Bounds, check_fit, make_box, parse_bounds
-from torchqn.problem.box import Box
-from torchqn.problem.closure.draw import REDRAW_CHOICES
-from torchqn.problem.closure.parameters import FlatParameters
+from torchqn.core.bounds import Bounds, Box, check_fit, make_box, parse_bounds
+from torchqn.core.checks import check_choice, check_count, check_tolerance
+from torchqn.core.closure import REDRAW_CHOICES
+from torchqn.core.loop import TOLERANCES
+from torchqn.core.options import Options
+from torchqn.core.parameters import FlatParameters
 
 Groups: TypeAlias = list[dict[str, Any]]
 
@@ -116,3 +119,30 @@ def refuse_misspelt(group: Mapping[str, Any], known: Collection[str]) -> None:
         close = get_close_matches(str(name), known, n=1, cutoff=0.82)
         if close and name not in known:
             raise ValueError(f"A parameter group has the key {name!r}. Did you mean {close[0]!r}?")
+
+
+class Fingerprint(NamedTuple):
+    """Far cheaper to take than the checks that it saves, which cost as much as an iteration."""
+
+    objects: list[Any]  # the options and the parameters themselves
+    traits: list[tuple[Any, ...]]  # all that may change in a parameter besides its values
+
+    @classmethod
+    def of(cls, groups: Groups) -> "Fingerprint":
+        parameters = [p for group in groups for p in group["params"]]
+        objects = [value for group in groups for value in group.values()] + parameters
+        return cls(objects, [(p.requires_grad, p.dtype, p.device, p.shape) for p in parameters])
+
+    def matches(self, other: "Fingerprint") -> bool:
+        if len(self.objects) != len(other.objects):
+            return False
+        return all(map(is_, self.objects, other.objects)) and self.traits == other.traits
+
+
+class StepSetup(NamedTuple):
+    fingerprint: Fingerprint | None  # None if an option may change in place
+    options: Options  # for one `step`
+    parameters: list[Tensor]
+    trained: list[int]
+    flat: FlatParameters
+    bounded: bool

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from torchqn.checks import (
+from torchqn.core.bounds import parse_bounds, unblocked
+from torchqn.core.checks import (
     check_choice,
     check_count,
     check_flag,
@@ -18,37 +19,29 @@ from torchqn.checks import (
     plain,
     refuse_unknown,
 )
-from torchqn.device.eager import eager
-from torchqn.device.ranks import Ranks, world_size
-from torchqn.device.space import Move, Point, real_size
-from torchqn.driver import TOLERANCES, Limits, Run
-from torchqn.methods.describe import describe
-from torchqn.methods.squares.damping import FIRST_DAMPING
-from torchqn.methods.squares.iteration import DampedGaussNewton
-from torchqn.methods.squares.linear import FEW_VARIABLES
-from torchqn.methods.squares.robust import Cost
-from torchqn.methods.squares.start import Start
-from torchqn.methods.state import Counts, SolverState
-from torchqn.optimizers import checkpoint, resharding
-from torchqn.optimizers.feedback import FAILURES, Feedback, checks_for_closure
-from torchqn.optimizers.groups import (
-    box_of,
-    parameters_of,
-    read_bounds,
-    shared_values,
-    trainable,
+from torchqn.core.closure import REDRAW_CHOICES
+from torchqn.core.device import eager
+from torchqn.core.errors import TrialErrors, parse_trial_errors
+from torchqn.core.loop import TOLERANCES, Limits, Run
+from torchqn.core.parameters import FlatParameters, is_sharded
+from torchqn.core.ranks import Ranks
+from torchqn.core.result import FAILURES, Iteration, Result, ending
+from torchqn.core.state import Counts, describe
+from torchqn.core.vectors import Move, Point, real_size
+from torchqn.distributed import refuse_flat_shards, world_size
+from torchqn.draws import HeldClosure, TrainingState
+from torchqn.fit import (
+    FEW_VARIABLES,
+    FIRST_DAMPING,
+    ClosureResiduals,
+    Cost,
+    FitSetup,
+    LevenbergMarquardtMethod,
 )
-from torchqn.optimizers.held import HeldClosure
-from torchqn.optimizers.runtime import Runtime
-from torchqn.problem.bounds import parse_bounds
-from torchqn.problem.box import unblocked
-from torchqn.problem.closure.draw import REDRAW_CHOICES
-from torchqn.problem.closure.parameters import FlatParameters
-from torchqn.problem.closure.residuals import ClosureResiduals
-from torchqn.problem.closure.sharded import is_sharded, refuse_flat_shards
-from torchqn.problem.errors import TrialErrors, parse_trial_errors
-from torchqn.reporting.watched import Internals
-from torchqn.result import Iteration, Result, ending
+from torchqn.optimizers import checkpoint
+from torchqn.optimizers.checkpoint import main_entry
+from torchqn.optimizers.feedback import Feedback, Internals, Runtime, checks_for_closure
+from torchqn.optimizers.groups import box_of, parameters_of, read_bounds, shared_values, trainable
 
 _SHARED = ("max_iter", *TOLERANCES, "loss", "f_scale", "redraw")
 _FRESH = {"n_iter": 0, "func_evals": 0, "damping": FIRST_DAMPING, "numbers": None}
@@ -112,7 +105,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
     def internals(self) -> Internals:
         """For the package's own logger and functions. It is not public, and may change."""
         learnt = self._learnt()
-        state = SolverState(Counts(learnt["n_iter"], learnt["func_evals"]))
+        state = TrainingState(Counts(learnt["n_iter"], learnt["func_evals"]))
         scalars = {"curvature/damping": learnt["damping"]}
         return Internals(Ranks(), self._max_memory, None, state, scalars)
 
@@ -156,7 +149,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
         loaded: dict[str, Any] = {}
 
         def take(incoming: dict[str, Any]) -> dict[str, Any]:
-            saved = resharding.main_entry(incoming["state"])
+            saved = main_entry(incoming["state"])
             checkpoint.check_label(saved, self._method, self._sizes())
             saved.setdefault("numbers", None)  # which formats up to 4 did not have
             loaded.update({name: saved[name] for name in _FRESH})
@@ -224,7 +217,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
         with torch.no_grad(), function.precision:
             given = flat.read()
             try:
-                start = Start(
+                start = FitSetup(
                     function, cost, self._max_memory, "Use fewer samples in a step, or LBFGS"
                 )
                 damping = self._learnt()["damping"]
@@ -243,7 +236,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
 
     def _finish(
         self,
-        method: DampedGaussNewton,
+        method: LevenbergMarquardtMethod,
         limits: Limits,
         flat: FlatParameters,
         hooks: Callable[[Iteration], bool],
@@ -280,7 +273,7 @@ def _size_of(output: Any) -> Tensor:
     return torch.stack(sizes).sum() if sizes else torch.zeros(())
 
 
-def _point_of(method: DampedGaussNewton) -> Point:
+def _point_of(method: LevenbergMarquardtMethod) -> Point:
     x, gradient, box = (
         method.position().clone(),
         method.evaluator.gradient(method.at),

@@ -1,0 +1,160 @@
+import math
+import random
+
+import pytest
+from scipy.optimize._linesearch import scalar_search_wolfe1
+
+from torchqn.core.search import (
+    Chord,
+    backtracking,
+    end_curvature,
+    fixed_step,
+    make_trial,
+    strong_wolfe,
+)
+
+
+class ScalarLine:
+    def __init__(self, phi, noise=0.0):
+        self.phi, self.noise, self.calls = phi, noise, 0
+        self.value, self.slope = phi(0.0)
+
+    def __call__(self, step):
+        self.calls += 1
+        value, slope = self.phi(step)
+        return make_trial(step, value - self.value, slope, self.slope, self.noise)
+
+    def can_try(self, width):
+        return width > 1e-300
+
+
+def rational(a):
+    return -a / (a * a + 2), (a * a - 2) / (a * a + 2) ** 2
+
+
+def quintic(a):
+    a += 0.004
+    return a**5 - 2 * a**4, 5 * a**4 - 8 * a**3
+
+
+def wiggly(a, beta=0.01, waves=39 * math.pi / 2):
+    rounded = (a - 1) ** 2 / (2 * beta) + beta / 2, (a - 1) / beta
+    value, slope = rounded if abs(a - 1) < beta else (abs(a - 1), math.copysign(1, a - 1))
+    return value + (1 - beta) / waves * math.sin(waves * a), slope + (1 - beta) * math.cos(
+        waves * a
+    )
+
+
+def yanai(first, second):
+    def phi(a):
+        left, right = math.hypot(1, first) - first, math.hypot(1, second) - second
+        p, q = math.hypot(1 - a, second), math.hypot(a, first)
+        return left * p + right * q, left * (a - 1) / p + right * a / q
+
+    return phi
+
+
+# The six functions of Moré and Thuente's paper.
+FUNCTIONS = [rational, quintic, wiggly, yanai(1e-3, 1e-3), yanai(1e-2, 1e-3), yanai(1e-3, 1e-2)]
+
+
+def meets_wolfe(phi, step, c1, c2):
+    (start, slope), (value, end_slope) = phi(0.0), phi(step)
+    return value <= start + c1 * step * slope and abs(end_slope) <= -c2 * slope
+
+
+@pytest.mark.parametrize("c2", [0.9, 0.1, 1e-3])
+def test_as_frugal_as_scipy_on_more_and_thuente_s_functions(c2):
+    ours = theirs = 0
+    for phi in FUNCTIONS:
+        for first in (1e-3, 1e-1, 1e1, 1e3):
+            line = ScalarLine(phi)
+            assert meets_wolfe(phi, strong_wolfe(line, first, c1=1e-4, c2=c2).step, 1e-4, c2)
+            ours += line.calls
+
+            peer = ScalarLine(phi)  # SciPy always starts at 1, so its variable is rescaled
+            scalar_search_wolfe1(
+                lambda t, peer=peer, first=first: peer(t * first).change,
+                lambda t, phi=phi, first=first: phi(t * first)[1] * first,
+                phi0=0.0,
+                c2=c2,
+                amax=1e9,
+                amin=0,
+            )
+            theirs += peer.calls
+    assert ours <= 1.1 * theirs
+
+
+@pytest.mark.parametrize("phi", FUNCTIONS)
+@pytest.mark.parametrize("seed", range(10))
+def test_conditions_hold_from_any_first_step_and_scale(phi, seed, request):
+    if (phi, seed) == (wiggly, 5):
+        reason = "from far away the waves pass for a kink, and the step beyond it is not level"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    draw = random.Random(seed)
+    log_first, log_scale, c2 = (
+        draw.uniform(-12, 12),
+        draw.randint(-100, 100),
+        draw.uniform(0.01, 0.99),
+    )
+
+    def scaled(a):
+        return [value * 10.0**log_scale for value in phi(a)]
+
+    trial = strong_wolfe(ScalarLine(scaled), 10**log_first, c1=1e-4, c2=c2)
+    assert meets_wolfe(phi, trial.step, 1e-4, c2)
+    trial = backtracking(ScalarLine(scaled), 10 ** max(log_first, -2), c1=1e-4)
+    assert meets_wolfe(phi, trial.step, 1e-4, math.inf)
+
+
+@pytest.mark.parametrize("bad", [(math.nan, 1.0), (-math.inf, -1.0), (-9.0, math.inf)])
+def test_a_non_finite_trial_shortens_the_step(bad):
+    def phi(a):
+        return rational(a) if a < 3 else bad
+
+    assert meets_wolfe(phi, strong_wolfe(ScalarLine(phi), 1e6, c1=1e-4, c2=0.1).step, 1e-4, 0.1)
+    assert 0 < backtracking(ScalarLine(phi), 1e6, c1=1e-4).step < 3
+    assert 0 < fixed_step(ScalarLine(phi), 1e6).step < 3
+
+
+def test_slopes_lead_on_where_the_loss_is_rounding_noise():
+    line = ScalarLine(lambda a: (1 + 2e-16 * (a > 0), 1e-20 * (a - 3)), noise=1e-12)
+    assert strong_wolfe(line, 1.0, c1=1e-4, c2=0.01).step == pytest.approx(3, rel=0.01)
+
+
+def test_a_slope_of_the_wrong_sign_is_never_accepted():
+    line = ScalarLine(lambda a: (1 + a, -1.0), noise=1e-12)
+    assert strong_wolfe(line, 1.0, c1=1e-4, c2=0.9) is None
+    assert backtracking(line, 1.0, c1=1e-4) is None
+
+
+class CorneredLine(ScalarLine):
+    """Falls steadily up to a corner, and climbs a wall beyond it."""
+
+    corner = 0.0184
+
+    def __init__(self):
+        super().__init__(self._phi)
+
+    def _phi(self, step):
+        past = max(step - self.corner, 0.0)
+        return -step + 20 * past + 100 * past**2, -1 + (step >= self.corner) * (20 + 200 * past)
+
+    def __call__(self, step):
+        return super().__call__(step)._replace(bent=step >= self.corner)
+
+    def first_corner(self):
+        return self.corner
+
+
+def test_a_minimum_at_a_corner_is_tried_and_not_crept_up_on():
+    line = CorneredLine()
+    assert strong_wolfe(line, 1.0, c1=1e-4, c2=0.9).step == pytest.approx(line.corner, rel=0.06)
+    assert line.calls <= 5
+
+
+def test_end_curvature_is_exact_for_a_cubic_and_ignores_noise():
+    chord, change = Chord(slope=-5.0, rise=5.0), -3.0  # t³ + t² − 5t, from 0 to 1
+    assert end_curvature(chord, change, noise=0.0) == pytest.approx(8 / 5)
+    assert end_curvature(chord, change, noise=1.0) == 1
+    assert end_curvature(chord, -2.5, noise=0.0) == 1

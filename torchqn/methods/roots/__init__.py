@@ -1,4 +1,0 @@
-"""Solving F(x) = 0. Start with `iteration`, which damps the steps that `models` proposes.
-
-May import what `solvers` may.
-"""

@@ -1,0 +1,143 @@
+"""TODO."""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchqn.core.checks import options_of, refuse_unknown
+from torchqn.core.compact import CompactLBFGS
+from torchqn.core.curvature import Curvature
+from torchqn.core.errors import TrialErrors
+from torchqn.core.lbfgs import LimitedMemory, recursive, two_loop
+from torchqn.core.options import Options
+from torchqn.core.start import H0
+from torchqn.core.vectors import Space
+from torchqn.curvature import SelfScalingSwitch
+from torchqn.optimizers.base import DEFAULT_SEARCH, OPTIONS, QuasiNewton
+
+
+# Derived from torch's for the libraries that ask `isinstance`, or call its private helpers.
+class LBFGS(QuasiNewton, torch.optim.LBFGS):
+    """Limited-memory BFGS: O(mn) time and memory. A replacement for `torch.optim.LBFGS`.
+
+    On a long run of a network, it takes up the self-scaling of `SSBroyden` in the same memory, if
+    its pairs show that this would win. Any `h0` but "auto" keeps it to L-BFGS.
+
+    Args:
+        params: Parameters or parameter groups, on one device. All form one vector.
+        lr: The first step that a line search tries, or the fixed step without one. If no search
+            is named and the loss changes between steps, an `lr` below 1 is also the longest.
+        max_iter: The most iterations in one `step`.
+        max_eval: The most closure calls in one `step` or `solve`. None for no cap.
+        tolerance_grad: Stop when no entry of the gradient is larger. None, or a negative
+            number, goes on while the dtype allows progress.
+        tolerance_change: Stop when the loss or every parameter changes by less. None goes on.
+        history_size: The most pairs m to keep. None keeps all, which from a fixed `h0`
+            is BFGS; 0 is gradient descent.
+        line_search_fn: "strong_wolfe", "backtracking", or None for a fixed step.
+        form: "compact", "two_loop" or "recursive". They give the same L-BFGS. Only the compact
+            form is free of a Python loop over the history, and takes up self-scaling.
+        history_dtype: `torch.float32` halves the memory and the traffic of the compact form
+            for float64 parameters. Steps, gradients and their ratio must fit in float32. Such a
+            run does not take up self-scaling.
+        tolerance_relative: Stop when an iteration changes the loss by no more than this share of
+            it, whatever its scale. None goes on.
+        h0: The starting matrix. "scaled" is the identity times yᵀs/yᵀy, as in torch. "kronecker"
+            learns two factors for each parameter tensor from the pairs. "auto" uses those where
+            they help, and gives badly scaled variables units of their own. "identity", a number,
+            a diagonal or a matrix stays as given.
+        c1: The line search's sufficient-decrease constant.
+        c2: The line search's curvature constant. None for the method's own.
+        bounds: `(lower, upper)`, each None, a number, or a tensor that broadcasts to each
+            parameter; or a `scipy.optimize.Bounds`. Each group may have its own.
+        maximize: Seek a maximum. Losses and gradients are reported with the closure's sign.
+        process_group: Minimise the mean loss of these ranks, and split the curvature over them.
+        max_memory: Bytes that an n × n matrix may take, in place of the memory that is free.
+        trial_errors: Exception types that, raised at a trial point, only shorten the step. None
+            for `torch.linalg.LinAlgError`, `OverflowError` and the argument checks of
+            `torch.distributions`.
+        compile: After each step's first call, replay the closure's operations as compiled code.
+            That costs 10 to 40 s at first, and needs a C++ compiler, or Triton on a GPU.
+        redraw: When the closure gets new random numbers from torch's generators. "auto" keeps
+            them for as many calls as one draw is worth, and takes a loss that changes between
+            steps for a new draw too. "never" keeps them for the whole run. "call" leaves them new
+            in every call, and runs each step to its limits.
+    """
+
+    _method = "LBFGS"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        history_size: int | None = 100,
+        line_search_fn: str | None = DEFAULT_SEARCH,
+        *,
+        form: str = "compact",
+        history_dtype: torch.dtype | None = None,
+        tolerance_relative: float | None = None,
+        h0: H0 = "auto",
+        c1: float = 1e-4,
+        c2: float | None = None,
+        bounds: Any = None,
+        maximize: bool = False,
+        process_group: "dist.ProcessGroup | None" = None,
+        max_memory: float | None = None,
+        trial_errors: TrialErrors = None,
+        compile: bool = False,
+        redraw: str = "auto",
+        **unknown: Any,
+    ) -> None:
+        refuse_unknown(self._method, unknown, options_of(LBFGS.__init__))
+        leading = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn
+        named = (
+            tolerance_relative,
+            history_size,
+            h0,
+            c1,
+            0.9 if c2 is None else c2,
+            bounds,
+            maximize,
+            redraw,
+        )
+        defaults = dict(zip(OPTIONS, leading + named, strict=True))
+        defaults.update(form=form, history_dtype=history_dtype)
+        super().__init__(params, defaults, process_group, max_memory, trial_errors, compile)
+
+    @property
+    def _params(self) -> list[Tensor]:
+        """What torch's `_gather_flat_grad`, `_add_grad` and `_set_param` work on."""
+        return self._parameters()
+
+    @_params.setter
+    def _params(self, _: list[Tensor]) -> None:
+        """Programs that edit `param_groups` set this to match, which it does by itself."""
+
+    def _numel(self) -> int:
+        return sum(self._sizes())
+
+    def _check_support(self, options: Options, group: dict[str, Any]) -> None:
+        if options.starts_from_hessian:
+            raise ValueError("h0='hessian' needs an n × n matrix. Use BFGS, or another h0.")
+        allowed = (None, torch.float32) if options.form == "compact" else (None,)
+        if options.history_dtype not in allowed:
+            raise ValueError(
+                f"history_dtype={options.history_dtype} is not supported. Use None, or "
+                "torch.float32 with form='compact'."
+            )
+        super()._check_support(options, group)
+
+    def _make_curvature(self, space: Space, options: Options) -> Curvature:
+        if options.form == "compact":
+            if options.history_size and options.history_dtype in (None, space.dtype):
+                return SelfScalingSwitch(space, options.history_size)
+            return CompactLBFGS(space, options.history_size, options.history_dtype)
+        recursion = two_loop if options.form == "two_loop" else recursive
+        return LimitedMemory(space, options.history_size, recursion)

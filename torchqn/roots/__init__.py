@@ -1,0 +1,5 @@
+"""TODO."""
+
+from torchqn.roots.root import root
+
+__all__ = ["root"]
