@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import textwrap
 from pathlib import Path
 
 import torchqn
@@ -19,11 +20,13 @@ FUNCTIONS += ["curve_fit", "curve_fit_batch", "root", "full_batch_closure"]
 
 
 def _markdown(item: object) -> str:
-    """A Google-style docstring, with its argument lists as bullets."""
-    text = re.sub(r"\n {8}", " ", inspect.getdoc(item))
+    """A Google-style docstring, with its argument lists as bullets and its example as code."""
+    text, *examples = re.split(r"\n+Examples?:\n", inspect.getdoc(item), maxsplit=1)
+    text = re.sub(r"\n {8}", " ", text)
     text = re.sub(r"^ {4}(\*{0,2}\w+): ", r"- `\1`: ", text, flags=re.MULTILINE)
     text = re.sub(r"^(Args|Attributes):\n", "", text, flags=re.MULTILINE)
-    return re.sub(r"Returns:\n {4}(\w)", lambda match: f"Returns {match[1].lower()}", text)
+    text = re.sub(r"Returns:\n {4}(\w)", lambda match: f"Returns {match[1].lower()}", text)
+    return "\n\n".join([text, *(f"```pycon\n{textwrap.dedent(code)}\n```" for code in examples)])
 
 
 def _signature(name: str, item: object) -> str:
