@@ -1,9 +1,8 @@
 """One call of `step` or `solve`, as a series of draws of the loss.
 
-A loss that does not change is one draw, which the optimizer's method fits to the call's limits.
-docs/methods.md has the rule for the others, under "Random losses".
-
-When the noise in the draws hides any further gain.
+For a loss that does not change, read `Training.run`, `_use_draw` and `_fit`, and stop there: such a
+loss is one draw, which the optimizer's method fits to the call's limits. All that follows them is
+for losses that change. docs/methods.md has those rules, under "Random losses".
 """
 
 import math
@@ -11,270 +10,362 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from statistics import fmean, stdev
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
-from torchqn.core.loop import TOLERANCES, Limits, Run, progress_bar
+import torch
+from torch import Tensor
+
+from torchqn.core.closure import Draw
+from torchqn.core.loop import Limits, Run, progress_bar
 from torchqn.core.objective import Objective, ParametersEditedError
 from torchqn.core.options import Options
 from torchqn.core.quasi_newton import QuasiNewtonMethod
-from torchqn.core.result import FAILURES, INTERRUPTIONS, Iteration, Status
+from torchqn.core.result import FAILURES, INTERRUPTIONS, Iteration, Result, Status
 from torchqn.core.state import describe
 from torchqn.core.vectors import Move, Point
 from torchqn.draws.averaging import Averaging
-from torchqn.draws.judge import DrawJudge, Randomness, start_draw
-from torchqn.draws.record import TrainingState
+from torchqn.draws.judge import DrawJudge
+from torchqn.draws.record import AGREEMENTS_FOR_SUCCESS, DrawRecord, TrainingState
 
-# The first test compares draws 129 to 256 with draws 257 to 512. With fewer, the average of the
-# iterates would keep more than a tenth of one draw's noise.
-_FIRST_TEST = 512
-
-
-class NoiseTest:
-    """Compares the mean loss over the latest half of the draws with that over the quarter before.
-
-    Each loss is that of a draw which has not yet been used, so both means are unbiased.
-    """
-
-    def __init__(self) -> None:
-        self._losses: list[float] = []
-        self._next_test = _FIRST_TEST
-
-    def hides_gain(self, loss: float) -> bool:
-        """Note a draw's first loss, and say whether the mean has fallen by less than its error."""
-        self._losses.append(loss)
-        count = len(self._losses)
-        if count < self._next_test:
-            return False
-        self._next_test *= 2
-        earlier = self._losses[count // 4 : count // 2]
-        later = self._losses[count // 2 :]
-        error = math.hypot(*(stdev(part) / math.sqrt(len(part)) for part in (earlier, later)))
-        return fmean(earlier) - fmean(later) <= error
-
-
-_DEAD_ENDS = (Status.PRECISION_LIMIT, Status.NOISE_LIMIT, *FAILURES)
-_MOST_FAILED_DRAWS = 3  # in a row on which no step was found, before the gradient is doubted
+# A run ends with one of these when it finds no further step.
+_NO_STEP_FOUND = (Status.PRECISION_LIMIT, Status.NOISE_LIMIT, *FAILURES)
+# After so many draws in a row on which no step was found, the gradient is to blame and not noise.
+_MOST_FAILED_DRAWS = 3
 _CALLS_FOR_A_DRAW = 2  # its first call, and one trial
+# The first test for the noise limit compares draws 129 to 256 with draws 257 to 512. With fewer,
+# the average of the iterates would keep more than a tenth of one draw's noise.
+_DRAWS_AT_FIRST_NOISE_TEST = 512
 
-_DRAW_IS_USED = (
+_DRAW_IS_USED_UP = (
     "The loss changes from step to step, and this draw of it has had the iterations that it is "
     "worth. Step again to go on. To minimise one loss to its end, use solve() or redraw='call'."
 )
+_ONLY_ONE_DRAW = (
+    "The closure is random, and this point is the best for one draw of its random numbers, which "
+    "proves nothing of the others. Call step() in a loop to go through many draws, or pass "
+    "redraw='never' if one draw is the loss that you mean."
+)
 
-
-class Owner(NamedTuple):
-    """What a call needs of its optimizer."""
-
-    make_method: Callable[[Point, Options], QuasiNewtonMethod[Any]]
-    tell_hooks: Callable[[Iteration], bool] | None  # returns True to stop the run
-    tell_draw: Callable[[float, float | None], None]  # a draw's first loss, and what it confirmed
+_Result = TypeVar("_Result", bound=Result)
 
 
 class Training:
-    """Takes the draws of one call in turn.
+    """Carries out one call of `step` or `solve`.
+
+    Args:
+        objective: The loss, as a function of the flat vector.
+        start: The first evaluation of this call.
+        options: The optimizer's options, with this call's limits.
+        state: What the optimizer carries from call to call.
+        make_method: Returns the optimizer's method, set to start from a point with some options.
+        call_hooks: Is told of each iteration, and returns True to stop. None if there are no hooks.
+        report_draw: Is told each draw's first loss, and the share of the last gain it confirms.
 
     Attributes:
         point: Where the parameters are to rest. After an averaged step that is the average, with
             the loss and the gradient that the latest draw had at the iterate.
         n_iter: The iterations of this call.
         message: What to say in place of the status's own message, if anything.
+        judge: Compares the draws, and may leave a warning for the user.
     """
 
     def __init__(
-        self, objective: Objective, at: Point, options: Options, state: TrainingState, owner: Owner
+        self,
+        objective: Objective,
+        start: Point,
+        options: Options,
+        state: TrainingState,
+        make_method: Callable[[Point, Options], QuasiNewtonMethod[Any]],
+        call_hooks: Callable[[Iteration], bool] | None,
+        report_draw: Callable[[float, float | None], None],
     ) -> None:
         self._objective = objective
+        self._start = start  # the current draw, evaluated where its move is to begin
         self._options = options
         self._state = state
-        self._owner = owner
-        self._judge = DrawJudge(objective, options, state)
+        self._make_method = make_method
+        self._call_hooks = call_hooks
+        self._report_draw = report_draw
         self._noise_test = NoiseTest()
-        self._idle_draws = 0  # that allowed no iteration; they count towards `max_iter` as well
-        self._at = at  # the latest draw at the iterate
-        self.point = at._replace(x=objective.given)
+        self._idle_draws = 0  # which allowed no iteration, and yet count towards `max_iter`
+        self.point = start._replace(x=objective.given)
         self.n_iter = 0
         self.message: str | None = None
+        self.judge = DrawJudge(objective, options, state)
 
-    @property
-    def hint(self) -> str | None:
-        """What the user should be told once about how the changes in the loss were taken."""
-        return self._judge.hint
-
-    def finish(self, bar: str | None) -> Status:
-        """Run to the end of the call. `bar` names a progress bar."""
+    def run(self, bar_title: str | None) -> Status:
+        """Run to the end of the call, with a progress bar if that has a title."""
+        state = self._state
         while True:
             try:
-                return self._finish(bar)
-            except ParametersEditedError:  # outside a fit, which deals with that by itself
-                self._state.edited = True
-                self._state.forget_draws()
+                if not self.judge.expects_other_draws():
+                    # This is the only loss that there will be, as for `solve` on fixed data.
+                    if self._options.may_move:
+                        state.forget_draws()
+                    self._report_draw(self._objective.sign * self._start.loss, None)
+                    return self._fit(self._options, bar_title)
+                self._start = self.judge.test_for_randomness(self._start)
+                if state.draws.is_random:
+                    return self._use_random_draws(bar_title)
+                # The usual `step`: the loss is fixed for now, but the next step's may differ.
+                status = self._use_draw(may_redraw=False, bar_title=bar_title)
+                return self._confirm_success(status, bar_title) if status.success else status
+            except ParametersEditedError:
+                # The closure has changed the parameters, outside a fit. Start again from there.
+                state.edited = True
+                state.forget_draws()
                 self._objective.move_to(self.point.x)
-                self._at = self._objective.start()
+                self._start = self._objective.start()
 
-    def _finish(self, bar: str | None) -> Status:
-        options = self._options
-        if not (options.judges_draws and options.may_move):
-            return self._fit_as_it_is(bar)
-        randomness = Randomness(self._objective, options, self._state)
-        if not (randomness.takes_numbers or options.one_step):
-            return self._fit_as_it_is(bar)
-        self._at = randomness.test(self._at)
-        if not self._state.draws.is_random:
-            status = self._use_draw(may_redraw=False, bar=bar)
-            if not status.success:
-                return status
-            differing = randomness.find_differing_draw(self.point, has_moved=self.n_iter > 0)
-            if differing is None:
-                return status if randomness.allows_success else Status.MAX_EVAL
-            self._at = differing
-        return self._use_random_draws(randomness.may_redraw(self._at), bar)
+    def _use_draw(self, may_redraw: bool, bar_title: str | None = None) -> Status:
+        """Let the current draw judge the last move, and then make the next move on it.
 
-    def _fit_as_it_is(self, bar: str | None) -> Status:
-        """Minimise a loss that is no draw, or is not to be taken for one."""
-        if self._options.may_move:
-            self._state.forget_draws()
-        self._tell_draw(self._at.loss, None)
-        return self._fit(self._options, bar)
+        For a loss that has not changed this is one `_fit`, of which a record is kept. MAX_ITER
+        means that the run may go on with another draw.
+        """
+        first_loss = self._start.loss
+        self._start, confirmed = self.judge.review(self._start)
+        self._report_draw(self._objective.sign * first_loss, confirmed)
+        averaging = self._state.averaging
+        if averaging is None:
+            record = self._state.draws
+            start = self._start
+            earlier_iterations = self.n_iter
+            self._objective.keep(start)
+            status = self._fit(self._options_for_fit(), bar_title)
+            status = self._record_fit(record, start, status, self.n_iter > earlier_iterations)
+        else:
+            status = self._take_averaged_step(averaging, may_redraw)
+        if status is Status.MAX_ITER and (self._state.draws.is_noisy or self._state.averaging):
+            return self._status_of_noisy_run(first_loss)
+        return status
 
-    def _use_random_draws(self, may_redraw: bool, bar: str | None) -> Status:
-        """Go on with the draw in hand, and then take new ones while that is allowed."""
-        total = self._options.max_iter
-        with progress_bar(bar, total) as shown:
+    def _fit(self, options: Options, bar_title: str | None) -> Status:
+        """Run the optimizer's method on the current draw, to the limits in `options`."""
+        objective = self._objective
+        method = self._make_method(self._start, options)
+        limits = Limits(
+            options.max_iter if options.lr else 0,
+            options.tolerance_grad,
+            options.tolerance_change,
+            options.tolerance_relative,
+        )
+        run = Run(method, limits)
+        hook = partial(self._report_iteration, method) if self._call_hooks else None
+        del self._start  # so that the method can reuse its memory
+        try:
             while True:
-                status = self._use_draw(may_redraw) if self._iterations_left else Status.MAX_ITER
-                if shown is not None:
-                    loss = self._objective.sign * self.point.loss
-                    shown.set_postfix_str(f"loss={loss:.6g}", refresh=False)
-                    shown.update(self.n_iter - shown.n)
-                if status is not Status.MAX_ITER or not (may_redraw and self._iterations_left):
-                    return status
-                self.message = None
-                if self._judge.calls_left < _CALLS_FOR_A_DRAW:
-                    return Status.MAX_EVAL
-                self._objective.closure.redraw(is_compiled=self._state.averaging is None)
-                self._at = start_draw(self._objective, self._state, self._options)
+                try:
+                    status = run.finish(hook, bar_title)
+                    if status.success:
+                        objective.check_edits(method.point)
+                    break
+                except ParametersEditedError:
+                    # The closure has moved the points, so nothing that was learnt from them holds.
+                    method.start_again()
+        finally:
+            self.point = method.point
+            self.n_iter += run.n_iter
+        has_unexplained_edits = objective.edits.seen and not objective.edits.are_bounds
+        if status is Status.PRECISION_LIMIT and has_unexplained_edits:
+            status = Status.SEARCH_FAILED
+        if not run.n_iter and status in _NO_STEP_FOUND:
+            self._state.counts.n_iter += 1  # torch counts this attempt, and DeepXDE waits for that
+        status, self.message = method.inspector.explain(status, method.point)
+        return status
+
+    def _report_iteration(self, method: QuasiNewtonMethod[Any]) -> bool:
+        """Show the method's latest move to the hooks, and return whether they stop the run."""
+        assert method.move is not None
+        assert self._call_hooks is not None
+        self._objective.settle(method.move.end)
+        counts = self._state.counts
+        return self._call_hooks(describe(method.move, method.move_calls, counts, method.sign))
+
+    # The rest matters only for a loss that changes.
 
     @property
     def _iterations_left(self) -> int:
         return max(self._options.max_iter - self.n_iter - self._idle_draws, 0)
 
-    def _use_draw(self, may_redraw: bool, bar: str | None = None) -> Status:
-        """Let the draw judge the last move, and then make the next. MAX_ITER means "go on"."""
-        first_loss = self._at.loss
-        self._at, confirmed = self._judge.review(self._at)
-        self._tell_draw(first_loss, confirmed)
-        status = self._move(may_redraw, bar)
-        record = self._state.draws
-        if status is not Status.MAX_ITER or not (record.is_noisy or self._state.averaging):
-            return status
-        if record.has_run_away(self.point, self._objective.finfo.eps):
-            return Status.UNBOUNDED
-        if self._options.one_step:
-            self.message = _DRAW_IS_USED if self.n_iter < self._options.max_iter else None
-        elif self._noise_test.hides_gain(first_loss):
-            return Status.NOISE_LIMIT
-        return status
-
-    def _move(self, may_redraw: bool, bar: str | None) -> Status:
-        """Take an averaged step on the draw in hand, or else fit it."""
-        averaging = self._state.averaging
-        if averaging is None:
-            return self._fit_draw(bar)
-        # The next step compares its loss with this draw's at the same point: to see whether it may
-        # redraw, or whether a loss that has just come twice goes on doing so.
-        is_last = may_redraw and self._iterations_left == 1
-        return self._average(averaging, is_measured=is_last or self._state.draws.agreements > 0)
-
-    def _tell_draw(self, first_loss: float, confirmed: float | None) -> None:
-        self._owner.tell_draw(self._objective.sign * first_loss, confirmed)
-
-    def _fit_draw(self, bar: str | None) -> Status:
-        """Run the method on this draw. If the draws differ, one of them proves nothing."""
-        record = self._state.draws
-        start = self._at
-        earlier_iterations = self.n_iter
+    def _options_for_fit(self) -> Options:
+        """Return the options for one draw. One of random numbers gets only what it is worth."""
         options = self._options
+        record = self._state.draws
         if record.is_random:
-            iterations = min(self._iterations_left, record.iterations)
-            options = replace(options, max_iter=iterations, one_step=True, ends_at_stall=True)
-        elif self._iterations_left < options.max_iter:
-            options = replace(options, max_iter=self._iterations_left)
-        self._objective.keep(start)
-        status = self._fit(options, bar)
+            max_iter = min(self._iterations_left, record.iterations)
+            return replace(options, max_iter=max_iter, one_step=True, ends_at_stall=True)
+        if self._iterations_left < options.max_iter:
+            return replace(options, max_iter=self._iterations_left)
+        return options
+
+    def _record_fit(
+        self, record: DrawRecord, start: Point, status: Status, has_moved: bool
+    ) -> Status:
+        """Record a fit, and return its status. If draws differ, how one ended proves nothing."""
         record.note_fit(start, self.point, status.success)
-        has_moved = self.n_iter > earlier_iterations
         has_failed = status in FAILURES and not has_moved
         record.failed_draws = record.failed_draws + 1 if has_failed else 0
         if not record.is_noisy or status in INTERRUPTIONS or self._state.has_wrong_closure:
             return status
         if record.failed_draws >= _MOST_FAILED_DRAWS:
             return status
-        self._idle_draws += not has_moved
+        if not has_moved:
+            self._idle_draws += 1
         if has_failed:
             self._state.forget()
         self.message = None
         return Status.MAX_ITER
 
-    def _fit(self, options: Options, bar: str | None) -> Status:
-        """Run the optimizer's method from the point in hand, to these options' limits."""
-        method = self._owner.make_method(self._at, options)
-        tolerances = (getattr(options, name) for name in TOLERANCES)
-        run = Run(method, Limits(options.max_iter if options.lr else 0, *tolerances))
-        hook = partial(self._tell_of_move, method) if self._owner.tell_hooks else None
-        del self._at  # so that the method can reuse its memory
-        try:
-            status = _run_to_end(run, method, hook, bar)
-        finally:
-            self.point = method.point
-            self.n_iter += run.n_iter
-        # torch counts the iteration that finds no way on, and DeepXDE waits for it.
-        self._state.counts.n_iter += not run.n_iter and status in _DEAD_ENDS
-        status, self.message = method.inspector.explain(status, method.point)
-        return status
+    def _status_of_noisy_run(self, first_loss: float) -> Status:
+        """Return how a run on a noisy loss ends after this draw, or MAX_ITER if it may go on."""
+        if self._state.draws.has_run_away(self.point, self._objective.finfo.eps):
+            return Status.UNBOUNDED
+        if self._options.one_step:
+            self.message = _DRAW_IS_USED_UP if self.n_iter < self._options.max_iter else None
+        elif self._noise_test.hides_gain(first_loss):
+            return Status.NOISE_LIMIT
+        return Status.MAX_ITER
 
-    def _tell_of_move(self, method: QuasiNewtonMethod[Any]) -> bool:
-        assert method.move is not None
-        assert self._owner.tell_hooks is not None
-        self._objective.settle(method.move.end)
-        counts = self._state.counts
-        return self._owner.tell_hooks(describe(method.move, method.move_calls, counts, method.sign))
+    def _confirm_success(self, status: Status, bar_title: str | None) -> Status:
+        """Let a success stand if other random numbers give the same loss, and otherwise go on."""
+        differing = self.judge.find_differing_draw(self.point, has_moved=self.n_iter > 0)
+        if differing is None:
+            return status if self.judge.allows_success else Status.MAX_EVAL
+        self._start = differing
+        return self._use_random_draws(bar_title)
 
-    def _average(self, averaging: Averaging, is_measured: bool) -> Status:
-        """Take one averaged step on this draw."""
+    def _use_random_draws(self, bar_title: str | None) -> Status:
+        """Use the current draw of random numbers, and then new ones while that is allowed."""
+        objective = self._objective
+        may_redraw = self.judge.may_redraw(self._start)
+        with progress_bar(bar_title, self._options.max_iter) as bar:
+            while True:
+                status = self._use_draw(may_redraw) if self._iterations_left else Status.MAX_ITER
+                if bar is not None:
+                    loss = objective.sign * self.point.loss
+                    bar.set_postfix_str(f"loss={loss:.6g}", refresh=False)
+                    bar.update(self.n_iter - bar.n)
+                if status is not Status.MAX_ITER or not (may_redraw and self._iterations_left):
+                    return status
+                self.message = None
+                if self.judge.calls_left < _CALLS_FOR_A_DRAW:
+                    return Status.MAX_EVAL
+                objective.closure.redraw(is_compiled=self._state.averaging is None)
+                self._start = start_draw(objective, self._state, self._options)
+
+    def _take_averaged_step(self, averaging: Averaging, may_redraw: bool) -> Status:
+        """Take one averaged step on the current draw, which counts as an iteration."""
         objective = self._objective
         state = self._state
-        at = self._at
-        earlier_calls = objective.closure.calls - 1
-        step = averaging.step(objective, at, self._options, self._judge.calls_left, is_measured)
-        self.point = at._replace(x=step.average)
+        start = self._start
+        # The next `step` compares its loss with this draw's at the same point: to see whether it
+        # may redraw, or whether a loss that has just come twice goes on doing so.
+        is_last = may_redraw and self._iterations_left == 1
+        must_evaluate = is_last or state.draws.agreements > 0
+        earlier_calls = objective.closure.calls - 1  # the draw's first call is this iteration's
+        step = averaging.step(objective, start, self._options, self.judge.calls_left, must_evaluate)
+        self.point = start._replace(x=step.average)
         self.n_iter += 1
         state.counts.n_iter += 1
-        state.prev_loss = objective.sign * at.loss
+        state.prev_loss = objective.sign * start.loss
         state.draws.note_end(step.end)
-        if self._owner.tell_hooks is None:
+        if self._call_hooks is None:
             return Status.MAX_ITER
-        # The iteration's loss is that of a draw which has not been fitted, and so is unbiased.
-        move = Move(at, (step.end or at)._replace(x=step.iterate, loss=at.loss), step.share, 0.0)
+        # The hooks get the loss of a draw that has not been fitted, which is unbiased.
+        end = (step.end or start)._replace(x=step.iterate, loss=start.loss)
         calls = objective.closure.calls - earlier_calls
-        iteration = describe(move, calls, state.counts, objective.sign)
+        iteration = describe(Move(start, end, step.share, 0.0), calls, state.counts, objective.sign)
         if step.end is None:
             iteration = replace(iteration, ys=math.nan, curvature=math.nan)
-        return Status.STOPPED if self._owner.tell_hooks(iteration) else Status.MAX_ITER
+        return Status.STOPPED if self._call_hooks(iteration) else Status.MAX_ITER
 
 
-def _run_to_end(
-    run: Run, method: QuasiNewtonMethod[Any], hook: Callable[[], bool] | None, bar: str | None
-) -> Status:
-    """No evidence holds, for a step or for a success, if the closure has moved its points."""
-    objective = method.objective
-    while True:
-        try:
-            status = run.finish(hook, bar)
-            if status.success:
-                objective.check_edits(method.point)
-            unexplained = objective.edits.seen and not objective.edits.are_bounds
-            return (
-                Status.SEARCH_FAILED if status is Status.PRECISION_LIMIT and unexplained else status
-            )
-        except ParametersEditedError:
-            method.start_again()
+def start_draw(objective: Objective, state: TrainingState, options: Options) -> Point:
+    """Evaluate a new draw: at the iterate of the averaged steps, or where the parameters stand."""
+    averaging = state.averaging
+    if averaging is None or not (options.judges_draws and options.may_move):
+        return objective.start()
+    iterate = objective.start_beside(averaging.offset_from)
+    if iterate is not None:
+        return iterate
+    averaging.retreat()
+    return objective.start()
+
+
+class NoiseTest:
+    """Finds when the noise in the draws hides any further gain, which ends a `solve`.
+
+    It compares the mean loss over the latest half of the draws with that over the quarter before.
+    Each loss is that of a draw which has not yet been used, so both means are unbiased.
+    """
+
+    def __init__(self) -> None:
+        self._losses: list[float] = []
+        self._next_test = _DRAWS_AT_FIRST_NOISE_TEST
+
+    def hides_gain(self, loss: float) -> bool:
+        """Note a draw's first loss, and return whether the mean fell by less than its error."""
+        self._losses.append(loss)
+        count = len(self._losses)
+        if count < self._next_test:
+            return False
+        self._next_test *= 2
+        half = count // 2
+        earlier = self._losses[half // 2 : half]
+        later = self._losses[half:]
+        error = math.hypot(*(stdev(part) / math.sqrt(len(part)) for part in (earlier, later)))
+        return fmean(earlier) - fmean(later) <= error
+
+
+class HeldClosure:
+    """A closure whose calls all get the same random numbers, unless `redraw` is "call".
+
+    `LevenbergMarquardt` and `AugmentedLagrangian` use this in place of a `Training`, and so take
+    one draw for a whole `step` or `solve`.
+
+    Args:
+        function: The user's closure.
+        redraw: The optimizer's option.
+        device: That of the parameters.
+        numbers: The `numbers` of the last call, which only `redraw="never"` takes up again.
+    """
+
+    def __init__(
+        self, function: Callable[[], Any], redraw: str, device: torch.device, numbers: bytes | None
+    ) -> None:
+        self._function = function
+        self._redraw = redraw
+        self._draw = Draw.for_call(device, redraw, numbers)
+
+    def __call__(self) -> Any:
+        return self._draw.call(self._function)
+
+    @property
+    def numbers(self) -> bytes | None:
+        """The state of the random number generators that must be kept for the next call."""
+        return self._draw.start if self._redraw == "never" else None
+
+    def confirm_success(
+        self, result: _Result, is_step: bool, checksum: Callable[[Any], Tensor]
+    ) -> _Result:
+        """Return the result, with any success withdrawn if other draws give other values.
+
+        Args:
+            result: How the run on this draw has ended.
+            is_step: Whether the call was a `step`, and not a `solve`.
+            checksum: Reduces what the closure returns to one number.
+        """
+        if not (result.success and self._redraw == "auto" and self._draw.is_random):
+            return result
+        checksums = []
+        for _ in range(1 + AGREEMENTS_FOR_SUCCESS):
+            with torch.enable_grad():
+                checksums.append(checksum(self()).detach())
+            self._draw.renew()
+            tolerance = torch.finfo(checksums[0].dtype).eps ** 0.5
+            if not torch.allclose(checksums[0], checksums[-1], rtol=tolerance, atol=0.0):
+                status = Status.MAX_ITER if is_step else Status.NOISE_LIMIT
+                result = replace(result, status=status, success=False, message=_ONLY_ONE_DRAW)
+                break
+        return replace(result, n_eval=result.n_eval + len(checksums))

@@ -1,16 +1,16 @@
-"""The layout of a checkpoint for `torch.distributed.checkpoint`, which loads in place.
+"""Saving and loading an optimizer's state. docs/checkpoints.md lists every key.
 
-A new optimizer must show it the same keys and shapes as the one that was saved. So the curvature's
-large tensor is padded to its full size, as a DTensor if it is split, and the rest is one leaf.
+`pack` turns a `TrainingState` into what `state_dict()["state"][0]` holds. To load that, `upgrade`
+brings it to the current format, and `unpack` turns it back. The other parts of this file are:
 
-The checkpoint format: what `state_dict()["state"][0]` holds. docs/checkpoints.md lists it.
-
-Checkpoints that share the optimizer's tensors, and stay valid while somebody holds them.
+- the glue to torch's `state_dict` and `load_state_dict`;
+- `Snapshots`, by which a checkpoint shares the optimizer's tensors and yet stays valid;
+- a second layout, for `torch.distributed.checkpoint`.
 """
 
 import io
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from typing import Any, TypeVar
@@ -20,101 +20,41 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchqn.core.checks import calling_modules
-from torchqn.core.curvature import State
+from torchqn.core.curvature import Curvature, State
+from torchqn.core.device import FullPrecision, widest_dtype
 from torchqn.core.faults import MisfitRecord
 from torchqn.core.loop import Monitor
+from torchqn.core.options import Options
 from torchqn.core.parameters import is_sharded
 from torchqn.core.ranks import Ranks, Share
 from torchqn.core.state import Counts
 from torchqn.core.vectors import Space
 from torchqn.distributed import Group
 from torchqn.draws import Averaging, DrawRecord, TrainingState
-
-Leaf = TypeVar("Leaf")
-
-
-class Snapshots:
-    """Remembers what has been lent, so that the run can move to copies before it writes."""
-
-    def __init__(self) -> None:
-        self._lent: list[weakref.ref[torch.UntypedStorage]] = []
-
-    @property
-    def held(self) -> bool:
-        return any(reference() is not None for reference in self._lent)
-
-    def lend(self, saved: State) -> State:
-        """The state, with its tensors on the same memory."""
-        self._lent = [reference for reference in self._lent if reference() is not None]
-        return map_leaves(saved, Tensor, self._alias)
-
-    def give_away(self) -> None:
-        """The run no longer uses the memory that was lent."""
-        self._lent.clear()
-
-    def _alias(self, tensor: Tensor) -> Tensor:
-        """On a storage object of its own, which lives as long as any view of the alias does."""
-        if type(tensor) is not Tensor or tensor.device.type not in ("cpu", "cuda"):
-            return tensor.clone()
-        self._lent.append(weakref.ref(storage := tensor.untyped_storage()[:]))
-        layout = tensor.storage_offset(), tensor.shape, tensor.stride()
-        return tensor.new_empty(0).set_(storage, *layout)
-
-
-def map_leaves(state: State, kind: type[Leaf], function: Callable[[Leaf], Any]) -> State:
-    """A copy of nested dicts with the function applied to each value of this kind."""
-
-    def convert(value: Any) -> Any:
-        if isinstance(value, dict):
-            return map_leaves(value, kind, function)
-        return function(value) if isinstance(value, kind) else value
-
-    return {key: convert(value) for key, value in state.items()}
-
+from torchqn.optimizers.groups import (
+    Groups,
+    curvature_settings,
+    flatten_parameters,
+    real_sizes,
+    trainable_indices,
+)
 
 FORMAT_VERSION = 5
-_PLAIN = ("first_trial", "stride", "prev_loss", "edited")
+# The fields of a `TrainingState` that are saved as they are.
+_SCALAR_FIELDS = ("first_trial", "stride", "prev_loss", "edited")
+
+_Leaf = TypeVar("_Leaf")
 
 
-def label(method: str, sizes: list[int]) -> State:
-    """What a state is for."""
-    return {"format_version": FORMAT_VERSION, "method": method, "sizes": sizes}
+def pack(state: TrainingState, method: str, parameters: Sequence[Tensor]) -> State:
+    """Return the state as dicts, lists, numbers, strings and tensors, for `weights_only=True`.
 
-
-@contextmanager
-def shown_as(state: dict[Any, Any], entries: dict[Any, State]) -> Iterator[None]:
-    """Put these in an optimizer's `state` for as long as torch's `state_dict` takes."""
-    shown = dict(state)
-    state.clear()
-    state.update(entries)
-    try:
-        yield
-    finally:
-        state.clear()
-        state.update(shown)
-
-
-@contextmanager
-def loading(
-    optimizer: Optimizer, take: Callable[[State], State], commit: Callable[[], None]
-) -> Iterator[None]:
-    """Around torch's `load_state_dict`, so that the user's hooks see it as they would any other.
-
-    `take` gets the checkpoint after their pre-hooks, and `commit` runs before their post-hooks.
+    No tensor is copied, and a matrix that is split over ranks is still a `Share`.
     """
-    with (
-        optimizer.register_load_state_dict_pre_hook(lambda _, incoming: take(incoming)),
-        optimizer.register_load_state_dict_post_hook(lambda _: commit(), prepend=True),
-    ):
-        yield
-
-
-def pack(state: TrainingState, method: str, sizes: list[int]) -> State:
-    """Only dicts, lists, numbers, strings and tensors, for `weights_only=True`."""
     return {
         **asdict(state.counts),
-        **{name: getattr(state, name) for name in _PLAIN},
-        **label(method, sizes),
+        **{name: getattr(state, name) for name in _SCALAR_FIELDS},
+        **label(method, parameters),
         "trained": list(state.trained),
         "monitor": None if state.monitor is None else asdict(state.monitor),
         "curvature": state.curvature_state(),
@@ -124,38 +64,43 @@ def pack(state: TrainingState, method: str, sizes: list[int]) -> State:
     }
 
 
-def unpack(saved: State) -> TrainingState:
-    """Everything but the curvature and the draws, which need the optimizer's vector space."""
-    counts = Counts(**{name: saved[name] for name in asdict(Counts())})
-    monitor = None if saved["monitor"] is None else Monitor(**saved["monitor"])
-    plain = {name: saved[name] for name in _PLAIN}
-    state = TrainingState(counts, **plain, monitor=monitor, trained=list(saved["trained"]))
-    state.roughness = MisfitRecord.loaded(saved["roughness"])
-    state.draws = DrawRecord(saved["draws"]["numbers"])
+def unpack(
+    saved: State,
+    parameters: Sequence[Tensor],
+    ranks: Ranks,
+    options: Options,
+    make_curvature: Callable[[Space, Options], Curvature],
+) -> TrainingState:
+    """Rebuild a state from the current format, in the parameters' dtype and on their device."""
+    state = TrainingState(
+        Counts(**{name: saved[name] for name in asdict(Counts())}),
+        **{name: saved[name] for name in _SCALAR_FIELDS},
+        monitor=None if saved["monitor"] is None else Monitor(**saved["monitor"]),
+        trained=list(saved["trained"]),
+        roughness=MisfitRecord.loaded(saved["roughness"]),
+        draws=DrawRecord(saved["draws"]["numbers"]),
+    )
+    if not state.trained:  # it was saved before the first step
+        return state
+    space = flatten_parameters(parameters, state.trained, ranks).space
+    if widest_dtype(space.device) != torch.float64:
+        saved = map_leaves(saved, Tensor, torch.Tensor.float)
+    with torch.no_grad(), FullPrecision(space.device):
+        state.adopt(make_curvature(space, options), saved["curvature"])
+        state.draws = DrawRecord.loaded(space, saved["draws"])
+        if saved["averaging"] is not None:
+            state.averaging = Averaging.loaded(space, saved["averaging"])
+    state.built_for = curvature_settings(space, options)
     return state
 
 
-def unpack_draws(state: TrainingState, saved: State, space: Space) -> None:
-    """Fill in what has been learnt of a random loss."""
-    state.draws = DrawRecord.loaded(space, saved["draws"])
-    if saved["averaging"] is not None:
-        state.averaging = Averaging.loaded(space, saved["averaging"])
+def label(method: str, parameters: Sequence[Tensor]) -> State:
+    """Return the entries that say which format, method and parameters a checkpoint is for."""
+    return {"format_version": FORMAT_VERSION, "method": method, "sizes": real_sizes(parameters)}
 
 
-def upgrade(
-    saved: State, group: dict[str, Any], method: str, sizes: list[int], trained: list[int]
-) -> State:
-    """Bring a saved state to the current format, or refuse it if it is for something else."""
-    if "format_version" not in saved and method == "LBFGS" and "history_size" in group:
-        return _from_torch(saved, sizes, trained)
-    check_label(saved, method, sizes)
-    migrations = _from_version_1, _from_version_2, _from_version_3, _from_version_4
-    for migrate in migrations[saved["format_version"] - 1 :]:
-        saved = migrate(saved)
-    return saved
-
-
-def check_label(saved: State, method: str, sizes: list[int]) -> None:
+def check_label(saved: State, method: str, parameters: Sequence[Tensor]) -> None:
+    """Raise ValueError if a checkpoint is of a newer format, another method or other sizes."""
     if "format_version" not in saved:
         raise ValueError(
             f"This checkpoint was not saved by torchqn's {method}. Load it into the kind of "
@@ -171,56 +116,59 @@ def check_label(saved: State, method: str, sizes: list[int]) -> None:
             f"This checkpoint was saved by {saved['method']}, not by {method}. "
             f"Load it into {saved['method']}, or start {method} without it."
         )
+    sizes = real_sizes(parameters)
     if list(saved["sizes"]) != sizes:
-        raise _wrong_size(sum(saved["sizes"]), sizes)
+        raise _wrong_size_error(sum(saved["sizes"]), sum(sizes))
 
 
-def _from_version_1(saved: State) -> State:
-    """Its test of a minimum could be wrong, so a point that it passed is judged again."""
-    monitor = saved["monitor"] and dict(saved["monitor"])
-    if monitor:
-        monitor["stalled"] = monitor.pop("settled")
-    return {**saved, "monitor": monitor}
-
-
-def _from_version_2(saved: State) -> State:
-    return {**{name: getattr(TrainingState, name) for name in _PLAIN}, **saved}
-
-
-def _from_version_3(saved: State) -> State:
-    """The entries that version 4 adds to the curvature may be absent."""
-    renamed = {"stall_promise": "stall_prediction"}
-    monitor = saved["monitor"] and {renamed.get(k, k): v for k, v in saved["monitor"].items()}
-    return {**saved, "monitor": monitor}
-
-
-def _from_version_4(saved: State) -> State:
-    """It knew nothing of random losses. The factors of H₀ read their older form themselves."""
-    nothing = {
-        "roughness": MisfitRecord().state(),
-        "draws": DrawRecord().state(),
-        "averaging": None,
-    }
-    return {**saved, **nothing}
-
-
-def _wrong_size(found: int, sizes: list[int]) -> ValueError:
+def _wrong_size_error(saved_size: int, size: int) -> ValueError:
     return ValueError(
-        f"This checkpoint is for parameters of other sizes ({found:,} numbers in all; this "
-        f"optimizer has {sum(sizes):,}). Build the same model, or start without the checkpoint."
+        f"This checkpoint is for parameters of other sizes ({saved_size:,} numbers in all; this "
+        f"optimizer has {size:,}). Build the same model, or start without the checkpoint."
     )
 
 
-def _from_torch(saved: State, sizes: list[int], trained: list[int]) -> State:
+def upgrade(
+    saved: State, saved_group: dict[str, Any], method: str, parameters: Sequence[Tensor]
+) -> State:
+    """Bring a saved state to the current format, or refuse it if it is for something else.
+
+    `saved_group` is the checkpoint's first parameter group, by which torch's L-BFGS is recognised.
+    """
+    if "format_version" not in saved and method == "LBFGS" and "history_size" in saved_group:
+        return _convert_from_torch(saved, parameters)
+    check_label(saved, method, parameters)
+    version = saved["format_version"]
+    saved = dict(saved)
+    if version <= 1 and saved["monitor"]:
+        # Its test of a minimum could be wrong, so a point that it passed is examined again.
+        saved["monitor"] = dict(saved["monitor"])
+        saved["monitor"]["stalled"] = saved["monitor"].pop("settled")
+    if version <= 2:
+        for name in _SCALAR_FIELDS:
+            saved.setdefault(name, getattr(TrainingState, name))
+    if version <= 3 and saved["monitor"]:
+        # Version 4 also adds entries to the curvature, which loads without them.
+        renamed = {"stall_promise": "stall_prediction"}
+        saved["monitor"] = {renamed.get(key, key): value for key, value in saved["monitor"].items()}
+    if version <= 4:
+        # It knew nothing of random losses. The factors of H₀ read their older form themselves.
+        saved.update(roughness=MisfitRecord().state(), draws=DrawRecord().state(), averaging=None)
+    return saved
+
+
+def _convert_from_torch(saved: State, parameters: Sequence[Tensor]) -> State:
     """Convert the state of `torch.optim.LBFGS`, whose vectors span frozen parameters too."""
+    sizes = real_sizes(parameters)
+    trained = trainable_indices(parameters)
     counts = Counts(saved.get("n_iter", 0), saved.get("func_evals", 0))
-    converted = pack(TrainingState(counts, trained=trained), "LBFGS", sizes)
+    converted = pack(TrainingState(counts, trained=trained), "LBFGS", parameters)
     converted["prev_loss"] = saved.get("prev_loss")
     if saved.get("d") is not None and saved["d"].numel() != sum(sizes):
-        raise _wrong_size(saved["d"].numel(), sizes)
+        raise _wrong_size_error(saved["d"].numel(), sum(sizes))
     if saved.get("old_stps"):
         pairs = list(zip(saved["old_stps"], saved["old_dirs"], strict=True))
-        rows = torch.stack([vector for pair in pairs for vector in pair])
+        rows = torch.stack([vector for pair in pairs for vector in pair])  # s₀, y₀, s₁, y₁, …
         columns = torch.split(rows, sizes, dim=1)
         rows = torch.cat([columns[index] for index in trained], dim=1)
         rows = rows.to(torch.promote_types(rows.dtype, torch.float32))
@@ -235,48 +183,165 @@ def _from_torch(saved: State, sizes: list[int], trained: list[int]) -> State:
     return converted
 
 
-def is_asked_for() -> bool:
-    """It calls plain `state_dict()`, and gives no sign of itself but its place on the stack.
+def map_leaves(state: State, kind: type[_Leaf], function: Callable[[_Leaf], Any]) -> State:
+    """Return a copy of nested dicts, with the function applied to each value of this kind."""
+    mapped = {}
+    for key, value in state.items():
+        if isinstance(value, dict):
+            value = map_leaves(value, kind, function)
+        elif isinstance(value, kind):
+            value = function(value)
+        mapped[key] = value
+    return mapped
 
-    No one layout serves all: it needs the keys that its files have, with a share on each rank,
-    and the other callers need the documented keys, with the whole on every rank.
+
+# The optimizers save and load through torch's own methods, so that the user's hooks run as usual.
+
+
+@contextmanager
+def state_replaced_by(optimizer: Optimizer, entries: dict[Any, State]) -> Iterator[None]:
+    """Put these entries in `optimizer.state` while torch's `state_dict` reads it."""
+    state = optimizer.state
+    usual_entries = dict(state)
+    state.clear()
+    state.update(entries)
+    try:
+        yield
+    finally:
+        state.clear()
+        state.update(usual_entries)
+
+
+@contextmanager
+def intercepting_load(
+    optimizer: Optimizer, read: Callable[[State], State], commit: Callable[[], None]
+) -> Iterator[None]:
+    """Hook into torch's `load_state_dict`, between the user's pre-hooks and post-hooks.
+
+    Args:
+        optimizer: The optimizer that is about to load.
+        read: Gets the checkpoint after the user's pre-hooks, and returns what torch is to load.
+        commit: Runs once torch has loaded that, and before the user's post-hooks.
+    """
+    with (
+        optimizer.register_load_state_dict_pre_hook(lambda _, incoming: read(incoming)),
+        optimizer.register_load_state_dict_post_hook(lambda _: commit(), prepend=True),
+    ):
+        yield
+
+
+def merge_groups(groups: Groups, incoming: State) -> Groups:
+    """Return a checkpoint's groups, with the values from `groups` for options that they lack."""
+    if not {"state", "param_groups"} <= incoming.keys():
+        raise ValueError("This is not an optimizer's checkpoint. Pass optimizer.state_dict().")
+    sizes = [len(group["params"]) for group in groups]
+    saved_sizes = [len(group["params"]) for group in incoming["param_groups"]]
+    if sizes != saved_sizes:
+        raise ValueError(
+            f"This checkpoint has parameter groups of sizes {saved_sizes}, and this optimizer of "
+            f"{sizes}. Build the same model and groups, or start without the checkpoint."
+        )
+    pairs = zip(groups, incoming["param_groups"], strict=True)
+    # A dense method that was saved without a history_size had the whole matrix.
+    return [{**group, "history_size": None, **saved_group} for group, saved_group in pairs]
+
+
+def main_entry(entries: dict[Any, State]) -> State:
+    """Return the one entry of `state_dict["state"]` that holds the state, in either layout."""
+    keys_with_share = (key for key, entry in entries.items() if "share" in entry)
+    key = next(keys_with_share, next(iter(entries), None))
+    # `torch.distributed.checkpoint` files what is no tensor under the key as a string.
+    return {**entries.get(key, {}), **entries.get(str(key), {})}
+
+
+class Snapshots:
+    """Copy-on-write for checkpoints, which share the optimizer's tensors when they are taken.
+
+    If one is still held at the next step, the optimizer moves on to copies before it writes.
+    """
+
+    def __init__(self) -> None:
+        self._storages: list[weakref.ref[torch.UntypedStorage]] = []
+
+    @property
+    def is_any_held(self) -> bool:
+        """Whether anybody still holds a tensor of a snapshot, or a view of one."""
+        return any(reference() is not None for reference in self._storages)
+
+    def take(self, saved: State, is_running: bool) -> State:
+        """Return a version of `saved` that later steps will not change.
+
+        It shares the memory of `saved`, unless a step `is_running` and so is about to write to it.
+        """
+        if is_running:
+            return map_leaves(saved, Tensor, torch.clone)
+        self._storages = [reference for reference in self._storages if reference() is not None]
+        return map_leaves(saved, Tensor, self._alias)
+
+    def forget(self) -> None:
+        """Stop watching the snapshots, once the optimizer no longer uses their memory."""
+        self._storages.clear()
+
+    def _alias(self, tensor: Tensor) -> Tensor:
+        """Return the same memory under a new storage object, which lives as long as any view."""
+        if type(tensor) is not Tensor or tensor.device.type not in ("cpu", "cuda"):
+            return tensor.clone()
+        storage = tensor.untyped_storage()[:]
+        self._storages.append(weakref.ref(storage))
+        alias = tensor.new_empty(0)
+        return alias.set_(storage, tensor.storage_offset(), tensor.shape, tensor.stride())
+
+
+# `torch.distributed.checkpoint` loads in place, so a new optimizer must show it the same keys and
+# shapes as the one that was saved. Its layout therefore has just two entries: "share" is the
+# curvature's large tensor, padded to its full size, and "header" is all the rest as bytes.
+
+
+def is_distributed_checkpoint_calling() -> bool:
+    """Return whether `torch.distributed.checkpoint` is among the callers.
+
+    It calls plain `state_dict()`, and gives no sign of itself but its place on the stack. No one
+    layout serves all: it needs the keys that its files have, with a share on each rank, and other
+    callers need the documented keys, with the whole on every rank.
     """
     return any(name.startswith("torch.distributed.checkpoint") for name in calling_modules())
 
 
-def split_up(saved: State, largest: Share | None, device: torch.device) -> State:
-    """`largest` has the shape of the full share, and is None if there is no limit to it."""
+def to_distributed_layout(saved: State, largest: Share | None, device: torch.device) -> State:
+    """Split a packed state into its "header" and this rank's "share".
+
+    Args:
+        saved: What `pack` has returned.
+        largest: A share of the shape that the curvature's has when it is full. It is None if there
+            is no limit to that, and then everything goes into the header.
+        device: That of the parameters.
+    """
     shares: list[Tensor] = []
 
-    def take_out(share: Share) -> Any:
+    def take_out(share: Share) -> Tensor | tuple[int, int]:
         if largest is None:
             return share.whole()
         shares.append(share.values)
-        return _where_share_was(share)
+        # The only tuple in a state marks the place: the split dimension, and the rows in use.
+        return share.dim, share.shape[0]
 
-    header, marked = io.BytesIO(), map_leaves(saved, Share, take_out)
-    torch.save(map_leaves(marked, Tensor, _compact_copy), header)
+    rest = map_leaves(saved, Share, take_out)
+    header = io.BytesIO()
+    # These are copies, since a view would be saved with all of its storage.
+    torch.save(map_leaves(rest, Tensor, lambda tensor: tensor.to("cpu", copy=True)), header)
     if largest is None:
         return {"header": header.getvalue(), "share": torch.zeros(1, device=device)}
     if shares and shares[0].shape == largest.values.shape:
-        local = shares[0]
+        padded = shares[0]
     else:
-        local = torch.zeros_like(largest.values, device=device)
+        padded = torch.zeros_like(largest.values, device=device)
         if shares:
-            local[: len(shares[0])] = shares[0]
-    return {"header": header.getvalue(), "share": _spread(largest._replace(values=local))}
+            padded[: len(shares[0])] = shares[0]
+    return {"header": header.getvalue(), "share": _as_dtensor(largest._replace(values=padded))}
 
 
-def main_entry(entries: dict[Any, State]) -> State:
-    """The one parameter's entry that holds the state, in this layout or the plain one."""
-    with_share = (key for key, entry in entries.items() if "share" in entry)
-    key = next(with_share, next(iter(entries), None))
-    # The loader files what is no tensor under the key as a string.
-    return {**entries.get(key, {}), **entries.get(str(key), {})}
-
-
-def put_together(entry: State, ranks: Ranks) -> State:
-    """The inverse of `split_up`, after the loader has filled in this rank's share."""
+def from_distributed_layout(entry: State, ranks: Ranks) -> State:
+    """Undo `to_distributed_layout`, after the loader has filled in this rank's share."""
     saved = torch.load(io.BytesIO(entry["header"]), weights_only=True)
     values = entry["share"]
 
@@ -289,21 +354,14 @@ def put_together(entry: State, ranks: Ranks) -> State:
     return map_leaves(saved, tuple, put_back)
 
 
-def _where_share_was(share: Share) -> tuple[int, int]:
-    """The only tuple in a state: the dimension that is split, and the rows that are in use."""
-    return share.dim, share.shape[0]
-
-
-def _compact_copy(tensor: Tensor) -> Tensor:
-    return tensor.to("cpu", copy=True)  # a view would be saved with all of its storage
-
-
-def _spread(share: Share) -> Tensor:
+def _as_dtensor(share: Share) -> Tensor:
+    """Return a share as a DTensor, or as a plain tensor if there is only one rank."""
     if not (isinstance(share.ranks, Group) and share.ranks.size > 1):
         return share.values
     from torch.distributed.device_mesh import DeviceMesh
     from torch.distributed.tensor import DTensor, Shard
 
     mesh = DeviceMesh.from_group(share.ranks.group, share.values.device.type)
-    shape, placements = share.shape, [Shard(share.dim)]
+    shape = share.shape
+    placements = [Shard(share.dim)]
     return DTensor.from_local(share.values, mesh, placements, shape=shape, stride=(shape[1], 1))

@@ -1,17 +1,21 @@
-"""What the methods that keep H as a matrix have in common."""
+"""`DenseOptimizer`, the base of the methods that keep H as a matrix.
+
+A new method is a subclass with a `_method` and a `_rule`, as in `bfgs.py`. The rules themselves are
+in curvature/updates.py.
+"""
 
 from typing import Any, ClassVar
 
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Never
 
 from torchqn.core.checks import check_count, options_of, refuse_unknown
 from torchqn.core.curvature import Curvature
 from torchqn.core.device import require_memory
 from torchqn.core.errors import TrialErrors
 from torchqn.core.options import Options
-from torchqn.core.start import H0
 from torchqn.core.vectors import Space
 from torchqn.curvature import (
     LEAST_DIRECTIONS,
@@ -22,7 +26,13 @@ from torchqn.curvature import (
     matrix_numbers,
     reduced_numbers,
 )
-from torchqn.optimizers.base import DEFAULT_SEARCH, OPTIONS, QuasiNewton
+from torchqn.optimizers.base import DEFAULT_C2, DEFAULT_SEARCH, QuasiNewton
+from torchqn.optimizers.groups import H0Like
+
+# The curvature constant of a tight line search, for updates that recover slowly from a poor step.
+TIGHT_C2 = 0.1
+# Inverting the true Hessian takes the matrix, its factor, the inverse and a workspace.
+_MATRICES_TO_INVERT_HESSIAN = 4
 
 
 class DenseOptimizer(QuasiNewton):
@@ -38,10 +48,10 @@ class DenseOptimizer(QuasiNewton):
     `Newton`, `Greenstadt`, `h0="hessian"` and a trust region need the whole matrix.
     """
 
-    _rule: ClassVar[Rule]
+    _rule: ClassVar[Rule]  # the update of H
     _reducible: ClassVar[bool] = True  # whether each update stays in the span of the gradients
-    _default_c2: ClassVar[float] = 0.9
-    _own_options: ClassVar[tuple[str, ...]] = ()  # keyword arguments that a subclass adds
+    _default_c2: ClassVar[float] = DEFAULT_C2
+    _own_options: ClassVar[tuple[str, ...]] = ()  # the keyword arguments that a subclass adds
 
     def __init__(
         self,
@@ -55,7 +65,7 @@ class DenseOptimizer(QuasiNewton):
         *,
         history_size: int | None = None,
         tolerance_relative: float | None = None,
-        h0: H0 = "auto",
+        h0: H0Like = "auto",
         c1: float = 1e-4,
         c2: float | None = None,
         bounds: Any = None,
@@ -65,35 +75,48 @@ class DenseOptimizer(QuasiNewton):
         trial_errors: TrialErrors = None,
         compile: bool = False,
         redraw: str = "auto",
-        **own: Any,
+        **own: Never,  # a subclass passes its `_own_options` here; anything else is an error
     ) -> None:
-        known = *options_of(DenseOptimizer.__init__), *self._own_options
+        known = (*options_of(DenseOptimizer.__init__), *self._own_options)
         refuse_unknown(self._method, own, known)
-        leading = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn
-        c2 = self._default_c2 if c2 is None else c2
-        named = tolerance_relative, history_size, h0, c1, c2, bounds, maximize, redraw
-        defaults = dict(zip(OPTIONS, leading + named, strict=True), **own)
+        defaults = {
+            "lr": lr,
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+            "line_search_fn": line_search_fn,
+            "tolerance_relative": tolerance_relative,
+            "history_size": history_size,
+            "h0": h0,
+            "c1": c1,
+            "c2": self._default_c2 if c2 is None else c2,
+            "bounds": bounds,
+            "maximize": maximize,
+            "redraw": redraw,
+            **own,
+        }
         super().__init__(params, defaults, process_group, max_memory, trial_errors, compile)
 
     def _choose_rule(self, options: Options) -> Rule:
+        """Return the update of H. A subclass overrides this if the update depends on an option."""
         return self._rule
 
     def _make_curvature(self, space: Space, options: Options) -> Curvature:
-        rule, limit = self._choose_rule(options), _limit(space, options)
-        return Primed(
-            DenseInverseHessian(space, rule)
-            if limit is None
-            else ReducedHessian(space, rule, limit)
-        )
+        rule = self._choose_rule(options)
+        directions = _reduced_size(space, options)
+        if directions is None:
+            return Primed(DenseInverseHessian(space, rule))
+        return Primed(ReducedHessian(space, rule, directions))
 
-    def _can_reduce(self, options: Options) -> bool:
-        searched = options.line_search_fn != "trust_region"
-        return self._reducible and searched and not options.starts_from_hessian
+    def _allows_history_size(self, options: Options) -> bool:
+        has_trust_region = options.line_search_fn == "trust_region"
+        return self._reducible and not has_trust_region and not options.starts_from_hessian
 
     def _check_support(self, options: Options, group: dict[str, Any]) -> None:
         if options.history_size is not None:
             check_count("history_size", options.history_size, least=1)
-            if not self._can_reduce(options):
+            if not self._allows_history_size(options):
                 raise ValueError(
                     "history_size does not work with Newton, Greenstadt, h0='hessian' or a trust "
                     "region, which need the whole matrix. Leave it out, or use SSBroyden or BFGS."
@@ -101,19 +124,25 @@ class DenseOptimizer(QuasiNewton):
         super()._check_support(options, group)
 
     def _check_memory(self, space: Space, options: Options) -> None:
-        if (limit := _limit(space, options)) is not None:
-            numbers, cure = reduced_numbers(space, limit), "Lower history_size"
+        directions = _reduced_size(space, options)
+        if directions is not None:
+            numbers = reduced_numbers(space, directions)
+            advice = "Lower history_size"
         else:
-            # Inverting the true Hessian takes the matrix, its factor, the inverse and a workspace.
-            numbers = matrix_numbers(space) + 4 * space.n**2 * options.starts_from_hessian
-            cure = "Use LBFGS"
-            if self._can_reduce(options):
-                cure += ", pass a small history_size"
-        who, needed = f"{self._method} on {space.n:,} parameters", numbers * space.dtype.itemsize
-        require_memory(needed, space.device, self._max_memory, who, "its inverse Hessian", cure)
+            numbers = matrix_numbers(space)
+            if options.starts_from_hessian:
+                numbers += _MATRICES_TO_INVERT_HESSIAN * space.n**2
+            advice = "Use LBFGS"
+            if self._allows_history_size(options):
+                advice += ", pass a small history_size"
+        who = f"{self._method} on {space.n:,} parameters"
+        needed = numbers * space.dtype.itemsize
+        require_memory(needed, space.device, self._max_memory, who, "its inverse Hessian", advice)
 
 
-def _limit(space: Space, options: Options) -> int | None:
-    """How many directions to hold. None where the whole matrix is no larger."""
-    limit = options.history_size
-    return limit if limit is not None and max(limit, LEAST_DIRECTIONS) < space.n else None
+def _reduced_size(space: Space, options: Options) -> int | None:
+    """Return how many directions a reduced H holds, or None if the whole matrix is no larger."""
+    directions = options.history_size
+    if directions is not None and max(directions, LEAST_DIRECTIONS) < space.n:
+        return directions
+    return None

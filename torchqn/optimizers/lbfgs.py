@@ -1,4 +1,18 @@
-"""TODO."""
+"""`LBFGS`: limited-memory BFGS (Nocedal and Wright, section 7.2).
+
+This file has the class's arguments, and chooses its model of H. A call of `step` goes on through:
+
+1. `QuasiNewton.step` and `_run` in optimizers/base.py, which make the closure a function of one
+   flat vector and call it for the first time.
+2. `Training.run`, `_use_draw` and `_fit` in draws/training.py, which note whether the loss has
+   changed since the last step. If it has not, they just start the loop.
+3. `Run.finish` in core/loop.py, which is the loop. It applies the limits and sets the status.
+4. `LineSearch` in core/line_search.py, which makes one iteration: it asks for the direction −Hg,
+   searches along it, and hands back the pair (s, y).
+5. `CompactLBFGS` in core/compact.py, which computes −Hg. It builds on core/lbfgs.py, which keeps
+   the pairs and has the two-loop recursion. By default a `SelfScalingSwitch` from curvature/ stands
+   in front of it, and only passes the calls on until a long run of a network calls for more.
+"""
 
 from typing import Any
 
@@ -6,6 +20,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
+from typing_extensions import Never
 
 from torchqn.core.checks import options_of, refuse_unknown
 from torchqn.core.compact import CompactLBFGS
@@ -13,15 +28,28 @@ from torchqn.core.curvature import Curvature
 from torchqn.core.errors import TrialErrors
 from torchqn.core.lbfgs import LimitedMemory, recursive, two_loop
 from torchqn.core.options import Options
-from torchqn.core.start import H0
 from torchqn.core.vectors import Space
 from torchqn.curvature import SelfScalingSwitch
-from torchqn.optimizers.base import DEFAULT_SEARCH, OPTIONS, QuasiNewton
+from torchqn.optimizers.base import DEFAULT_C2, DEFAULT_SEARCH, QuasiNewton
+from torchqn.optimizers.groups import H0Like, parameters_of, real_sizes
 
 
-# Derived from torch's for the libraries that ask `isinstance`, or call its private helpers.
+# It derives from torch's class for the libraries that ask `isinstance`, or call its helpers.
 class LBFGS(QuasiNewton, torch.optim.LBFGS):
-    """Limited-memory BFGS: O(mn) time and memory. A replacement for `torch.optim.LBFGS`.
+    """Limited-memory BFGS, in O(mn) time and memory. It is a replacement for `torch.optim.LBFGS`.
+
+    Each iteration searches for a step length α along the direction that H, the estimate of the
+    inverse Hessian, makes of the gradient g. It keeps the pair (s, y) that it has found:
+
+        x⁺ = x − αHg,    s = x⁺ − x,    y = g⁺ − g
+
+    H is never formed. It is what the BFGS update makes of a starting matrix H₀, if applied for each
+    of the latest m pairs in turn:
+
+        H ← (I − syᵀ/yᵀs) H (I − ysᵀ/yᵀs) + ssᵀ/yᵀs,    from H₀ = (yᵀs/yᵀPy) P
+
+    The scale of H₀ comes from the newest pair. P is the identity in the textbook's method, and by
+    default is learnt from the pairs where that helps; see `h0`.
 
     On a long run of a network, it takes up the self-scaling of `SSBroyden` in the same memory, if
     its pairs show that this would win. Any `h0` but "auto" keeps it to L-BFGS.
@@ -31,7 +59,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         lr: The first step that a line search tries, or the fixed step without one. If no search
             is named and the loss changes between steps, an `lr` below 1 is also the longest.
         max_iter: The most iterations in one `step`.
-        max_eval: The most closure calls in one `step` or `solve`. None for no cap.
+        max_eval: The most closure calls in one `step` or `solve`. None sets no limit.
         tolerance_grad: Stop when no entry of the gradient is larger. None, or a negative
             number, goes on while the dtype allows progress.
         tolerance_change: Stop when the loss or every parameter changes by less. None goes on.
@@ -50,14 +78,14 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
             they help, and gives badly scaled variables units of their own. "identity", a number,
             a diagonal or a matrix stays as given.
         c1: The line search's sufficient-decrease constant.
-        c2: The line search's curvature constant. None for the method's own.
+        c2: The line search's curvature constant. None takes the method's own, which here is 0.9.
         bounds: `(lower, upper)`, each None, a number, or a tensor that broadcasts to each
             parameter; or a `scipy.optimize.Bounds`. Each group may have its own.
         maximize: Seek a maximum. Losses and gradients are reported with the closure's sign.
         process_group: Minimise the mean loss of these ranks, and split the curvature over them.
         max_memory: Bytes that an n × n matrix may take, in place of the memory that is free.
         trial_errors: Exception types that, raised at a trial point, only shorten the step. None
-            for `torch.linalg.LinAlgError`, `OverflowError` and the argument checks of
+            stands for `torch.linalg.LinAlgError`, `OverflowError` and the argument checks of
             `torch.distributions`.
         compile: After each step's first call, replay the closure's operations as compiled code.
             That costs 10 to 40 s at first, and needs a C++ compiler, or Triton on a GPU.
@@ -65,6 +93,17 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
             them for as many calls as one draw is worth, and takes a loss that changes between
             steps for a new draw too. "never" keeps them for the whole run. "call" leaves them new
             in every call, and runs each step to its limits.
+
+    Example:
+        >>> import torch, torchqn
+        >>> x = torch.tensor([-1.2, 1.0], dtype=torch.float64, requires_grad=True)
+        >>> def closure():
+        ...     loss = (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+        ...     loss.backward()
+        ...     return loss
+        >>> result = torchqn.LBFGS([x], history_size=10).solve(closure)
+        >>> result.success, x.round(decimals=6).tolist()
+        (True, [1.0, 1.0])
     """
 
     _method = "LBFGS"
@@ -83,7 +122,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         form: str = "compact",
         history_dtype: torch.dtype | None = None,
         tolerance_relative: float | None = None,
-        h0: H0 = "auto",
+        h0: H0Like = "auto",
         c1: float = 1e-4,
         c2: float | None = None,
         bounds: Any = None,
@@ -93,51 +132,58 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         trial_errors: TrialErrors = None,
         compile: bool = False,
         redraw: str = "auto",
-        **unknown: Any,
+        **unknown: Never,  # taken only to name the option that was meant
     ) -> None:
         refuse_unknown(self._method, unknown, options_of(LBFGS.__init__))
-        leading = lr, max_iter, max_eval, tolerance_grad, tolerance_change, line_search_fn
-        named = (
-            tolerance_relative,
-            history_size,
-            h0,
-            c1,
-            0.9 if c2 is None else c2,
-            bounds,
-            maximize,
-            redraw,
-        )
-        defaults = dict(zip(OPTIONS, leading + named, strict=True))
-        defaults.update(form=form, history_dtype=history_dtype)
+        defaults = {
+            "lr": lr,
+            "max_iter": max_iter,
+            "max_eval": max_eval,
+            "tolerance_grad": tolerance_grad,
+            "tolerance_change": tolerance_change,
+            "line_search_fn": line_search_fn,
+            "tolerance_relative": tolerance_relative,
+            "history_size": history_size,
+            "h0": h0,
+            "c1": c1,
+            "c2": DEFAULT_C2 if c2 is None else c2,
+            "bounds": bounds,
+            "maximize": maximize,
+            "redraw": redraw,
+            "form": form,
+            "history_dtype": history_dtype,
+        }
         super().__init__(params, defaults, process_group, max_memory, trial_errors, compile)
 
-    @property
-    def _params(self) -> list[Tensor]:
-        """What torch's `_gather_flat_grad`, `_add_grad` and `_set_param` work on."""
-        return self._parameters()
-
-    @_params.setter
-    def _params(self, _: list[Tensor]) -> None:
-        """Programs that edit `param_groups` set this to match, which it does by itself."""
-
-    def _numel(self) -> int:
-        return sum(self._sizes())
+    def _make_curvature(self, space: Space, options: Options) -> Curvature:
+        if options.form != "compact":
+            recursion = two_loop if options.form == "two_loop" else recursive
+            return LimitedMemory(space, options.history_size, recursion)
+        # Self-scaling takes over the memory of the pairs, so that must be finite and in x's dtype.
+        if options.history_size and options.history_dtype in (None, space.dtype):
+            return SelfScalingSwitch(space, options.history_size)
+        return CompactLBFGS(space, options.history_size, options.history_dtype)
 
     def _check_support(self, options: Options, group: dict[str, Any]) -> None:
         if options.starts_from_hessian:
             raise ValueError("h0='hessian' needs an n × n matrix. Use BFGS, or another h0.")
-        allowed = (None, torch.float32) if options.form == "compact" else (None,)
-        if options.history_dtype not in allowed:
+        allowed_dtypes = (None, torch.float32) if options.form == "compact" else (None,)
+        if options.history_dtype not in allowed_dtypes:
             raise ValueError(
                 f"history_dtype={options.history_dtype} is not supported. Use None, or "
                 "torch.float32 with form='compact'."
             )
         super()._check_support(options, group)
 
-    def _make_curvature(self, space: Space, options: Options) -> Curvature:
-        if options.form == "compact":
-            if options.history_size and options.history_dtype in (None, space.dtype):
-                return SelfScalingSwitch(space, options.history_size)
-            return CompactLBFGS(space, options.history_size, options.history_dtype)
-        recursion = two_loop if options.form == "two_loop" else recursive
-        return LimitedMemory(space, options.history_size, recursion)
+    # The rest lets torch's private `_gather_flat_grad`, `_add_grad` and `_set_param` work.
+
+    @property
+    def _params(self) -> list[Tensor]:
+        return parameters_of(self.param_groups)
+
+    @_params.setter
+    def _params(self, _: list[Tensor]) -> None:
+        """Ignore the list. Programs set it to match `param_groups`, which it does by itself."""
+
+    def _numel(self) -> int:
+        return sum(real_sizes(self._params))

@@ -1,13 +1,29 @@
-"""TODO."""
+"""`SSBFGS` and `SSBroyden`, which rescale H at each update (Al-Baali; Al-Baali and Khalfan).
+
+Urbán, Stefanou and Pons (2025) apply them to physics-informed networks. `dense.py` has the
+arguments, and curvature/updates.py the code of each formula.
+"""
 
 from torchqn.curvature import Rule, updates
 from torchqn.optimizers.dense import DenseOptimizer
 
 
 class SSBFGS(DenseOptimizer):
-    """Self-scaled BFGS (Al-Baali): H grows before each update that finds it too small.
+    """Self-scaled BFGS (Al-Baali), in which H grows before each update that finds it too small.
 
-    H⁺ = BFGS(H/τ), with τ = min(1, yᵀs/sᵀBs)
+        H⁺ = BFGS(H/τ),    with τ = min(1, yᵀs/sᵀBs) and B = H⁻¹
+
+    It takes the arguments of `BFGS`.
+
+    Example:
+        >>> import torch, torchqn
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> def closure():
+        ...     loss = (x - 1).cosh().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> torchqn.SSBFGS([x]).solve(closure).success
+        True
     """
 
     _method = "SSBFGS"
@@ -15,9 +31,20 @@ class SSBFGS(DenseOptimizer):
 
 
 class SSBroyden(DenseOptimizer):
-    """Self-scaled Broyden (Al-Baali and Khalfan): the first choice for small networks.
+    """Self-scaled Broyden (Al-Baali and Khalfan), which is the first choice for small networks.
 
-    Each update chooses both a member of the Broyden class and a scale τ for H.
+    Each update chooses both a member of the Broyden class and a scale τ for H. It takes the
+    arguments of `BFGS`.
+
+    Example:
+        >>> import torch, torchqn
+        >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
+        >>> def closure():
+        ...     loss = (x - 1).cosh().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> torchqn.SSBroyden([x]).solve(closure).success
+        True
     """
 
     _method = "SSBroyden"
