@@ -1,6 +1,6 @@
 """`Newton`, with a modified Hessian or by Newton-CG (Nocedal and Wright, sections 3.4 and 7.1).
 
-`dense.py` has the arguments, and curvature/newton.py the two methods.
+`dense.py` has the arguments. The two methods are `ExactHessian` and `NewtonCG`, in curvature/.
 """
 
 from dataclasses import replace
