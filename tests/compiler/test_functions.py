@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torchqn
 from torchqn.compiler import kernels
-from torchqn.fit import linear as fused
+from torchqn.fit import linear
 
 T = torch.linspace(0, 4, 22, dtype=torch.float64)  # a multiple of a sample's rows
 
@@ -114,7 +114,7 @@ OPTIONS = {
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.float64, 1e-6)])
 def test_curve_fit_batch(options, dtype, tolerance, compiled, monkeypatch):
-    monkeypatch.setattr(fused, "_LEAST_ROWS", 1)
+    monkeypatch.setattr(linear, "_LEAST_COMPILED_ROWS", 1)
     y = curves(40, dtype)
     y[3, 5] = y[7] = math.nan
     arguments = decay, T.to(dtype), y, [1, 0.1, 0.5]

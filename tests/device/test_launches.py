@@ -11,7 +11,7 @@ from tests.device import simulated
 from tests.fit.families import FAMILIES
 from torchqn.core.rowwise import take
 from torchqn.core.vectors import random_signs, several_random_signs
-from torchqn.fit import levenberg_marquardt as start
+from torchqn.fit import start
 
 
 class Traffic(TorchDispatchMode):

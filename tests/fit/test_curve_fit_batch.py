@@ -7,7 +7,7 @@ import torchqn
 from tests.fit.families import FAMILIES
 from tests.helpers import assert_near
 from torchqn import Status
-from torchqn.fit import levenberg_marquardt as start
+from torchqn.fit import start
 
 T, Y = FAMILIES["decay"].x, FAMILIES["decay"].data(0, rows=(6,))
 P0 = [2, 1, 0.3]

@@ -1,52 +1,30 @@
-"""`curve_fit_batch`: one model, fitted to each of many curves.
+"""`curve_fit`, which is SciPy's function for tensors, and `curve_fit_batch` for many curves.
 
-`curve_fit`: SciPy's function, for tensors.
+Each reads the data (`data.py`), joins them with the model into a function that gives the residuals
+(f(xdata, *p) − ydata) / sigma (`curves.py`), and hands that to a `Fitter` (`least_squares.py`).
 """
 
+import inspect
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
-from inspect import signature
-from typing import Any
+from typing import Any, Literal, TypeAlias, TypedDict, overload
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from torchqn.core.bounds import box_for_rows
-from torchqn.core.checks import (
-    accepts,
-    broadcasts_to,
-    check_choice,
-    level_of_caller,
-    options_of,
-    refuse_unknown,
-)
+from torchqn.core.checks import accepts, check_choice, level_of_caller, options_of, refuse_unknown
 from torchqn.core.device import eager
+from torchqn.core.errors import TrialErrors
 from torchqn.core.result import BatchFitResult
-from torchqn.core.vectors import as_real
-from torchqn.derivatives import as_arguments, as_matrix
-from torchqn.fit.curves import (
-    Curve,
-    CurveModel,
-    Curves,
-    Measured,
-    lift,
-    require_shape,
-    sample_rows,
-    spread_out,
-)
-from torchqn.fit.data import (
-    Points,
-    as_given,
-    converter,
-    default_start,
-    is_array,
-    require_finite,
-    whitener,
-)
-from torchqn.fit.least_squares import Fitter, least_squares, least_squares_batch
+from torchqn.derivatives import as_arguments
+from torchqn.fit.curves import Curve, CurveBatch, CurveModel, CurveResiduals, vectorise_model
+from torchqn.fit.data import converter_for, is_array, read_batch, read_curve, require_finite
+from torchqn.fit.least_squares import Fitter, ScipyFitOptions, least_squares, least_squares_batch
 from torchqn.scipy_compat import (
     FIT_METHODS,
     bounds_of_fit,
@@ -55,7 +33,99 @@ from torchqn.scipy_compat import (
     takes_scipys_arguments,
 )
 
-_OPTIONS = tuple(name for name in options_of(least_squares) if name != "differentiable")
+_CURVE_FIT_OPTIONS = tuple(name for name in options_of(least_squares) if name != "differentiable")
+_NAN_POLICIES = None, "raise", "omit"
+_SCIPY_SUCCESS = 1  # the `ier` of a fit that has converged
+
+
+class _SharedOptions(TypedDict, total=False):
+    """The keywords that both functions pass on."""
+
+    args: Any
+    callback: Callable[..., Any] | None
+    compile: bool
+    f_scale: float
+    loss: str | Callable[..., Any]
+    max_iter: int
+    max_memory: float | None
+    progress: bool
+    tolerance_change: float | None
+    tolerance_grad: float | None
+    tolerance_relative: float | None
+    trial_errors: TrialErrors
+
+
+class _CurveFitOptions(_SharedOptions, ScipyFitOptions, total=False):
+    diff_step: Any
+    kwargs: Mapping[str, Any] | None
+    # Those of SciPy's `leastsq`.
+    diag: Any
+    factor: float | None
+    maxfev: float | None
+
+
+class _CurveFitBatchOptions(_SharedOptions, total=False):
+    differentiable: bool
+
+
+_FullOutput: TypeAlias = tuple[Tensor, Tensor, dict[str, Any], str, int]
+
+
+@overload
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = None,
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    full_output: Literal[False] = False,
+    nan_policy: str | None = None,
+    **options: Unpack[_CurveFitOptions],
+) -> tuple[Tensor, Tensor]: ...
+
+
+@overload
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = None,
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    full_output: Literal[True],
+    nan_policy: str | None = None,
+    **options: Unpack[_CurveFitOptions],
+) -> _FullOutput: ...
+
+
+@overload
+def curve_fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = None,
+    method: str | None = None,
+    jac: Any = None,
+    *,
+    full_output: bool,
+    nan_policy: str | None = None,
+    **options: Unpack[_CurveFitOptions],
+) -> tuple[Tensor, Tensor] | _FullOutput: ...
 
 
 @eager
@@ -75,7 +145,7 @@ def curve_fit(
     full_output: bool = False,
     nan_policy: str | None = None,
     **options: Any,
-) -> tuple[Any, ...]:
+) -> tuple[Tensor, Tensor] | _FullOutput:
     """Fit `ydata ≈ f(xdata, *p)`. The arguments and the return value are SciPy's.
 
     The fit is on the data's device: in float64, or if all the data are tensors, in their dtype.
@@ -104,125 +174,79 @@ def curve_fit(
 
     Returns:
         The parameters and their covariance, as tensors.
-    """
-    refuse_unknown("curve_fit", options, _OPTIONS)
-    check_choice("method", method, FIT_METHODS)
-    check_choice("nan_policy", nan_policy, (None, "raise", "omit"))
-    if check_finite not in (None, True, False):
-        raise TypeError(f"check_finite must be True or False, got {check_finite!r}. Name bounds=.")
-    args, named = as_arguments(options.pop("args", ())), options.pop("kwargs", None)
-    f, jac = (partial(each, **named) if named and callable(each) else each for each in (f, jac))
-    has_array = is_array(xdata)
-    convert = converter(*[xdata] * has_array, ydata, *[p0] * isinstance(p0, Tensor))
 
-    def problem(as_array: bool) -> tuple[Fitter, Curve, CurveModel]:
-        omit = nan_policy == "omit"
-        points = Points.of((xdata, ydata, sigma), convert, as_array or (has_array and omit), omit)
-        points = points if as_array else points._replace(x=None)
-        points.require_finite(of_x=check_finite is not False)
-        like = points.y.flatten()[:1]
-        start = default_start(f, len(args), bounds, like)[0] if p0 is None else convert("p0", p0)
+    Example:
+        >>> import torch, torchqn
+        >>> def decay(t, height, rate):
+        ...     return height * torch.exp(-rate * t)
+        >>> p, covariance = torchqn.curve_fit(decay, [0, 1, 2, 3], [2.0, 1.22, 0.73, 0.45])
+        >>> [round(value, 2) for value in p.tolist()]
+        [2.0, 0.5]
+    """
+    refuse_unknown("curve_fit", options, _CURVE_FIT_OPTIONS)
+    check_choice("method", method, FIT_METHODS)
+    check_choice("nan_policy", nan_policy, _NAN_POLICIES)
+    if check_finite not in (None, True, False):
+        raise TypeError(
+            f"check_finite must be True or False, got {check_finite!r}. If these are the bounds, "
+            "pass them by name, as bounds=."
+        )
+    args = as_arguments(options.pop("args", ()))
+    trial_errors = options.pop("trial_errors", None)
+    kwargs = options.pop("kwargs", None)
+    if kwargs and callable(f):
+        f = partial(f, **kwargs)
+    if kwargs and callable(jac):
+        jac = partial(jac, **kwargs)
+    x_is_array = is_array(xdata)
+    omits_nan = nan_policy == "omit"
+    convert = converter_for(xdata if x_is_array else None, ydata, p0)
+
+    def build_curve(passes_array: bool) -> tuple[Curve, CurveModel]:
+        """Return the residuals and the model, which gets xdata as an array or else as it is."""
+        converts_x = passes_array or (x_is_array and omits_nan)
+        data = read_curve(xdata, ydata, sigma, convert, converts_x, omits_nan)
+        x = data.x if passes_array else None
+        if check_finite is not False:
+            require_finite("xdata", x)
+        require_finite("ydata", data.y)
+        require_finite("sigma", data.sigma)
+
+        if p0 is None:
+            start = _default_start(f, len(args), bounds, like=data.y.flatten()[:1])[0]
+        else:
+            start = convert("p0", p0)
         _check_parameter_count(f, start, len(args))
         start = starting_point(start.flatten())
-        fitter = Fitter(bounds_of_fit(bounds, start), **options, known_errors=absolute_sigma)
-        given = points.xdata, points.x, args, (ydata, p0)
-        model = CurveModel(f, *given, needs_graph=not callable(jac))
-        if points.y.ndim == 0:  # as in SciPy, one number stands for all of the model's values
-            model.extra_calls += 1
-            shape = np.shape(model(start.unbind()))
-            points = points._replace(y=points.y.expand(shape).contiguous())
-        slopes = CurveModel(jac, *given, needs_graph=False) if callable(jac) else None
-        return fitter, _curve(model, slopes, points, convert, start, fitter.setting), model
+        sides = bounds_of_fit(bounds, start)
 
-    is_table = has_array and hasattr(xdata, "columns")
-    fitter, curve, model = _for_table(problem) if is_table else problem(has_array)
-    fit = fitter.alone(curve, model)
+        wrap = partial(CurveModel, n=len(start), xdata=data.xdata, x=x, args=args)
+        model = wrap(f, inputs=(ydata, p0), needs_graph=not callable(jac))
+        if data.y.ndim == 0:  # as in SciPy, one number stands for all of the model's values
+            model.extra_calls += 1
+            shape = np.shape(model.call(start.unbind(), model.x_tensors))
+            data = data._replace(y=data.y.expand(shape).contiguous())
+        residuals = CurveResiduals(model, data, convert)
+        curve = Curve(residuals, start, sides, trial_errors)
+        if callable(jac) and not start.is_complex():
+            jac_model = wrap(jac, inputs=(ydata, p0), needs_graph=False)
+            curve.take_derivatives_from(partial(residuals.jacobian, jac_model))
+        return curve, model
+
+    is_table = x_is_array and hasattr(xdata, "columns")
+    curve, model = _build_for_table(build_curve) if is_table else build_curve(x_is_array)
+    fitter = Fitter(**options, known_errors=absolute_sigma)
+    fit = fitter.fit_one(curve, model, needs_covariance=True)
     if not fit.success:
         raise RuntimeError(
             f"Optimal parameters not found. {fit.message} Another p0 may help, and least_squares "
             f"returns the result whatever it is. The last parameters were {fit.x.tolist()}."
         )
-    if open_ := fit.std_errors.isinf().nonzero()[:, 0].tolist():
-        warnings.warn(
-            f"The data do not determine the parameters at {open_}, whose covariance is infinite. "
-            "Centre xdata, use float64, or try another p0 or a model with fewer parameters.",
-            _covariance_warning(),
-            level_of_caller(),
-        )
-    details = {"nfev": fit.n_eval, "fvec": fit.fun}, fit.message, 1
-    return fit.x, fit.covariance, *(details if full_output else ())
-
-
-def _covariance_warning() -> type[Warning]:
-    """Programs written for SciPy find a failed fit by a filter on its `OptimizeWarning`."""
-    if sys.modules.get("scipy.optimize") is None:
-        return RuntimeWarning
-    from torchqn.scipy_compat.warning import CovarianceWarning
-
-    return CovarianceWarning
-
-
-def _check_parameter_count(f: Callable[..., Any], start: Tensor, extra: int) -> None:
-    if accepts(f, 1 + start.numel() + extra):
-        return
-    cure = "Give p0 one number for each parameter of f."
-    if start.ndim > 1:
-        cure += " To fit many curves, each from a row of p0, use curve_fit_batch."
-    elif accepts(f, 2 + extra):
-        cure += " If f takes them as one vector, pass `lambda x, *p: f(x, p)`."
-    raise TypeError(
-        f"p0 has shape {tuple(start.shape)}, but f{signature(f)} cannot be called with xdata and "
-        f"{start.numel()} parameters. {cure}"
-    )
-
-
-def _curve(
-    model: CurveModel,
-    slopes: CurveModel | None,
-    points: Points,
-    convert: Callable[[str, Any], Tensor],
-    start: Tensor,
-    setting: tuple[Any, ...],
-) -> Curve:
-    *_, y, errors, kept = points
-    whiten, shape = whitener(errors, y), (y if kept is None else kept).shape
-    places = None if kept is None else kept.flatten().nonzero()[:, 0]
-
-    def at_points(values: Tensor) -> Tensor:
-        return values if places is None else values.expand(shape).flatten()[places]
-
-    def values(parameters: Sequence[Tensor]) -> Tensor:
-        found = model(parameters)
-        found = found if isinstance(found, Tensor) else convert("f's value", found)
-        require_shape(found, shape)
-        return at_points(found)
-
-    def jacobian(slopes: CurveModel, p: Tensor) -> Tensor:
-        matrix = as_matrix(slopes(p.unbind()), shape.numel(), p[None], may_be_complex=True)
-        columns = matrix[0].T.to(torch.promote_types(y.dtype, matrix.dtype))
-        whitened = (whiten(at_points(each.view(shape))) for each in columns)
-        return torch.stack([as_real(each).flatten() for each in whitened], 1)
-
-    curve = Curve(values, y, whiten, start, *setting)
-    if slopes and not start.is_complex():
-        curve.take_derivatives_from(partial(jacobian, slopes))
-    return curve
-
-
-def _for_table(
-    problem: Callable[[bool], tuple[Fitter, Curve, CurveModel]],
-) -> tuple[Fitter, Curve, CurveModel]:
-    """A DataFrame is passed as it is, unless the model takes it only as a matrix."""
-    errors = []
-    for as_array in (False, True):
-        _, curve, _ = found = problem(as_array)
-        try:
-            curve.values(curve.x0, curve.rows)
-        except Exception as error:
-            errors.append(error)
-        else:
-            return found
-    raise errors[0]
+    _warn_of_undetermined(fit.std_errors)
+    if full_output:
+        details = {"nfev": fit.n_eval, "fvec": fit.fun}
+        return fit.x, fit.covariance, details, fit.message, _SCIPY_SUCCESS
+    return fit.x, fit.covariance
 
 
 @eager
@@ -237,7 +261,7 @@ def curve_fit_batch(
     *,
     batch_args: Any = (),
     nan_policy: str | None = "omit",
-    **options: Any,
+    **options: Unpack[_CurveFitBatchOptions],
 ) -> BatchFitResult:
     """Fit `f(xdata, *p)` to each row of `ydata`, with its own steps, status and errors.
 
@@ -264,84 +288,132 @@ def curve_fit_batch(
     Returns:
         What `least_squares_batch` returns. `fun` has each curve's residuals over `sigma` as a flat
         row, with zeros for the missing points.
+
+    Example:
+        >>> import torchqn
+        >>> curves = [[2.1, 4.1, 5.9], [3.1, 6.1, 8.9]]
+        >>> fits = torchqn.curve_fit_batch(lambda t, slope: slope * t, [1, 2, 3], curves)
+        >>> [round(slope, 3) for slope in fits.x[:, 0].tolist()]
+        [2.0, 3.0]
     """
     refuse_unknown("curve_fit_batch", options, options_of(least_squares_batch))
-    check_choice("nan_policy", nan_policy, (None, "raise", "omit"))
-    has_array = is_array(xdata) and not hasattr(xdata, "columns")
-    convert = converter(*[xdata] * has_array, ydata, *[p0] * isinstance(p0, Tensor))
-    x, args = convert("xdata", xdata) if has_array else None, as_arguments(options.pop("args", ()))
+    check_choice("nan_policy", nan_policy, _NAN_POLICIES)
+    fit_options: dict[str, Any] = dict(options)
+    args = as_arguments(fit_options.pop("args", ()))
+    trial_errors = fit_options.pop("trial_errors", None)
+
+    x_is_array = is_array(xdata) and not hasattr(xdata, "columns")
+    convert = converter_for(xdata if x_is_array else None, ydata, p0)
+    x = convert("xdata", xdata) if x_is_array else None
     require_finite("xdata", x)
-    is_several = isinstance(batch_args, tuple | list) and not any(map(np.isscalar, batch_args))
-    own = tuple(batch_args) if is_several else (batch_args,)
-    measured = _measured(ydata, sigma, own, nan_policy != "omit")
-    (count, *shape), extra = measured.y.shape, len(args) + len(measured.own)
+    are_several = isinstance(batch_args, tuple | list) and not any(map(np.isscalar, batch_args))
+    batch_args = tuple(batch_args) if are_several else (batch_args,)
+    data = read_batch(ydata, sigma, batch_args, omits_nan=nan_policy == "omit")
+
+    count = len(data.y)
     like = convert("p0", 0.0).expand(count)
-    start = default_start(f, extra, bounds, like) if p0 is None else convert("p0", p0)
-    start = start.reshape(1) if not start.ndim else start
+    if p0 is None:
+        start = _default_start(f, len(args) + len(batch_args), bounds, like)
+    else:
+        start = convert("p0", p0)
+    start = _start_for_each_curve(start, count)
+    n = start.shape[1]
+    bounds = sides_of(bounds)
+    user = CurveModel(f, n, xdata, x, args, inputs=(ydata, p0, *batch_args))
+
+    def model(*arguments: Tensor) -> Tensor:
+        """Map n parameters, and then the curves' own arguments, to the model's values."""
+        # Arrays are converted as xdata is, since torch would divide their integers in float32.
+        converted = (
+            each if isinstance(given, Tensor) or each.is_complex() else each.to(start.dtype)
+            for each, given in zip(arguments[n:], batch_args, strict=True)
+        )
+        values = user.call(arguments[:n], (*user.x_tensors, *converted))
+        return values if isinstance(values, Tensor) else convert("f's value", values)
+
+    vectorised = vectorise_model(model, start, bounds, data)
+    user.extra_calls = 0  # those were on a sample
+    curves = CurveBatch(vectorised, data, start, bounds, trial_errors)
+    return Fitter(**fit_options, known_errors=absolute_sigma).fit_batch(curves, user)
+
+
+def _default_start(f: Callable[..., Any], n_args: int, bounds: Any, like: Tensor) -> Tensor:
+    """Return SciPy's start: ones, or the middle of two bounds, or one away from a single bound.
+
+    It has a row for each number in `like`. `f` takes `n_args` arguments after its parameters.
+    """
+    kinds = [parameter.kind for parameter in inspect.signature(f).parameters.values()]
+    n = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1 - n_args
+    if n < 1:
+        raise ValueError("The number of parameters is not clear from f's signature. Pass p0.")
+    rows = len(like)
+    start = torch.ones(n, dtype=like.dtype.to_real(), device=like.device).expand(rows, -1)
+    sides = bounds_of_fit(bounds, start[0]) if rows == 1 else sides_of(bounds)
+    box = box_for_rows(start, sides, rows=rows)
+    if box is None:
+        return start
+    for guess in (box.upper - 1, box.lower + 1, (box.lower + box.upper) / 2):
+        start = guess.where(guess.isfinite(), start)
+    return start
+
+
+def _start_for_each_curve(start: Tensor, count: int) -> Tensor:
+    """Return a view of the start with shape (count, n)."""
+    if start.ndim == 0:
+        start = start.reshape(1)
     if start.ndim > 2 or (start.ndim == 2 and len(start) not in (1, count)) or not start.numel():
         raise ValueError(
             f"p0 must be one start, or one for each of the {count} curves, got shape "
             f"{tuple(start.shape)}. Give it the shape (parameters,) or ({count}, parameters)."
         )
-    n, fitter = start.shape[-1], Fitter(sides_of(bounds), **options, known_errors=absolute_sigma)
-    user = CurveModel(f, xdata, x, args, (ydata, p0, *own))
-
-    def model(*arguments: Tensor) -> Tensor:
-        # As for xdata, since torch would divide an array's integers in float32.
-        rows = (
-            each if isinstance(given, Tensor) or each.is_complex() else each.to(start.dtype)
-            for each, given in zip(arguments[n:], own, strict=True)
-        )
-        found = user(arguments[:n], tuple(rows))
-        return found if isinstance(found, Tensor) else convert("f's value", found)
-
-    some = sample_rows(start := start.expand(count, n))
-    sample, box = spread_out(start[some]), box_for_rows(start, fitter.setting[0], count)
-    sample = sample if box is None else sample.clamp(box.lower[some], box.upper[some])
-    own_sample = [each[some.to(each.device)].to(start.device) for each in measured.own]
-    lifted = lift(model, sample, own_sample, shape)
-    user.extra_calls = 0  # those were on a sample
-    return fitter.together(Curves(lifted, measured, start, *fitter.setting), user)
+    return start.expand(count, start.shape[-1])
 
 
-def _measured(ydata: Any, sigma: Any, batch_args: tuple[Any, ...], strict: bool) -> Measured:
-    y = as_given("ydata", ydata)
-    if y.ndim < 2 or not y.numel() or y.is_complex():
-        raise ValueError(
-            f"ydata must have a row of real numbers for each curve, got {y.dtype} of shape "
-            f"{tuple(y.shape)}. Use curve_fit for one curve, and view_as_real for complex ones."
-        )
-    errors, has_gaps = None, y.is_floating_point() and bool(y.detach().max().isnan())
-    if sigma is not None:
-        errors = as_given("sigma", sigma)
-        if not broadcasts_to(errors.shape, y.shape):
-            raise ValueError(
-                f"sigma's shape {tuple(errors.shape)} must broadcast to ydata's {tuple(y.shape)}. "
-                "For one error a curve, pass sigma[:, None]."
-            )
-        if not _is_positive(errors):
-            first = (errors.cpu().double() <= 0).nonzero()[0].tolist()
-            raise ValueError(
-                f"sigma must be positive, but sigma{first} is {errors[tuple(first)].item()}. "
-                "To leave a point out, give it infinity."
-            )
-        errors = errors[(None,) * (y.ndim - errors.ndim)]
-        has_gaps |= errors.is_floating_point() and not bool(errors.max() < torch.inf)
-    if strict:
-        require_finite("ydata", y)
-        require_finite("sigma", None if errors is None else errors.where(errors != torch.inf, 1))
-    own = tuple(as_given("batch_args", each) for each in batch_args)
-    for place, argument in enumerate(own):
-        if argument.shape[:1] != y.shape[:1]:
-            raise ValueError(
-                f"batch_args must have a row for each of the {len(y)} curves, but number {place} "
-                f"has shape {tuple(argument.shape)}. Pass what all curves share in args."
-            )
-    return Measured(y, errors, own, has_gaps)
+def _check_parameter_count(f: Callable[..., Any], start: Tensor, n_args: int) -> None:
+    """Raise TypeError unless `f` takes xdata, these parameters, and `n_args` more arguments."""
+    if accepts(f, 1 + start.numel() + n_args):
+        return
+    cure = "Give p0 one number for each parameter of f."
+    if start.ndim > 1:
+        cure += " To fit many curves, each from a row of p0, use curve_fit_batch."
+    elif accepts(f, 2 + n_args):
+        cure += " If f takes them as one vector, pass `lambda x, *p: f(x, p)`."
+    raise TypeError(
+        f"p0 has shape {tuple(start.shape)}, but f{inspect.signature(f)} cannot be called with "
+        f"xdata and {start.numel()} parameters. {cure}"
+    )
 
 
-def _is_positive(values: Tensor) -> bool:
-    """Or NaN. It makes no mask the size of the data."""
-    parts = torch.split(values, 2**14) if values.ndim else [values]
-    signed = values.is_signed()  # torch has no order for most unsigned types
-    return not any(bool((part <= 0 if signed else part == 0).any()) for part in parts)
+def _build_for_table(
+    build_curve: Callable[[bool], tuple[Curve, CurveModel]],
+) -> tuple[Curve, CurveModel]:
+    """Pass a DataFrame to the model as it is, unless the model takes it only as a matrix."""
+    errors = []
+    for passes_array in (False, True):
+        curve, model = build_curve(passes_array)
+        try:
+            curve.values(curve.x0, curve.rows)
+        except Exception as error:
+            errors.append(error)
+        else:
+            return curve, model
+    raise errors[0]
+
+
+def _warn_of_undetermined(std_errors: Tensor) -> None:
+    """Warn if some parameters have infinite errors."""
+    indices = std_errors.isinf().nonzero()[:, 0].tolist()
+    if not indices:
+        return
+    category: type[Warning] = RuntimeWarning
+    # Programs written for SciPy find a failed fit by a filter on its `OptimizeWarning`.
+    if sys.modules.get("scipy.optimize") is not None:
+        from torchqn.scipy_compat.warning import CovarianceWarning
+
+        category = CovarianceWarning
+    warnings.warn(
+        f"The data do not determine the parameters at {indices}, whose covariance is infinite. "
+        "Centre xdata, use float64, or try another p0 or a model with fewer parameters.",
+        category,
+        level_of_caller(),
+    )

@@ -1,105 +1,58 @@
-"""The points that a fit visits, with their residuals, their cost and their linear model.
+"""The points that a fit visits: their residuals, cost and linear model, and the errors of those.
 
-Is a sum of squares at its minimum? Its Jacobian can often tell, with no more evaluations.
-
-It is, if the undamped Gauss-Newton step would gain nothing, every direction has a say in that, and
-rounding is small beside the residuals. Any other stall goes to the `verdict` of all methods.
+`Evaluator` is the method's way to the user's function. It makes a `FitPoint` in two stages:
+`evaluate_step` gives the residuals and the cost, and `linearise` adds the Jacobian.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchqn.core.bounds import Box, inside, unblocked
 from torchqn.core.errors import CallPurpose
-from torchqn.core.rowwise import (
-    PerProblem,
-    ScalarStorage,
-    cast,
-    dot,
-    largest,
-    pick,
-    smaller,
-    update,
-    where,
-)
+from torchqn.core.rowwise import PerProblem, ScalarStorage, cast, dot, largest, pick, update, where
 from torchqn.core.vectors import wide_norms
 from torchqn.derivatives import EvaluatedRows, Function, products_at
 from torchqn.fit.cost import Cost
-from torchqn.fit.linear import (
-    LACKS_PRODUCTS,
-    Deferred,
-    LinearModel,
-    ProductModel,
-    SmallModel,
-    Summary,
-    Unformed,
-    linear_model,
-)
+from torchqn.fit.large import JacobianProducts, LargeModel, MatrixFreeModel
+from torchqn.fit.linear import FEW_VARIABLES, DeferredJacobian, LinearModel, SmallModel, Summary
 from torchqn.linalg import TallMatrices
-from torchqn.optimality import harmless_share
 
+# The least change of a cost that counts as real, over its noise.
+_VISIBLE_OVER_NOISE = 4
+# The residuals' errors δ change the cost by rᵀδ, which is about ‖r‖‖δ‖/√m. This is a margin on it.
+_NOISE_DEVIATIONS = 4
+# A sum of m squares is taken to be wrong by 16 + √m / 16 roundings.
+_SUM_ROUNDINGS = 16
 
-def visible(noise: PerProblem) -> PerProblem:
-    """The least change of a cost that this much noise does not explain."""
-    return 4 * noise
-
-
-class Precision(NamedTuple):
-    """What can be known of a cost."""
-
-    cost: PerProblem
-    count: PerProblem  # of the residuals
-    rounding: PerProblem  # the norm of their errors
-    noise: PerProblem  # the error in a change of the cost
-    eps: float
-
-    @classmethod
-    def of(
-        cls, cost: PerProblem, count: PerProblem, terms: PerProblem, eps: float, sum_eps: float
-    ) -> "Precision":
-        """`terms` is the norm of what the residuals are differences of."""
-        size = (2 * cost) ** 0.5
-        rounding = eps * (terms + size)
-        noise = (
-            rounding * (4 * size / count**0.5 + rounding) + (16 + count**0.5 / 16) * sum_eps * cost
-        )
-        return cls(cost, count, rounding, noise, eps)
-
-    def is_nothing(self, predicted: PerProblem, blur: PerProblem) -> PerProblem:
-        """Whether a step would move x by a few √ε of its standard error, or by under a rounding.
-
-        `blur` is the squared error of the Jacobian, over its least singular values.
-        """
-        share = (64 * self.eps + 4 * blur) / self.count
-        return predicted <= share * self.cost + self.rounding**2 / (64 * self.count)
-
-    def is_level(self, predicted: PerProblem, blur: PerProblem, gain: PerProblem) -> PerProblem:
-        """Whether rounding explains the prediction, and leaves the cost something to say."""
-        coarse = harmless_share(self.eps) * self.cost + self.rounding**2 / 4
-        explained = predicted - 16 * blur * self.cost / self.count
-        is_exact, has_scatter = self.cost <= self.eps * gain, 8 * self.rounding**2 <= self.cost
-        most = where(is_exact, visible(self.noise), smaller(visible(self.noise), coarse))
-        return (explained <= most) & (is_exact | has_scatter)
-
-
-def has_full_rank(blur: PerProblem) -> PerProblem:
-    return blur < 0.01
+# Makes NumPy overflow and divide by zero in silence, as tensors do.
+ignore_float_errors = partial(np.errstate, all="ignore")
 
 
 class FitPoint(NamedTuple):
+    """An evaluated point of one problem, or of each row of a batch.
+
+    Attributes:
+        x: The variables.
+        residuals: r, on the device, with shape (rows, m).
+        cost: The cost, which is infinite outside the function's domain.
+        model: The linear model r + Jv, or None until the Jacobian has been taken.
+        accuracy: The relative error of the Jacobian's columns, or None until then.
+    """
+
     x: PerProblem
     residuals: Tensor
-    cost: PerProblem  # infinite outside the domain
+    cost: PerProblem
     model: LinearModel = None  # type: ignore[assignment]
-    accuracy: PerProblem = None  # of the columns of its Jacobian
+    accuracy: PerProblem = None
 
     @property
-    def bare(self) -> "FitPoint":
-        """Without the Jacobian."""
-        return FitPoint(*self[:3])
+    def without_model(self) -> "FitPoint":
+        return FitPoint(self.x, self.residuals, self.cost)
 
     @property
     def has_gaps(self) -> PerProblem:
@@ -107,120 +60,182 @@ class FitPoint(NamedTuple):
         return ~(largest(self.model.column_norms) < math.inf) & (self.cost < math.inf)
 
 
+class Precision(NamedTuple):
+    """A cost, and how well it is known.
+
+    Attributes:
+        cost: The cost.
+        residual_count: The number of residuals that are not missing.
+        rounding: The norm of their rounding errors.
+        noise: The error in a change of the cost.
+        eps: The function's machine epsilon.
+    """
+
+    cost: PerProblem
+    residual_count: PerProblem
+    rounding: PerProblem
+    noise: PerProblem
+    eps: float
+
+
+def visible_change(noise: PerProblem) -> PerProblem:
+    """Return the least change of a cost that this much noise does not explain."""
+    return _VISIBLE_OVER_NOISE * noise
+
+
 class Evaluator(NamedTuple):
-    """Of some rows of a function."""
+    """Evaluates some of the problems of a function.
+
+    Attributes:
+        function: Gives the residuals and their Jacobian.
+        cost: Maps residuals to their cost.
+        home: Keeps the small numbers: on the host for one problem, and in tensors for a batch.
+        rows: The indices of the problems.
+        box: Their bounds, if they have any.
+        residual_count: The number of residuals that are not missing.
+        data_norm: The norm of the data that are known to have been subtracted in the residuals.
+        is_fused: Whether a compiled call gives JᵀJ and Jᵀr with the residuals. No model then stores
+            its Jacobian.
+        is_matrix_free: Whether only the products Jv and Jᵀu are used.
+    """
 
     function: Function
     cost: Cost
     home: ScalarStorage
     rows: Tensor
     box: Box | None
-    count: PerProblem  # of the residuals that are not missing
-    data_size: PerProblem  # the norm of what is known to have been subtracted from them
-    is_fused: bool  # then every model has a `Deferred` Jacobian
-    is_matrix_free: bool = False
+    residual_count: PerProblem
+    data_norm: PerProblem
+    is_fused: bool
+    is_matrix_free: bool
 
-    def precision(self, site: FitPoint) -> Precision:
-        terms = dot(site.model.column_norms, abs(site.x)) + self.data_size
-        return Precision.of(site.cost, self.count, terms, self.function.eps, self.home.eps)
+    def evaluate_step(
+        self, origin: FitPoint, v: PerProblem, purpose: CallPurpose = CallPurpose.TRIAL
+    ) -> FitPoint:
+        """Evaluate x + v, within the bounds. A step that is not finite stays, and costs ∞."""
+        x = cast(origin.x + v, origin.x)
+        is_finite = largest(x) < math.inf
+        x = pick(is_finite, inside(self.box, x), origin.x)
+        keeps_graph = purpose is CallPurpose.TRIAL  # a Jacobian is likely to follow
+        residuals = self.function.values(self.home.rows(x), self.rows, None, purpose, keeps_graph)
+        point = self.point_with(x, residuals)
+        return FitPoint(x, residuals, where(is_finite, point.cost, math.inf))
 
-    def downhill_part(self, site: FitPoint) -> PerProblem:
-        """Of the gradient."""
-        gradient = site.model.gradient
-        return unblocked(self.box, site.x, gradient)
-
-    def gradient(self, site: FitPoint) -> Tensor:
-        function, x = self.function, self.home.rows(site.x)
-        if site.model is None:
-            return function.pull_back(x, self.rows, self.cost.slopes)[1].to(x.dtype)
-        return self.home.rows(site.model.gradient).to(x.dtype)
-
-    def site(self, x: PerProblem, residuals: Tensor) -> FitPoint:
+    def point_with(self, x: PerProblem, residuals: Tensor) -> FitPoint:
+        """Return the point that has these residuals. A cost of NaN becomes infinite."""
         summary = self._summary(residuals)
         cost = self.home.keep(summary.cost if summary else self.cost(residuals, self.home.dtype))
         return FitPoint(x, residuals, where(cost < math.inf, cost, math.inf))
 
-    def visit(
-        self, origin: FitPoint, v: PerProblem, visit: CallPurpose = CallPurpose.TRIAL
-    ) -> FitPoint:
-        """A step that is not finite is not taken, and costs infinity."""
-        x = cast(origin.x + v, origin.x)
-        finite = largest(x) < math.inf
-        x = pick(finite, inside(self.box, x), origin.x)
-        point = self.home.rows(x)
-        site = self.site(
-            x, self.function.values(point, self.rows, None, visit, visit is CallPurpose.TRIAL)
-        )
-        return FitPoint(x, site.residuals, where(finite, site.cost, math.inf))
+    def linearise(self, point: FitPoint, fill_gaps: bool = True) -> FitPoint:
+        """Return the point with its linear model.
 
-    def nudge(self, site: FitPoint, v: PerProblem, noise: PerProblem) -> FitPoint:
-        """Take a step too short to change the Jacobian, unless it raises the cost."""
-        end = self.visit(site, v, CallPurpose.PROBE)
-        end = pick(end.cost <= site.cost + visible(noise), end, site.bare)
-        model = site.model.moved(cast(end.x - site.x, site.cost))
-        if model.residuals is site.residuals:  # a batch writes both back into that one tensor
-            model.residuals = end.residuals
-        return FitPoint(*end[:3], model, site.accuracy)
+        With `fill_gaps`, entries of J that autograd leaves undefined are taken by differences. A
+        batch must wait for the device to know of them.
+        """
+        function = self.function
+        storage = self.home
+        function.jacobians.count += 1
+        evaluated = self.as_evaluated_rows(point)
+        summary = None
+        if self.is_fused and not function.jacobians.missed:
+            summary = self._summary(point.residuals)
+            if summary is None:  # only the function's latest call has one
+                summary = self._summary(function.values(evaluated.x, self.rows))
 
-    def response(self, site: FitPoint, v: PerProblem) -> tuple[PerProblem, PerProblem, PerProblem]:
-        """Where a probe ends; and the norms of the change, and of what J did not foresee of it."""
-        end = self.visit(site, v, CallPurpose.PROBE)
-        return end.x, *self.surprise(site, end)
+        model: LinearModel
+        if summary is not None:
+            residuals = point.residuals if summary.weighted is None else summary.weighted
+            jacobian = DeferredJacobian(evaluated)
+            model = SmallModel(jacobian, residuals, summary.weights, storage, summary)
+            point = point._replace(model=model, accuracy=storage.each(function.eps, len(self.rows)))
+        elif self.is_matrix_free:
+            products = JacobianProducts(products_at(evaluated), function.dtype)
+            residuals, weights = self.cost.weigh(point.residuals, storage.dtype)
+            model = MatrixFreeModel(products, residuals, weights, storage)
+            point = point._replace(model=model, accuracy=storage.each(function.eps, 1))
+        else:
+            point = self.with_jacobian(point, *function.jacobians.slopes(evaluated))
 
-    def surprise(self, site: FitPoint, end: FitPoint) -> tuple[PerProblem, PerProblem]:
-        change = end.residuals - site.residuals
-        unforeseen = change - site.model.times(end.x - site.x)
-        sizes = self.home.keep(torch.stack([wide_norms(change), wide_norms(unforeseen)], dim=1))
-        return sizes[..., 0][()], sizes[..., 1][()]
-
-    def linearise(self, site: FitPoint, whole: bool = True) -> FitPoint:
-        """Only one that is `whole` has no gaps. A batch must wait to know of them."""
-        self.function.jacobians.count += 1
-        slopes = self.function.jacobians.slopes
-        site = (
-            self._fused(site)
-            or self._by_products(site)
-            or self.with_jacobian(site, *slopes(self.at(site)))
-        )
-        return update(site, site.has_gaps, Evaluator._fill, self, site) if whole else site
+        if fill_gaps:
+            return update(point, point.has_gaps, Evaluator._fill_gaps, self, point)
+        return point
 
     def with_jacobian(
-        self, site: FitPoint, jacobian: TallMatrices, accuracy: Tensor | float
+        self, point: FitPoint, jacobian: TallMatrices, accuracy: Tensor | float
     ) -> FitPoint:
-        home = self.home
-        model = linear_model(jacobian, *self.cost.weigh(site.residuals, home.dtype), home)
-        if self.is_fused:
-            model.jacobian = Deferred(self.at(site))
-        return FitPoint(*site[:3], model, home.each(accuracy, self.rows.shape[0]))
+        """Return the point with the linear model of this Jacobian."""
+        storage = self.home
+        residuals, weights = self.cost.weigh(point.residuals, storage.dtype)
+        if not storage.is_host:
+            jacobian = jacobian.uniform()
+        kind = SmallModel if jacobian.n <= FEW_VARIABLES else LargeModel
+        model = kind(jacobian, residuals, weights, storage)
+        if self.is_fused:  # rows are merged with others, which must have the same layout
+            model.jacobian = DeferredJacobian(self.as_evaluated_rows(point))
+        accuracy = storage.each(accuracy, self.rows.shape[0])
+        return FitPoint(point.x, point.residuals, point.cost, model, accuracy)
 
-    def at(self, site: FitPoint) -> EvaluatedRows:
-        return EvaluatedRows(self.function, self.home.rows(site.x), self.rows, site.residuals)
+    def take_last_step(self, point: FitPoint, v: PerProblem, noise: PerProblem) -> FitPoint:
+        """Take a step too short to change the Jacobian, unless it raises the cost."""
+        end = self.evaluate_step(point, v, CallPurpose.PROBE)
+        end = pick(end.cost <= point.cost + visible_change(noise), end, point.without_model)
+        model = point.model.after_step(cast(end.x - point.x, point.cost))
+        if model.residuals is point.residuals:  # a batch writes both back into that one tensor
+            model.residuals = end.residuals
+        return FitPoint(end.x, end.residuals, end.cost, model, point.accuracy)
+
+    def probe(self, point: FitPoint, v: PerProblem) -> tuple[PerProblem, PerProblem, PerProblem]:
+        """Evaluate x + v, and return where that ends and the two norms of `compare_with_model`."""
+        end = self.evaluate_step(point, v, CallPurpose.PROBE)
+        effect, model_error = self.compare_with_model(point, end)
+        return end.x, effect, model_error
+
+    def compare_with_model(self, point: FitPoint, end: FitPoint) -> tuple[PerProblem, PerProblem]:
+        """Return ‖Δr‖ and ‖Δr − JΔx‖, for the move from `point` to `end`."""
+        change = end.residuals - point.residuals
+        unforeseen = change - point.model.times(end.x - point.x)
+        norms = self.home.keep(torch.stack([wide_norms(change), wide_norms(unforeseen)], dim=1))
+        return norms[..., 0][()], norms[..., 1][()]  # [()] makes a scalar of a 0-d array
+
+    def precision(self, point: FitPoint) -> Precision:
+        """Estimate the rounding errors of the residuals and of the cost.
+
+        Residuals are differences of larger terms: the data, and each variable's part |x| ‖J‖.
+        """
+        eps = self.function.eps
+        count = self.residual_count
+        terms = dot(point.model.column_norms, abs(point.x)) + self.data_norm
+        residual_norm = (2 * point.cost) ** 0.5
+        rounding = eps * (terms + residual_norm)
+        from_residuals = rounding * (_NOISE_DEVIATIONS * residual_norm / count**0.5 + rounding)
+        from_sum = (_SUM_ROUNDINGS + count**0.5 / _SUM_ROUNDINGS) * self.home.eps * point.cost
+        return Precision(point.cost, count, rounding, from_residuals + from_sum, eps)
+
+    def downhill_part(self, point: FitPoint) -> PerProblem:
+        """Return the gradient of the cost, with zeros where a bound blocks it."""
+        return unblocked(self.box, point.x, point.model.gradient)
+
+    def gradient(self, point: FitPoint) -> Tensor:
+        """Return the gradient on the device, in x's dtype. Without a model this takes a call."""
+        x = self.home.rows(point.x)
+        if point.model is None:
+            _, gradient = self.function.pull_back(x, self.rows, self.cost.slopes)
+            return gradient.to(x.dtype)
+        return self.home.rows(point.model.gradient).to(x.dtype)
+
+    def as_evaluated_rows(self, point: FitPoint) -> EvaluatedRows:
+        """Return the point in the form that the function's `jacobians` take."""
+        return EvaluatedRows(self.function, self.home.rows(point.x), self.rows, point.residuals)
 
     def _summary(self, residuals: Tensor) -> Summary | None:
+        """Return what the compiled call gave along with these residuals, if anything."""
         replays = self.function.replays
-        found = replays.summary(residuals) if replays and self.is_fused else None
-        return Summary(*found) if found else None
+        outputs = replays.summary(residuals) if replays and self.is_fused else None
+        return Summary(*outputs) if outputs else None
 
-    def _fused(self, site: FitPoint) -> FitPoint | None:
-        if not self.is_fused or self.function.jacobians.missed:
-            return None
-        at, home = self.at(site), self.home
-        found = self._summary(at.values) or self._summary(self.function.values(at.x, at.rows))
-        if found is None:
-            return None
-        residuals = at.values if found.weighted is None else found.weighted
-        model = SmallModel(Deferred(at), residuals, found.weights, home, found)
-        return FitPoint(*site[:3], model, home.each(self.function.eps, len(at.rows)))
-
-    def _by_products(self, site: FitPoint) -> FitPoint | None:
-        if not self.is_matrix_free:
-            return None
-        jacobian, home = Unformed(products_at(self.at(site)), self.function.dtype), self.home
-        if jacobian.operator.pull_back is None:
-            raise MemoryError(LACKS_PRODUCTS)
-        model = ProductModel(jacobian, *self.cost.weigh(site.residuals, home.dtype), home)
-        return FitPoint(*site[:3], model, home.each(self.function.eps, 1))
-
-    def _fill(self, site: FitPoint) -> FitPoint:
-        matrix = self.function.jacobians.fill_gaps(self.at(site), site.model.jacobian.matrix)
-        return self.with_jacobian(site, TallMatrices(matrix), 0.0)._replace(accuracy=site.accuracy)
+    def _fill_gaps(self, point: FitPoint) -> FitPoint:
+        jacobians = self.function.jacobians
+        matrix = jacobians.fill_gaps(self.as_evaluated_rows(point), point.model.jacobian.matrix)
+        filled = self.with_jacobian(point, TallMatrices(matrix), 0.0)
+        return filled._replace(accuracy=point.accuracy)

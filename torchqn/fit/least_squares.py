@@ -1,16 +1,17 @@
 """`least_squares` and `least_squares_batch`: Levenberg-Marquardt behind a function call.
 
-What `least_squares`, its batch form and `curve_fit` share: run the rows, and report on them.
+They wrap the user's function, and hand it to a `Fitter`, as `curve_fit` and `curve_fit_batch` do.
+That runs the method to its end, estimates the errors, and makes the result.
 """
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from torchqn.batch import Scheduler
 from torchqn.compiler import Compiler
@@ -19,7 +20,8 @@ from torchqn.core.checks import level_of_caller, options_of, refuse_unknown
 from torchqn.core.device import eager, widest_dtype
 from torchqn.core.errors import TrialErrors
 from torchqn.core.loop import Limits, Run
-from torchqn.core.result import BatchFitResult, FitResult, ending, with_details
+from torchqn.core.result import BatchFitResult, FitResult, with_details
+from torchqn.core.rowwise import update
 from torchqn.derivatives import (
     BatchFunction,
     FunctionOfX,
@@ -29,8 +31,10 @@ from torchqn.derivatives import (
     UserFunction,
 )
 from torchqn.fit.cost import Cost
-from torchqn.fit.levenberg_marquardt import Ending, FitSetup, LevenbergMarquardtMethod
-from torchqn.fit.uncertainty import errors_of
+from torchqn.fit.evaluation import Evaluator
+from torchqn.fit.levenberg_marquardt import FinalState
+from torchqn.fit.start import FitSetup
+from torchqn.fit.uncertainty import estimate_errors
 from torchqn.implicit import through_minimum
 from torchqn.scipy_compat import (
     batch_start,
@@ -43,146 +47,42 @@ from torchqn.scipy_compat import (
     with_sequence_of_arguments,
 )
 
-_CURE = "Use LBFGS on the squares; or, in place of curve_fit, least_squares with a torch function"
+# A batch warns if more than one row in so many has unreliable errors. A few may by chance.
+_ROWS_PER_UNRELIABLE_ROW = 10
+
+_MEMORY_CURE = (
+    "Use LBFGS on the squares; or, in place of curve_fit, least_squares with a torch function"
+)
+_UNRELIABLE_ERRORS = (
+    "The standard errors are unreliable, because f_scale is too far below the scatter of the "
+    "residuals for this loss. Raise f_scale to that scatter, or use loss='huber'."
+)
 
 
-class Fitter(NamedTuple):
-    """The options, as the user gave them."""
+class ScipyFitOptions(TypedDict, total=False):
+    """The keywords of SciPy that `least_squares` and `curve_fit` both accept."""
 
-    bounds: Any = None
-    loss: Any = "linear"
-    f_scale: Any = 1.0
-    callback: Callable[..., Any] | None = None
-    progress: bool = False
-    max_iter: Any = 1000
-    tolerance_grad: Any = None
-    tolerance_change: Any = None
-    tolerance_relative: Any = None
-    max_memory: float | None = None
-    trial_errors: Any = None
-    differentiable: bool = False
-    compile: Any = False
-    diff_step: Any = None
-    known_errors: bool = False  # the residuals have unit variance, which need not be estimated
-
-    def fit_one(self, user: FunctionOfX, start: Tensor) -> FitResult:
-        function = OneFunction(user, start, *self.setting)
-        if user.has_derivatives:
-            function.take_derivatives_from(user.derivatives)
-        return self.alone(function, user, is_whole_result=True)
-
-    def fit_rows(self, user: FunctionOfX, start: Tensor, batch_args: Any) -> BatchFitResult:
-        return self.together(BatchFunction(user, start, batch_args, *self.setting), user)
-
-    @property
-    def setting(self) -> tuple[Any, Any, bool]:
-        return self.bounds, self.trial_errors, True
-
-    def alone(
-        self, function: OneFunction, user: UserFunction, is_whole_result: bool = False
-    ) -> FitResult:
-        """Unless it `is_whole_result`, the caller needs the covariance, and not J."""
-        cost, limits, bar = self._prepare(function, user)
-        with torch.no_grad(), function.precision:
-            method = FitSetup(function, cost, self.max_memory, _CURE, is_whole_result).alone()
-            run = Run(method, limits)
-            hook = hook_of(self.callback, function, partial(_describe, function, method, run))
-            status = run.finish(hook and (lambda: hook(method.position())), bar)
-            evaluator, site = method.evaluator, method.at
-            spread, errors, rough = errors_of(evaluator, site, self.known_errors)
-            x, gradient, rows = method.position(), evaluator.gradient(site), evaluator.home.rows
-        _warn_if(rough and status.success)
-        point = (
-            function.as_given(x),
-            function.as_returned(site.residuals),
-            function.as_given(gradient),
-        )
-        covariance = rows(spread)[0].to(
-            x.dtype if _holds(x.dtype, spread) else widest_dtype(x.device)
-        )
-        found = (
-            float(site.cost),
-            covariance.expand(*[x.shape[1]] * 2),
-            function.as_given(rows(errors)),
-        )
-        fit = FitResult(*point, run.n_iter, function.n_eval, *ending(status), *found)
-        fit = through_minimum(function, fit, cost) if self.differentiable else fit
-        is_stored = is_whole_result and not (evaluator.is_fused or evaluator.is_matrix_free)
-        jacobian = cost.scaled(site.model.jacobian.matrix, site.residuals)[0] if is_stored else None
-        return with_details(
-            fit,
-            jacobian=jacobian,
-            njev=function.jacobians.count,
-            optimality=float(unblocked(function.box, x, gradient).abs().max()),
-            active_mask=_active_mask(function.box, x)[0],
-        )
-
-    def together(self, function: GivenFunction, user: UserFunction) -> BatchFitResult:
-        cost, limits, bar = self._prepare(function, user)
-        hook = hook_of(self.callback, function)
-        chunks = FitSetup(function, cost, self.max_memory, "Split the batch").chunks()
-        with torch.no_grad(), function.precision:
-            code, n_iter, found = Scheduler(chunks, self._conclude, function, limits).finish(
-                hook, bar
-            )
-        x, residuals, gradient, value, spread, errors, rough = found
-        statuses = batch_statuses(code)
-        _warn_if(
-            cost.is_robust
-            and bool(10 * (rough & statuses[1] & errors.isfinite().any(dim=1)).sum() > len(rough))
-        )
-        point, spread = (
-            (x.to(function.start.dtype), residuals, gradient),
-            spread.expand(*x.shape, x.shape[1]),
-        )
-        fits = BatchFitResult(*point, n_iter, function.calls, *statuses, value, spread, errors)
-        return through_minimum(function, fits, cost) if self.differentiable else fits
-
-    def _conclude(self, ended: Ending) -> tuple[Tensor, ...]:
-        x, residuals, cost, *_ = site = ended.polished()
-        spread, errors, rough = errors_of(ended.evaluator, site, self.known_errors)
-        found = x, residuals, ended.evaluator.gradient(site), cost, spread, errors
-        return *(values.to(x.dtype) for values in found), rough
-
-    def _prepare(
-        self, function: GivenFunction, user: UserFunction
-    ) -> tuple[Cost, Limits, str | None]:
-        function.user, function.spacing = user, MinimumSteps.of(self.diff_step)
-        function.compile_by(Compiler.if_asked(self.compile))
-        tolerances = self.tolerance_grad, self.tolerance_change, self.tolerance_relative
-        bar = "least squares" if self.progress else None
-        return Cost(self.loss, self.f_scale), Limits.of(self.max_iter, *tolerances), bar
+    col_deriv: bool | int
+    epsfcn: float | None
+    ftol: float | None
+    gtol: float | None
+    jac_sparsity: Any
+    max_nfev: float | None
+    options: Mapping[str, Any] | None
+    tr_options: Mapping[str, Any] | None
+    tr_solver: str | None
+    verbose: int | None
+    workers: Any
+    x_scale: Any
+    xtol: float | None
 
 
-def _describe(function: OneFunction, method: LevenbergMarquardtMethod, run: Run) -> dict[str, Any]:
-    """Return what SciPy's `least_squares` tells a callback."""
-    residuals = function.as_returned(method.at.residuals)
-    cost = float(method.at.cost)
-    return {"fun": residuals, "cost": cost, "nit": run.n_iter, "nfev": function.n_eval}
+class _ScipyLeastSquaresOptions(ScipyFitOptions, total=False):
+    method: str | None
 
 
-def _active_mask(box: Box | None, x: Tensor) -> Tensor:
-    if box is None:
-        return torch.zeros_like(x, dtype=torch.int64)
-    at_upper = (x >= box.inner_upper).long()
-    return at_upper.masked_fill_(x <= box.inner_lower, -1)
-
-
-def _holds(dtype: torch.dtype, covariance: np.ndarray) -> bool:
-    """Whether these variances are in its range, which their roots may well be without them."""
-    variances, finfo = covariance.diagonal(), torch.finfo(dtype)
-    finite = variances[(variances > 0) & (variances < np.inf)]
-    return bool(((finite >= finfo.tiny) & (finite <= finfo.max)).all())
-
-
-def _warn_if(are_rough: bool) -> None:
-    if are_rough:
-        warnings.warn(
-            "The standard errors are unreliable, because f_scale is too far below the scatter of "
-            "the residuals for this loss. Raise f_scale to that scatter, or use loss='huber'.",
-            RuntimeWarning,
-            level_of_caller(),
-        )
+class _NoOptions(TypedDict):
+    """Tells a type checker that further keywords are only taken in order to be refused."""
 
 
 @eager
@@ -208,7 +108,7 @@ def least_squares(
     differentiable: bool = False,
     compile: bool = False,
     diff_step: Any = None,
-    **unknown: Any,
+    **unknown: Unpack[_ScipyLeastSquaresOptions],
 ) -> FitResult:
     """Minimise the cost ½ Σ `fun(x, *args)`², and estimate the errors of x.
 
@@ -240,14 +140,37 @@ def least_squares(
 
     Returns:
         A `Result` whose `fun` holds the residuals, with `cost`, `covariance` and `std_errors`.
+
+    Example:
+        >>> import torch, torchqn
+        >>> t = torch.tensor([0.0, 1.0, 2.0, 3.0])
+        >>> y = torch.tensor([1.1, 2.9, 4.9, 7.1])
+        >>> fit = torchqn.least_squares(lambda x: x[0] + x[1] * t - y, torch.zeros(2))
+        >>> fit.success, [round(value, 3) for value in fit.x.tolist()]
+        (True, [1.0, 2.0])
     """
     refuse_unknown("least_squares", unknown, options_of(least_squares))
-    limits = max_iter, tolerance_grad, tolerance_change, tolerance_relative, max_memory
     start = starting_point(x0)
     bounds = bounds_of_fit(bounds, start)
     user = with_sequence_of_arguments(fun, x0, start, bounds, args, jac, kwargs, differentiable)
-    options = loss, f_scale, callback, progress, *limits, trial_errors, differentiable, compile
-    return Fitter(bounds, *options, diff_step).fit_one(user, start)
+    function = OneFunction(user, start, bounds, trial_errors, widens=True)
+    if user.has_derivatives:
+        function.take_derivatives_from(user.derivatives)
+    fitter = Fitter(
+        loss=loss,
+        f_scale=f_scale,
+        callback=callback,
+        progress=progress,
+        max_iter=max_iter,
+        tolerance_grad=tolerance_grad,
+        tolerance_change=tolerance_change,
+        tolerance_relative=tolerance_relative,
+        max_memory=max_memory,
+        differentiable=differentiable,
+        compile=compile,
+        diff_step=diff_step,
+    )
+    return fitter.fit_one(function, user, needs_covariance=False)
 
 
 @eager
@@ -258,7 +181,7 @@ def least_squares_batch(
     args: Any = (),
     batch_args: Any = (),
     bounds: Any = None,
-    loss: str = "linear",
+    loss: str | Callable[..., Any] = "linear",
     f_scale: float = 1.0,
     callback: Callable[[Tensor], Any] | None = None,
     progress: bool = False,
@@ -270,27 +193,219 @@ def least_squares_batch(
     trial_errors: TrialErrors = None,
     differentiable: bool = False,
     compile: bool = False,
-    **unknown: Any,
+    **unknown: Unpack[_NoOptions],
 ) -> BatchFitResult:
     """Fit many independent problems at once, each with its own damping, status and errors.
 
-    The other arguments are those of `least_squares`. A problem that is not finite at its start
-    stays there, and does not affect the others.
+    A problem that is not finite at its start stays there, and does not affect the others.
 
     Args:
         fun: `fun(x, *args, *batch_args)` maps (rows, n) to the residuals, (rows, m). Each row of
             them must depend on its own row of x alone.
         x0: The starts, of shape (batch, n). It is left as it is.
+        args: Further arguments for `fun`, which all problems share.
         batch_args: Tensors with a row for each problem. With them `fun` gets only the rows that
             still run; without them it gets every row.
         bounds: `(lower, upper)`, each None, a number, or a tensor that broadcasts to `x0`.
+        loss: As for `least_squares`.
+        f_scale: As for `least_squares`.
         callback: Called with a copy of all the rows after each round in which some have moved.
+        progress: Show a progress bar.
+        max_iter: The most iterations of each problem.
+        tolerance_grad: As for `least_squares`.
+        tolerance_change: As for `least_squares`.
+        tolerance_relative: As for `least_squares`.
+        max_memory: Bytes that the matrices may take, in place of the memory that is free.
+        trial_errors: As for `least_squares`.
+        differentiable: As for `least_squares`.
+        compile: As for `least_squares`.
 
     Returns:
         A `BatchResult` whose `fun` holds the residuals, with `cost`, `covariance` and `std_errors`.
+
+    Example:
+        >>> import torch, torchqn
+        >>> t = torch.tensor([1.0, 2.0, 3.0])
+        >>> y = torch.tensor([[2.1, 4.1, 5.9], [3.1, 6.1, 8.9]])
+        >>> fits = torchqn.least_squares_batch(
+        ...     lambda x, y: x * t - y, torch.ones(2, 1), batch_args=(y,)
+        ... )
+        >>> [round(slope, 3) for slope in fits.x[:, 0].tolist()]
+        [2.0, 3.0]
     """
     refuse_unknown("least_squares_batch", unknown, options_of(least_squares_batch))
-    limits = max_iter, tolerance_grad, tolerance_change, tolerance_relative, max_memory
-    start, user = batch_start(x0), FunctionOfX(fun, x0, args, differentiable=differentiable)
-    options = loss, f_scale, callback, progress, *limits, trial_errors, differentiable, compile
-    return Fitter(sides_of(bounds), *options).fit_rows(user, start, batch_args)
+    start = batch_start(x0)
+    user = FunctionOfX(fun, x0, args, differentiable=differentiable)
+    function = BatchFunction(user, start, batch_args, sides_of(bounds), trial_errors, widens=True)
+    fitter = Fitter(
+        loss=loss,
+        f_scale=f_scale,
+        callback=callback,
+        progress=progress,
+        max_iter=max_iter,
+        tolerance_grad=tolerance_grad,
+        tolerance_change=tolerance_change,
+        tolerance_relative=tolerance_relative,
+        max_memory=max_memory,
+        differentiable=differentiable,
+        compile=compile,
+    )
+    return fitter.fit_batch(function, user)
+
+
+class Fitter(NamedTuple):
+    """Runs fits with these options, which are those of `least_squares`, as the user gave them.
+
+    With `known_errors` the residuals have unit variance, which then need not be estimated.
+    """
+
+    loss: Any = "linear"
+    f_scale: Any = 1.0
+    callback: Callable[..., Any] | None = None
+    progress: bool = False
+    max_iter: Any = 1000
+    tolerance_grad: Any = None
+    tolerance_change: Any = None
+    tolerance_relative: Any = None
+    max_memory: float | None = None
+    differentiable: bool = False
+    compile: Any = False
+    diff_step: Any = None
+    known_errors: bool = False
+
+    def fit_one(
+        self, function: OneFunction, user: UserFunction, needs_covariance: bool
+    ) -> FitResult:
+        """Fit one problem.
+
+        Args:
+            function: Gives its residuals.
+            user: The user's own function, which `function` calls.
+            needs_covariance: Whether the caller wants the covariance, and not J. A Jacobian that
+                does not fit in memory is then refused, since its products would give none.
+        """
+        cost, limits, bar = self._prepare(function, user)
+        with torch.no_grad(), function.precision:
+            method = FitSetup(
+                function, cost, self.max_memory, _MEMORY_CURE, may_use_products=not needs_covariance
+            ).alone()
+            run = Run(method, limits)
+
+            def describe() -> dict[str, Any]:
+                """Return what SciPy's `least_squares` tells a callback."""
+                return {
+                    "fun": function.as_returned(method.at.residuals),
+                    "cost": float(method.at.cost),
+                    "nit": run.n_iter,
+                    "nfev": function.n_eval,
+                }
+
+            hook = hook_of(self.callback, function, describe)
+            status = run.finish(hook and (lambda: hook(method.position())), bar)
+            evaluator = method.evaluator
+            point = method.at
+            errors = estimate_errors(evaluator, point, self.known_errors)
+            x = method.position()
+            gradient = evaluator.gradient(point)
+
+        if errors.are_unreliable and status.success:
+            warnings.warn(_UNRELIABLE_ERRORS, RuntimeWarning, level_of_caller())
+        n = x.shape[1]
+        covariance = evaluator.home.rows(errors.covariance)[0]
+        fit = FitResult(
+            x=function.as_given(x),
+            fun=function.as_returned(point.residuals),
+            grad=function.as_given(gradient),
+            n_iter=run.n_iter,
+            n_eval=function.n_eval,
+            status=status,
+            success=status.success,
+            message=status.message,
+            cost=float(point.cost),
+            covariance=covariance.to(_dtype_for_covariance(errors.covariance, x)).expand(n, n),
+            std_errors=function.as_given(evaluator.home.rows(errors.std_errors)),
+        )
+        if self.differentiable:
+            fit = through_minimum(function, fit, cost)
+
+        jacobian = None
+        if not (needs_covariance or evaluator.is_fused or evaluator.is_matrix_free):
+            jacobian = cost.scale_jacobian(point.model.jacobian.matrix, point.residuals)[0]
+        return with_details(
+            fit,
+            jacobian=jacobian,
+            njev=function.jacobians.count,
+            optimality=float(unblocked(function.box, x, gradient).abs().max()),
+            active_mask=_active_mask(function.box, x)[0],
+        )
+
+    def fit_batch(self, function: GivenFunction, user: UserFunction) -> BatchFitResult:
+        """Fit every row of a function, which calls the `user`'s own."""
+        cost, limits, bar = self._prepare(function, user)
+        hook = hook_of(self.callback, function)
+        chunks = FitSetup(function, cost, self.max_memory, "Split the batch").chunks()
+        with torch.no_grad(), function.precision:
+            outcome = Scheduler(chunks, self._conclude_rows, function, limits).finish(hook, bar)
+        code, n_iter, columns = outcome
+        x, residuals, gradient, costs, covariance, std_errors, are_unreliable = columns
+        status, success, message = batch_statuses(code)
+
+        if cost.is_robust:
+            misleads = are_unreliable & success & std_errors.isfinite().any(dim=1)
+            if _ROWS_PER_UNRELIABLE_ROW * misleads.sum() > len(misleads):
+                warnings.warn(_UNRELIABLE_ERRORS, RuntimeWarning, level_of_caller())
+        fits = BatchFitResult(
+            x=x.to(function.start.dtype),
+            fun=residuals,
+            grad=gradient,
+            n_iter=n_iter,
+            n_eval=function.calls,
+            status=status,
+            success=success,
+            message=message,
+            cost=costs,
+            covariance=covariance.expand(*x.shape, x.shape[1]),
+            std_errors=std_errors,
+        )
+        return through_minimum(function, fits, cost) if self.differentiable else fits
+
+    def _prepare(
+        self, function: GivenFunction, user: UserFunction
+    ) -> tuple[Cost, Limits, str | None]:
+        """Give the function its options. Return the cost, the limits, and the title of any bar."""
+        function.user = user
+        function.spacing = MinimumSteps.of(self.diff_step)
+        function.compile_by(Compiler.if_asked(self.compile))
+        cost = Cost(self.loss, self.f_scale)
+        limits = Limits.of(
+            self.max_iter, self.tolerance_grad, self.tolerance_change, self.tolerance_relative
+        )
+        return cost, limits, "least squares" if self.progress else None
+
+    def _conclude_rows(self, state: FinalState) -> tuple[Tensor, ...]:
+        """Take the last step of rows that have ended, and return their part of the result."""
+        evaluator, point, v, noise, has_converged = state
+        point = update(
+            point, has_converged, Evaluator.take_last_step, evaluator, point, v, noise, owned=True
+        )
+        covariance, std_errors, unreliable = estimate_errors(evaluator, point, self.known_errors)
+        gradient = evaluator.gradient(point)
+        columns = point.x, point.residuals, gradient, point.cost, covariance, std_errors
+        return *(values.to(point.x.dtype) for values in columns), unreliable
+
+
+def _dtype_for_covariance(covariance: np.ndarray, x: Tensor) -> torch.dtype:
+    """Return x's dtype, unless a variance is out of its range, as the square of an error may be."""
+    variances = covariance.diagonal()
+    finite = variances[(variances > 0) & (variances < np.inf)]
+    finfo = torch.finfo(x.dtype)
+    is_in_range = ((finite >= finfo.tiny) & (finite <= finfo.max)).all()
+    return x.dtype if is_in_range else widest_dtype(x.device)
+
+
+def _active_mask(box: Box | None, x: Tensor) -> Tensor:
+    """Return −1 for each variable at its lower bound, 1 for one at its upper, and otherwise 0."""
+    if box is None:
+        return torch.zeros_like(x, dtype=torch.int64)
+    at_upper = (x >= box.inner_upper).long()
+    return at_upper.masked_fill_(x <= box.inner_lower, -1)

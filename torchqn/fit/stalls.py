@@ -1,18 +1,12 @@
-"""A fit that its Jacobian cannot vouch for is judged as any other minimum is.
+"""The checks of a fit whose own steps cannot tell whether it is at a minimum.
 
-Notices a fit that neither gains anything significant nor converges.
-
-If the data determine its parameters, its residuals are too large for Gauss-Newton steps, and it
-needs a Newton step. If not, there may be no best fit at all. On a curve of pure noise a peak
-narrows onto one point, or a rate grows without end, and each step gains a little.
-
-Does autograd miss a slope? One step, with the same effect from each variable, mostly tells.
-
-Only a variable's own difference can show a miss, since one without effect may stand anywhere.
+- `judge_stall` gives such a fit the test of a minimum that all methods share.
+- `ProgressReview` notices a fit that neither gains anything significant nor converges.
+- `check_jacobian_at_start` and `check_jacobian_at_stall` look for slopes that autograd misses.
+- `measure_data_norm` finds rounding errors that are larger than the residuals suggest.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,113 +30,106 @@ from torchqn.core.rowwise import (
 from torchqn.core.vectors import Points, loss_noise
 from torchqn.derivatives import LEAST_MISS
 from torchqn.fit.evaluation import Evaluator, FitPoint
-from torchqn.fit.step import DampedStep, StepPlan, reciprocal
+from torchqn.fit.step import DampedStep, StepPlan, unit_column_scaling
 from torchqn.optimality import ProbedLoss, judge
 
-_CLEAR = 200  # roundings, of which the least miss must still be several
-_SHORTER = 30
-_SAMPLE = 64  # rows. What autograd misses is a property of the function
-
-
-def checked_at_start(evaluator: Evaluator, site: FitPoint) -> tuple[FitPoint, PerProblem]:
-    """With the columns that autograd turns out to miss; and the problems that surely lack none."""
-    jacobians, count = evaluator.function.jacobians, len(evaluator.rows)
-    if evaluator.is_matrix_free:  # whose products have been checked
-        return site, site.cost == site.cost
-    if not jacobians.ways:
-        return site, ~any_entry(site.model.column_norms == 0)
-    some = evaluator, site
-    if count > _SAMPLE:
-        some = take(some, torch.arange(0, count, count // _SAMPLE, device=evaluator.rows.device))
-    if not jacobians.is_checked and _misses(*some, far=False):
-        site = _by_differences(evaluator, site, far=False)
-    return site, (site.cost == site.cost) & jacobians.is_checked
-
-
-def checked_at_stall(evaluator: Evaluator, site: FitPoint) -> FitPoint:
-    """A variable that shows no effect is now moved far, before it is taken to have none."""
-    jacobians = evaluator.function.jacobians
-    # A batch stalls somewhere in every round, and what autograd misses it misses in the sample too.
-    is_vouched_for = bool(jacobians.ways) and jacobians.is_checked and not evaluator.home.is_host
-    if evaluator.is_matrix_free or is_vouched_for:
-        return site
-    if jacobians.ways:
-        is_lacking = _misses(evaluator, site, far=True)
-    else:
-        is_lacking = any_of(any_entry(site.model.column_norms == 0))
-    return _by_differences(evaluator, site, far=True) if is_lacking else site
-
-
-def measured_data_size(evaluator: Evaluator, site: FitPoint, step: DampedStep) -> PerProblem:
-    """That of an offset which the function hides, from the rounding over a part of a slight step.
-
-    More than the step's whole effect is not believed, since a bend could be to blame.
-    """
-    *_, missed = evaluator.response(site, step.v / _SHORTER)
-    rounding = smaller(missed, abs(2 * step.predicted) ** 0.5)
-    return larger(rounding / evaluator.function.eps, evaluator.data_size)
-
-
-def _by_differences(evaluator: Evaluator, site: FitPoint, far: bool) -> FitPoint:
-    jacobians = evaluator.function.jacobians
-    matrix = site.model.jacobian.matrix.clone() if jacobians.ways else None
-    return evaluator.with_jacobian(site, *jacobians.by_differences(evaluator.at(site), matrix, far))
-
-
-def _misses(evaluator: Evaluator, site: FitPoint, far: bool) -> bool:
-    jacobians, norms = evaluator.function.jacobians, site.model.column_norms
-    rounding = evaluator.precision(site).rounding
-    effect = larger((rounding * site.cost**0.5) ** 0.5, _CLEAR * rounding)
-    steps = smaller(column(effect) * reciprocal(norms), abs(site.x).clip(min=1) / 100)
-    steps[..., 1::2] *= -1
-    end, _, missed = evaluator.response(site, steps)
-    agrees = (missed <= LEAST_MISS * effect) | (site.cost == math.inf)
-    is_unseen = ~(abs(end - site.x) * norms >= column(effect) / 2)
-    doubted = column(~agrees) | (is_unseen & far)
-    is_confirmed, is_doubted = any_of_each(agrees & ~any_entry(is_unseen), any_entry(doubted))
-    jacobians.is_checked |= is_confirmed
-    if not is_doubted:
-        return False
-    matrix = site.model.jacobian.matrix
-    return jacobians.finds_missed(evaluator.at(site), matrix, evaluator.home.rows(doubted), far)
-
-
+# The review of progress.
 _REVIEW_INTERVAL = 10  # iterations, which is more than a usual fit takes in all
-_CONVERGING = 0.1  # the most that a converging fit leaves of its predicted gain, between reviews
+_CONVERGING_SHARE = 0.1  # the most that a converging fit leaves of its predicted gain in that time
 # Three changes of χ². One of 1 moves a parameter by its standard error.
-_NEAR = 1e-4  # is left within a hundredth of a standard error of the minimum
-_SIGNIFICANT = 0.1  # could matter to someone
-_CHANCE = 10.0  # can be gained by fitting pure noise, at three standard deviations
+_CHI2_NEAR_MINIMUM = 1e-4  # is left within a hundredth of a standard error of the minimum
+_CHI2_SIGNIFICANT = 0.1  # could matter to someone
+_CHI2_BY_CHANCE = 10.0  # can be gained by fitting pure noise, at three standard deviations
+
+# The check of the Jacobian.
+_SAMPLE_ROWS = 64  # of a batch. What autograd misses is a property of the function
+_LEAST_EFFECT = 200  # roundings in a probe's effect, so that the least miss is still several
+_SIZE_OVER_PROBE = 100  # a probe moves a variable by at most a hundredth of max(|x|, 1)
+
+# A step over the part of it that measures rounding. A bend shrinks by the square of this.
+_STEP_OVER_PROBE = 30
 
 
-class Review(NamedTuple):
-    """What a review has found of each problem."""
+def judge_stall(
+    evaluator: Evaluator,
+    point: FitPoint,
+    monitor: Monitor,
+    stuck: PerProblem,
+    is_stationary: PerProblem,
+) -> tuple[FitPoint, PerProblem, PerProblem]:
+    """Apply the general test of a minimum to the cost of the stuck problems.
 
-    needs_newton_step: PerProblem
-    is_hopeless: PerProblem
+    A point that `is_stationary` by its Jacobian passes if only no way down is found.
+
+    Returns:
+        The point to go on from, the problems that have moved, and the codes of those that end.
+    """
+    function = evaluator.function
+    cost = evaluator.cost
+    storage = evaluator.home
+    rows = evaluator.rows
+
+    def cost_and_gradient(x: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        residuals, gradient = function.pull_back(x, rows, cost.slopes, wanted, CallPurpose.PROBE)
+        return cost(residuals, storage.dtype), gradient
+
+    x = storage.rows(point.x)
+    chosen = storage.rows(stuck)
+    centre = Points(x, *cost_and_gradient(x, chosen))
+    problem = ProbedLoss(cost_and_gradient, function.eps, take(function.box, rows))
+    verdict = judge(problem, centre, monitor, chosen)
+
+    has_way_down = verdict.point.loss < centre.loss - loss_noise(centre.loss, function.eps)
+    is_minimum = chosen & storage.rows(is_stationary) & ~has_way_down & ~verdict.lacks_rank
+    verdict.code.masked_fill_(is_minimum, RUNNING)  # which overrules any other status
+    verdict.end(is_minimum, Status.PRECISION_LIMIT)
+
+    moved = storage.keep(verdict.moved)
+    point = update(point, moved, _move_to, evaluator, point, storage.keep(verdict.point.x))
+    return point, moved, storage.keep(verdict.code)
 
 
-class Patience(Rowwise):
-    """Remembers where each problem was when it last made progress."""
+def _move_to(evaluator: Evaluator, point: FitPoint, x: PerProblem) -> FitPoint:
+    return evaluator.linearise(evaluator.evaluate_step(point._replace(x=x), 0.0))
+
+
+class ProgressReview(Rowwise):
+    """Notices a fit that neither gains anything significant nor converges.
+
+    If the data determine its parameters, its residuals are too large for Gauss-Newton steps, and it
+    needs a Newton step. If not, there may be no best fit at all. On a curve of pure noise a peak
+    narrows onto one point, or a rate grows without end, and each step gains a little.
+
+    Attributes:
+        next_iteration: The iteration at which the next review is due.
+    """
 
     def __init__(self, zeros: PerProblem) -> None:
-        self.next_review = zeros + _REVIEW_INTERVAL
+        self.next_iteration = zeros + _REVIEW_INTERVAL
+        # Where each problem was at its last sign of progress.
         self._cost = zeros + math.inf
         self._predicted = zeros + math.inf
         self._iterations = zeros
 
-    def review(self, undamped: StepPlan, x: PerProblem, iterations: PerProblem) -> Review:
-        """Compare the plan of an undamped step from x with that at the last sign of progress."""
-        cost = undamped.precision.cost
-        variance = cost / undamped.precision.count  # what a change of 1 in χ² does to the cost
-        has_gained = cost < self._cost - _SIGNIFICANT * variance
+    def assess(
+        self, undamped: StepPlan, x: PerProblem, iterations: PerProblem
+    ) -> tuple[PerProblem, PerProblem]:
+        """Compare the plan of an undamped step from x with that at the last sign of progress.
+
+        Returns:
+            The problems that need a Newton step, and those that seem to have no best fit.
+        """
+        precision = undamped.precision
+        cost = precision.cost
+        variance = cost / precision.residual_count  # what a change of 1 in χ² does to the cost
+        has_gained = cost < self._cost - _CHI2_SIGNIFICANT * variance
         # In a long curved valley the gains are small too, but much of the cost is still to go.
-        has_more_to_gain = undamped.predicted > smaller(_CHANCE * variance, cost / 2)
-        is_converging = undamped.predicted < _CONVERGING * self._predicted
+        has_more_to_gain = undamped.predicted > smaller(_CHI2_BY_CHANCE * variance, cost / 2)
+        is_converging = undamped.predicted < _CONVERGING_SHARE * self._predicted
         progresses = has_gained | has_more_to_gain | is_converging
 
-        iterations = 0 * self._iterations + iterations
-        self.next_review = iterations + _REVIEW_INTERVAL
+        iterations = 0 * self._iterations + iterations  # in the type of the other numbers
+        self.next_iteration = iterations + _REVIEW_INTERVAL
         self._cost = where(progresses, cost, self._cost)
         self._predicted = where(progresses, undamped.predicted, self._predicted)
         self._iterations = where(progresses, iterations, self._iterations)
@@ -150,39 +137,92 @@ class Patience(Rowwise):
         waited = iterations - self._iterations
         is_slow = waited >= _REVIEW_INTERVAL
         # A fit that is at rest may only be hard to prove, as one with a redundant parameter is.
-        is_at_rest = self._cost - cost <= undamped.precision.eps**0.5 * cost
+        is_at_rest = self._cost - cost <= precision.eps**0.5 * cost
         is_overdue = (is_slow & ~is_at_rest) | (waited >= 2 * _REVIEW_INTERVAL)
         # If so slight a gain takes a change larger than a variable, the data hardly feel it.
-        is_determined = undamped.is_regular & ~any_entry(abs(undamped.step.v) > abs(x))
-        is_near_minimum = is_determined & (undamped.predicted < _NEAR * variance)
-        return Review(is_slow & is_near_minimum, is_overdue & ~is_determined)
+        is_determined = undamped.is_gauss_newton & ~any_entry(abs(undamped.step.v) > abs(x))
+        is_near_minimum = is_determined & (undamped.predicted < _CHI2_NEAR_MINIMUM * variance)
+        return is_slow & is_near_minimum, is_overdue & ~is_determined
 
 
-def judge_stall(
-    evaluator: Evaluator, site: FitPoint, monitor: Monitor, which: PerProblem, level: PerProblem
-) -> tuple[FitPoint, PerProblem, PerProblem]:
-    """Where to go on from, the problems that this has moved, and the codes of those that end.
+def check_jacobian_at_start(evaluator: Evaluator, point: FitPoint) -> tuple[FitPoint, PerProblem]:
+    """Look for columns of J that autograd misses, and take those by differences.
 
-    A point that is `level` by its Jacobian needs only that no way down is found.
+    Returns:
+        The point with the mended Jacobian, and the problems that surely lack no column.
     """
-    function, cost, home, rows, *_ = evaluator
+    jacobians = evaluator.function.jacobians
+    if evaluator.is_matrix_free:  # whose products have been checked
+        return point, point.cost == point.cost
+    if not jacobians.ways:  # all of J is from differences, which may have been too short
+        return point, ~any_entry(point.model.column_norms == 0)
 
-    def evaluate(x: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
-        residuals, gradient = function.pull_back(x, rows, cost.slopes, which, CallPurpose.PROBE)
-        return cost(residuals, home.dtype), gradient
-
-    x, chosen = home.rows(site.x), home.rows(which)
-    centre = Points(x, *evaluate(x, chosen))
-    problem = ProbedLoss(evaluate, function.eps, take(function.box, rows))
-    verdict = judge(problem, centre, monitor, chosen)
-    lower = verdict.point.loss < centre.loss - loss_noise(centre.loss, function.eps)
-    settled = chosen & home.rows(level) & ~lower & ~verdict.lacks_rank
-    verdict.code.masked_fill_(settled, RUNNING)
-    verdict.end(settled, Status.PRECISION_LIMIT)
-    moved = home.keep(verdict.moved)
-    site = update(site, moved, _moved_to, evaluator, site, home.keep(verdict.point.x))
-    return site, moved, home.keep(verdict.code)
+    sample = evaluator, point
+    count = len(evaluator.rows)
+    if count > _SAMPLE_ROWS:
+        stride = count // _SAMPLE_ROWS
+        sample = take(sample, torch.arange(0, count, stride, device=evaluator.rows.device))
+    if not jacobians.is_checked and _autograd_misses_slope(*sample, far=False):
+        point = _mend_by_differences(evaluator, point, far=False)
+    return point, (point.cost == point.cost) & jacobians.is_checked
 
 
-def _moved_to(evaluator: Evaluator, site: FitPoint, x: PerProblem) -> FitPoint:
-    return evaluator.linearise(evaluator.visit(site._replace(x=x), 0.0))
+def check_jacobian_at_stall(evaluator: Evaluator, point: FitPoint) -> FitPoint:
+    """Check J again, and move a variable that shows no effect far before taking it to have none."""
+    jacobians = evaluator.function.jacobians
+    # A batch stalls somewhere in every round, and what autograd misses it misses in the sample too.
+    is_vouched_for = bool(jacobians.ways) and jacobians.is_checked and not evaluator.home.is_host
+    if evaluator.is_matrix_free or is_vouched_for:
+        return point
+    if jacobians.ways:
+        lacks_column = _autograd_misses_slope(evaluator, point, far=True)
+    else:
+        lacks_column = any_of(any_entry(point.model.column_norms == 0))
+    return _mend_by_differences(evaluator, point, far=True) if lacks_column else point
+
+
+def _autograd_misses_slope(evaluator: Evaluator, point: FitPoint, far: bool) -> bool:
+    """Return whether some column of J differs from its own difference.
+
+    One probe, in which every variable has the same effect, mostly shows that none does. But only a
+    variable's own difference can show a miss, since one without effect may stand anywhere. With
+    `far`, a variable that the probe has not tested is suspect too, and may be moved far.
+    """
+    jacobians = evaluator.function.jacobians
+    norms = point.model.column_norms
+    rounding = evaluator.precision(point).rounding
+    effect = larger((rounding * point.cost**0.5) ** 0.5, _LEAST_EFFECT * rounding)
+    longest = abs(point.x).clip(min=1) / _SIZE_OVER_PROBE
+    v = smaller(column(effect) * unit_column_scaling(norms), longest)
+    v[..., 1::2] *= -1
+    end_x, _, model_error = evaluator.probe(point, v)
+
+    agrees = (model_error <= LEAST_MISS * effect) | (point.cost == math.inf)
+    is_untested = ~(abs(end_x - point.x) * norms >= column(effect) / 2)
+    is_suspect = column(~agrees) | (is_untested & far)
+    is_confirmed, has_suspect = any_of_each(agrees & ~any_entry(is_untested), any_entry(is_suspect))
+    jacobians.is_checked |= is_confirmed
+    if not has_suspect:
+        return False
+    matrix = point.model.jacobian.matrix
+    evaluated = evaluator.as_evaluated_rows(point)
+    return jacobians.finds_missed(evaluated, matrix, evaluator.home.rows(is_suspect), far)
+
+
+def _mend_by_differences(evaluator: Evaluator, point: FitPoint, far: bool) -> FitPoint:
+    """Return the point with differences for the columns of J that autograd does not give."""
+    jacobians = evaluator.function.jacobians
+    matrix = point.model.jacobian.matrix.clone() if jacobians.ways else None
+    jacobian, accuracy = jacobians.by_differences(evaluator.as_evaluated_rows(point), matrix, far)
+    return evaluator.with_jacobian(point, jacobian, accuracy)
+
+
+def measure_data_norm(evaluator: Evaluator, point: FitPoint, step: DampedStep) -> PerProblem:
+    """Return the norm of an offset that the function hides, from the rounding that it causes.
+
+    That rounding is the model's error over a small part of a slight step. More than the step's
+    whole effect is not believed, since a bend could be to blame.
+    """
+    _, _, model_error = evaluator.probe(point, step.v / _STEP_OVER_PROBE)
+    rounding = smaller(model_error, abs(2 * step.predicted) ** 0.5)
+    return larger(rounding / evaluator.function.eps, evaluator.data_norm)

@@ -1,17 +1,11 @@
-"""Trying a step, and bending it where the model has fallen short.
+"""The damped Gauss-Newton step, its damping and scaling, and what it says of convergence.
 
-The damping λ, which falls after a good step and rises after a bad one.
+A step v solves (JᵀJ + λD²) v = −Jᵀr, within the bounds. The code holds the `scales` U = D⁻¹, and a
+variable whose scale is zero stays put. Start at `plan_step`.
 
-What a step is measured against. Nothing in it depends on a variable's origin or unit.
-
-Each variable is scaled by its column of J, as Marquardt has it. That flings one with little effect
-to where it has none, or where the model overflows. So once a step fails, each variable's part in it
-is tried by itself, and one that the residuals do not follow is held to the reach over which they
-do. That doubles with every step that is accepted.
-
-The step that is to be tried from a site, and what its linear model says of convergence.
-
-A damped Gauss-Newton step, kept within the bounds.
+The Jacobian can often tell that a sum of squares is at its minimum, with no more evaluations. It
+is, if the undamped step would gain nothing, every direction has a say in that, and rounding is
+small beside the residuals: see `StepPlan.proves_minimum`. Any other stall goes to `judge_stall`.
 """
 
 import math
@@ -27,208 +21,253 @@ from torchqn.core.rowwise import (
     column,
     dot,
     larger,
-    largest,
     may_hold,
-    pick,
     smaller,
     update,
     where,
 )
-from torchqn.core.vectors import wide_norms
-from torchqn.fit.evaluation import Evaluator, FitPoint, Precision, has_full_rank, visible
-from torchqn.fit.linear import Damped, LinearModel
+from torchqn.fit.evaluation import Evaluator, FitPoint, Precision, visible_change
+from torchqn.fit.linear import DampedSystem, LinearModel
+from torchqn.optimality import harmless_share
 
-_PINNINGS = 3
+# The step.
+_MOST_PINNINGS = 3  # times that it is solved for again, after which it is only cut at the bounds
+_MOST_STEP_ERROR = 0.01  # squared. With under one correct digit, J counts as rank deficient
+_MOST_DAMPED_SHARE = 0.25  # of the undamped step, that damping may hide in a Gauss-Newton step
+
+# Margins in the tests of convergence. A gain of cost / m moves x by about a standard error.
+_LAST_STEP_ROUNDINGS = 64  # so that the last step is at most 8√ε of a standard error
+_LAST_STEP_ERRORS = 4  # on the gain that the error of J would predict at a minimum
+_STATIONARY_ERRORS = 16  # the same, in the looser test of a stationary point
+_LEAST_SCATTER = 8  # squared roundings in a cost that measures scatter, and not rounding
+_ROUNDING_OVER_HARMLESS = 4  # the squared rounding over a gain that is harmless at any cost
+
+# The damping.
+FIRST_DAMPING = 1e-2  # of a network, and of a fit whose steps have failed
+_MOST_FIRST_DAMPING = 1e-5  # of a fit. It still tames a Jacobian that is nearly singular
+_FIRST_DAMPING_SHARE = 0.01  # of the share of ‖r‖ that an undamped step would leave
+_MOST_GROWTH = 64.0  # of λ at one rejection. The factor starts at 2, and doubles
+_CURVATURE_OVER_DAMPING = 4  # at most, after a rejection. Less damping would not shorten the step
+
+# The probes of single variables.
+_MOST_PROBES = 5  # of one variable, each shorter than the last
+_SHORTENING = 0.1  # of a probe that did too much. It is squared at each further one
+_LEAST_PROBE_SHARE = 1e-8  # keeps a probe with no effect at all from shrinking to zero
+_PROBE_ROUNDINGS = 4  # by which a probe may miss the linear model in any case
 
 
 class DampedStep(NamedTuple):
+    """A step, with what the linear model says of it.
+
+    Attributes:
+        v: The step.
+        system: The factored system, for the variables that are not pinned.
+        predicted: The reduction of the cost that the undamped model predicts for v.
+        curvature: ‖Jv‖² / ‖Dv‖², for the step before any variable was pinned.
+        pinned: The variables that a bound has stopped.
+    """
+
     v: PerProblem
-    problem: Damped  # for the variables that no bound has stopped
-    predicted: PerProblem  # the reduction that the undamped model predicts for v
-    curvature: PerProblem  # ‖Jv‖² over the squared length of v
-    stopped: PerProblem
+    system: DampedSystem
+    predicted: PerProblem
+    curvature: PerProblem
+    pinned: PerProblem
 
 
-def reciprocal(norms: PerProblem) -> PerProblem:
-    """The scaling in which every column of J has length 1, and zero for an empty column."""
+class StepPlan(NamedTuple):
+    """The step that is to be tried from a point, and the tests of convergence that rest on it.
+
+    Attributes:
+        step: The step, within the bounds.
+        precision: The rounding errors at the point.
+        predicted: The predicted reduction, for the step before any variable was pinned.
+        step_error: The squared error of J over its least singular values, which is about the
+            squared relative error of the step.
+        is_gauss_newton: Whether the step is all but undamped, and every direction has a say in it.
+    """
+
+    step: DampedStep
+    precision: Precision
+    predicted: PerProblem
+    step_error: PerProblem
+    is_gauss_newton: PerProblem
+
+    @property
+    def is_gain_invisible(self) -> PerProblem:
+        """Whether the cost could not show what the step gains."""
+        return self.predicted <= visible_change(self.precision.noise)
+
+    def is_last_step(self, last_predicted: PerProblem) -> PerProblem:
+        """Return whether this step would leave nothing to gain.
+
+        What it leaves is extrapolated from `last_predicted`, the prediction for the step before.
+        That is nothing if it moves x by a few √ε of its standard error, or by under a rounding.
+        """
+        cost, count, rounding, _, eps = self.precision
+        predicted = self.predicted
+        left = where(predicted < last_predicted, predicted * predicted / last_predicted, predicted)
+        step_error = smaller(self.step_error, _MOST_STEP_ERROR)
+        share = (_LAST_STEP_ROUNDINGS * eps + _LAST_STEP_ERRORS * step_error) / count
+        negligible = share * cost + rounding**2 / (_LAST_STEP_ROUNDINGS * count)
+        return self.is_gain_invisible & (left <= negligible)
+
+    def is_stationary(
+        self, point: FitPoint, gain: PerProblem, step_error: PerProblem = 0.0
+    ) -> PerProblem:
+        """Return whether rounding explains the prediction, and leaves the cost something to say.
+
+        Args:
+            point: The point that the step starts from.
+            gain: By how much the cost has fallen since the start.
+            step_error: The error of the step that may explain a part of the prediction.
+        """
+        cost, count, rounding, noise, eps = self.precision
+        if may_hold(point.cost <= eps * gain):
+            # A very poor start has gained far more than the cost that x explains.
+            gain = smaller(point.model.curvature(cast(point.x, point.cost)) / 2, gain)
+        is_exact_fit = cost <= eps * gain
+        has_scatter = _LEAST_SCATTER * rounding**2 <= cost
+
+        unexplained = self.predicted - _STATIONARY_ERRORS * step_error * cost / count
+        harmless = harmless_share(eps) * cost + rounding**2 / _ROUNDING_OVER_HARMLESS
+        visible = visible_change(noise)
+        allowed = where(is_exact_fit, visible, smaller(visible, harmless))
+        return (unexplained <= allowed) & (is_exact_fit | has_scatter)
+
+    def proves_minimum(self, point: FitPoint, gain: PerProblem) -> PerProblem:
+        """Return whether the point is stationary by a full Gauss-Newton step."""
+        return self.is_gauss_newton & self.is_stationary(point, gain, self.step_error)
+
+
+def plan_step(
+    evaluator: Evaluator,
+    point: FitPoint,
+    scales: PerProblem,
+    damping: PerProblem,
+    was_pinned: PerProblem,
+) -> StepPlan:
+    """Solve for the damped step from a point, and find how far it can be trusted.
+
+    Args:
+        evaluator: Holds the bounds.
+        point: The point, with its linear model.
+        scales: U, for each variable.
+        damping: λ.
+        was_pinned: The variables that a bound stopped in the last step, or None without bounds.
+    """
+    box = evaluator.box
+    model = point.model
+    precision = evaluator.precision(point)
+    free: PerProblem = True
+    if box is not None:
+        free = box.free(point.x, model.gradient)
+        scales = scales * free
+    step = damped_step(model, scales, damping)
+    predicted = step.predicted
+
+    # The trace of (JᵀJ + λD²)⁻¹, for columns of length 1, is about 1 / σ² for J's least σ.
+    variances = step.system.variances
+    scaled_norms = scales * model.column_norms
+    magnification = dot(variances, scaled_norms * scaled_norms)
+    step_error = point.accuracy**2 * magnification
+    has_full_rank = step_error + model.resolution**2 * magnification < _MOST_STEP_ERROR
+    is_undamped = damping * dot(variances, scales > 0) < _MOST_DAMPED_SHARE
+    # A variable that the residuals do not feel here may yet lead down from a saddle.
+    has_empty_column = any_entry((scaled_norms > 0) != free)
+    is_gauss_newton = is_undamped & has_full_rank & ~has_empty_column
+
+    if box is not None:
+        room = box.approached(point.x, was_pinned)
+        room = Box(*(side - cast(point.x, point.cost) for side in room))  # for v, not for x
+        step = _keep_within(room, step, model, damping, _MOST_PINNINGS)
+    return StepPlan(step, precision, predicted, step_error, is_gauss_newton)
+
+
+def damped_step(model: LinearModel, scales: PerProblem, damping: PerProblem) -> DampedStep:
+    """Solve for the step, with no regard to bounds.
+
+    The system gives ‖Jv‖² = −gᵀv − λ‖Dv‖², so the prediction needs no product with J.
+    """
+    system = model.factorise(scales, damping)
+    v = model.solve(system)
+    descent = -dot(model.gradient, v)
+    length = squared_length(v, scales)
+    predicted = (descent + damping * length) / 2
+    curvature = descent / length - damping
+    return DampedStep(v, system, predicted, curvature, pinned=scales < 0)  # none is pinned
+
+
+def unit_column_scaling(norms: PerProblem) -> PerProblem:
+    """Return the scales in which every column of J has length 1, and zero for an empty column."""
     return (norms > 0) / (norms + (norms == 0))
 
 
-def squared_length(v: PerProblem, scaling: PerProblem) -> PerProblem:
-    """In this scaling, over the variables that are free."""
-    z = v / (scaling + (scaling == 0))
-    return dot(z, z)
+def squared_length(v: PerProblem, scales: PerProblem) -> PerProblem:
+    """Return ‖Dv‖². A variable whose scale is zero counts as unscaled."""
+    scaled = v / (scales + (scales == 0))
+    return dot(scaled, scaled)
 
 
-def damped_step(model: LinearModel, scaling: PerProblem, damping: PerProblem) -> DampedStep:
-    problem = model.damped(scaling, damping)
-    v = model.step(problem)
-    slope, length = -dot(model.gradient, v), squared_length(v, scaling)
-    return DampedStep(
-        v, problem, (slope + damping * length) / 2, slope / length - damping, scaling < 0
-    )
-
-
-def within(
-    room: Box, step: DampedStep, model: LinearModel, damping: PerProblem, tries: int = _PINNINGS
+def _keep_within(
+    room: Box, step: DampedStep, model: LinearModel, damping: PerProblem, solves_left: int
 ) -> DampedStep:
-    """Variables that leave their room are pinned at its edge, and the others solved for again."""
+    """Return the step, changed for those problems in which it leaves the `room` that it has."""
     beyond = (step.v < room.lower) | (step.v > room.upper)
-    return update(step, any_entry(beyond), _pinned, room, step, model, damping, beyond, tries)
+    return update(step, any_entry(beyond), _pin, room, step, model, damping, beyond, solves_left)
 
 
-def _pinned(
+def _pin(
     room: Box,
     step: DampedStep,
     model: LinearModel,
     damping: PerProblem,
     beyond: PerProblem,
-    tries: int,
+    solves_left: int,
 ) -> DampedStep:
-    v, problem, stopped = room.project(step.v), step.problem, step.stopped | beyond
-    if tries:
-        problem = model.damped(problem.scaling * ~stopped, damping)
-        v = v * stopped + model.step(problem, v * stopped)
+    """Pin the variables that are `beyond` their room at its edge, and solve for the others."""
+    v = room.project(step.v)
+    system = step.system
+    pinned = step.pinned | beyond
+    if solves_left:
+        system = model.factorise(system.scales * ~pinned, damping)
+        v = v * pinned + model.solve(system, v * pinned)
     curvature = model.curvature(v)
     predicted = -dot(model.gradient, v) - curvature / 2
-    step = DampedStep(v, problem, predicted, step.curvature, stopped)
-    return within(room, step, model, damping, tries - 1) if tries else step
+    step = DampedStep(v, system, predicted, step.curvature, pinned)
+    return _keep_within(room, step, model, damping, solves_left - 1) if solves_left else step
 
 
-class StepPlan(NamedTuple):
-    step: DampedStep
-    precision: Precision
-    predicted: PerProblem  # for the step that no bound has stopped
-    blur: PerProblem  # the squared error of J, over its least singular values
-    is_regular: PerProblem  # the step is all but undamped, and every direction has a say in it
+class Damping(Rowwise):
+    """The damping λ, for scales in which no column of J is longer than 1.
 
-    @classmethod
-    def of(
-        cls,
-        evaluator: Evaluator,
-        site: FitPoint,
-        scaling: PerProblem,
-        damping: PerProblem,
-        active: PerProblem,
-    ) -> "StepPlan":
-        """`active` variables were stopped by a bound in the last step."""
-        box, model, precision = evaluator.box, site.model, evaluator.precision(site)
-        free: PerProblem = True
-        if box is not None:
-            free = box.free(site.x, model.gradient)
-            scaling = scaling * free
-        step = damped_step(model, scaling, damping)
-        predicted, variances = step.predicted, step.problem.variances
-        shares = scaling * model.column_norms
-        magnification = dot(variances, shares * shares)
-        blur = site.accuracy**2 * magnification
-        is_resolved = has_full_rank(blur + model.resolution**2 * magnification)
-        # A bound on the share of the undamped step that the damping hides.
-        is_undamped = damping * dot(variances, scaling > 0) < 0.25
-        # A variable that the residuals do not feel here may yet lead down from a saddle.
-        is_regular = is_undamped & is_resolved & ~any_entry((shares > 0) != free)
-        if box is not None:
-            room = Box(*(side - cast(site.x, site.cost) for side in box.approached(site.x, active)))
-            step = within(room, step, model, damping)
-        return cls(step, precision, predicted, blur, is_regular)
+    Attributes:
+        value: λ, which falls after a good step and rises after a bad one.
+        least: The value that stands for no damping.
+    """
+
+    def __init__(self, first: PerProblem, eps: float, decrease: float) -> None:
+        """`decrease` is the factor on λ after a step that the model foresaw exactly."""
+        self.value = first
+        self.least = eps**2
+        self._growth = 0 * first + 2  # the factor at the next rejection
+        self._decrease = decrease
+
+    def adapt(self, gain_ratio: PerProblem, accepted: PerProblem, curvature: PerProblem) -> None:
+        """Apply Nielsen's rule, and after a rejection come near the `curvature` along the step."""
+        if_accepted = self.value * larger(1 - (2 * gain_ratio - 1) ** 3, self._decrease)
+        if_rejected = larger(curvature / _CURVATURE_OVER_DAMPING, self.value * self._growth)
+        self.value = larger(where(accepted, if_accepted, if_rejected), self.least)
+        self._growth = where(accepted, 2.0, smaller(2 * self._growth, _MOST_GROWTH))
+
+    def reset(self, chosen: PerProblem, value: PerProblem) -> None:
+        """Start the chosen problems anew from this value."""
+        self.value = where(chosen, value, self.value)
+        self._growth = where(chosen, 2.0, self._growth)
 
     @property
-    def is_faint(self) -> PerProblem:
-        """Whether the cost could not show what the step gains."""
-        return self.predicted <= visible(self.precision.noise)
-
-    def leaves_nothing(self, before: PerProblem) -> PerProblem:
-        """Whether the step is the last, if the one before it predicted this much."""
-        predicted = self.predicted
-        left = where(predicted < before, predicted * predicted / before, predicted)
-        return self.is_faint & self.precision.is_nothing(left, smaller(self.blur, 0.01))
-
-    def is_level(self, site: FitPoint, gain: PerProblem, blur: PerProblem = 0.0) -> PerProblem:
-        """`gain` is by how much the cost has fallen since the start."""
-        if may_hold(site.cost <= self.precision.eps * gain):
-            # A wild start has gained far more than the cost that x explains.
-            gain = smaller(site.model.curvature(cast(site.x, site.cost)) / 2, gain)
-        return self.precision.is_level(self.predicted, blur, gain)
-
-    def is_minimum(self, site: FitPoint, gain: PerProblem) -> PerProblem:
-        return self.is_regular & self.is_level(site, gain, self.blur)
-
-
-_TRIES = 5
-_SHORTER = 0.1  # after a step that did too much; it is squared at each further one
-
-
-class ColumnScaling(Rowwise):
-    def __init__(self, norms: PerProblem, separately: bool, may_probe: bool) -> None:
-        """Unless they are scaled `separately`, as a network's are not, all variables share one."""
-        self._separately, self._may_probe = separately, separately and may_probe
-        self._tried = where(norms < 0, norms, 0.0)  # the longest step that was seen to be linear
-        self._reach = self._tried + math.inf
-
-    def at(self, site: FitPoint) -> PerProblem:
-        """One in which no column of J is longer than 1, and no reach shorter than ‖r‖."""
-        norms = site.model.column_norms
-        if not self._separately:
-            return reciprocal(largest(norms))[..., None] * (norms >= 0)
-        return smaller(reciprocal(norms), self._reach / column((2 * site.cost) ** 0.5))
-
-    def relax(self, which: PerProblem) -> None:
-        """After a step that was accepted."""
-        self._reach = self._reach * column(1 + which)
-
-    def forget(self, which: PerProblem) -> None:
-        self._reach = where(which[..., None], math.inf, self._reach)
-        self._tried = self._tried * ~which[..., None]
-
-    def is_untried(self, v: PerProblem) -> PerProblem:
-        return any_entry(abs(v) > 2 * self._tried) & self._may_probe
-
-    def probe(
-        self,
-        evaluator: Evaluator,
-        site: FitPoint,
-        v: PerProblem,
-        rounding: PerProblem,
-        which: PerProblem,
-    ) -> PerProblem:
-        """Try each entry of v alone. Returns the chosen problems whose scaling this has changed."""
-        before, wanted, linear = (
-            self.at(site),
-            which[..., None] & (abs(v) > 2 * self._tried),
-            abs(v),
-        )
-        for index in range(v.shape[-1]):
-            single, pending = self._tried * 0, wanted[..., index][()]
-            single[..., index] = v[..., index]
-            for count in range(_TRIES):
-                if not any_of(pending):
-                    break
-                arguments = evaluator, site, single, rounding, _SHORTER**2**count
-                share = update(0 * site.cost + 1, pending, _linear_share, *arguments)
-                single, pending = single * share[..., None], share < 1
-            linear[..., index] = abs(single[..., index])
-        self._tried = where(wanted, linear, self._tried)
-        self._reach = where(linear < abs(v), smaller(linear, self._reach), self._reach)
-        return (self.at(site) < before / 2).any(-1)
-
-
-def _linear_share(
-    evaluator: Evaluator, site: FitPoint, v: PerProblem, rounding: PerProblem, shorter: float
-) -> PerProblem:
-    """Of a step, that is worth trying next; all of it, if the residuals have followed it."""
-    end, actual, missed = evaluator.response(site, v)
-    expected = dot(site.model.column_norms, abs(end - site.x))
-    # An effect that has run out tells how far it went.
-    share = where(actual < expected, (actual / expected).clip(min=1e-8) / 2, shorter)
-    return where(missed <= expected / 2 + 4 * rounding, 1.0, share)[()]
-
-
-FIRST_DAMPING = 1e-2  # of a network, and of a fit whose steps have failed
-_MOST_AT_THE_START = 1e-5  # of a fit, which still tames a Jacobian that is nearly singular
-_SHARE_OF_THE_REST = 0.01
-# The factor on λ after a step that the model foresaw exactly. A fit soon needs no damping at all,
-# while a network always has flatter directions for less damping to let loose.
-_RELIEF_OF_FIT, _RELIEF_OF_NETWORK = 0.05, 1 / 3
+    def leaves_no_step(self) -> PerProblem:
+        """Whether λ is so large that a step would vanish in rounding, or is NaN."""
+        return ~(self.value < 1 / self.least)
 
 
 def first_damping_of_fit(cost: PerProblem, undamped_gain: PerProblem, eps: float) -> PerProblem:
@@ -237,138 +276,90 @@ def first_damping_of_fit(cost: PerProblem, undamped_gain: PerProblem, eps: float
     Damping spreads a share λ of one variable's error over all that resemble it. A baseline that is
     guessed badly would so wipe out a small peak. MINPACK's first step has no damping at all.
     """
-    rest = larger(abs(1 - undamped_gain / cost), eps) ** 0.5
-    damping = _SHARE_OF_THE_REST * rest
-    most = max(_MOST_AT_THE_START, eps**0.5)  # a coarse dtype blurs J's weak directions sooner
-    return where(damping < most, damping, most)
+    share_left = larger(abs(1 - undamped_gain / cost), eps) ** 0.5
+    damping = _FIRST_DAMPING_SHARE * share_left
+    most = max(_MOST_FIRST_DAMPING, eps**0.5)  # a coarse dtype loses J's weak directions sooner
+    return smaller(damping, most)
 
 
-class Damping(Rowwise):
-    """In a scaling in which no column of J is longer than 1."""
+class ColumnScaling(Rowwise):
+    """The scales of a fit's variables, in which neither an origin nor a unit has a part.
 
-    def __init__(self, first: PerProblem, eps: float, has_scales: bool) -> None:
-        self.value = first
-        self._growth = 0 * first + 2  # at the next rejection
-        self.least = eps**2
-        self._most_relief = _RELIEF_OF_FIT if has_scales else _RELIEF_OF_NETWORK
+    Each variable is scaled by its column of J, as Marquardt has it. That alone would fling one with
+    little effect to where it has none, or where the model overflows. So once a step fails, each
+    variable's part in it is probed by itself. One that the residuals do not follow is limited to
+    the range over which they do, and that limit doubles with every step that is accepted.
+    """
 
-    def adapt(self, gain_ratio: PerProblem, accepted: PerProblem, curvature: PerProblem) -> None:
-        """Nielsen's rule, with the curvature along the step."""
-        relieved = self.value * larger(1 - (2 * gain_ratio - 1) ** 3, self._most_relief)
-        # Damping far below the curvature would not shorten the step.
-        grown = larger(curvature / 4, self.value * self._growth)
-        self.value = larger(where(accepted, relieved, grown), self.least)
-        self._growth = where(accepted, 2.0, smaller(2 * self._growth, 64.0))
+    def __init__(self, norms: PerProblem, may_probe: bool) -> None:
+        self._may_probe = may_probe
+        self._linear_range = where(norms < 0, norms, 0.0)  # the longest step seen to be linear
+        self._limits = self._linear_range + math.inf
 
-    def set(self, which: PerProblem, value: PerProblem) -> None:
-        self.value = where(which, value, self.value)
-        self._growth = where(which, 2.0, self._growth)
+    def scales_at(self, point: FitPoint) -> PerProblem:
+        """Return scales in which no column of J is longer than 1, and no limit shorter than ‖r‖."""
+        by_columns = unit_column_scaling(point.model.column_norms)
+        return smaller(by_columns, self._limits / column((2 * point.cost) ** 0.5))
 
-    @property
-    def is_hopeless(self) -> PerProblem:
-        """Whether no step would be left."""
-        return ~(self.value < 1 / self.least)
+    def extend_limits(self, accepted: PerProblem) -> None:
+        """Double the limits of the problems whose step was accepted."""
+        self._limits = self._limits * column(1 + accepted)
 
+    def drop_limits(self, chosen: PerProblem) -> None:
+        """Forget all that probes have shown of the chosen problems."""
+        self._limits = where(chosen[..., None], math.inf, self._limits)
+        self._linear_range = self._linear_range * ~chosen[..., None]
 
-LEAST_GAIN_RATIO = 1e-4  # the least gain ratio
-# A step with this gain ratio needs no correction. Beside a network's Jacobian, one costs little.
-_GOOD_FOR_FIT, _GOOD_FOR_NETWORK = 0.75, 0.9
-_CORRECTIONS = 3
-_MOST_BEND = 0.5  # a correction's length over the step's, beyond which the model says nothing
-_ABRUPT = 1000  # a factor on a column of J in one step
+    def has_unprobed_entry(self, v: PerProblem) -> PerProblem:
+        """Return whether the step takes some variable well beyond what probes have covered."""
+        return any_entry(abs(v) > 2 * self._linear_range) & self._may_probe
 
+    def probe(
+        self,
+        evaluator: Evaluator,
+        point: FitPoint,
+        v: PerProblem,
+        rounding: PerProblem,
+        chosen: PerProblem,
+    ) -> PerProblem:
+        """Try each entry of the step v alone, and shorten it until the residuals follow it.
 
-class Tried(NamedTuple):
-    site: FitPoint
-    gain_ratio: PerProblem
-    strayed: PerProblem  # the step was taken back, for what it did to J
-
-
-class StepTrial(NamedTuple):
-    """A step from a point whose cost has this noise."""
-
-    evaluator: Evaluator
-    origin: FitPoint
-    step: DampedStep
-    noise: PerProblem
-    is_wary: PerProblem  # of straying
-    is_first: PerProblem  # nothing is known yet of how far the model holds
-
-    def run(self) -> Tried:
-        """A fit's site is the one to go on from. A network's is the trial, with no Jacobian yet."""
-        evaluator = self.evaluator
-        trial = evaluator.visit(self.origin, self.step.v)
-        if not evaluator.function.has_scales:
-            trial = self._accelerate(trial, _GOOD_FOR_NETWORK)
-            return Tried(trial, self._gain_ratio(trial), False)
-        gain_ratio = self._gain_ratio(trial)
-        if evaluator.home.is_host:
-            return self._settle(trial)
-        # A batch expects the best, so that one wait tells of all the rows that need more.
-        trial = evaluator.linearise(trial, whole=False)
-        fine = (gain_ratio > _GOOD_FOR_FIT) & ~(trial.has_gaps | self._strays(trial))
-        return update(
-            Tried(trial, gain_ratio, fine & False),
-            ~fine,
-            StepTrial._settle,
-            self,
-            trial.bare,
-            owned=True,
-        )
-
-    def _settle(self, trial: FitPoint) -> Tried:
-        wild = self.is_first & ~(self._gain_ratio(trial) > _GOOD_FOR_FIT)
-        wild = update(wild, wild, StepTrial._is_wild, self, trial)
-        trial = update(trial, ~wild, StepTrial._accelerate, self, trial, _GOOD_FOR_FIT)
-        gain_ratio = self._gain_ratio(trial)
-        accepted = ~wild & (gain_ratio > LEAST_GAIN_RATIO)
-        site = update(self.origin, accepted, Evaluator.linearise, self.evaluator, trial)
-        strayed = accepted & self._strays(site)
-        site, strayed = pick(strayed, self.origin, site), strayed | wild
-        return Tried(site, where(strayed, 0.0, gain_ratio), strayed)
-
-    def _is_wild(self, trial: FitPoint) -> PerProblem:
-        """Whether most of what the step did was not foreseen, so that any gain is by chance."""
-        _, unforeseen = self.evaluator.surprise(self.origin, trial)
-        return ~(unforeseen < self.evaluator.home.keep(wide_norms(self.origin.residuals)) / 2)
-
-    def _gain_ratio(self, trial: FitPoint) -> PerProblem:
-        """With the noise on both sides, a step too short to show in the cost counts as good."""
-        noise = visible(self.noise)
-        ratio = (noise + self.origin.cost - trial.cost) / (noise + self.step.predicted)
-        return where(self.step.predicted > -self.noise, ratio, -math.inf)
-
-    def _strays(self, site: FitPoint) -> PerProblem:
-        """Whether a variable has lost its effect for good; or was flung for lack of it."""
-        origin, norms = self.origin, site.model.column_norms
-        before, size = origin.model.column_norms, origin.cost**0.5
-        lost = _ABRUPT * norms < before * column(site.cost**0.5 / size)
-        flung = (norms > _ABRUPT * before) & (norms * abs(self.step.v) > _ABRUPT * column(size))
-        return self.is_wary & any_entry(lost | flung) & ~any_entry(self.step.stopped)
-
-    def _accelerate(self, trial: FitPoint, good: float) -> FitPoint:
-        # A bend shows only in a step that is clear of the noise.
-        short = ~(self._gain_ratio(trial) > good) & (self.step.predicted > 100 * self.noise)
-        return update(trial, short, StepTrial._corrected, self, trial, self.step.v, good, 0)
-
-    def _corrected(self, trial: FitPoint, v: PerProblem, good: float, count: int) -> FitPoint:
-        """Geodesic acceleration: solve the same system for what the linear model did not foresee.
-
-        That is half the second derivative along the step, as the trial itself has measured it.
+        Returns:
+            Those of the chosen problems in which a scale has fallen by more than half.
         """
-        origin, (straight, problem, *_) = self.origin, self.step
-        correction = origin.model.step(problem, straight, trial.residuals - origin.residuals)
-        lengths = (squared_length(each, problem.scaling) for each in (correction, straight))
-        slight = next(lengths) <= _MOST_BEND**2 * next(lengths)
-        if not count:
-            trial = trial._replace(cost=where(slight, trial.cost, math.inf))
-        return update(trial, slight, StepTrial._bent, self, trial, v + correction, good, count + 1)
+        old_scales = self.scales_at(point)
+        is_unprobed = chosen[..., None] & (abs(v) > 2 * self._linear_range)
+        linear_range = abs(v)
+        for index in range(v.shape[-1]):
+            probe = self._linear_range * 0
+            probe[..., index] = v[..., index]
+            is_pending = is_unprobed[..., index][()]
+            for attempt in range(_MOST_PROBES):
+                if not any_of(is_pending):
+                    break
+                shortening = _SHORTENING ** (2**attempt)
+                whole = 0 * point.cost + 1
+                share = update(
+                    whole, is_pending, _linear_share, evaluator, point, probe, rounding, shortening
+                )
+                probe = probe * share[..., None]
+                is_pending = share < 1
+            linear_range[..., index] = abs(probe[..., index])
 
-    def _bent(self, trial: FitPoint, v: PerProblem, good: float, count: int) -> FitPoint:
-        bent = self.evaluator.visit(self.origin, v)
-        lower = bent.cost < trial.cost
-        trial = pick(lower, bent, trial)
-        if count == _CORRECTIONS:
-            return trial
-        short = lower & ~(self._gain_ratio(trial) > good)
-        return update(trial, short, StepTrial._corrected, self, trial, v, good, count)
+        self._linear_range = where(is_unprobed, linear_range, self._linear_range)
+        was_shortened = linear_range < abs(v)
+        self._limits = where(was_shortened, smaller(linear_range, self._limits), self._limits)
+        return (self.scales_at(point) < old_scales / 2).any(-1)
+
+
+def _linear_share(
+    evaluator: Evaluator, point: FitPoint, v: PerProblem, rounding: PerProblem, shortening: float
+) -> PerProblem:
+    """Return the share of v that is worth trying next: 1, if the residuals have followed it."""
+    end_x, effect, model_error = evaluator.probe(point, v)
+    expected = dot(point.model.column_norms, abs(end_x - point.x))
+    # An effect that has run out tells how far it went.
+    share_felt = (effect / expected).clip(min=_LEAST_PROBE_SHARE)
+    share = where(effect < expected, share_felt / 2, shortening)
+    is_linear = model_error <= expected / 2 + _PROBE_ROUNDINGS * rounding
+    return where(is_linear, 1.0, share)[()]
