@@ -1,10 +1,15 @@
-"""General constraints, and a loss with their values at one point."""
+"""The public `Constraint`, and the loss with all the constraints' values at one point.
+
+`ConstrainedValues.of` checks what a closure has returned, and joins the constraints into one vector
+c of m values. J is their Jacobian, of shape (m, n).
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,9 +21,13 @@ from torchqn.core.vectors import wide_norms
 from torchqn.derivatives import Graph
 from torchqn.linalg import MatrixProduct, norms_by
 
-_FEW = 64  # constraints that each get a backward pass; or else products for all
+ConstraintLimit: TypeAlias = float | Tensor | np.ndarray | np.generic | Sequence[Any] | None
+
+# The exact norm of a row of J costs a backward pass. Beyond so many rows, the norms are estimated.
+_MOST_EXACT_ROWS = 64
+
 _AT_THE_START = "at the start. Start where it is defined"
-_RETURNS = (
+_WRONG_OUTPUT = (
     "The closure must return the loss and a list of Constraint(values, lower, upper), with tensors "
     "for the loss and the values. It must not call backward()."
 )
@@ -26,18 +35,25 @@ _RETURNS = (
 
 @dataclass(frozen=True)
 class Constraint:
-    """lower ≤ c(x) ≤ upper, for each entry of c. Equal limits make an equality.
+    """The condition lower ≤ c(x) ≤ upper, for each entry of c. Equal limits make an equality.
 
     Args:
         fun: For `minimize`, the function c, in torch or in NumPy. For the closure of
             `AugmentedLagrangian`, the tensor of its values.
         lower: A number, or a tensor that broadcasts to the values. None is no limit.
-        upper: The same.
+        upper: The upper limit, in the same form. At least one of the two must be given.
+
+    Example:
+        >>> import torchqn
+        >>> circle = torchqn.Constraint(lambda x: x @ x, lower=2, upper=2)
+        >>> result = torchqn.minimize(lambda x: x.sum(), [1.0, 0.0], constraints=circle)
+        >>> result.x.round(decimals=4).tolist()
+        [-1.0, -1.0]
     """
 
-    fun: Any
-    lower: Any = None
-    upper: Any = None
+    fun: Callable[..., Any] | Tensor
+    lower: ConstraintLimit = None
+    upper: ConstraintLimit = None
 
     def __post_init__(self) -> None:
         if self.lower is None and self.upper is None:
@@ -45,7 +61,15 @@ class Constraint:
 
 
 class ConstrainedValues(NamedTuple):
-    """With all the constraints in one vector, and with its graph."""
+    """The loss and the constraints at one point, with their autograd graph.
+
+    Attributes:
+        loss: A scalar.
+        values: The values of all the constraints, of shape (m,).
+        lower: Their lower limits, of shape (m,), with −∞ for none.
+        upper: Their upper limits, of shape (m,), with +∞ for none.
+        shapes: The shape in which each `Constraint` gave its values.
+    """
 
     loss: Tensor
     values: Tensor
@@ -55,112 +79,132 @@ class ConstrainedValues(NamedTuple):
 
     @classmethod
     def of(cls, output: Any) -> "ConstrainedValues":
+        """Check and join a closure's output, which is a loss and one or more `Constraint`s."""
         if not (isinstance(output, tuple | list) and len(output) == 2):
-            raise TypeError(_RETURNS)
-        loss, given = output
-        given = [given] if isinstance(given, Constraint) else given
-        is_list = isinstance(given, tuple | list) and all(isinstance(c, Constraint) for c in given)
-        if not (is_list and all(isinstance(t, Tensor) for t in (loss, *(c.fun for c in given)))):
-            raise TypeError(_RETURNS)
-        if loss.numel() != 1 or not sum(each.fun.numel() for each in given):
-            raise ValueError("There must be one loss, and at least one constraint. " + _RETURNS)
-        parts = zip(*(_flat(each, place, loss) for place, each in enumerate(given)), strict=True)
-        values, lower, upper = map(torch.cat, parts)
-        return cls(loss.reshape(()), values, lower, upper, tuple(c.fun.shape for c in given))
+            raise TypeError(_WRONG_OUTPUT)
+        loss, constraints = output
+        if isinstance(constraints, Constraint):
+            constraints = [constraints]
+        if not (isinstance(loss, Tensor) and isinstance(constraints, tuple | list)):
+            raise TypeError(_WRONG_OUTPUT)
+        if not all(isinstance(c, Constraint) and isinstance(c.fun, Tensor) for c in constraints):
+            raise TypeError(_WRONG_OUTPUT)
+        if loss.numel() != 1 or not sum(each.fun.numel() for each in constraints):
+            raise ValueError(
+                "There must be one loss, and at least one constraint. " + _WRONG_OUTPUT
+            )
+        parts = [_as_vectors(each, number, loss) for number, each in enumerate(constraints)]
+        values, lower, upper = map(torch.cat, zip(*parts, strict=True))
+        shapes = tuple(each.fun.shape for each in constraints)
+        return cls(loss.reshape(()), values, lower, upper, shapes)
 
     @property
     def violations(self) -> Tensor:
+        """The distance by which each value lies outside its limits."""
         values = self.values.detach()
         return (values - values.clamp(self.lower, self.upper)).abs()
 
     def require_usable(self) -> None:
+        """Raise ValueError unless the limits and the values allow a run to start here."""
         self._refuse(self.lower.isnan() | self.upper.isnan(), "has a limit that is NaN")
         self._refuse(~has_room(self.lower, self.upper), "has lower > upper")
         self._refuse(~self.values.isfinite(), f"is not finite {_AT_THE_START}")
         if not bool(self.loss.isfinite()):
             raise ValueError(f"The loss is not finite {_AT_THE_START}.")
 
-    def require_slopes(self, slope: float, row_norms: Tensor) -> None:
+    def require_finite_gradients(self, gradient_norm: float, row_norms: Tensor) -> None:
+        """Raise ValueError unless these norms, of ∇f and of the rows of J, are finite."""
         self._refuse(~row_norms.isfinite(), f"has no finite gradient {_AT_THE_START}")
-        if not math.isfinite(slope):
+        if not math.isfinite(gradient_norm):
             raise ValueError(f"The loss has no finite gradient {_AT_THE_START}.")
 
-    def _refuse(self, faults: Tensor, what: str) -> None:
-        if bool(faults.any()):
-            raise ValueError(f"{self.name(int(faults.int().argmax())).capitalize()} {what}.")
-
-    def name(self, index: int) -> str:
-        for place, shape in enumerate(self.shapes):
-            if index < shape.numel():
-                entry = [
-                    int(i) for i in torch.unravel_index(torch.tensor(index, device="cpu"), shape)
-                ]
-                return f"constraint {place}" + (f", entry {entry}," if shape.numel() > 1 else "")
-            index -= shape.numel()
-        raise IndexError(index)
-
     def describe_worst(self, index: int, violation: float) -> str:
-        return f"The worst is {self.name(index)} by {violation:.3g}."
+        """Return the sentence that names the most violated value, given its index in `values`."""
+        return f"The worst is {self._name(index)} by {violation:.3g}."
 
     def split(self, flat: Tensor) -> tuple[Tensor, ...]:
-        """As the constraints were given."""
+        """Cut a vector of shape (m,) into a tensor for each constraint, shaped like its values."""
         parts = torch.split(flat, [shape.numel() for shape in self.shapes])
         return tuple(part.view(shape) for part, shape in zip(parts, self.shapes, strict=True))
 
-    def pull_back(self, parameters: Sequence[Tensor], of_loss: float, weights: Tensor) -> Tensor:
-        """The gradient of this multiple of the loss, plus the values with these weights."""
+    def gradient(self, parameters: Sequence[Tensor], loss_weight: float, weights: Tensor) -> Tensor:
+        """Return loss_weight · ∇f + Jᵀ weights, of shape (n,). The graph can be used again."""
         with torch.enable_grad():
-            total = (of_loss * self.loss + (weights.to(self.values) * self.values).sum()).view(1, 1)
+            total = loss_weight * self.loss + (weights.to(self.values) * self.values).sum()
+            total = total.view(1, 1)
         try:
             return Graph(total, parameters).pull_back(total.new_ones(1, 1))[0]
         except RuntimeError as error:
-            if "through the graph a second time" in str(error):
-                raise TypeError(_RETURNS) from error
+            if "through the graph a second time" in str(error):  # the closure called backward()
+                raise TypeError(_WRONG_OUTPUT) from error
             raise
 
     def jacobian_times(self, parameters: Sequence[Tensor]) -> MatrixProduct:
-        """Return the function v → Jv, for the constraints' Jacobian."""
+        """Return the function v → Jv."""
         with torch.enable_grad():
             transposed = Graph(self.values[None], parameters).transposed()
         return lambda v: transposed.pull_back(v[None])[0]
 
     def row_norms(self, parameters: Sequence[Tensor], sizes: Tensor) -> Tensor:
-        """Of the constraints' Jacobian times diag(sizes). With many rows they are estimates."""
+        """Return the norms of the rows of J diag(sizes). With many rows they are estimates."""
         with torch.enable_grad():
-            graph, count = Graph(self.values[None], parameters), len(self.values)
+            graph = Graph(self.values[None], parameters)
         if not graph.values.requires_grad:
             return torch.zeros_like(self.values)
-
-        def by_products() -> Tensor:
-            return norms_by(self.jacobian_times(parameters), sizes)
-
-        if count > _FEW and (found := derivative_or_none(by_products)) is not None:
-            return found.to(self.values)
-        places = torch.arange(count, device=self.values.device)
-        rows = (graph.pull_back((places == row).to(sizes)[None]) * sizes for row in range(count))
+        m = len(self.values)
+        if m > _MOST_EXACT_ROWS:
+            estimates = derivative_or_none(lambda: norms_by(self.jacobian_times(parameters), sizes))
+            if estimates is not None:
+                return estimates.to(self.values)
+        indices = torch.arange(m, device=self.values.device)
+        rows = (graph.pull_back((indices == row).to(sizes)[None]) * sizes for row in range(m))
         return torch.cat([wide_norms(row) for row in rows]).to(self.values)
 
+    def _refuse(self, is_faulty: Tensor, fault: str) -> None:
+        """Raise ValueError for the first value that has this fault, if any has."""
+        if bool(is_faulty.any()):
+            first = int(is_faulty.int().argmax())
+            raise ValueError(f"{self._name(first).capitalize()} {fault}.")
 
-def _flat(constraint: Constraint, place: int, loss: Tensor) -> tuple[Tensor, ...]:
-    values = constraint.fun
+    def _name(self, index: int) -> str:
+        """Return the words for one of `values`, such as "constraint 1, entry [0, 2],"."""
+        for number, shape in enumerate(self.shapes):
+            if index < shape.numel():
+                entry = torch.unravel_index(torch.tensor(index, device="cpu"), shape)
+                if shape.numel() == 1:
+                    return f"constraint {number}"
+                return f"constraint {number}, entry {[int(i) for i in entry]},"
+            index -= shape.numel()
+        raise IndexError(index)
+
+
+def _as_vectors(constraint: Constraint, number: int, loss: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a constraint's values and its two limits, as vectors on the device of the loss."""
+    values = cast(Tensor, constraint.fun)
     if not values.is_floating_point():
         raise TypeError(
-            f"Constraint {place} has values of {values.dtype}. Return real numbers and no "
+            f"Constraint {number} has values of {values.dtype}. Return real numbers and no "
             "comparison; for complex ones, use view_as_real."
         )
     values = values.to(loss.device, torch.promote_types(values.dtype, torch.float32))
-    flat, largest, sides = values.reshape(-1), torch.finfo(values.dtype).max, []
-    for given, open_ in ((constraint.lower, -math.inf), (constraint.upper, math.inf)):
-        side = open_ if given is None else given
-        if isinstance(side, int | float) and not largest < abs(side) < math.inf:
-            sides.append(torch.full_like(flat, side))  # the usual case, with nothing to send
-            continue
-        side = [open_ if each is None else each for each in side] if type(side) is list else side
-        limit = send(side, values.dtype, values.device)
-        if limit.requires_grad or not broadcasts_to(limit.shape, values.shape or (1,)):
+    flat = values.reshape(-1)
+    largest = torch.finfo(values.dtype).max
+    shape = values.shape or (1,)
+
+    def as_vector(given: Any, no_limit: float) -> Tensor:
+        if given is None:
+            given = no_limit
+        # The usual case has nothing to send. `full_like` refuses a number that would overflow.
+        if isinstance(given, int | float) and not largest < abs(given) < math.inf:
+            return torch.full_like(flat, given)
+        if type(given) is list:
+            given = [no_limit if each is None else each for each in given]
+        limit = send(given, values.dtype, values.device)
+        if limit.requires_grad or not broadcasts_to(limit.shape, shape):
             raise ValueError(
-                f"Constraint {place} has values of shape {tuple(values.shape)}, and a limit of "
+                f"Constraint {number} has values of shape {tuple(values.shape)}, and a limit of "
                 f"{tuple(limit.shape)}. A limit must broadcast to the values, and have no gradient."
             )
-        sides.append(limit.expand(values.shape or (1,)).reshape(-1))
-    return flat, *sides
+        return limit.expand(shape).reshape(-1)
+
+    return flat, as_vector(constraint.lower, -math.inf), as_vector(constraint.upper, math.inf)

@@ -1,11 +1,12 @@
-"""The constraints of `minimize` at one point: their values, and the checks of a result.
+"""The `constraints` argument of `minimize`: reading it, and checking a result against it.
 
-The `constraints` of `minimize`, ours or SciPy's, as functions that autograd can follow.
+`read_constraints` turns each constraint, ours or SciPy's, into a `Constraint` whose `fun` is a
+`DifferentiableConstraint`. The other functions here take the list that it returns.
 """
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -20,46 +21,68 @@ from torchqn.core.vectors import Points, flatten, random_signs
 from torchqn.derivatives import FunctionOfX, OneFunction, as_matrix, has_other_slope, join_values
 from torchqn.scipy_compat import with_sequence_of_arguments
 
+WRONG_GRADIENT = (
+    "The gradient of the loss or of a constraint is not that of its values. Check any jac; and "
+    "write each function all in torch operations, or all in NumPy."
+)
+
 
 def read_constraints(
     given: Any, x0: Any, start: Tensor, setting: tuple[Any, ...]
 ) -> list[Constraint]:
-    """`setting` has the bounds, and the errors of a trial."""
-    is_many = isinstance(given, Iterable) and not isinstance(given, Mapping | str | Tensor)
-    items = given if is_many else [] if given is None else [given]
-    return [_read(item, x0, start, setting) for item in items]
+    """Return the user's constraints, each with a function that autograd can differentiate.
+
+    Args:
+        given: None, one constraint or several. Each is a `Constraint`, or SciPy's dict,
+            `LinearConstraint` or `NonlinearConstraint`.
+        x0: The start as the user gave it, whose type hints at what the functions are written for.
+        start: The start as a tensor.
+        setting: The options `bounds` and `trial_errors`.
+    """
+    if given is None:
+        return []
+    is_several = isinstance(given, Iterable) and not isinstance(given, Mapping | str | Tensor)
+    bounds, trial_errors = setting
+    items = given if is_several else [given]
+    return [_read_one(item, x0, start, bounds, trial_errors) for item in items]
 
 
-def _read(item: Any, x0: Any, start: Tensor, setting: tuple[Any, ...]) -> Constraint:
+def _read_one(item: Any, x0: Any, start: Tensor, bounds: Any, trial_errors: Any) -> Constraint:
+    """Read one constraint. SciPy's classes are known by their attributes, to spare its import."""
     if np.any(getattr(item, "keep_feasible", False)):
         raise ValueError(
             "keep_feasible is not supported: only bounds hold at every point. Leave it out, or "
             "change the variables so that the constraint is a bound."
         )
-    if hasattr(item, "A") and hasattr(item, "lb"):
+    args = ()
+    jac = None
+    if hasattr(item, "A") and hasattr(item, "lb"):  # a LinearConstraint
         times = _product_with(item.A, flatten(start))
         item = Constraint(lambda x: times(flatten(x)), item.lb, item.ub)
         x0 = start  # so that this function of ours gets tensors
-    args, jac = (), None
-    if isinstance(item, Mapping):
-        check_choice("A constraint's type", kind := str(item.get("type")).lower(), ("eq", "ineq"))
-        args, jac = item.get("args", ()), item.get("jac")
-        item = Constraint(item.get("fun"), 0.0, 0.0 if kind == "eq" else None)
-    elif hasattr(item, "lb") and hasattr(item, "fun"):
-        jac, item = item.jac, Constraint(item.fun, item.lb, item.ub)
+    elif isinstance(item, Mapping):
+        kind = str(item.get("type")).lower()
+        check_choice("A constraint's type", kind, ("eq", "ineq"))
+        args = item.get("args", ())
+        jac = item.get("jac")
+        fun: Any = item.get("fun")
+        item = Constraint(fun, 0.0, 0.0 if kind == "eq" else None)
+    elif hasattr(item, "lb") and hasattr(item, "fun"):  # a NonlinearConstraint
+        jac = item.jac
+        item = Constraint(item.fun, item.lb, item.ub)
     if not (isinstance(item, Constraint) and callable(item.fun)):
         raise TypeError(
             "Each constraint must be a Constraint of a function, or SciPy's dict, LinearConstraint "
             f"or NonlinearConstraint, got {item!r}."
         )
     args = tuple(args) if isinstance(args, list) else args
-    bounds, _ = setting
     user = with_sequence_of_arguments(item.fun, x0, start, bounds, args, jac)
-    return replace(item, fun=DifferentiableConstraint(user, OneFunction(user, start, *setting)))
+    function = OneFunction(user, start, bounds, trial_errors)
+    return replace(item, fun=DifferentiableConstraint(user, function))
 
 
 def _product_with(matrix: Any, x: Tensor) -> Callable[[Tensor], Tensor]:
-    """One of scipy.sparse stays sparse."""
+    """Return the function v → Av, for vectors like x. A matrix of scipy.sparse stays sparse."""
     if np.shape(matrix)[-1] != len(x):
         raise ValueError(
             f"A constraint's matrix has shape {np.shape(matrix)}, for {len(x)} variables."
@@ -67,13 +90,21 @@ def _product_with(matrix: Any, x: Tensor) -> Callable[[Tensor], Tensor]:
     if not hasattr(matrix, "tocoo"):
         return send(matrix, x.dtype, x.device).mv
     entries = matrix.tocoo()
-    rows, columns = (send(index, torch.int64, x.device) for index in (entries.row, entries.col))
+    rows = send(entries.row, torch.int64, x.device)
+    columns = send(entries.col, torch.int64, x.device)
     data = send(entries.data, x.dtype, x.device)
     return lambda v: v.new_zeros(entries.shape[0]).index_add(0, rows, data * v[columns])
 
 
 class DifferentiableConstraint:
-    """A constraint's function. Where autograd cannot follow that, it follows the tangent."""
+    """A constraint's function, whose values have an autograd graph whenever x has one.
+
+    A function in NumPy, or one with a `jac`, gets the graph of its tangent c + J(x − x̄), where x̄
+    is x without its graph. That has the right values and first derivatives.
+
+    Attributes:
+        function: The same function, in the form from which SQP takes values and Jacobians.
+    """
 
     def __init__(self, user: FunctionOfX, function: OneFunction) -> None:
         self._user = user
@@ -83,81 +114,94 @@ class DifferentiableConstraint:
             function.take_derivatives_from(user.derivatives)
 
     def __call__(self, x: Tensor) -> Tensor:
-        user, function, row = self._user, self.function, flatten(x)[None]
+        user = self._user
+        row = flatten(x)[None]
         output = user(x.detach().clone() if user.has_derivatives else x)
         if isinstance(output, bool) or "bool" in str(getattr(output, "dtype", "")):
             raise TypeError("A constraint must return numbers, and no comparison. Give it limits.")
         values = output if isinstance(output, Tensor) else join_values(output, row)[0]
-        if not (x.requires_grad and values.numel()):
+        needs_graph = x.requires_grad and values.numel() and values.is_floating_point()
+        has_graph = values.requires_grad and not user.has_derivatives
+        if has_graph or not needs_graph:
             return values
-        if not values.is_floating_point() or (values.requires_grad and not user.has_derivatives):
-            return values
-        at, flat = (
-            row.detach(),
-            values.detach().to(torch.promote_types(values.dtype, row.dtype)).reshape(1, -1),
-        )
+        return self._with_tangent(x, row, values)
+
+    def _with_tangent(self, x: Tensor, row: Tensor, values: Tensor) -> Tensor:
+        """Return the values with the graph of their tangent. `row` is x in the shape (1, n)."""
+        function = self.function
+        point = row.detach()
+        flat = values.detach().to(torch.promote_types(values.dtype, row.dtype)).reshape(1, -1)
         if not bool(flat.isfinite().all()):
-            return values + 0 * row.sum()
-        if user.has_derivatives:
-            matrix = user.derivatives(x.detach().clone())
-            matrix = (
-                matrix if hasattr(matrix, "tocoo") else as_matrix(matrix, values.numel(), at)[0]
-            )
+            return values + 0 * row.sum()  # outside the domain there is no tangent
+        if self._user.has_derivatives:
+            jacobian = self._user.derivatives(x.detach().clone())
+            if not hasattr(jacobian, "tocoo"):
+                jacobian = as_matrix(jacobian, values.numel(), point)[0]
         else:
-            function.jacobians.ways, function.m = [], values.numel()
+            function.jacobians.ways = []  # of autograd, which leaves differences
+            function.m = values.numel()
             with torch.no_grad():
-                matrix = function.jacobian(at, function.rows, flat.to(function.dtype))[0]
-        return values.detach() + _product_with(matrix, at[0])((row - at)[0]).view(values.shape)
+                jacobian = function.jacobian(point, function.rows, flat.to(function.dtype))[0]
+        times = _product_with(jacobian, point[0])
+        return values.detach() + times((row - point)[0]).view(values.shape)
 
 
-WRONG_GRADIENT = (
-    "The gradient of the loss or of a constraint is not that of its values. Check any jac; and "
-    "write each function all in torch operations, or all in NumPy."
-)
+def function_of(constraint: Constraint) -> DifferentiableConstraint:
+    """Return the function of a constraint that `read_constraints` has made."""
+    return cast(DifferentiableConstraint, constraint.fun)
 
 
 def with_values(constraints: list[Constraint], x: Tensor) -> list[Constraint]:
     """Return the constraints with their values at x, as `AugmentedLagrangian` takes them."""
-    return [replace(each, fun=each.fun(x)) for each in constraints]
+    return [replace(each, fun=function_of(each)(x)) for each in constraints]
 
 
 def describe_point(
     loss_of: OneFunction, sign: int, constraints: list[Constraint], x: Tensor
 ) -> dict[str, Any]:
-    """Evaluate for a callback, since the optimizer knows only the augmented loss."""
+    """Return the loss and the violation at x, for a callback.
+
+    This takes a call, since the optimizer knows only the augmented Lagrangian. `loss_of` is the
+    user's loss times `sign`, which is −1 if that is maximised.
+    """
     loss = loss_of.values(flatten(x)[None], loss_of.rows)
-    at = ConstrainedValues.of((loss, with_values(constraints, x)))
-    return {"fun": sign * float(loss), "constr_violation": float(at.violations.max())}
+    point = ConstrainedValues.of((loss, with_values(constraints, x)))
+    return {"fun": sign * float(loss), "constr_violation": float(point.violations.max())}
 
 
 def optimality(
     result: ConstrainedResult, loss_of: OneFunction, sign: int, constraints: list[Constraint]
 ) -> float:
-    """Return the largest entry of the Lagrangian's gradient that no bound blocks. x is flat."""
-    _, at = _weighted_sum(loss_of, constraints, result.multipliers, result.x)
+    """Return the largest entry of ∇f + Σ λ∇c that no bound blocks. The result's x is flat."""
+    _, point = _weighted_sum(loss_of, constraints, result.multipliers, result.x)
     assert result.grad is not None
-    return float(unblocked(loss_of.box, at.x, sign * (result.grad + at.grad)).abs().max())
+    gradient = sign * (result.grad + point.grad)
+    return float(unblocked(loss_of.box, point.x, gradient).abs().max())
 
 
 def has_wrong_jacobian(
     result: ConstrainedResult, loss_of: OneFunction, constraints: list[Constraint]
 ) -> bool:
-    """Whether the constraints with multipliers have other slopes than is claimed. x is flat."""
-    # Unevenly, since where no point is feasible the constraints' gradients cancel.
+    """Return whether differences contradict the gradient of a constraint that has a multiplier.
+
+    The result's x is flat.
+    """
+    # Where no point is feasible the terms of Σ λ∇c cancel, so each gets a random factor.
     weights = tuple(
-        each * random_signs(each.view(-1), place).view_as(each)
-        for place, each in enumerate(result.multipliers)
+        multipliers * random_signs(multipliers.view(-1), number).view_as(multipliers)
+        for number, multipliers in enumerate(result.multipliers)
     )
-    return has_other_slope(*_weighted_sum(loss_of, constraints, weights, result.x))
+    total, point = _weighted_sum(loss_of, constraints, weights, result.x)
+    return has_other_slope(total, point)
 
 
 def _weighted_sum(
     loss_of: OneFunction, constraints: list[Constraint], weights: tuple[Tensor, ...], flat: Tensor
 ) -> tuple[OneFunction, Points]:
-    """Return the constraints' weighted sum as a function, and with its gradient at a point."""
+    """Return the function Σ weight·c, and its value and gradient at the point `flat`."""
     pairs = list(zip(constraints, weights, strict=True))
     total = OneFunction(
-        lambda x: sum((each.fun(x) * weight).sum() for each, weight in pairs),
+        lambda x: sum((function_of(each)(x) * weight).sum() for each, weight in pairs),
         loss_of.as_given(flat),
         loss_of.bounds,
     )

@@ -1,378 +1,435 @@
-"""The method of multipliers (Powell, 1969; Birgin and Martínez, 2014), between its rounds.
+"""The method of multipliers between its rounds: the update of λ and ρ, and the tests of an end.
 
-A round minimises f + Σ d(λ + ρd/2), where d is how far a constraint is from the limit that holds
-it. Then λ becomes λ + ρd, and ρ rises for the constraints that have not improved enough.
+A round minimises the augmented Lagrangian f + Σ d(λ + ρd/2) within the bounds. Here d is the signed
+distance of a constraint from the limit that holds it, or −λ/ρ if none does. Then λ becomes λ + ρd,
+and the penalty ρ rises for each constraint that has not improved enough (Powell, 1969; Birgin and
+Martínez, 2014; Nocedal and Wright, chapter 17).
 
-The closure of `AugmentedLagrangian`, at the present point and at probes beside it.
+`Multipliers.at` chooses the first penalties, and `Multipliers.end_round` is the outer iteration.
+The rounds themselves are run by `optimizers/augmented_lagrangian.py`.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchqn.constraints.closure import ConstrainedClosure, ProbedCurvatures
 from torchqn.constraints.constraint import ConstrainedValues
-from torchqn.core.bounds import Box, inside, unblocked
-from torchqn.core.device import coarsest_eps
-from torchqn.core.errors import CallPurpose, attempt, derivative_or_none
-from torchqn.core.parameters import FlatParameters
 from torchqn.core.result import Status
-from torchqn.core.vectors import norm, random_signs
-from torchqn.linalg import Operator
+from torchqn.core.vectors import norm
 
-_NOISE_PROBES = 8
-_FIT_TOLERANCE, _FIT_PRODUCTS = 1e-3, 50
+# The penalties' curvature is this multiple of the loss's own, as far as the start shows that.
+_FIRST_PENALTY = 10.0
+_REVIEWED_PENALTY = 2.0  # The review of a long round raises it towards this multiple.
+_PENALTY_GROWTH = 10.0  # A penalty is multiplied by this after a round that gained too little.
+_REQUIRED_DECREASE = 0.25  # A round may leave this share of the error without a higher penalty.
+_SETTLED_GAIN = 0.03  # A round is near its end if it gains under this share of its penalty term.
+# A gradient that puts a constraint's limit so many times ‖x‖ away says nothing of the distance.
+_IMPLAUSIBLE_DISTANCE = 1e4
+_MOST_FUTILE_ROUNDS = 24  # The run fails after so many in a row that have not halved the error.
 
-
-class ProbedCurvatures(NamedTuple):
-    """Along one random step. With many variables they estimate traces."""
-
-    of_lagrangian: float
-    of_slope: float  # that would undo the loss's slope over the variables' own sizes
-    of_penalties: Tensor  # of each d²/2
-
-    @property
-    def of_loss(self) -> float:
-        """The size of the loss's own, even where that is linear."""
-        return abs(self.of_lagrangian) + self.of_slope
-
-
-class ConstrainedClosure:
-    """`at` has the values at `x`, with the loss as one to be minimised."""
-
-    def __init__(
-        self, closure: Callable[[], Any], flat: FlatParameters, box: Box | None, sign: int
-    ) -> None:
-        self.closure, self.box, self.sign, self.calls = closure, box, sign, 0
-        self.parameters, self._flat = list(flat.parameters), flat
-        with torch.no_grad():
-            self.x = flat.read()
-        self._has_graph = False
-
-    @property
-    def eps(self) -> float:
-        return coarsest_eps(self.x, self.at.values)
-
-    def evaluate(self) -> ConstrainedValues:
-        """Wherever the parameters are."""
-        self.calls += 1
-        with torch.enable_grad():
-            at = ConstrainedValues.of(self.closure())
-            return at if self.sign > 0 else at._replace(loss=-at.loss)
-
-    def move_to(self, x: Tensor) -> None:
-        self.x = self.place(inside(self.box, x))
-        self.at, self._has_graph = self.evaluate(), True
-
-    def place(self, x: Tensor) -> Tensor:
-        self.spend()  # writing spoils the graph
-        with torch.no_grad():
-            self._flat.write(x)
-        return x
-
-    def spend(self) -> ConstrainedValues | None:
-        """Give up `at` with its graph, if it still has one."""
-        if not self._has_graph:
-            return None
-        at, self._has_graph = self.at, False
-        self.at = at._replace(loss=at.loss.detach(), values=at.values.detach())
-        return at
-
-    def gradient(self, of_loss: float, weights: Tensor) -> Tensor:
-        """Of this multiple of the loss, plus the values with these weights."""
-        return self._with_graph().pull_back(self.parameters, of_loss, weights)
-
-    def row_norms(self, sizes: Tensor) -> Tensor:
-        return self._with_graph().row_norms(self.parameters, sizes)
-
-    def refined(self, multipliers: Tensor, scales: Tensor, loss_slope: Tensor) -> Tensor:
-        """Towards the least-squares multipliers, since λ + ρd has the rounding of d times ρ.
-
-        `loss_slope` is the norm of the loss's gradient.
-        """
-        at, slope = self._with_graph(), self.gradient(1.0, multipliers)
-        left = unblocked(self.box, self.x, slope)
-        if bool(norm(left) <= self.eps**0.5 * loss_slope):
-            return multipliers
-        is_equality, is_free = at.lower == at.upper, left == slope
-        weights = scales * (is_equality | (multipliers != 0))
-
-        def correction() -> Tensor:
-            transposed = Operator(
-                partial(self.gradient, 0.0), at.jacobian_times(self.parameters), len(weights)
-            )
-            active_part = transposed.weighted(is_free).scaled(weights)
-            return active_part.damped(left, 0.0, _FIT_TOLERANCE, _FIT_PRODUCTS).z
-
-        if (z := derivative_or_none(correction)) is None:
-            return multipliers
-        found = multipliers - weights * z
-        found = found.where(is_equality | (found.sign() == multipliers.sign()), 0.0)
-        is_better = norm(unblocked(self.box, self.x, self.gradient(1.0, found))) < norm(left)
-        return found.where(is_better, multipliers)
-
-    def curvatures(self, multipliers: Tensor, sizes: Tensor, seed: int) -> ProbedCurvatures:
-        share, gradient = self.eps ** (2 / 3), self.gradient(1.0, multipliers)
-        slopes = self.gradient(1.0, torch.zeros_like(multipliers))
-        with self._beside(share * sizes * random_signs(sizes, seed)) as (step, there):
-            change = there.pull_back(self.parameters, 1.0, multipliers) - gradient
-        both = torch.stack([(step * change).sum(), share * (step * slopes).abs().sum()]).tolist()
-        return ProbedCurvatures(both[0], both[1], (there.values - self.at.values).detach().square())
-
-    def noise(self, sizes: Tensor) -> Tensor:
-        """In the values, from fourth differences with steps of these sizes (Moré and Wild)."""
-        step, values = sizes * random_signs(sizes), [self.at.values.detach()]
-        for count in range(1, _NOISE_PROBES + 1):
-            with self._beside(count * step) as (_, there):
-                values.append(there.values.detach())
-        return torch.stack(values).diff(4, 0).abs().amax(0).nan_to_num(0.0, 0.0)
-
-    def probe(self, step: Tensor) -> ConstrainedValues | None:
-        """Return the values after a long step, or None if that leaves the domain."""
-
-        def evaluate() -> ConstrainedValues:
-            with self._beside(step) as (_, there):
-                return there
-
-        return attempt(evaluate, CallPurpose.PROBE, None)
-
-    def _with_graph(self) -> ConstrainedValues:
-        if not self._has_graph:
-            self.move_to(self.x)
-        return self.at
-
-    @contextmanager
-    def _beside(self, step: Tensor) -> Iterator[tuple[Tensor, ConstrainedValues]]:
-        there = self.place(inside(self.box, self.x + step))
-        try:
-            yield there - self.x, self.evaluate()
-        finally:
-            self.place(self.x)
-
-
-_FIRST_PENALTY = 10.0  # times the loss's own curvature, as far as the start shows it
-_BALANCE = 2.0  # the same, in a long round
-_GROWTH = 10.0
-_ENOUGH = 0.25  # of the error, that a round may leave without a higher penalty
-_SETTLED = 0.03  # of the penalty, that a round may gain between reviews and be near its end
+# A constraint is met if |d| is within so many roundings of its terms.
 _ROUNDINGS = 8
-_MOST_FUTILE = 24  # rounds in a row
+# Once a small d stops falling, that tolerance is widened by a factor between these two.
+_LEAST_WIDENING = 2
+_MOST_WIDENING = 32
+_PATIENT_ROUNDS = 3  # After more futile rounds than these, d is compared with the worst error too.
+_NOISE_STEP = 4  # A probe of the noise changes c by this multiple of d, and so by over a rounding.
+
+
+class _RoundErrors(NamedTuple):
+    """How far a round has left the m constraints from their limits.
+
+    Attributes:
+        distances: |d|, of shape (m,).
+        scaled: |d| as distances in x.
+        largest: The largest of `scaled`, among those that are more than rounding.
+        rounding: The part of each |d| that rounding explains.
+        term_sizes: The size of the terms that each constraint is a sum of.
+        variable_sizes: The sizes from which those were estimated, of shape (n,).
+        are_small: Whether each |d| is within ε^⅔ of its terms.
+    """
+
+    distances: Tensor
+    scaled: Tensor
+    largest: float
+    rounding: Tensor
+    term_sizes: Tensor
+    variable_sizes: Tensor
+    are_small: bool
 
 
 @dataclass
 class Multipliers:
-    """All that the rounds carry, and so all that a checkpoint holds of them."""
+    """All that one round hands to the next. The names of the fields are a checkpoint's keys.
 
-    values: Tensor  # λ
-    penalties: Tensor  # ρ
-    scales: Tensor  # turn each constraint into a distance
-    loss_size: float  # by how much the loss may be expected to change
+    The error of a point is its largest |d|, scaled to a distance in x.
+
+    Attributes:
+        values: λ, of shape (m,).
+        penalties: ρ, of shape (m,).
+        scales: The factors that turn each constraint into a distance in x, of shape (m,).
+        loss_size: By how much the loss may be expected to change.
+        first_loss: The loss at the start.
+        reach: The largest |x| between rounds, but at most 1 or the present ‖x‖∞, of shape (n,).
+        worst_error: The largest error at the start or after any round.
+        error: The error after the last round.
+        violation: The largest violation of a constraint, for the logger and the result.
+        left_at: The augmented Lagrangian as the last call left it.
+        doubted: The loss at the last feasible end, which may have to be found again under lower
+            penalties. It is infinite until there is one.
+        target: The ‖g‖∞ at which this round ends, or None between rounds.
+        origin: x at the start of this round.
+        begun: The count of iterations at the start of this round.
+        due: The count of iterations at which this round is next reviewed.
+        seen: The augmented Lagrangian after this round's last review.
+        is_last: Whether this round is to prove a minimum, and so runs to full precision.
+        is_judged: Whether a stall in this round is examined, since it may be why the error stays.
+        is_second: Whether the run has begun again beside its start.
+        futile: The count of rounds in a row that have not halved the error.
+    """
+
+    values: Tensor
+    penalties: Tensor
+    scales: Tensor
+    loss_size: float
     first_loss: float
-    reach: Tensor  # the largest |x| between rounds, up to 1 or to the present ‖x‖∞
-    worst_error: float  # the largest scaled d, at the start or after any round
-    error: float = math.inf  # after the last round
+    reach: Tensor
+    worst_error: float
+    error: float = math.inf
     violation: float = math.nan
-    left_at: float | None = None  # what is minimised, as the last call left it
-    doubted: float = math.inf  # the loss at the last end that had to be found again
-    target: float | None = None  # for ‖g‖∞ in this round, once it has begun
-    origin: Tensor | None = None  # x at its start
-    begun: int = 0  # the count of iterations then
-    due: int = 0  # and at its next review
-    seen: float = math.inf  # what is minimised, after its last review
-    is_last: bool = False  # it is to prove a minimum
-    is_judged: bool = False  # a stall is examined, since it may be why the error stays
-    is_second: bool = False  # the run has begun again
-    futile: int = 0  # rounds in a row that have not halved the error
+    left_at: float | None = None
+    doubted: float = math.inf
+    target: float | None = None
+    origin: Tensor | None = None
+    begun: int = 0
+    due: int = 0
+    seen: float = math.inf
+    is_last: bool = False
+    is_judged: bool = False
+    is_second: bool = False
+    futile: int = 0
 
     @classmethod
     def at(cls, problem: ConstrainedClosure) -> "Multipliers":
-        """Each constraint is scaled by its gradient, and the penalty by the loss's."""
-        start, x = problem.at, problem.x
-        violations, zeros = start.violations, torch.zeros_like(start.values)
-        loss, extent = float(start.loss.detach()), float(norm(x))
-        slope = float(norm(problem.gradient(1.0, zeros)))
-        norms = problem.row_norms(torch.ones_like(x))
-        start.require_slopes(slope, norms)
-        # A gradient that all but vanishes says nothing of the distance.
-        is_level = norms * (1e4 * extent or math.inf) <= violations
-        norms = (violations / (extent or 1.0)).where(is_level | (norms == 0), norms)
-        scales = norms.where(norms > 0, norms.max() + (norms.max() == 0)).reciprocal()
+        """Start at the problem's point, with λ = 0 and penalties that depend on no units.
+
+        Each constraint is scaled by its gradient, and the penalties by that of the loss.
+        """
+        start = problem.at
+        x = problem.x
+        violations = start.violations
+        zeros = torch.zeros_like(start.values)
+        loss = float(start.loss.detach())
+        x_norm = float(norm(x))
+        gradient_norm = float(norm(problem.gradient(1.0, zeros)))
+        row_norms = problem.row_norms(torch.ones_like(x))
+        start.require_finite_gradients(gradient_norm, row_norms)
+
+        scales = _constraint_scales(row_norms, violations, x_norm)
         distances = violations * scales
-        own = min(2 * abs(loss) / slope if slope else 0.0, extent or math.inf)
-        length = max(float(distances.max()), own) or extent or 1.0
-        size = slope * length or abs(loss) or 1.0
-        # Constraints that say much the same share one penalty.
-        sides = (start.values.detach() - start.lower).sign()
-        pull = problem.gradient(0.0, scales * distances * sides)
-        overlap = float((norm(pull) / norm(distances)).nan_to_num(1.0).clamp(min=1)) ** 2
-        penalties = _FIRST_PENALTY * size / overlap * (scales / length).square()
+        length = _distance_to_solution(distances, loss, gradient_norm, x_norm)
+        loss_size = gradient_norm * length or abs(loss) or 1.0
+        redundancy = _redundancy(problem, start, scales, distances)
         return cls(
-            zeros, penalties, scales, size, loss, x.abs().clamp(max=1), float(distances.max())
+            values=zeros,
+            penalties=_FIRST_PENALTY * loss_size / redundancy * (scales / length).square(),
+            scales=scales,
+            loss_size=loss_size,
+            first_loss=loss,
+            reach=x.abs().clamp(max=1),
+            worst_error=float(distances.max()),
         )
 
     def taken_up(self, problem: ConstrainedClosure) -> "Multipliers":
-        """For a further call. What the rounds of another problem have needed is no guide."""
+        """Return the state with which a further call goes on, whose closure may have changed."""
         if self.values.shape != problem.at.values.shape:
             return self.at(problem)
-        now, before, self.left_at = float(self.augmented(problem.at)[0]), self.left_at, None
+        now = float(self.augmented(problem.at)[0])
+        before = self.left_at
+        self.left_at = None
         if before is None or math.isclose(now, before, rel_tol=problem.eps ** (2 / 3)):
             return self
+        # This is another problem, so what the earlier rounds have needed is no guide.
         if not self.is_last:
-            self.error, self.futile = math.inf, 0
+            self.error = math.inf
+            self.futile = 0
             return self
         fresh = self.at(problem)
-        fresh.values = self.values if self.doubted < math.inf else fresh.values  # if feasible
+        if self.doubted < math.inf:  # λ belongs to a feasible end, and so is worth keeping
+            fresh.values = self.values
         return fresh
 
-    def distances(self, at: ConstrainedValues) -> tuple[Tensor, Tensor]:
-        """d, and the d that takes λ to zero. They are equal where no limit holds."""
-        values, released = at.values.detach(), (self.values / self.penalties).neg_()
-        return released.clamp(values - at.upper, values - at.lower), released
+    def augmented(self, point: ConstrainedValues) -> tuple[Tensor, Tensor]:
+        """Return the augmented Lagrangian, and the estimates λ + ρd.
 
-    def augmented(self, at: ConstrainedValues) -> tuple[Tensor, Tensor]:
-        """What is minimised, and the λ for which the Lagrangian has its gradient."""
-        d, released = self.distances(at)
-        estimates = (d - released).mul_(self.penalties)
-        added = (self.values + estimates).mul_(d).sum().to(at.loss.dtype)
-        return at.loss.detach().add(added, alpha=0.5), estimates
+        Its gradient is that of the plain Lagrangian with those estimates for multipliers.
+        """
+        d, d_if_inactive = self._distances(point)
+        estimates = (d - d_if_inactive).mul_(self.penalties)
+        twice_added = (self.values + estimates).mul_(d).sum().to(point.loss.dtype)
+        return point.loss.detach().add(twice_added, alpha=0.5), estimates
 
-    def estimates(self, at: ConstrainedValues) -> Tensor:
-        return self.augmented(at)[1]
+    def estimates(self, point: ConstrainedValues) -> Tensor:
+        """Return the first-order estimates λ + ρd of the multipliers."""
+        return self.augmented(point)[1]
+
+    def scalars(self) -> dict[str, float]:
+        """Return the numbers that the logger shows."""
+        multiplier, penalty = torch.stack([self.values.abs().max(), self.penalties.max()]).tolist()
+        return {
+            "constraints/violation": self.violation,
+            "constraints/multiplier": multiplier,
+            "constraints/penalty": penalty,
+        }
+
+    def _distances(self, point: ConstrainedValues) -> tuple[Tensor, Tensor]:
+        """Return d, and the −λ/ρ that would take λ to zero. They are equal where no limit holds."""
+        values = point.values.detach()
+        d_if_inactive = (self.values / self.penalties).neg_()
+        return d_if_inactive.clamp(values - point.upper, values - point.lower), d_if_inactive
+
+    def _variable_sizes(self, problem: ConstrainedClosure) -> Tensor:
+        """Update `reach`, and return |x| with a floor from it, since zero has no last digit."""
+        x = problem.x.abs()
+        earlier = self.reach if self.reach.shape == x.shape else torch.zeros_like(x)
+        # A start that was far out says nothing of a variable's scale.
+        self.reach = earlier.maximum(x).minimum(x.max().clamp(min=1))
+        return x.maximum(problem.eps ** (1 / 3) * self.reach)
+
+    # At the end of a round.
 
     def end_round(
         self, problem: ConstrainedClosure, ended: Status, is_final: bool
     ) -> Status | None:
-        """Learn from it, or say how the run ends. One that `is_final` could go no further."""
-        at, eps, sizes = problem.at, problem.eps, self._sizes(problem)
-        if self.futile or self.is_last:
-            # A variable that is held at zero keeps the rounding of those that it is tied to.
-            sizes = sizes.maximum(self.reach)
-        terms = problem.row_norms(sizes) + at.values.detach().abs()
-        d = self.distances(at)[0].abs()
-        blur, errors = _ROUNDINGS * eps * terms, d * self.scales
-        error = float((errors * (d > blur)).max())
-        self.futile = self.futile + 1 if error > self.error / 2 else 0
-        self.worst_error = max(self.worst_error, error)
-        is_near = bool((d <= eps ** (2 / 3) * terms).all())
-        if is_near and self.futile > 1:
-            # What is left may be rounding that `terms` does not show. But far from the origin a
-            # real violation is near too, so it must be measured, or small beside what has gone.
-            gone = eps ** (2 / 3) * self.worst_error * (self.futile > 3)
-            blur = (gone / self.scales).clamp(2 * blur, 32 * blur)
-            if not bool((d <= blur).all()):
-                steps = 4 * sizes * (d / terms).nan_to_num(0.0).max()  # longer than one rounding
-                blur = blur.maximum(2 * problem.noise(steps))
-        is_feasible = bool((d <= blur).all())
-        estimates, loss = self.estimates(at), float(at.loss.detach())
+        """Return how the run ends; or update λ and ρ for another round, and return None.
+
+        Args:
+            problem: The closure, at the round's last point.
+            ended: Why the inner optimizer stopped.
+            is_final: Whether it could go no further. Only such a round can prove anything.
+        """
+        point = problem.at
+        errors = self._measure_errors(problem, point)
+        self.futile = self.futile + 1 if errors.largest > self.error / 2 else 0
+        self.worst_error = max(self.worst_error, errors.largest)
+
+        tolerances = self._feasibility_tolerances(problem, errors)
+        is_feasible = bool((errors.distances <= tolerances).all())
+        estimates = self.estimates(point)
+        loss = float(point.loss.detach())
         if is_final and is_feasible:
-            margin = float((estimates.abs() * blur).sum()) + _ROUNDINGS * eps * abs(loss)
-            is_far_above = loss > self.doubted + self.loss_size  # the end that it was to confirm
-            is_new_end = is_far_above or loss < self.doubted - margin
-            if not (is_new_end and self._doubts(problem)):
-                return ended
-            return Status.SEARCH_FAILED if is_far_above else None
-        charge = float((estimates.abs() * at.violations).sum())
-        outweighs = eps ** (2 / 3) * charge > self.loss_size + abs(loss - self.first_loss)
-        is_stuck = self.futile > 1 and outweighs and not is_feasible
-        if is_stuck and is_final:
+            return self._confirm_end(problem, ended, loss, estimates.abs() * tolerances)
+
+        penalty_dominates = self._penalty_dominates(problem, loss, estimates, point.violations)
+        seems_infeasible = penalty_dominates and self.futile > 1 and not is_feasible
+        if is_final and seems_infeasible:
             return Status.INFEASIBLE
-        if self.futile > _MOST_FUTILE:
+        if self.futile > _MOST_FUTILE_ROUNDS:
             self.is_last = True
             return Status.SEARCH_FAILED
-        lags = (d > blur) & (errors > _ENOUGH * self.error)
-        self.penalties = self.penalties.where(~lags, _GROWTH * self.penalties)
-        self.values, self.error, self.target = estimates, error or self.error, None
-        self.is_last = is_feasible or is_stuck
-        self.is_judged = self.futile.bit_count() == 1 and not is_near  # ever more seldom
+
+        self._raise_lagging_penalties(errors, tolerances)
+        self.values = estimates
+        self.error = errors.largest or self.error
+        self.target = None
+        self.is_last = is_feasible or seems_infeasible
+        # Stalls are examined ever more seldom: after 1, 2, 4, … futile rounds.
+        self.is_judged = self.futile.bit_count() == 1 and not errors.are_small
         return None
 
+    def _measure_errors(
+        self, problem: ConstrainedClosure, point: ConstrainedValues
+    ) -> _RoundErrors:
+        """Compare each |d| with the terms of its constraint, which are about |J||x| + |c|."""
+        eps = problem.eps
+        variable_sizes = self._variable_sizes(problem)
+        if self.futile or self.is_last:
+            # A variable that is held at zero keeps the rounding of those that it is tied to.
+            variable_sizes = variable_sizes.maximum(self.reach)
+        term_sizes = problem.row_norms(variable_sizes) + point.values.detach().abs()
+        distances = self._distances(point)[0].abs()
+        rounding = _ROUNDINGS * eps * term_sizes
+        scaled = distances * self.scales
+        return _RoundErrors(
+            distances=distances,
+            scaled=scaled,
+            largest=float((scaled * (distances > rounding)).max()),
+            rounding=rounding,
+            term_sizes=term_sizes,
+            variable_sizes=variable_sizes,
+            are_small=bool((distances <= eps ** (2 / 3) * term_sizes).all()),
+        )
+
+    def _feasibility_tolerances(self, problem: ConstrainedClosure, errors: _RoundErrors) -> Tensor:
+        """Return the largest |d| with which each constraint counts as met.
+
+        A small d that has stopped falling may be rounding that the terms do not show. But far from
+        the origin a real violation is small beside the terms too. So d must also be small beside
+        the error that has been removed, or within the noise that probes measure.
+        """
+        if not (errors.are_small and self.futile > 1):
+            return errors.rounding
+        share = problem.eps ** (2 / 3) if self.futile > _PATIENT_ROUNDS else 0.0
+        tolerances = (share * self.worst_error / self.scales).clamp(
+            _LEAST_WIDENING * errors.rounding, _MOST_WIDENING * errors.rounding
+        )
+        if bool((errors.distances <= tolerances).all()):
+            return tolerances
+        relative_error = (errors.distances / errors.term_sizes).nan_to_num(0.0).max()
+        noise = problem.measure_noise(_NOISE_STEP * errors.variable_sizes * relative_error)
+        return tolerances.maximum(2 * noise)
+
+    def _confirm_end(
+        self, problem: ConstrainedClosure, ended: Status, loss: float, loss_errors: Tensor
+    ) -> Status | None:
+        """Accept a feasible end, or return None if it must be found again under lower penalties.
+
+        Too stiff a penalty makes a valley so narrow that any point in it passes for a minimum.
+        `loss_errors` is what each constraint's tolerance is worth in the loss.
+        """
+        margin = float(loss_errors.sum()) + _ROUNDINGS * problem.eps * abs(loss)
+        is_far_above_last_end = loss > self.doubted + self.loss_size
+        is_below_last_end = loss < self.doubted - margin
+        if not (is_far_above_last_end or is_below_last_end):
+            return ended
+
+        self.doubted = float(problem.at.loss.detach())
+        probe, curvatures = self._penalty_curvatures(problem, self._variable_sizes(problem))
+        if not bool(_are_stiff(probe, curvatures, problem.eps).any()):
+            return ended
+        self._lower_stiff_penalties(probe, curvatures, problem.eps)
+        self.target = None
+        self.is_last = False
+        self.is_judged = False
+        self.error = math.inf
+        self.futile = 0
+        return Status.SEARCH_FAILED if is_far_above_last_end else None
+
+    def _penalty_dominates(
+        self, problem: ConstrainedClosure, loss: float, estimates: Tensor, violations: Tensor
+    ) -> bool:
+        """Return whether the violations cost ε^−⅔ times any change in the loss.
+
+        A round then minimises the violations alone, in effect.
+        """
+        cost = float((estimates.abs() * violations).sum())
+        loss_change = self.loss_size + abs(loss - self.first_loss)
+        return bool(problem.eps ** (2 / 3) * cost > loss_change)
+
+    def _raise_lagging_penalties(self, errors: _RoundErrors, tolerances: Tensor) -> None:
+        """Raise ρ for each constraint that is not met, and has not improved enough."""
+        lags = (errors.distances > tolerances) & (errors.scaled > _REQUIRED_DECREASE * self.error)
+        self.penalties = self.penalties.where(~lags, _PENALTY_GROWTH * self.penalties)
+
+    # After a round that has run away from the constraints.
+
     def has_plunged(self, problem: ConstrainedClosure) -> bool:
-        """Whether the loss has fallen so far that the expected fall is lost in half its digits."""
+        """Return whether the loss has fallen by ε^−½ times the fall that was expected."""
         fall = self.first_loss - float(problem.at.loss.detach())
         return bool(fall * problem.eps**0.5 > self.loss_size)
 
-    def has_settled(self, at: ConstrainedValues) -> bool:
-        """Since the last review. Until then d is so rough that it may only shrink λ."""
-        penalty = float((self.penalties * self.distances(at)[0].square()).sum()) / 2
-        return self.seen - float(self.augmented(at)[0]) < _SETTLED * penalty
-
-    def review(self, problem: ConstrainedClosure) -> None:
-        """In a long round, as a network's are: less curvature than the loss's slows nothing."""
-        estimates = self.estimates(problem.at)
-        sizes = self._sizes(problem)
-        found, held = self._curvatures(problem, sizes)
-        is_stiff = not self.futile and bool(_are_stiff(found, held, problem.eps).any())
-        if is_stiff:
-            # The loss's own variables may not have left zero yet, as a trajectory's controls.
-            alike = self._curvatures(problem, sizes.max().expand_as(sizes))
-            is_stiff = bool(_are_stiff(*alike, problem.eps).any())
-        if is_stiff:
-            self._soften(found, held, problem.eps)
-        else:
-            even = self.scales.square()
-            total = float((held / self.penalties * even).sum()) or math.inf
-            wanted = _BALANCE * found.of_lagrangian / total * even / self.penalties
-            # Half the way, since one probe is rough.
-            self.penalties = self.penalties * wanted.nan_to_num(1.0).clamp(1, _GROWTH**2).sqrt()
-        # λ shrinks as a whole. Entry by entry, what stayed would be the part that is hard to fit.
-        shift = self.values / self.penalties
-        confirmed = (shift * estimates).sum() / (shift * self.values).sum()
-        self.values = self.values * confirmed.nan_to_num(0.0).clamp(0, 1)
-        self.seen = float(self.augmented(problem.at)[0])
-
     def tighten(self) -> None:
-        """After a round that has run away from the constraints."""
-        self.penalties, self.futile = self.penalties * _GROWTH**2, self.futile + 1
+        """Count the round as futile, and raise every penalty for the one that repeats it."""
+        self.penalties = self.penalties * _PENALTY_GROWTH**2
+        self.futile += 1
         self.target = None
 
-    def scalars(self) -> dict[str, float]:
-        """For the logger."""
-        sizes = self.values.abs().max(), self.penalties.max()
-        multiplier, penalty = torch.stack(sizes).tolist()
-        found = {"violation": self.violation, "multiplier": multiplier, "penalty": penalty}
-        return {f"constraints/{name}": value for name, value in found.items()}
+    # In a long round, as a network's are.
 
-    def _doubts(self, problem: ConstrainedClosure) -> bool:
-        """In too narrow a valley any point passes for a minimum. It must hold in a wider one."""
-        self.doubted = float(problem.at.loss.detach())
-        found, held = self._curvatures(problem, self._sizes(problem))
-        if not bool(_are_stiff(found, held, problem.eps).any()):
-            return False
-        self._soften(found, held, problem.eps)
-        self.target, self.is_last, self.is_judged = None, False, False
-        self.error, self.futile = math.inf, 0
-        return True
+    def has_settled(self, point: ConstrainedValues) -> bool:
+        """Return whether the round has gained little since its last review.
 
-    def _soften(self, found: ProbedCurvatures, held: Tensor, eps: float) -> None:
-        """Lower the stiff penalties, until they cost a sixth of the digits."""
-        softer = self.penalties * (eps ** (-1 / 6) * found.of_loss / held)
-        self.penalties = softer.where(_are_stiff(found, held, eps), self.penalties)
+        Until then d is too rough for the update λ + ρd, and may only shrink λ.
+        """
+        penalty = float((self.penalties * self._distances(point)[0].square()).sum()) / 2
+        return self.seen - float(self.augmented(point)[0]) < _SETTLED_GAIN * penalty
 
-    def _curvatures(
+    def review(self, problem: ConstrainedClosure) -> None:
+        """Balance the penalties against the curvature of the loss, and shrink λ if d says so."""
+        estimates = self.estimates(problem.at)
+        sizes = self._variable_sizes(problem)
+        probe, curvatures = self._penalty_curvatures(problem, sizes)
+        is_stiff = not self.futile and bool(_are_stiff(probe, curvatures, problem.eps).any())
+        if is_stiff:
+            # The loss's own variables may not have left zero yet, as a trajectory's controls.
+            equal_sizes = sizes.max().expand_as(sizes)
+            even_probe, even_curvatures = self._penalty_curvatures(problem, equal_sizes)
+            is_stiff = bool(_are_stiff(even_probe, even_curvatures, problem.eps).any())
+        if is_stiff:
+            self._lower_stiff_penalties(probe, curvatures, problem.eps)
+        else:
+            self._raise_soft_penalties(probe, curvatures)
+
+        # λ shrinks as a whole, to its multiple that is nearest λ + ρd. Entry by entry, what stayed
+        # would be the part that is hard to fit.
+        shifts = self.values / self.penalties
+        multiple = (shifts * estimates).sum() / (shifts * self.values).sum()
+        self.values = self.values * multiple.nan_to_num(0.0).clamp(0, 1)
+        self.seen = float(self.augmented(problem.at)[0])
+
+    def _penalty_curvatures(
         self, problem: ConstrainedClosure, sizes: Tensor
     ) -> tuple[ProbedCurvatures, Tensor]:
-        """And those of the penalties that act here, or close by."""
-        found = problem.curvatures(self.values, sizes, self.due)
-        at, close = problem.at, found.of_penalties.sqrt() / problem.eps ** (1 / 3)
-        room = (at.values - at.lower).minimum(at.upper - at.values).detach()
-        is_idle = torch.eq(*self.distances(at)) & (room > close)
-        return found, (self.penalties * found.of_penalties).masked_fill(is_idle, 0)
+        """Return a probe, and along it the curvature of each penalty that acts here or close by."""
+        probe = problem.probe_curvatures(self.values, sizes, self.due)
+        point = problem.at
+        close_by = probe.of_penalties.sqrt() / problem.eps ** (1 / 3)
+        to_limits = (point.values - point.lower).minimum(point.upper - point.values).detach()
+        d, d_if_inactive = self._distances(point)
+        is_inactive = torch.eq(d, d_if_inactive) & (to_limits > close_by)
+        return probe, (self.penalties * probe.of_penalties).masked_fill(is_inactive, 0)
 
-    def _sizes(self, problem: ConstrainedClosure) -> Tensor:
-        """Of the variables. Zero has no last digit, so what each has been sets a floor."""
-        x = problem.x.abs()
-        known = self.reach if self.reach.shape == x.shape else torch.zeros_like(x)
-        # A wild start says nothing of a variable's scale.
-        self.reach = known.maximum(x).minimum(x.max().clamp(min=1))
-        return x.maximum(problem.eps ** (1 / 3) * self.reach)
+    def _raise_soft_penalties(self, probe: ProbedCurvatures, curvatures: Tensor) -> None:
+        """Raise the penalties towards the curvature of the loss, below which they slow nothing."""
+        weights = self.scales.square()  # under which all constraints count alike
+        total = float((curvatures / self.penalties * weights).sum()) or math.inf
+        factors = _REVIEWED_PENALTY * probe.of_lagrangian / total * weights / self.penalties
+        factors = factors.nan_to_num(1.0).clamp(1, _PENALTY_GROWTH**2)
+        self.penalties = self.penalties * factors.sqrt()  # half the way, since one probe is rough
+
+    def _lower_stiff_penalties(
+        self, probe: ProbedCurvatures, curvatures: Tensor, eps: float
+    ) -> None:
+        """Lower the stiff penalties, until their conditioning costs a sixth of the digits."""
+        lowered = self.penalties * (eps ** (-1 / 6) * probe.of_loss / curvatures)
+        self.penalties = lowered.where(_are_stiff(probe, curvatures, eps), self.penalties)
 
 
-def _are_stiff(found: ProbedCurvatures, held: Tensor, eps: float) -> Tensor:
-    """Return the penalties whose curvatures, `held`, would cost a third of the digits."""
-    stiff: Tensor = held > eps ** (-1 / 3) * (found.of_loss or math.inf)
-    return stiff
+def _are_stiff(probe: ProbedCurvatures, curvatures: Tensor, eps: float) -> Tensor:
+    """Return a mask of the penalties whose `curvatures` would cost a third of the digits."""
+    are_stiff: Tensor = curvatures > eps ** (-1 / 3) * (probe.of_loss or math.inf)
+    return are_stiff
+
+
+def _constraint_scales(row_norms: Tensor, violations: Tensor, x_norm: float) -> Tensor:
+    """Return 1/‖∇c‖ for each constraint, with a stand-in where that gradient all but vanishes."""
+    is_flat = row_norms * (_IMPLAUSIBLE_DISTANCE * x_norm or math.inf) <= violations
+    # The limit of such a constraint is taken to be ‖x‖ away.
+    norms = (violations / (x_norm or 1.0)).where(is_flat | (row_norms == 0), row_norms)
+    # If it is met, it gets the largest of the other norms, or 1 if they are all zero.
+    return norms.where(norms > 0, norms.max() + (norms.max() == 0)).reciprocal()
+
+
+def _distance_to_solution(
+    distances: Tensor, loss: float, gradient_norm: float, x_norm: float
+) -> float:
+    """Guess how far x must move: to meet the constraints, or to take a quadratic loss to zero."""
+    to_zero_loss = 2 * abs(loss) / gradient_norm if gradient_norm else 0.0
+    to_zero_loss = min(to_zero_loss, x_norm or math.inf)
+    return max(float(distances.max()), to_zero_loss) or x_norm or 1.0
+
+
+def _redundancy(
+    problem: ConstrainedClosure, start: ConstrainedValues, scales: Tensor, distances: Tensor
+) -> float:
+    """Return roughly how many violated constraints say the same, and so should share one penalty.
+
+    It is 1 if their gradients are orthogonal, and k for k copies of one constraint.
+    """
+    sides = (start.values.detach() - start.lower).sign()
+    gradient = problem.gradient(0.0, scales * distances * sides)  # of half the squared distances
+    return float((norm(gradient) / norm(distances)).nan_to_num(1.0).clamp(min=1)) ** 2

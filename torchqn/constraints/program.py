@@ -1,8 +1,13 @@
-"""The units of a constrained problem's variables, and the length of its first step.
+"""The problem that SQP solves, its linearisation at a point, and the scales of its variables.
 
-A point of a constrained problem, and the quadratic program that gives the step from it.
+`NonlinearProgram` brings the values and derivatives of the loss f and of the m constraints c to the
+host, as float64 arrays. `Linearisation` holds them at one point, and gives the step d from there by
+the quadratic subproblem (Nocedal and Wright, section 18.1):
 
-A small constrained problem, whose values and derivatives come to the host as arrays.
+    minimise ∇fᵀd + dᵀBd/2, with lower ≤ c + Jd ≤ upper, and x + d within its bounds.
+
+B estimates the Hessian of the Lagrangian. It is kept as a factor M with B⁻¹ = MMᵀ, and the
+subproblem is solved for the u with d = Mu, in which B is the identity.
 """
 
 from collections.abc import Sequence
@@ -19,14 +24,31 @@ from torchqn.core.device import send, to_host
 from torchqn.core.errors import CallPurpose
 from torchqn.derivatives import EvaluatedRows, FunctionOfX, GradientByDifferences, OneFunction
 
+_ROUNDINGS = 8  # A value may be off by so many roundings of its terms.
+# A gradient is independent of others if it leaves their span by this multiple of J's error.
+_RANK_MARGIN = 30
+
+# The fit of the variables' units is in the 1-norm, by so many reweighted least-squares fits.
+_REWEIGHTINGS = 8
+_LEAST_MISFIT = 0.1  # A smaller misfit, in decades, earns no higher weight.
+_PRIOR_WEIGHT = 0.3  # The guess that all units are alike has this weight, and an observation has 1.
+_CHANCE_DECADES = 1.0  # Variables in the same unit seem to differ by so many decades by chance.
+
 
 class Values(NamedTuple):
-    """The loss and the constraints at x."""
+    """The loss and the constraints at one point.
+
+    Attributes:
+        x: The point, of shape (n,).
+        loss: f, with the sign that is minimised.
+        constraints: c, of shape (m,).
+        outputs: The tensor that each function gave, by which it finds the graph that it has kept.
+    """
 
     x: np.ndarray
     loss: float
     constraints: np.ndarray
-    parts: list[Tensor]  # as each function gave them, by which it finds their graph
+    outputs: list[Tensor]
 
     @property
     def is_finite(self) -> bool:
@@ -34,11 +56,11 @@ class Values(NamedTuple):
 
 
 class Derivatives(NamedTuple):
-    """The loss's gradient and the constraints' Jacobian."""
+    """The gradient ∇f of shape (n,), the Jacobian J of shape (m, n), and their relative error."""
 
     gradient: np.ndarray
     jacobian: np.ndarray
-    accuracy: float  # relative
+    relative_error: float
 
     @property
     def is_finite(self) -> bool:
@@ -49,18 +71,24 @@ class Derivatives(NamedTuple):
         gradient: np.ndarray = self.gradient + multipliers @ self.jacobian
         return gradient
 
-    def error_along(self, d: np.ndarray, multipliers: np.ndarray) -> float:
+    def slope_error(self, d: np.ndarray, multipliers: np.ndarray) -> float:
         """Return the error of the Lagrangian's slope along d, from the size of its terms."""
         terms = abs(self.gradient) + abs(multipliers) @ abs(self.jacobian)
-        return float(self.accuracy * terms @ abs(d))
+        return float(self.relative_error * terms @ abs(d))
 
 
 class NonlinearProgram:
-    """Minimise a loss, with `lower` ≤ c(x) ≤ `upper` and `least` ≤ x ≤ `most`.
+    """The problem of minimising f, with `lower` ≤ c(x) ≤ `upper` and `x_lower` ≤ x ≤ `x_upper`.
+
+    Args:
+        loss: The user's loss, with the start and the bounds.
+        sign: −1 if that is maximised, and otherwise 1.
+        constraints: The functions of the constraints.
+        limits: Holds the constraints' limits, or is None if there are no constraints.
 
     Attributes:
         n_points: At how many points the functions have been evaluated, differences aside.
-        n_slopes: At how many their derivatives have been taken.
+        n_derivatives: At how many their derivatives have been taken.
     """
 
     def __init__(
@@ -68,259 +96,288 @@ class NonlinearProgram:
         loss: OneFunction,
         sign: int,
         constraints: Sequence[OneFunction],
-        first: ConstrainedValues | None,
+        limits: ConstrainedValues | None,
     ) -> None:
-        """The loss is minimised with this `sign`. `first` has any constraints' limits."""
+        self._loss = loss
         self._functions = [loss, *constraints]
         self._sign = sign
-        self._like = loss.x0
-        self._gradient: GradientByDifferences | None = None
-        self.lower = _as_array(first.lower) if first else np.zeros(0)
-        self.upper = _as_array(first.upper) if first else np.zeros(0)
+        self._loss_differences: GradientByDifferences | None = None
+        self.lower = _as_array(limits.lower) if limits else np.zeros(0)
+        self.upper = _as_array(limits.upper) if limits else np.zeros(0)
         self.start = _as_array(loss.x0[0])
-        endless = np.full_like(self.start, np.inf)
-        self.least = -endless if loss.box is None else _as_array(loss.box.lower[0])
-        self.most = endless if loss.box is None else _as_array(loss.box.upper[0])
+        infinite = np.full_like(self.start, np.inf)
+        self.x_lower = -infinite if loss.box is None else _as_array(loss.box.lower[0])
+        self.x_upper = infinite if loss.box is None else _as_array(loss.box.upper[0])
         self.n_points = 0
-        self.n_slopes = 0
+        self.n_derivatives = 0
 
     @property
     def eps(self) -> float:
-        """Of the coarsest dtype among the variables and the values."""
+        """The machine epsilon of the coarsest dtype among the variables and the values."""
         return max(function.eps for function in self._functions)
 
     @property
     def takes_differences(self) -> bool:
+        """Whether any function has neither a `jac` nor derivatives by autograd."""
         return not all(f.jacobians.supplied or f.jacobians.ways for f in self._functions)
 
     @property
     def first_curvatures(self) -> np.ndarray:
-        """Of the loss along each variable, where differences have shown it, and otherwise NaN."""
-        known = None if self._gradient is None else self._gradient.first_curvatures
-        return np.full_like(self.start, np.nan) if known is None else _as_array(known)
+        """The loss's curvature along each variable, if differences have shown it, or else NaN."""
+        differences = self._loss_differences
+        curvatures = None if differences is None else differences.first_curvatures
+        return np.full_like(self.start, np.nan) if curvatures is None else _as_array(curvatures)
 
     def as_row(self, x: np.ndarray) -> Tensor:
-        """Return x as the functions take it."""
-        return send(x, self._like.dtype, self._like.device)[None]
-
-    def rounded(self, x: np.ndarray) -> np.ndarray:
-        """Return the nearest point within the bounds that the variables' dtype can hold."""
-        return torch.from_numpy(x.clip(self.least, self.most)).to(self._like.dtype).double().numpy()
+        """Return x as the functions take it, which is as a tensor of shape (1, n)."""
+        return send(x, self._loss.x0.dtype, self._loss.x0.device)[None]
 
     def violations(self, values: np.ndarray) -> np.ndarray:
         """Return how far each constraint's value lies outside its limits."""
         distances: np.ndarray = abs(values - values.clip(self.lower, self.upper))
         return distances
 
-    def values(self, x: np.ndarray, visit: CallPurpose = CallPurpose.TRIAL) -> Values:
-        """Evaluate at x, rounded. Values outside the domain are NaN."""
-        self.n_points += 1
-        x = self.rounded(x)
-        row = self.as_row(x)
-        parts = [f.values(row, f.rows, visit=visit, keep=True) for f in self._functions]
-        numbers = np.concatenate([_as_array(part[0]) for part in parts])
-        return Values(x, self._sign * float(numbers[0]), numbers[1:], parts)
+    def evaluate(self, x: np.ndarray, purpose: CallPurpose = CallPurpose.TRIAL) -> Values:
+        """Evaluate at the nearest point within the bounds that the variables' dtype can hold.
 
-    def slopes(self, at: Values, one_sided: bool = False, is_doubted: bool = False) -> Derivatives:
-        """Differentiate. Any differences may be `one_sided`, for half the calls and the digits.
-
-        If earlier ones are doubted, their steps are adapted anew.
+        Outside the functions' domain the values are NaN.
         """
-        self.n_slopes += 1
-        row = self.as_row(at.x)
-        pairs = zip(self._functions, at.parts, strict=True)
-        points = [EvaluatedRows(function, row, function.rows, values) for function, values in pairs]
-        blocks = [self._jacobian(point, one_sided, is_doubted) for point in points]
+        self.n_points += 1
+        x = x.clip(self.x_lower, self.x_upper)
+        x = torch.from_numpy(x).to(self._loss.x0.dtype).double().numpy()
+        row = self.as_row(x)
+        outputs = [f.values(row, f.rows, visit=purpose, keep=True) for f in self._functions]
+        numbers = np.concatenate([_as_array(output[0]) for output in outputs])
+        return Values(x, self._sign * float(numbers[0]), numbers[1:], outputs)
+
+    def differentiate(
+        self, point: Values, one_sided: bool = False, adapts_steps: bool = False
+    ) -> Derivatives:
+        """Return the derivatives at a point.
+
+        Args:
+            point: Where they are taken.
+            one_sided: Whether any differences may be one-sided, for half the calls and half of the
+                digits. Central ones have two thirds of the digits.
+            adapts_steps: Whether the loss's differences choose their steps anew.
+        """
+        self.n_derivatives += 1
+        row = self.as_row(point.x)
+        blocks = [
+            self._jacobian(EvaluatedRows(f, row, f.rows, output), one_sided, adapts_steps)
+            for f, output in zip(self._functions, point.outputs, strict=True)
+        ]
         matrix = np.concatenate([_as_array(block) for block in blocks])
         digits = 1.0
         if self.takes_differences:
             digits = 1 / 2 if one_sided else 2 / 3
         return Derivatives(self._sign * matrix[0], matrix[1:], self.eps**digits)
 
-    def _jacobian(self, at: EvaluatedRows, one_sided: bool, is_doubted: bool) -> Tensor:
-        function = at.function
+    def _jacobian(self, point: EvaluatedRows, one_sided: bool, adapts_steps: bool) -> Tensor:
+        """Return the Jacobian of one function, with a row for each of its values.
+
+        Unlike `DifferentiableConstraint`, this spends no calls on checking it against differences.
+        """
+        function = point.function
         jacobians = function.jacobians
         user = function.user
-        is_loss = function is self._functions[0]
+        is_loss = function is self._loss
         if is_loss and isinstance(user, FunctionOfX) and user.is_numpy and not jacobians.supplied:
             # A loss has differences of its own, which suit a minimum.
-            self._gradient = self._gradient or GradientByDifferences(user, function)
-            x = self._functions[0].as_given(at.x)
+            differences = self._loss_differences or GradientByDifferences(user, function)
+            self._loss_differences = differences
+            x = self._loss.as_given(point.x)
             if one_sided:
-                return self._gradient.one_sided(x, at.values)[None]
-            return self._gradient.central(x, at.values, keeps_steps=not is_doubted)[None]
+                return differences.one_sided(x, point.values)[None]
+            return differences.central(x, point.values, keeps_steps=not adapts_steps)[None]
         jacobians.is_one_sided = one_sided
-        matrix = jacobians.slopes(at).jacobian.matrix
+        matrix = jacobians.slopes(point).jacobian.matrix
         jacobians.is_one_sided = False
-        return jacobians.fill_gaps(at, matrix)[0]
+        return jacobians.fill_gaps(point, matrix)[0]
 
 
 def _as_array(values: Tensor) -> np.ndarray:
     return to_host(values.detach()).numpy()
 
 
-_ROUNDINGS = 8  # of a value's terms, that it may be off by
-_DEPENDENCE = 30  # times the Jacobian's error, that sets a gradient apart from the others' span
-
-
 class SqpStep(NamedTuple):
-    """The solution of the quadratic program."""
+    """The solution of a quadratic subproblem.
+
+    Attributes:
+        d: The step, of shape (n,).
+        solution: The same in u, where d = Mu. Its rows are the constraints, and then the bounds.
+        multipliers: Those of the constraints, of shape (m,).
+        gain: The decrease that the model predicts, with each violation priced at its multiplier.
+        violation_share: The share of each violation that the step removes.
+    """
 
     d: np.ndarray
-    solution: (
-        QuadraticSolution  # for u, where d = Mu. Its rows are the constraints, and then the bounds
-    )
-    multipliers: np.ndarray  # of the constraints
-    gain: float  # that the model predicts, with each violation at its multiplier's price
-    share: float  # of each violation, that it removes
-
-    @property
-    def along(self) -> np.ndarray:
-        """The part of u that keeps the active rows as they are."""
-        return _along(self.solution)
+    solution: QuadraticSolution
+    multipliers: np.ndarray
+    gain: float
+    violation_share: float
 
 
 class Linearisation:
-    """The functions to first order at one point, and what rounding hides of them there."""
+    """The functions to first order at one point, and the rounding of their values there.
+
+    Attributes:
+        typical_x: The largest that each variable has been, or has been expected to be.
+        sizes: |x|, with a floor from `typical_x`, since zero has no last digit.
+        violations: How far each constraint lies outside its limits.
+        is_free: Which variables are strictly within their bounds.
+    """
 
     def __init__(
-        self, program: NonlinearProgram, at: Values, slopes: Derivatives, reach: np.ndarray
+        self,
+        program: NonlinearProgram,
+        point: Values,
+        derivatives: Derivatives,
+        typical_x: np.ndarray,
     ) -> None:
-        """`reach` is the largest that each variable has been, or has been expected to be."""
         self.program = program
-        self.at = at
-        self.slopes = slopes
-        self.reach = reach
-        self.violations = program.violations(at.constraints)
-        self.is_free = (program.least < at.x) & (at.x < program.most)
-        # Zero has no last digit, so what each variable has been sets a floor on its size.
-        self.sizes = np.maximum(abs(at.x), program.eps ** (1 / 3) * reach)
+        self.point = point
+        self.derivatives = derivatives
+        self.typical_x = typical_x
+        self.sizes = np.maximum(abs(point.x), program.eps ** (1 / 3) * typical_x)
+        self.violations = program.violations(point.constraints)
+        self.is_free = (program.x_lower < point.x) & (point.x < program.x_upper)
 
     @cached_property
-    def terms(self) -> np.ndarray:
-        """The size of what each constraint is a sum of."""
-        terms: np.ndarray = abs(self.slopes.jacobian) @ self.sizes + abs(self.at.constraints)
+    def term_sizes(self) -> np.ndarray:
+        """|J||x| + |c|, which is the size of the terms that each constraint is a sum of."""
+        jacobian = self.derivatives.jacobian
+        terms: np.ndarray = abs(jacobian) @ self.sizes + abs(self.point.constraints)
         return terms
 
     @property
     def rounding(self) -> np.ndarray:
-        """Of each constraint."""
-        errors: np.ndarray = _ROUNDINGS * self.program.eps * self.terms
+        """The rounding error that each constraint's value may have."""
+        errors: np.ndarray = _ROUNDINGS * self.program.eps * self.term_sizes
         return errors
 
     @property
     def is_feasible(self) -> bool:
+        """Whether every constraint holds up to its rounding."""
         return bool((self.violations <= self.rounding).all())
 
     @property
     def is_nearly_feasible(self) -> bool:
-        return bool((self.violations <= self.program.eps ** (2 / 3) * self.terms).all())
+        """Whether every constraint holds to two thirds of the digits of its terms."""
+        return bool((self.violations <= self.program.eps ** (2 / 3) * self.term_sizes).all())
 
     @property
-    def room(self) -> np.ndarray:
+    def to_limits(self) -> np.ndarray:
         """How far each constraint is from its nearer limit, on either side of that."""
         limits = np.array([self.program.lower, self.program.upper])
-        distances: np.ndarray = abs(self.at.constraints - limits).min(axis=0)
+        distances: np.ndarray = abs(self.point.constraints - limits).min(axis=0)
         return distances
 
     def leaves_violation(self, step: SqpStep) -> bool:
-        """Whether the step ignores a violated row, as it does one that contradicts the others."""
-        left = self.program.violations(self.at.constraints + self.slopes.jacobian @ step.d)
-        clear = self.program.eps ** (1 / 3) * self.terms
-        return bool((left > np.maximum(self.violations / 2, clear)).any())
+        """Return whether the step ignores a violated constraint, as one that contradicts others."""
+        predicted = self.point.constraints + self.derivatives.jacobian @ step.d
+        remaining = self.program.violations(predicted)
+        beyond_rounding = self.program.eps ** (1 / 3) * self.term_sizes
+        return bool((remaining > np.maximum(self.violations / 2, beyond_rounding)).any())
 
     def optimality(self, multipliers: np.ndarray) -> float:
         """Return the largest entry of the Lagrangian's gradient that no bound blocks."""
-        gradient = self.slopes.of_lagrangian(multipliers)
-        bounds = np.where(gradient > 0, self.program.least, self.program.most)
-        return float(abs(gradient * (self.at.x != bounds)).max())
+        gradient = self.derivatives.of_lagrangian(multipliers)
+        downhill_bounds = np.where(gradient > 0, self.program.x_lower, self.program.x_upper)
+        return float(abs(gradient * (self.point.x != downhill_bounds)).max())
 
-    def noise(self, weights: np.ndarray) -> float:
+    def merit_rounding(self, weights: np.ndarray) -> float:
         """Return the rounding of the loss, plus that of the constraints with these weights."""
         # A variable on its bound has no rounding, however steep the loss is there.
-        sizes = np.where(self.is_free, self.sizes, abs(self.at.x))
-        terms = abs(self.at.loss) + abs(self.slopes.gradient) @ sizes
+        sizes = np.where(self.is_free, self.sizes, abs(self.point.x))
+        terms = abs(self.point.loss) + abs(self.derivatives.gradient) @ sizes
         return float(_ROUNDINGS * self.program.eps * terms + abs(weights) @ self.rounding)
 
-    def step(self, factor: np.ndarray, share: float = 1.0) -> SqpStep | None:
+    def lagrangian_change(self, trial: Values, multipliers: np.ndarray) -> float:
+        """Return by how much f + λᵀc is higher at a trial point than here."""
+        constraint_change = trial.constraints - self.point.constraints
+        change: float = trial.loss - self.point.loss + multipliers @ constraint_change
+        return change
+
+    def solve_subproblem(self, factor: np.ndarray, violation_share: float = 1.0) -> SqpStep | None:
         """Return the step that removes this share of each violation, or None if none can.
 
         `factor` is the M of B⁻¹ = MMᵀ.
         """
         program = self.program
-        nearest = self.at.constraints.clip(program.lower, program.upper)
-        relaxed = self.at.constraints + (1 - share) * (nearest - self.at.constraints)
-        values = np.concatenate([relaxed, self.at.x])
+        constraints = self.point.constraints
+        nearest = constraints.clip(program.lower, program.upper)
+        relaxed = constraints + (1 - violation_share) * (nearest - constraints)
+        values = np.concatenate([relaxed, self.point.x])
         rows = LinearConstraints(
-            np.vstack([self.slopes.jacobian @ factor, factor]),
-            np.concatenate([program.lower, program.least]) - values,
-            np.concatenate([program.upper, program.most]) - values,
-            np.concatenate([self.rounding / 2, program.eps * self.sizes]),
+            matrix=np.vstack([self.derivatives.jacobian @ factor, factor]),
+            lower=np.concatenate([program.lower, program.x_lower]) - values,
+            upper=np.concatenate([program.upper, program.x_upper]) - values,
+            slack=np.concatenate([self.rounding / 2, program.eps * self.sizes]),
         )
-        gradient = self.slopes.gradient @ factor
+        gradient = self.derivatives.gradient @ factor
         if not (np.isfinite(rows.matrix).all() and np.isfinite(gradient).all()):
             return None
-        solution = solve_quadratic(gradient, rows, _DEPENDENCE * self.slopes.accuracy)
+        solution = solve_quadratic(gradient, rows, _RANK_MARGIN * self.derivatives.relative_error)
         if solution is None or not np.isfinite(solution.u).all():
             return None
-        count = len(self.violations)
+
+        # A variable lands exactly on its bound, whatever the product Mu has rounded.
+        m = len(constraints)
         d = factor @ solution.u
-        held = [row - count for row in solution.active if row >= count]
-        # A variable lands exactly on its bound, whatever the product has rounded.
-        to_bound = np.where(solution.multipliers > 0, rows.upper, rows.lower)[count:]
-        d[held] = np.where(solution.multipliers[count:] != 0, to_bound, d)[held]
-        along = _along(solution)
-        to_limits = abs(solution.multipliers) @ abs(rows.matrix @ solution.u)
-        gain = float(along @ along / 2 + to_limits)
-        return SqpStep(d, solution, solution.multipliers[:count], gain, share)
+        on_bound = [row - m for row in solution.active if row >= m]
+        to_bound = np.where(solution.multipliers > 0, rows.upper, rows.lower)[m:]
+        d[on_bound] = np.where(solution.multipliers[m:] != 0, to_bound, d)[on_bound]
+
+        tangential = solution.tangential
+        normal_gain = abs(solution.multipliers) @ abs(rows.matrix @ solution.u)
+        gain = float(tangential @ tangential / 2 + normal_gain)
+        return SqpStep(d, solution, solution.multipliers[:m], gain, violation_share)
 
 
-def generic_direction(size: int) -> np.ndarray:
+def generic_direction(n: int) -> np.ndarray:
     """Return a fixed vector that no symmetry of a problem is likely to share."""
-    direction: np.ndarray = np.sin(np.arange(1.0, size + 1))
+    direction: np.ndarray = np.sin(np.arange(1.0, n + 1))
     return direction
 
 
-def _along(solution: QuadraticSolution) -> np.ndarray:
-    part: np.ndarray = solution.u - solution.basis @ (solution.u @ solution.basis)
-    return part
-
-
-_REWEIGHTINGS = 8
-_PRIOR = 0.3  # the weight of the guess that all units are alike, where one observation has 1
-_TOLERATED = 1.0  # decades, by which variables in the same unit seem to differ by chance
-
-
 def variable_units(
-    program: NonlinearProgram, at: Values, slopes: Derivatives, curvatures: np.ndarray
+    program: NonlinearProgram, point: Values, derivatives: Derivatives, curvatures: np.ndarray
 ) -> np.ndarray:
     """Return a scale for each variable, up to a common factor.
 
-    Each gradient, the start, the bounds and any known curvatures tell of the units' ratios. As in
+    Each gradient, the point, the bounds and any known curvatures tell of the units' ratios. As in
     Curtis and Reid's scaling of a matrix their logarithms are fitted, but here in the 1-norm,
     since any one entry may be nearly zero by chance.
     """
-    sizes = [1 / slopes.gradient, *(1 / slopes.jacobian), at.x, program.most - program.least]
-    sizes += [curvatures**-0.5] * 2  # which is seldom zero by chance
-    logs = np.log10(abs(np.array(sizes)))
+    widths = program.x_upper - program.x_lower
+    observations = [1 / derivatives.gradient, *(1 / derivatives.jacobian), point.x, widths]
+    observations += [curvatures**-0.5] * 2  # these count twice, being seldom zero by chance
+    logs = np.log10(abs(np.array(observations)))
     is_known = np.isfinite(logs)
     is_known &= is_known.sum(axis=1, keepdims=True) > 1  # one entry has no ratio
-    logs = np.vstack([np.where(is_known, logs, 0.0), np.zeros_like(at.x)])
-    trust = np.vstack([is_known, np.full_like(at.x, _PRIOR)])
-    telling = trust.any(axis=1)
-    logs = logs[telling]
-    trust = trust[telling]
+
+    # A last row holds the guess that all units are alike.
+    logs = np.vstack([np.where(is_known, logs, 0.0), np.zeros_like(point.x)])
+    trust = np.vstack([is_known, np.full_like(point.x, _PRIOR_WEIGHT)])
+    is_informative = trust.any(axis=1)
+    logs = logs[is_informative]
+    trust = trust[is_informative]
+
     weights = trust
     for _ in range(_REWEIGHTINGS):
         decades, misfits = _fit_columns(logs, weights)
-        weights = trust / np.maximum(abs(misfits), _TOLERATED / 10)
+        weights = trust / np.maximum(abs(misfits), _LEAST_MISFIT)
     decades -= np.median(decades)
-    units: np.ndarray = 10 ** (decades - decades.clip(-_TOLERATED, _TOLERATED))
+    units: np.ndarray = 10 ** (decades - decades.clip(-_CHANCE_DECADES, _CHANCE_DECADES))
     return units
 
 
 def _fit_columns(table: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fit each entry by a term for its row plus one for its column. Return those, and the rest."""
+    """Fit each entry by a term for its row plus one for its column, in weighted least squares.
+
+    Returns the columns' terms, and the misfit of each entry.
+    """
     shares = weights / weights.sum(axis=1, keepdims=True)
     centred = table - (shares * table).sum(axis=1, keepdims=True)
     normal = np.diag(weights.sum(axis=0)) - weights.T @ shares
@@ -329,14 +386,16 @@ def _fit_columns(table: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np
     return columns, centred - columns + (shares @ columns)[:, None]
 
 
-def first_length(
-    program: NonlinearProgram, at: Values, slopes: Derivatives, units: np.ndarray
+def first_step_length(
+    program: NonlinearProgram, point: Values, derivatives: Derivatives, units: np.ndarray
 ) -> float:
     """Guess how far the solution is, in these units, from the constraints and from the loss."""
-    extent = float(np.linalg.norm(at.x / units))
-    distances = program.violations(at.constraints) / np.linalg.norm(slopes.jacobian * units, axis=1)
-    is_telling = np.isfinite(distances) & (distances > program.eps**0.5 * extent)
-    to_constraints = distances[is_telling].max(initial=0.0)
-    slope = np.linalg.norm(slopes.gradient * units)
-    to_zero_loss = min(2 * abs(at.loss) / slope if slope else 0.0, extent or np.inf)
-    return float(max(min(to_constraints, extent or np.inf), to_zero_loss) or extent or 1.0)
+    x_norm = float(np.linalg.norm(point.x / units))
+    longest = x_norm or np.inf
+    row_norms = np.linalg.norm(derivatives.jacobian * units, axis=1)
+    distances = program.violations(point.constraints) / row_norms
+    is_informative = np.isfinite(distances) & (distances > program.eps**0.5 * x_norm)
+    to_constraints = min(distances[is_informative].max(initial=0.0), longest)
+    gradient_norm = np.linalg.norm(derivatives.gradient * units)
+    to_zero_loss = min(2 * abs(point.loss) / gradient_norm if gradient_norm else 0.0, longest)
+    return float(max(to_constraints, to_zero_loss) or x_norm or 1.0)

@@ -1,7 +1,8 @@
 """Small strictly convex quadratic programs, by the dual method of Goldfarb and Idnani (1983).
 
-The program is to minimise hᵀu + ‖u‖²/2 with lower ≤ Au ≤ upper, on the host. The method starts from
-the free minimum and takes in one violated row at a time, so it needs no feasible start.
+`solve_quadratic` minimises hᵀu + ‖u‖²/2 with lower ≤ Au ≤ upper, on the host. It starts from the
+minimum under the equalities alone and adds one violated row at a time to the active set, so it
+needs no feasible start. A has m rows and n columns.
 """
 
 from typing import NamedTuple
@@ -9,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 _EPS = float(np.finfo(float).eps)
-_ROUNDINGS = 16  # of u, by which a row may seem violated
-_PASSES = 5  # over the rows. More changes of the active set than that are a cycle
+_ROUNDINGS_OF_U = 16  # A unit row that is violated by so many roundings of ‖u‖ counts as met.
+_MOST_ADDITIONS_A_ROW = 5  # More changes of the active set than this for each row are a cycle.
 
 
 class LinearConstraints(NamedTuple):
-    """lower ≤ Au ≤ upper, where each row may be off by its `slack`."""
+    """The conditions lower ≤ Au ≤ upper, where each row may be violated by its `slack`."""
 
     matrix: np.ndarray
     lower: np.ndarray
@@ -23,137 +24,165 @@ class LinearConstraints(NamedTuple):
 
 
 class QuadraticSolution(NamedTuple):
-    """A minimum, with h + u + Aᵀλ = 0."""
+    """A minimum, at which h + u + Aᵀλ = 0.
+
+    Attributes:
+        u: The point, of shape (n,).
+        multipliers: λ, of shape (m,). It is positive at an upper limit and negative at a lower one.
+        active: The indices of k independent rows that are at a limit.
+        basis: Orthonormal columns that span those rows, of shape (n, k).
+        pseudoinverse: Maps changes of those rows' values to the shortest u that makes them.
+    """
 
     u: np.ndarray
-    multipliers: np.ndarray  # λ, which is positive at an upper limit and negative at a lower one
-    active: list[int]  # independent rows that are at a limit
-    basis: np.ndarray  # orthonormal columns that span those rows
-    inverse: np.ndarray  # maps changes of the active rows to the shortest u that makes them
+    multipliers: np.ndarray
+    active: list[int]
+    basis: np.ndarray
+    pseudoinverse: np.ndarray
 
-
-def split_by(basis: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a vector's coordinates on orthonormal columns, and its part outside their span."""
-    along = vector @ basis
-    rest = vector - basis @ along
-    again = rest @ basis  # Gram-Schmidt needs a second pass to be orthogonal
-    return along + again, rest - basis @ again
-
-
-class _ActiveSet:
-    """Rows nᵀu = b, turned so that an inequality is nᵀu ≥ b, with the factors N = QR."""
-
-    def __init__(self, size: int) -> None:
-        self.rows: list[int] = []
-        self.signs: list[float] = []  # by which each row was turned
-        self.targets: list[float] = []
-        self._normals: list[np.ndarray] = []
-        self.q = np.zeros((size, 0))
-        self.r_inverse = np.zeros((0, 0))
-
-    def split(self, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a vector's weights on the active normals, and its part outside their span."""
-        along, rest = split_by(self.q, normal)
-        return self.r_inverse @ along, rest
-
-    def add(self, row: int, sign: float, normal: np.ndarray, target: float) -> None:
-        weights, rest = self.split(normal)
-        length = np.linalg.norm(rest)
-        self.q = np.column_stack([self.q, rest / length])
-        self.r_inverse = np.pad(self.r_inverse, (0, 1))
-        self.r_inverse[:, -1] = np.append(-weights, 1) / length
-        self.rows.append(row)
-        self.signs.append(sign)
-        self.targets.append(target)
-        self._normals.append(normal)
-
-    def drop(self, place: int) -> None:
-        for entries in (self.rows, self.signs, self.targets, self._normals):
-            del entries[place]
-        self.q, r = np.linalg.qr(np.reshape(self._normals, (-1, len(self.q))).T)
-        self.r_inverse = np.linalg.inv(r)
-
-    def minimum(self, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the minimum on the active rows, and the weights of their normals in h + u.
-
-        Its two parts are kept apart, since the free minimum may lie very far out.
-        """
-        across = np.array(self.targets) @ self.r_inverse
-        weights, rest = self.split(h)
-        u = self.q @ across - (rest if len(self.rows) < len(h) else 0.0)
-        return u, weights + self.r_inverse @ across
+    @property
+    def tangential(self) -> np.ndarray:
+        """The part of u that leaves the values of the active rows as they are."""
+        part: np.ndarray = self.u - self.basis @ (self.u @ self.basis)
+        return part
 
 
 def solve_quadratic(
-    h: np.ndarray, rows: LinearConstraints, dependence: float
+    h: np.ndarray, rows: LinearConstraints, rank_tolerance: float
 ) -> QuadraticSolution | None:
     """Return the minimum, or None if the inequalities contradict the other rows.
 
-    A unit row with no more than `dependence` outside the span of others counts as dependent on
+    A unit row with no more than `rank_tolerance` outside the span of others counts as dependent on
     them. A row that depends on the equalities is left out, whether it agrees with them or not.
     """
     norms = np.linalg.norm(rows.matrix, axis=1)
     divisors = np.where(norms > 0, norms, 1.0)
     matrix = rows.matrix / divisors[:, None]
-    lower, upper, slack = (each / divisors for each in rows[1:])
+    lower = rows.lower / divisors
+    upper = rows.upper / divisors
+    slack = rows.slack / divisors
+
     is_equality = lower == upper
-    active = _ActiveSet(len(h))
+    active = _ActiveSet(len(h), is_equality, rank_tolerance)
     for row in np.flatnonzero(is_equality).tolist():
-        if np.linalg.norm(active.split(matrix[row])[1]) > dependence:
+        _, outside = active.decompose(matrix[row])
+        if np.linalg.norm(outside) > rank_tolerance:
             active.add(row, 1.0, matrix[row], lower[row])
     outside = matrix - matrix @ active.q @ active.q.T
-    is_left_out = is_equality | ((np.linalg.norm(outside, axis=1) <= dependence) & (norms > 0))
+    depends_on_equalities = (np.linalg.norm(outside, axis=1) <= rank_tolerance) & (norms > 0)
+    is_left_out = is_equality | depends_on_equalities
 
-    for _ in range(_PASSES * len(matrix)):
-        u, weights = active.minimum(h)
+    for _ in range(_MOST_ADDITIONS_A_ROW * len(matrix)):
+        u, duals = active.minimum(h)
         values = matrix @ u
         violations = np.maximum(lower - values, values - upper)
-        violations -= slack + _ROUNDINGS * _EPS * np.linalg.norm(u)
+        violations -= slack + _ROUNDINGS_OF_U * _EPS * np.linalg.norm(u)
         violations[is_left_out] = 0.0
         violations[active.rows] = 0.0
         row = int(violations.argmax())
         if not violations[row] > 0:
+            row_factors = np.array(active.signs) / divisors[active.rows]  # back to the rows of A
             multipliers = np.zeros(len(matrix))
-            turns = np.array(active.signs) / divisors[active.rows]
-            multipliers[active.rows] = -weights * turns
-            inverse = active.q @ active.r_inverse.T * turns
-            return QuadraticSolution(u, multipliers, active.rows, active.q, inverse)
+            multipliers[active.rows] = -duals * row_factors
+            pseudoinverse = active.q @ active.r_inverse.T * row_factors
+            return QuadraticSolution(u, multipliers, active.rows, active.q, pseudoinverse)
+
+        # Write the most violated row as normalᵀu ≥ target, and make it active.
         sign = 1.0 if values[row] < lower[row] else -1.0
         normal = sign * matrix[row]
         target = lower[row] if sign > 0 else -upper[row]
         violation = target - normal @ u
-        is_dependent = np.linalg.norm(active.split(normal)[1]) <= dependence
-        if is_dependent and violation <= dependence * np.linalg.norm(u):
+        _, outside = active.decompose(normal)
+        is_dependent = np.linalg.norm(outside) <= rank_tolerance
+        if is_dependent and violation <= rank_tolerance * np.linalg.norm(u):
             slack[row] += violation  # it only repeats active rows, up to the errors of A
-        elif _make_room(active, weights, normal, violation, is_equality, dependence):
+        elif active.drop_blocking_rows(duals, normal, violation):
             active.add(row, sign, normal, target)
         else:
             return None
     return None
 
 
-def _make_room(
-    active: _ActiveSet,
-    weights: np.ndarray,
-    normal: np.ndarray,
-    violation: float,
-    is_equality: np.ndarray,
-    dependence: float,
-) -> bool:
-    """Drop the rows whose multipliers fall to zero as that of a violated row rises to meet it.
+class _ActiveSet:
+    """The rows that are held as normalᵀu = target, with the factors N = QR of their normals.
 
-    Returns False if no rise can meet it.
+    Each inequality is multiplied by the sign that makes it normalᵀu ≥ target, so that its dual
+    variable must not be negative.
+
+    Attributes:
+        rows: The indices of the k active rows.
+        signs: The sign by which each was multiplied.
+        q: Q, of shape (n, k).
+        r_inverse: R⁻¹, of shape (k, k).
     """
-    while True:
-        rates, rest = active.split(normal)
-        response = rest @ rest if np.linalg.norm(rest) > dependence else 0.0
-        full_rise = violation / response if response else np.inf
-        falls = ~is_equality[active.rows] & (rates > dependence)
-        rises = np.where(falls, weights.clip(min=0) / np.where(falls, rates, 1.0), np.inf)
-        rise = rises.min(initial=np.inf)
-        if full_rise <= rise:
-            return bool(full_rise < np.inf)
-        place = int(rises.argmin())
-        violation -= rise * response
-        weights = np.delete(weights - rise * rates, place)
-        active.drop(place)
+
+    def __init__(self, n: int, is_equality: np.ndarray, rank_tolerance: float) -> None:
+        self.rows: list[int] = []
+        self.signs: list[float] = []
+        self.q = np.zeros((n, 0))
+        self.r_inverse = np.zeros((0, 0))
+        self._targets: list[float] = []
+        self._normals: list[np.ndarray] = []
+        self._is_equality = is_equality
+        self._rank_tolerance = rank_tolerance
+
+    def decompose(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a vector's coefficients on the active normals, and its part outside their span."""
+        coordinates, outside = orthogonalise(self.q, vector)
+        return self.r_inverse @ coordinates, outside
+
+    def add(self, row: int, sign: float, normal: np.ndarray, target: float) -> None:
+        """Make a row active, and extend the factors by a column."""
+        coefficients, outside = self.decompose(normal)
+        length = np.linalg.norm(outside)
+        self.q = np.column_stack([self.q, outside / length])
+        self.r_inverse = np.pad(self.r_inverse, (0, 1))
+        self.r_inverse[:, -1] = np.append(-coefficients, 1) / length
+        self.rows.append(row)
+        self.signs.append(sign)
+        self._targets.append(target)
+        self._normals.append(normal)
+
+    def minimum(self, h: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the minimum u on the active rows, and the duals for which h + u = N duals.
+
+        The parts of u inside and outside the span of N are computed apart, since the minimum
+        without constraints may lie very far out.
+        """
+        coordinates = np.array(self._targets) @ self.r_inverse
+        coefficients, outside = self.decompose(h)
+        u = self.q @ coordinates - (outside if len(self.rows) < len(h) else 0.0)
+        return u, coefficients + self.r_inverse @ coordinates
+
+    def drop_blocking_rows(self, duals: np.ndarray, normal: np.ndarray, violation: float) -> bool:
+        """Raise the dual of a violated row until it is met, and drop the rows whose duals reach 0.
+
+        Returns False if no dual step can meet the row, so that the program is infeasible.
+        """
+        tolerance = self._rank_tolerance
+        while True:
+            # For each unit of the new dual, the others fall by `rates` and the violation by `gain`.
+            rates, outside = self.decompose(normal)
+            gain = outside @ outside if np.linalg.norm(outside) > tolerance else 0.0
+            full_step = violation / gain if gain else np.inf
+            is_falling = ~self._is_equality[self.rows] & (rates > tolerance)
+            steps_to_zero = duals.clip(min=0) / np.where(is_falling, rates, 1.0)
+            steps_to_zero = np.where(is_falling, steps_to_zero, np.inf)
+            partial_step = steps_to_zero.min(initial=np.inf)
+            if full_step <= partial_step:
+                return bool(full_step < np.inf)
+            blocking = int(steps_to_zero.argmin())
+            violation -= partial_step * gain
+            duals = np.delete(duals - partial_step * rates, blocking)
+            for entries in (self.rows, self.signs, self._targets, self._normals):
+                del entries[blocking]
+            self.q, r = np.linalg.qr(np.reshape(self._normals, (-1, len(self.q))).T)
+            self.r_inverse = np.linalg.inv(r)
+
+
+def orthogonalise(basis: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a vector's coordinates on orthonormal columns, and its part outside their span."""
+    coordinates = vector @ basis
+    outside = vector - basis @ coordinates
+    correction = outside @ basis  # Gram-Schmidt needs a second pass to be orthogonal
+    return coordinates + correction, outside - basis @ correction

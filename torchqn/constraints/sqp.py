@@ -1,6 +1,14 @@
-"""One iteration of SQP (Nocedal and Wright, algorithm 18.3), and what it does without a step."""
+"""One iteration of line-search SQP (Nocedal and Wright, algorithm 18.3).
+
+Start at `SQP._advance`. It solves the quadratic subproblem, and then does one of three things:
+
+- `_take` is the common case: a line search on the merit function, and a BFGS update of B.
+- `_relax` and `_recover` deal with a subproblem that has no solution, and with a failed search.
+- `_measure_curvature` and `_conclude` end the run, once the predicted gain is small.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,54 +18,71 @@ from torchqn.constraints.program import (
     NonlinearProgram,
     SqpStep,
     Values,
-    first_length,
+    first_step_length,
     variable_units,
 )
-from torchqn.constraints.sqp_search import (
-    Fit,
+from torchqn.constraints.sqp_curvature import (
     InverseFactor,
-    MeritTrial,
-    Restoration,
-    next_weights,
-    search,
-)
-from torchqn.constraints.sqp_stopping import (
     MeasuredCurvatures,
-    Stopping,
-    Tolerances,
-    check_by_values,
-    lower_point_below_zero,
-    lower_point_downhill,
-    lower_point_off_a_bound,
+    curvature_by_values,
     measure_curvatures,
+)
+from torchqn.constraints.sqp_search import MeritTrial, Restoration, ViolationFit, search_merit
+from torchqn.constraints.sqp_stopping import (
+    Stopping,
+    lower_point_downhill,
+    lower_point_of_tiny_loss,
+    lower_point_off_a_bound,
 )
 from torchqn.core.errors import CallPurpose
 from torchqn.core.loop import Method, Monitor, Progress
+from torchqn.core.options import Options
 from torchqn.core.result import Status
 
-_MOST_SETBACKS = 6  # points without a step, before the run is given up
-_MOST_RESTARTS = 10  # each of which may mend a scale that is wrong by many orders
-_MOST_MEASUREMENTS = 12  # of the curvature. A smooth minimum needs one or two
-_MOST_BLIND_STEPS = 20  # on the slopes alone. A smooth minimum needs few, and a kink has no end
-_MOST_RELAXATIONS = 3  # after these a conflict is no accident, and the violation is minimised
-_RELAXED_SHARES = (0.5, 0.05, 0.0)
-_JAMMED = 0.01  # of a step. Taking so little of it is a sign of conflict, or of poor differences
-_FAR_STIFFER = 10  # than B, is a curvature that explains why a search has failed
-_ESCAPES = 2  # from a saddle, which is one to each side
-_ESCAPE_LENGTH = 0.1  # of a variable's reach
-_STILL_MEASURED = 0.01  # the same, by which x may move before the curvature is measured again
-_AGREEMENT = 4  # the factor by which values may show less curvature than gradients do
-_FLATTEST = 1e-6  # of the model's curvature, that one probe of the values can show
+_MOST_RECOVERIES = 6  # The run is given up after so many points without a step.
+_RECOVERIES_BEFORE_RESTORING = 2  # After more, the constraints are taken to be in conflict.
+_MOST_RESTARTS = 10  # Each may mend a scale that is wrong by many orders.
+_MOST_MEASUREMENTS = 12  # A smooth minimum needs one or two measurements of the curvature.
+# So many steps may rest on the derivatives alone. A smooth minimum needs few; a kink has no end.
+_MOST_UNCHECKED_STEPS = 20
+_MOST_RELAXATIONS = 3  # After these a conflict is no accident, and the violation is minimised.
+_RELAXED_SHARES = (0.5, 0.05, 0.0)  # A relaxed step removes the first of these shares that it can.
+# Taking under this share of a step is a sign of conflicting constraints, or of poor differences.
+_SHORT_STEP = 0.01
+_FAR_STIFFER = 10  # A curvature of this multiple of B's explains why a search has failed.
+
+_MOST_ESCAPES = 2  # A saddle is left once to each side.
+_ESCAPE_LENGTH = 0.1  # It is left by this share of a variable's typical size.
+_MEASURED_RADIUS = 0.01  # A measured curvature holds within this share of the typical sizes.
+_CURVATURE_AGREEMENT = 4  # The values may show less curvature than the gradients, by this factor.
+_LEAST_CURVATURE_SHOWN = 1e-6  # One probe of the values can show no smaller share of B's curvature.
 
 _GIVING_UP = Progress(code=Status.SEARCH_FAILED.value)
 
 
+class _Measurement(NamedTuple):
+    """The point at which the curvature was measured, and the rows that were active there."""
+
+    point: Values
+    active: set[int]
+
+
 class SQP(Method):
-    """Ends with SEARCH_FAILED wherever it cannot settle a problem, as at a kink.
+    """Sequential quadratic programming, as a method for the core's loop.
+
+    It ends with SEARCH_FAILED wherever it cannot settle a problem, as at a kink. `minimize` then
+    hands the problem to an optimizer.
+
+    Args:
+        program: The problem.
+        start: Its values at the start.
+        derivatives: Its derivatives there.
+        options: The user's tolerances and budget of calls.
+        fit: Minimises the violations, for feasibility restoration.
 
     Attributes:
-        model: The last accepted point.
-        multipliers: The latest estimate.
+        model: The linearisation at the last accepted point.
+        multipliers: The latest estimate of λ.
     """
 
     model: Linearisation
@@ -66,330 +91,424 @@ class SQP(Method):
     def __init__(
         self,
         program: NonlinearProgram,
-        first: Values,
-        slopes: Derivatives,
-        tolerances: Tolerances,
-        fit: Fit,
+        start: Values,
+        derivatives: Derivatives,
+        options: Options,
+        fit: ViolationFit,
     ) -> None:
         self._program = program
-        self._max_eval = tolerances.max_eval
-        self.eps = self.coarse_eps = program.eps
-        self._take_scales_from(first, slopes, program.first_curvatures)
+        self._max_eval = options.evaluation_budget
+        self.eps = program.eps
+        self.coarse_eps = self.eps
+        self._choose_scales(start, derivatives, program.first_curvatures)
         self._start = self.model
-        self.multipliers = np.zeros_like(first.constraints)
+        self.multipliers = np.zeros_like(start.constraints)
         self.monitor = Monitor.at(*self.sizes())
         self.restoration = Restoration(self.model, fit)
-        self._stopping = Stopping(self.model, tolerances)
-        self._weights = self.multipliers  # of the violations in the merit function
-        self._hessian = self._new_hessian()
-        self._measured_at: tuple[Values, set[int]] | None = None  # the point, and the active rows
-        self._one_sided = True  # whether differences may be
-        self._doubted: Values | None = None  # where the differences were last taken anew
-        self._saddle_loss = math.inf
-        self._loss_on_bound = math.inf  # where the idle bounds were last left
-        self._setbacks = 0
+        self._stopping = Stopping(self.model, options)
+        self._merit_weights = self.multipliers  # the μ of f + Σ μ·violation
+        self._reset_hessian()
+
+        self._one_sided = True  # whether differences may be one-sided
+        self._differences_retaken_at: Values | None = None
+        self._measurement: _Measurement | None = None
+        self._loss_at_saddle = math.inf
+        self._loss_at_weak_bounds = math.inf  # where leaving them was last tried
+        self._null_steps_left = 2 * len(start.x)
+        self._short_steps = 0  # in a row
+        self._unchecked_steps = 0
         self._relaxations = 0
-        self._jams = 0
-        self._blind_steps = 0
+        self._recoveries = 0
         self._measurements = 0
         self._escapes = 0
         self._restarts = 0
-        self._null_steps_left = 2 * len(first.x)
 
     def sizes(self) -> tuple[float, float, float]:
-        model = self.model
-        return model.at.loss, model.optimality(self.multipliers), float(abs(model.at.x).max())
-
-    @property
-    def best_start(self) -> np.ndarray:
-        """Where another method had best go on from: here, unless the run has gone astray."""
-        model = self.model
-        is_higher = self._stopping.is_above_start(model, self._weights)
-        is_astray = is_higher or self._stopping.has_run_away(model)
-        return model.at.x if model.is_nearly_feasible and not is_astray else self._start.at.x
+        """Return the loss, the largest entry of the Lagrangian's projected gradient, and ‖x‖∞."""
+        point = self.model.point
+        return point.loss, self.model.optimality(self.multipliers), float(abs(point.x).max())
 
     @property
     def is_due(self) -> bool:
-        return False  # each quadratic program judges its point
+        return False  # each subproblem judges its point, so the loop never needs to
 
     @property
     def calls_left(self) -> float:
         return self._max_eval - self._program.n_points
 
+    @property
+    def best_start(self) -> np.ndarray:
+        """The point from which another method should go on: this one, unless it is astray."""
+        model = self.model
+        is_higher = self._stopping.is_above_start(model, self._merit_weights)
+        is_astray = is_higher or self._stopping.has_run_away(model)
+        return model.point.x if model.is_nearly_feasible and not is_astray else self._start.point.x
+
     @np.errstate(all="ignore")
     def iterate(self, is_last: bool) -> Progress:
+        """Advance once. An end at which x has outgrown its precision is judged as a runaway."""
         stopping = self._stopping
-        report = _GIVING_UP if stopping.has_run_away(self.model) else self._advance()
-        is_stalled = report.code in (Status.PRECISION_LIMIT.value, Status.SEARCH_FAILED.value)
-        if is_stalled and stopping.has_bought_rounding(self.model, self.multipliers):
+        progress = _GIVING_UP if stopping.has_run_away(self.model) else self._advance()
+        has_stalled = progress.code in (Status.PRECISION_LIMIT.value, Status.SEARCH_FAILED.value)
+        if has_stalled and stopping.has_outgrown_precision(self.model, self.multipliers):
             return self._judge_runaway()
-        return report
+        return progress
 
     def _advance(self) -> Progress:
+        """Solve the subproblem, and take its step unless that shows the run to be at its end."""
         model = self.model
         stopping = self._stopping
-        step = model.step(self._hessian.matrix)
+        step = model.solve_subproblem(self._hessian.matrix)
         if step is None:
             return self._relax()
         self.multipliers = step.multipliers
-        self._weights = next_weights(self._weights, step.multipliers)
-        if (status := stopping.met_tolerance(model, step)) is not None:
+        self._update_merit_weights(step.multipliers)
+        status = stopping.met_tolerance(model, step)
+        if status is not None:
             return self._succeed(status)
-        if step.gain <= stopping.end_gain(model, step):
-            if stopping.is_blurred_by_excursion(model, step):
-                return self._restart(model.at)
-            if stopping.has_bought_rounding(model, step.multipliers):
+        if step.gain <= stopping.final_gain(model, step):
+            if stopping.is_noise_inflated(model, step):
+                return self._restart(model.point)
+            if stopping.has_outgrown_precision(model, step.multipliers):
                 return _GIVING_UP
             if model.leaves_violation(step):
                 return self._recover(is_conflict=True)
-            if not self._is_measured(step):
-                return self._measure(step)
-            if stopping.is_settled(model, step):
+            if not self._is_curvature_measured(step):
+                return self._measure_curvature(step)
+            if stopping.is_at_precision_limit(model, step):
                 return self._conclude(step)
         return self._take(step)
 
+    # The common case.
+
     def _take(self, step: SqpStep) -> Progress:
-        """Search along the step, and learn the curvature from it."""
+        """Search along the step, move to the point that is found, and update B."""
         old = self.model
-        found = self._search(step)
-        is_rounding = step.gain <= self._stopping.noise(old, step)
-        if found is None or not found.is_accepted or np.array_equal(found.at.x, old.at.x):
-            if is_rounding and old.is_nearly_feasible:
-                return self._conclude(step)
-            has_learnt = found is not None and self._learn_from_rejected(found, step)
-            return Progress() if has_learnt else self._recover()
-        trial, u, _ = found
-        takes_differences = self._program.takes_differences
-        is_short = np.linalg.norm(u) < _JAMMED * np.linalg.norm(step.solution.u)
-        may_be_mended = (takes_differences and not self._setbacks) or not old.is_nearly_feasible
-        self._jams = self._jams + 1 if is_short and may_be_mended else 0
-        if self._jams > 1:
+        stopping = self._stopping
+        trial = self._line_search(step)
+        is_gain_noise = step.gain <= stopping.noise(old, step)
+        if trial is None or not trial.is_accepted or np.array_equal(trial.point.x, old.point.x):
+            return self._after_failed_search(step, trial, is_gain_noise)
+
+        self._count_short_step(step, trial)
+        if self._short_steps > 1:
             return self._recover()
-        is_last_digits = self._is_measured(step) and step.gain <= self._stopping.end_gain(old, step)
-        report = self._move_to(trial, one_sided=self._one_sided and not is_last_digits)
-        # These pairs would only blur the curvature that has been measured along the constraints.
-        is_across = 2 * np.linalg.norm(step.along) < np.linalg.norm(step.solution.u)
-        is_of_two_kinds = is_last_digits and old.slopes.accuracy != self.model.slopes.accuracy
-        is_noise = takes_differences and is_rounding
-        if not (is_of_two_kinds or is_noise or (is_across and self._is_measured(step))):
-            before = old.slopes.of_lagrangian(step.multipliers)
-            after = self.model.slopes.of_lagrangian(step.multipliers)
-            self._hessian.update(u, after - before)
-        self._stopping.last_gain = step.gain
-        return report
 
-    def _learn_from_rejected(self, trial: MeritTrial, step: SqpStep) -> bool:
-        """Take a null step, as bundle methods do: stay here, but learn the curvature on the way.
+        is_y_noise = is_gain_noise and self._program.takes_differences
+        # The last digits need central differences.
+        is_final = self._is_curvature_measured(step) and step.gain <= stopping.final_gain(old, step)
+        progress = self._move_to(trial.point, one_sided=self._one_sided and not is_final)
 
-        Beside a bound that can be larger than B by many orders, as for x log x near zero.
+        if not (is_y_noise or self._would_spoil_measurement(step, old, is_final)):
+            before = old.derivatives.of_lagrangian(step.multipliers)
+            after = self.model.derivatives.of_lagrangian(step.multipliers)
+            self._hessian.update(trial.u, after - before)
+        stopping.last_gain = step.gain
+        return progress
+
+    def _update_merit_weights(self, multipliers: np.ndarray) -> None:
+        """Apply Powell's rule: each μ is at least |λ|, and forgets a larger one slowly."""
+        sizes = abs(multipliers)
+        self._merit_weights = np.maximum(sizes, (self._merit_weights + sizes) / 2)
+
+    def _line_search(self, step: SqpStep) -> MeritTrial | None:
+        """Search the merit function. If noise may hide the gain, trust the derivatives a while."""
+        model = self.model
+        weights = self._merit_weights
+        allowed_rise = model.merit_rounding(weights)
+        worst_noise = self._stopping.worst_noise(model, weights)
+        if step.gain <= worst_noise and self._unchecked_steps < _MOST_UNCHECKED_STEPS:
+            self._unchecked_steps += 1
+            allowed_rise = worst_noise
+        return search_merit(model, step, self._hessian.matrix, weights, self._units, allowed_rise)
+
+    def _count_short_step(self, step: SqpStep, trial: MeritTrial) -> None:
+        """Count the searches in a row that took little of their step, where `_recover` may help."""
+        is_short = np.linalg.norm(trial.u) < _SHORT_STEP * np.linalg.norm(step.solution.u)
+        has_untested_differences = self._program.takes_differences and not self._recoveries
+        can_recover = has_untested_differences or not self.model.is_nearly_feasible
+        self._short_steps = self._short_steps + 1 if is_short and can_recover else 0
+
+    def _would_spoil_measurement(self, step: SqpStep, old: Linearisation, is_final: bool) -> bool:
+        """Return whether an update would only blur the curvature measured along the constraints.
+
+        That is so if y mixes one-sided and central differences, or if the step that has just been
+        taken from `old` was mostly across the constraints.
+        """
+        if is_final and old.derivatives.relative_error != self.model.derivatives.relative_error:
+            return True
+        solution = step.solution
+        is_across = 2 * np.linalg.norm(solution.tangential) < np.linalg.norm(solution.u)
+        return bool(is_across and self._is_curvature_measured(step))
+
+    def _move_to(
+        self, point: Values, one_sided: bool = False, adapts_steps: bool = False
+    ) -> Progress:
+        """Linearise at a point and make it the present one, or give up if it is not finite."""
+        if not point.is_finite:
+            return _GIVING_UP
+        derivatives = self._program.differentiate(point, one_sided, adapts_steps)
+        if not derivatives.is_finite:
+            return _GIVING_UP
+        old = self.model
+        typical_x = np.maximum(old.typical_x, abs(point.x))
+        self.model = Linearisation(self._program, point, derivatives, typical_x)
+        self._stopping.record_move(old, self.model)
+        return Progress(True, float(abs(point.x - old.point.x).max()))
+
+    def _choose_scales(
+        self, point: Values, derivatives: Derivatives, curvatures: np.ndarray
+    ) -> None:
+        """Make this the present point, with scales for x that owe nothing to earlier points."""
+        program = self._program
+        self._units = variable_units(program, point, derivatives, curvatures)
+        self._first_length = first_step_length(program, point, derivatives, self._units)
+        typical_x = np.maximum(abs(point.x), self._first_length * self._units)
+        self.model = Linearisation(program, point, derivatives, typical_x)
+
+    def _reset_hessian(self) -> None:
+        """Take the diagonal B under which ∇f asks for a step of the first length."""
+        gradient_norm = np.linalg.norm(self.model.derivatives.gradient * self._units)
+        expected_change = gradient_norm * self._first_length or abs(self.model.point.loss) or 1.0
+        self._hessian = InverseFactor(self._units * self._first_length / np.sqrt(expected_change))
+
+    # Where there is no step.
+
+    def _relax(self) -> Progress:
+        """Remove only a share of the violations, since the linearisation conflicts (Powell)."""
+        self._relaxations += 1
+        if self._relaxations > _MOST_RELAXATIONS:
+            return self._recover()
+        for share in _RELAXED_SHARES:
+            step = self.model.solve_subproblem(self._hessian.matrix, share)
+            if step is not None:
+                break
+        if step is None or step.gain <= self._stopping.final_gain(self.model, step):
+            return self._recover()
+        self._update_merit_weights(step.multipliers)
+        return self._take(step)
+
+    def _after_failed_search(
+        self, step: SqpStep, trial: MeritTrial | None, is_gain_noise: bool
+    ) -> Progress:
+        """End the run if there was nothing to gain. Otherwise learn from the trial, or recover."""
+        if is_gain_noise and self.model.is_nearly_feasible:
+            return self._conclude(step)
+        if trial is not None and self._take_null_step(step, trial):
+            return Progress()
+        return self._recover()
+
+    def _take_null_step(self, step: SqpStep, trial: MeritTrial) -> bool:
+        """Stay here but update B from a rejected trial, as bundle methods do.
+
+        Returns whether B was updated, which it is if the trial shows a far larger curvature. Beside
+        a bound that can be larger by many orders, as for x log x near zero.
         """
         model = self.model
         if self._null_steps_left <= 0 or not model.is_nearly_feasible:
             return False
         self._null_steps_left -= 1
-        slopes = self._program.slopes(trial.at, one_sided=self._one_sided)
-        y = slopes.of_lagrangian(step.multipliers) - model.slopes.of_lagrangian(step.multipliers)
+        derivatives = self._program.differentiate(trial.point, one_sided=self._one_sided)
+        before = model.derivatives.of_lagrangian(step.multipliers)
+        y = derivatives.of_lagrangian(step.multipliers) - before
         if not y @ self._hessian.matrix @ trial.u > _FAR_STIFFER * trial.u @ trial.u:
             return False
         self._hessian.is_fresh = False  # this pair says nothing of the other directions
         self._hessian.update(trial.u, y)
         return True
 
-    def _search(self, step: SqpStep) -> MeritTrial | None:
-        """Where rounding may hide the gain, the slopes lead for a limited number of steps."""
-        model = self.model
-        allowance = model.noise(self._weights)
-        hidden = self._stopping.hidden_noise(model, self._weights)
-        if step.gain <= hidden and self._blind_steps < _MOST_BLIND_STEPS:
-            self._blind_steps += 1
-            allowance = hidden
-        return search(model, step, self._hessian.matrix, self._weights, self._units, allowance)
-
-    def _move_to(self, at: Values, one_sided: bool = False, is_doubted: bool = False) -> Progress:
-        old = self.model
-        slopes = self._program.slopes(at, one_sided, is_doubted) if at.is_finite else None
-        if slopes is None or not slopes.is_finite:
-            return _GIVING_UP
-        self.model = Linearisation(self._program, at, slopes, np.maximum(old.reach, abs(at.x)))
-        self._stopping.note_move(old, self.model)
-        return Progress(True, float(abs(at.x - old.at.x).max()))
-
-    def _take_scales_from(self, at: Values, slopes: Derivatives, curvatures: np.ndarray) -> None:
-        """Make this the model's point, with units and a reach that owe nothing to earlier ones."""
-        program = self._program
-        self._units = variable_units(program, at, slopes, curvatures)
-        self._length = first_length(program, at, slopes, self._units)
-        reach = np.maximum(abs(at.x), self._length * self._units)
-        self.model = Linearisation(program, at, slopes, reach)
-
-    def _new_hessian(self) -> InverseFactor:
-        """Return a B under which the loss's gradient asks for a step of the first length."""
-        slope = np.linalg.norm(self.model.slopes.gradient * self._units)
-        expected_change = slope * self._length or abs(self.model.at.loss) or 1.0
-        return InverseFactor(self._units * self._length / np.sqrt(expected_change))
-
-    # Where there is no step.
-
-    def _relax(self) -> Progress:
-        """The linearised constraints conflict. As Powell does, ask only for a part of them."""
-        self._relaxations += 1
-        shares = _RELAXED_SHARES if self._relaxations <= _MOST_RELAXATIONS else ()
-        steps = (self.model.step(self._hessian.matrix, share) for share in shares)
-        step = next(filter(None, steps), None)
-        if step is None or step.gain <= self._stopping.end_gain(self.model, step):
-            return self._recover()
-        self._weights = next_weights(self._weights, step.multipliers)
-        return self._take(step)
-
     def _recover(self, is_conflict: bool = False) -> Progress:
-        """Doubt the differences, then the curvature, and then the point."""
+        """Try the next remedy at a point without a step: new differences, a new B, a new point.
+
+        If the constraints are in conflict, which `is_conflict` may state, a new point comes first.
+        """
         model = self.model
-        self._setbacks += 1
-        self._measured_at = None
-        if self._setbacks > _MOST_SETBACKS:
+        self._recoveries += 1
+        self._measurement = None
+        if self._recoveries > _MOST_RECOVERIES:
             return _GIVING_UP
-        is_conflict |= self._jams > 1 or self._relaxations > _MOST_RELAXATIONS or self._setbacks > 2
-        if is_conflict and not model.is_nearly_feasible:
+        if (is_conflict or self._suspects_conflict()) and not model.is_nearly_feasible:
             return self._restore_feasibility()
-        if self._program.takes_differences and model.at is not self._doubted:
-            self._doubted = model.at
-            self._one_sided = self._setbacks == 1
-            self._move_to(model.at, is_doubted=True)
+        if self._program.takes_differences and model.point is not self._differences_retaken_at:
+            self._retake_differences()
             return Progress()
         if not self._hessian.is_fresh:
-            self._hessian = self._new_hessian()
+            self._reset_hessian()
             return Progress()
-        return _GIVING_UP if model.is_feasible else self._restore_feasibility()
+        if not model.is_feasible:
+            return self._restore_feasibility()
+        return _GIVING_UP
+
+    def _suspects_conflict(self) -> bool:
+        """Return whether the steps have failed so often that the constraints seem to conflict."""
+        return (
+            self._short_steps > 1
+            or self._relaxations > _MOST_RELAXATIONS
+            or self._recoveries > _RECOVERIES_BEFORE_RESTORING
+        )
+
+    def _retake_differences(self) -> None:
+        """Take central differences with new steps. After a second recovery, all are central."""
+        self._differences_retaken_at = self.model.point
+        self._one_sided = self._recoveries == 1
+        self._move_to(self.model.point, adapts_steps=True)
 
     def _restore_feasibility(self) -> Progress:
+        """Move to the point of least violation, and end as INFEASIBLE if that is not feasible."""
         x, is_restored = self.restoration.search(self.model)
         if not is_restored and self.restoration.has_succeeded:
             return _GIVING_UP
-        report = self._move_to(self._program.values(x))
-        self._hessian = self._new_hessian()
-        self._weights = np.zeros_like(self._weights)
-        self._jams = 0
+        progress = self._move_to(self._program.evaluate(x))
+        self._reset_hessian()
+        self._merit_weights = np.zeros_like(self._merit_weights)
+        self._short_steps = 0
         self._relaxations = 0
-        return report if is_restored else report._replace(code=Status.INFEASIBLE.value)
+        return progress if is_restored else progress._replace(code=Status.INFEASIBLE.value)
 
     def _judge_runaway(self) -> Progress:
-        """So far out any violation looks small, so look for a feasible point from the start."""
+        """End a run that has gone far out: as UNBOUNDED, if it is feasible and still falling."""
         far = self.model
-        is_outside = (far.violations > self.eps ** (1 / 3) * far.terms).any()
-        if is_outside or not far.at.loss < self._start.at.loss:
+        start = self._start
+        is_infeasible = (far.violations > self.eps ** (1 / 3) * far.term_sizes).any()
+        if is_infeasible or not far.point.loss < start.point.loss:
             return _GIVING_UP
-        beyond = self._program.values(2 * far.at.x - self._start.at.x, CallPurpose.PROBE)
-        if beyond.loss > far.at.loss + self._stopping.hidden_noise(far, self.multipliers):
+        beyond = self._program.evaluate(2 * far.point.x - start.point.x, CallPurpose.PROBE)
+        if beyond.loss > far.point.loss + self._stopping.worst_noise(far, self.multipliers):
             return _GIVING_UP  # the minimum is only far away, in a valley that rounding blurs
-        self.model = self._start
-        if not self._start.is_feasible and (report := self._restore_feasibility()).code:
-            return report
-        self.model = far
+        # So far out any violation looks small, so look for a feasible point from the start.
+        if not start.is_feasible:
+            self.model = start
+            progress = self._restore_feasibility()
+            if progress.code:
+                return progress
+            self.model = far
         return Progress(code=Status.UNBOUNDED.value)
 
     # Near the end.
 
-    def _is_measured(self, step: SqpStep) -> bool:
-        if self._measured_at is None:
+    def _is_curvature_measured(self, step: SqpStep) -> bool:
+        """Return whether the last measurement of the curvature holds for this point and step."""
+        if self._measurement is None:
             return False
-        then, active = self._measured_at
         model = self.model
-        is_near = (abs(model.at.x - then.x) <= _STILL_MEASURED * model.reach).all()
+        measured = self._measurement.point
+        if not (abs(model.point.x - measured.x) <= _MEASURED_RADIUS * model.typical_x).all():
+            return False
         # Far from the origin only the loss can tell a long way from a short one.
-        change = abs(model.at.loss - then.loss)
-        is_near &= _STILL_MEASURED * change <= self._stopping.end_gain(model, step)
+        loss_change = abs(model.point.loss - measured.loss)
+        if not _MEASURED_RADIUS * loss_change <= self._stopping.final_gain(model, step):
+            return False
         # A row without a multiplier may come and go by rounding.
-        freed = active - set(step.solution.active)
-        return bool(is_near and not (freed and step.gain > self._stopping.noise(model, step)))
+        freed_rows = self._measurement.active - set(step.solution.active)
+        return not (freed_rows and step.gain > self._stopping.noise(model, step))
 
-    def _measure(self, step: SqpStep) -> Progress:
-        """Put the true curvature in the model, and leave a saddle."""
+    def _measure_curvature(self, step: SqpStep) -> Progress:
+        """Put the true curvature along the active constraints into B, or leave a saddle."""
         model = self.model
         noise = self._stopping.noise(model, step)
         self._measurements += 1
-        if self._measured_at is not None:  # the last measurement came too soon
-            self._stopping.count_fall_from(self._measured_at[0].loss)
-        found = measure_curvatures(model, step, self._hessian.matrix, noise)
-        if found is None or self._measurements > _MOST_MEASUREMENTS:
+        if self._measurement is not None:  # the last one came too soon
+            self._stopping.measured_loss = self._measurement.point.loss
+        curvatures = measure_curvatures(model, step, self._hessian.matrix, noise)
+        if curvatures is None or self._measurements > _MOST_MEASUREMENTS:
             return _GIVING_UP
-        if model.at.loss < self._saddle_loss - noise / self.eps**0.5:
-            self._escapes = 0
+
+        if model.point.loss < self._loss_at_saddle - noise / self.eps**0.5:
+            self._escapes = 0  # the last saddle has been left behind
         # A constraint without a multiplier may block the way down, and lead the run back here.
-        if found.is_saddle and self._escapes < _ESCAPES:
-            return self._escape(found)
-        self._hessian.impose(found.directions, found.positive)
+        if curvatures.is_saddle and self._escapes < _MOST_ESCAPES:
+            return self._escape_saddle(curvatures)
+
+        # A curvature that is lost in its error is taken to be as large as that.
+        positive = np.maximum(abs(curvatures.values), curvatures.errors)
+        self._hessian.set_curvatures(curvatures.directions, positive)
         self._stopping.last_gain = math.inf
-        directions = (self._hessian.matrix @ found.directions).T
-        shown = [check_by_values(model, step, d, noise) for d in directions]
-        if None in shown:
+        return self._confirm_by_values(step, curvatures, noise)
+
+    def _confirm_by_values(
+        self, step: SqpStep, curvatures: MeasuredCurvatures, noise: float
+    ) -> Progress:
+        """Accept a measurement that the values confirm, or soften B where they show less."""
+        model = self.model
+        directions = (self._hessian.matrix @ curvatures.directions).T
+        by_values = [curvature_by_values(model, step, d, noise) for d in directions]
+        if None in by_values:
             return _GIVING_UP
-        ratios = np.array(shown, dtype=float)
-        is_flatter = ratios <= 1 / _AGREEMENT
-        if found.is_saddle or not is_flatter.any():
-            self._measured_at = model.at, set(step.solution.active)
+        ratios = np.array(by_values, dtype=float)
+        is_flatter = ratios <= 1 / _CURVATURE_AGREEMENT
+        if curvatures.is_saddle or not is_flatter.any():
+            self._measurement = _Measurement(model.point, set(step.solution.active))
             return Progress()
-        # The model is still too stiff, so some variable has a far larger scale than was thought.
-        self._hessian.impose(found.directions, ratios.clip(_FLATTEST, None))
-        moves = abs(directions[is_flatter]).max(axis=0) / model.reach
-        reach = model.reach * np.maximum(1, moves / moves.max() / np.sqrt(_FLATTEST))
-        self.model = Linearisation(self._program, model.at, model.slopes, reach)
+
+        # B is still too stiff, so some variable has a far larger scale than was thought.
+        ratios = ratios.clip(_LEAST_CURVATURE_SHOWN, None)
+        self._hessian.set_curvatures(curvatures.directions, ratios)
+        moves = abs(directions[is_flatter]).max(axis=0) / model.typical_x
+        growth = np.maximum(1, moves / moves.max() / np.sqrt(_LEAST_CURVATURE_SHOWN))
+        typical_x = model.typical_x * growth
+        self.model = Linearisation(self._program, model.point, model.derivatives, typical_x)
         return Progress()
 
-    def _escape(self, found: MeasuredCurvatures) -> Progress:
+    def _escape_saddle(self, curvatures: MeasuredCurvatures) -> Progress:
+        """Move along the most negative curvature: to one side, and the next time to the other."""
         model = self.model
-        d = self._hessian.matrix @ found.directions[:, 0]
-        shares = d / model.reach
+        d = self._hessian.matrix @ curvatures.directions[:, 0]
+        shares = d / model.typical_x
         # Dividing by the largest share also undoes the sign that the eigenvector happens to have.
         length = (-1) ** self._escapes * _ESCAPE_LENGTH / shares[abs(shares).argmax()]
         self._escapes += 1
-        self._saddle_loss = model.at.loss
-        self._measured_at = None
-        report = self._move_to(self._program.values(model.at.x + length * d))
-        self._hessian = self._new_hessian()
-        return report
+        self._loss_at_saddle = model.point.loss
+        self._measurement = None
+        progress = self._move_to(self._program.evaluate(model.point.x + length * d))
+        self._reset_hessian()
+        return progress
 
     def _conclude(self, step: SqpStep) -> Progress:
-        """The model has nothing left to gain. Succeed, unless the values show that it is wrong."""
+        """Succeed where the model has nothing left to gain, unless a probe finds a lower point."""
         model = self.model
-        slight = self._stopping.end_gain(model, step)
-        lower = lower_point_downhill(model, self._stopping)
-        local = self._stopping.without_excursions(model)
-        lower = lower or lower_point_below_zero(local, step, self._stopping)
-        if lower is None and model.at.loss < self._loss_on_bound - slight:
-            lower = lower_point_off_a_bound(model, step, slight)
-            self._loss_on_bound = model.at.loss
+        stopping = self._stopping
+        negligible = stopping.final_gain(model, step)
+        local = stopping.without_excursions(model)
+        lower = lower_point_downhill(model, stopping)
+        if lower is None:
+            lower = lower_point_of_tiny_loss(local, step, stopping)
+        if lower is None and model.point.loss < self._loss_at_weak_bounds - negligible:
+            lower = lower_point_off_a_bound(model, step, negligible)
+            self._loss_at_weak_bounds = model.point.loss
         if lower is not None:
             return self._restart(lower)
-        self._polish(step)
+        if self._program.takes_differences and step.d.any():
+            self._take_last_step(step)
         return self._succeed(Status.PRECISION_LIMIT)
 
-    def _restart(self, at: Values) -> Progress:
+    def _restart(self, point: Values) -> Progress:
         """Go on as a new run from this point would."""
         self._restarts += 1
         if self._restarts > _MOST_RESTARTS:
             return _GIVING_UP
-        has_moved = at is not self.model.at
-        report = self._move_to(at, is_doubted=True)._replace(moved=has_moved)
-        if not report.code:
-            self._take_scales_from(at, self.model.slopes, np.full_like(at.x, np.nan))
-            self._stopping.forget_fall(self.model)
-            self._hessian = self._new_hessian()
-            self._weights = np.zeros_like(self._weights)
-            self._measured_at = None
-            self._measurements = 0
-            self._blind_steps = 0
-        return report
+        has_moved = point is not self.model.point
+        progress = self._move_to(point, adapts_steps=True)._replace(moved=has_moved)
+        if progress.code:
+            return progress
+        self._choose_scales(point, self.model.derivatives, np.full_like(point.x, np.nan))
+        self._stopping.forget_fall(self.model)
+        self._reset_hessian()
+        self._merit_weights = np.zeros_like(self._merit_weights)
+        self._measurement = None
+        self._measurements = 0
+        self._unchecked_steps = 0
+        return progress
 
-    def _polish(self, step: SqpStep) -> None:
-        """Take a last step, which is too short to be worth new differences."""
+    def _take_last_step(self, step: SqpStep) -> None:
+        """Take a step that is too short to be worth new differences, if it does no harm."""
         model = self.model
-        if self._program.takes_differences and step.d.any():
-            at = self._program.values(model.at.x + step.d, CallPurpose.PROBE)
-            end = Linearisation(self._program, at, model.slopes, model.reach)
-            highest = model.at.loss + self._stopping.noise(model, step)
-            if at.is_finite and end.is_feasible and at.loss <= highest:
-                self.model = end
+        point = self._program.evaluate(model.point.x + step.d, CallPurpose.PROBE)
+        end = Linearisation(self._program, point, model.derivatives, model.typical_x)
+        highest = model.point.loss + self._stopping.noise(model, step)
+        if point.is_finite and end.is_feasible and point.loss <= highest:
+            self.model = end
 
     def _succeed(self, status: Status) -> Progress:
-        is_higher = self._stopping.is_above_start(self.model, self._weights)
+        """End with this status, unless the point is worse than a feasible start."""
+        is_higher = self._stopping.is_above_start(self.model, self._merit_weights)
         return _GIVING_UP if is_higher else Progress(code=status.value)

@@ -1,18 +1,22 @@
-"""`minimize` by SQP: for small problems with constraints, or with a gradient by differences."""
+"""`minimize` by SQP: for small problems with constraints, or with a gradient by differences.
+
+`SqpRun.finish` builds the `NonlinearProgram` from the user's functions, drives `SQP` with the
+core's loop, and turns its end into a `Result`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchqn.constraints.constraint import ConstrainedValues, Constraint
-from torchqn.constraints.functions import DifferentiableConstraint, with_values
+from torchqn.constraints.functions import function_of, with_values
 from torchqn.constraints.program import NonlinearProgram
 from torchqn.constraints.sqp import SQP
-from torchqn.constraints.sqp_stopping import Tolerances
 from torchqn.core.device import send, to_host
 from torchqn.core.errors import CallPurpose
 from torchqn.core.loop import TOLERANCES, Limits, Run
@@ -27,26 +31,36 @@ SQP_OPTIONS = {"bounds", "maximize", "trial_errors", "max_eval", *TOLERANCES}
 # Beyond these sizes the dense algebra of an iteration takes a tenth of a second or more.
 MOST_VARIABLES = 200
 _MOST_CONSTRAINTS = 500
-_RESTORING_ITERATIONS = 100
-_LEVEL = 1e-4  # as a cosine of the violations with a column of J, or as a share of their cost
-_WINDOW = 3  # iterations, in which that share is to be gained
+
+# The fit that restores feasibility needs only to show whether the violations would stay. So it ends
+# after so many iterations, or once the violations are orthogonal to each column of J up to this
+# cosine, or once a window of iterations has gained less than this share of their cost.
+_MOST_FIT_ITERATIONS = 100
+_STATIONARY_COSINE = 1e-4
+_LEAST_GAIN = 1e-4
+_GAIN_WINDOW = 3
 
 
 class SqpRun:
     """A run of SQP, which may leave the problem to an optimizer, as it does at a kink.
 
+    Args:
+        user: The user's loss.
+        given: Holds its start, bounds and other settings.
+        constraints: As `read_constraints` returns them. There may be none.
+        options: The tolerances, the budget of calls, and `maximize`.
+
     Attributes:
-        x: Where that optimizer is to start, as a row.
+        x: Where that optimizer is to start, of shape (1, n).
         n_iter: The iterations so far. This and the other counts are not in the result.
         n_eval: The calls of the loss, other than those that its `FunctionOfX` has counted.
-        n_slopes: The gradients.
+        n_slopes: The points at which derivatives have been taken.
     """
 
     def __init__(
         self, user: FunctionOfX, given: OneFunction, constraints: list[Constraint], options: Options
     ) -> None:
-        """`user` is the loss, and `given` has its start, bounds and other settings."""
-        self._loss = _wide_loss(user, given)
+        self._loss = _loss_with_all_digits(user, given)
         self._constraints = constraints
         self._options = options
         self._sign = -1 if options.maximize else 1
@@ -55,135 +69,136 @@ class SqpRun:
         self.n_eval = 0
         self.n_slopes = 0
 
+    @property
+    def has_supplied_derivatives(self) -> bool:
+        """Whether the user has given a `jac` for the loss or for a constraint."""
+        functions = [self._loss, *(function_of(each).function for each in self._constraints)]
+        return any(function.jacobians.supplied for function in functions)
+
     def finish(
         self, max_iter: int, callback: Callable[..., Any] | None, progress: bool
     ) -> Result | None:
         """Return the result with a flat x, or None if SQP cannot start on the problem."""
         loss = self._loss
-        with torch.enable_grad():
-            first = self._constraints_at(loss.x0) if self._constraints else None
-        if first is not None and len(first.values) > _MOST_CONSTRAINTS:
-            return None
-        program = NonlinearProgram(loss, self._sign, self._functions(first), first)
+        first = None
+        functions = []
+        if self._constraints:
+            with torch.enable_grad():
+                first = self._constraints_at(loss.x0)
+            if len(first.values) > _MOST_CONSTRAINTS:
+                return None
+            pairs = zip(self._constraints, first.shapes, strict=True)
+            functions = [function_of(each).function for each, shape in pairs if shape.numel()]
+        program = NonlinearProgram(loss, self._sign, functions, first)
+
         with torch.no_grad(), loss.precision:
-            method = self._start(program, first)
+            if first is not None:
+                first.require_usable()
+            method = self._start(program)
             self.n_eval = loss.whole_calls
             if method is None:
                 return None
             run = Run(method, Limits(max_iter))
-            hook = hook_of(callback, loss, lambda: self._describe(method, run))
+
+            def describe() -> dict[str, Any]:
+                return {
+                    "fun": self._sign * method.model.point.loss,
+                    "constr_violation": float(method.model.violations.max(initial=0.0)),
+                    "nit": run.n_iter,
+                    "nfev": loss.n_eval,
+                }
+
+            hook = hook_of(callback, loss, describe)
 
             def after_iteration() -> bool:
-                return hook is not None and hook(program.as_row(method.model.at.x))
+                return hook is not None and hook(program.as_row(method.model.point.x))
 
             status = run.finish(after_iteration, "SQP" if progress else None)
+
         self.x = program.as_row(method.best_start)
         self.n_iter = run.n_iter
         self.n_eval = loss.whole_calls
-        self.n_slopes = program.n_slopes
+        self.n_slopes = program.n_derivatives
         return self._result(method, status, first)
 
-    @property
-    def has_supplied_derivatives(self) -> bool:
-        """Whether the user has given a `jac` for the loss or for a constraint."""
-        functions = [
-            self._loss,
-            *(cast(DifferentiableConstraint, each.fun).function for each in self._constraints),
-        ]
-        return any(function.jacobians.supplied for function in functions)
-
     def _constraints_at(self, row: Tensor) -> ConstrainedValues:
+        """Evaluate the constraints alone, with a loss of zero."""
         values = with_values(self._constraints, self._loss.as_given(row))
         return ConstrainedValues.of((row.new_zeros(()), values))
 
-    def _functions(self, first: ConstrainedValues | None) -> list[OneFunction]:
-        """Return those of the constraints that have any values."""
-        pairs = zip(self._constraints, first.shapes if first else (), strict=True)
-        return [
-            cast(DifferentiableConstraint, each.fun).function
-            for each, shape in pairs
-            if shape.numel()
-        ]
+    def _start(self, program: NonlinearProgram) -> SQP | None:
+        """Return the method at the start, or None if the loss or a derivative is unusable there.
 
-    def _start(self, program: NonlinearProgram, first: ConstrainedValues | None) -> SQP | None:
-        """Return None for a loss that is of no use, since the optimizer can say what is wrong."""
-        if first is not None:
-            first.require_usable()
-        at = program.values(program.start, CallPurpose.START)
-        if at.parts[0].numel() != 1 or not at.is_finite:
+        The optimizer that then takes over says what is wrong.
+        """
+        point = program.evaluate(program.start, CallPurpose.START)
+        loss_output = point.outputs[0]
+        if loss_output.numel() != 1 or not point.is_finite:
             return None
-        slopes = program.slopes(at)
-        if not slopes.is_finite:
+        derivatives = program.differentiate(point)
+        if not derivatives.is_finite:
             return None
-        options = self._options
-        tolerances = Tolerances(
-            options.tolerance_grad,
-            options.tolerance_change,
-            options.tolerance_relative,
-            options.evaluation_budget,
+        fit = partial(self._fit_violations, program)
+        return SQP(program, point, derivatives, self._options, fit)
+
+    def _fit_violations(
+        self, program: NonlinearProgram, x: np.ndarray, weights: np.ndarray, radius: np.ndarray
+    ) -> np.ndarray:
+        """Minimise the weighted violations within `radius` of x, by Levenberg-Marquardt."""
+
+        def weighted_violations(row: Tensor) -> Tensor:
+            point = self._constraints_at(row)
+            excess = point.values - point.values.detach().clamp(point.lower, point.upper)
+            is_active = (excess != 0) | (point.lower == point.upper)  # the others get no gradient
+            return excess * is_active * send(weights, excess.dtype, excess.device)
+
+        start = program.as_row(x)
+        lower = program.as_row(np.maximum(program.x_lower, x - radius))
+        upper = program.as_row(np.minimum(program.x_upper, x + radius))
+        function = OneFunction(
+            weighted_violations, start, (lower, upper), self._loss.trial_errors, widens=True
         )
-
-        def restore(x: np.ndarray, weights: np.ndarray, radius: np.ndarray) -> np.ndarray:
-            sides = np.maximum(program.least, x - radius), np.minimum(program.most, x + radius)
-            found = self._least_violation(program.as_row(x), weights, *map(program.as_row, sides))
-            return to_host(found).numpy()
-
-        return SQP(program, at, slopes, tolerances, restore)
-
-    def _least_violation(self, start: Tensor, weights: np.ndarray, *bounds: Tensor) -> Tensor:
-        """Return the point that Levenberg-Marquardt finds for the weighted violations."""
-
-        def violations(row: Tensor) -> Tensor:
-            at = self._constraints_at(row)
-            excess = at.values - at.values.detach().clamp(at.lower, at.upper)
-            is_held = (excess != 0) | (at.lower == at.upper)
-            return excess * is_held * send(weights, excess.dtype, excess.device)
-
-        function = OneFunction(violations, start, bounds, self._loss.trial_errors, widens=True)
         method = FitSetup(function, Cost()).alone()
         costs = []
 
-        def is_level() -> bool:
-            """Whether what is left would stay, which takes no digits of the point to see."""
-            at = method.at
-            costs.append(at.cost)
-            pull = abs(method.evaluator.downhill_part(at))
-            is_orthogonal = (pull <= _LEVEL * at.model.column_norms * (2 * at.cost) ** 0.5).all()
-            is_slow = len(costs) > _WINDOW and at.cost > (1 - _LEVEL) * costs[-1 - _WINDOW]
-            return bool(is_orthogonal or is_slow)
+        def has_levelled_off() -> bool:
+            point = method.at
+            costs.append(point.cost)
+            gradient = abs(method.evaluator.downhill_part(point))
+            limits = _STATIONARY_COSINE * point.model.column_norms * (2 * point.cost) ** 0.5
+            is_stationary = (gradient <= limits).all()
+            is_slow = (
+                len(costs) > _GAIN_WINDOW
+                and point.cost > (1 - _LEAST_GAIN) * costs[-1 - _GAIN_WINDOW]
+            )
+            return bool(is_stationary or is_slow)
 
-        Run(method, Limits(_RESTORING_ITERATIONS)).finish(is_level)
-        return method.position()[0]
-
-    def _describe(self, method: SQP, run: Run) -> dict[str, Any]:
-        """Return what a callback may ask to be told."""
-        return {
-            "fun": self._sign * method.model.at.loss,
-            "constr_violation": float(method.model.violations.max(initial=0.0)),
-            "nit": run.n_iter,
-            "nfev": self._loss.n_eval,
-        }
+        Run(method, Limits(_MOST_FIT_ITERATIONS)).finish(has_levelled_off)
+        return to_host(method.position()[0]).numpy()
 
     def _result(self, method: SQP, status: Status, first: ConstrainedValues | None) -> Result:
+        """Return the result, with the user's sign and counts of zero."""
         model = method.model
-        x, gradient = (model.program.as_row(v)[0] for v in (model.at.x, model.slopes.gradient))
-        point = x, self._sign * model.at.loss, self._sign * gradient
-        result = Result(*point, 0, 0, *ending(status))
+        x = model.program.as_row(model.point.x)[0]
+        loss = self._sign * model.point.loss
+        gradient = self._sign * model.program.as_row(model.derivatives.gradient)[0]
+        result = Result(x, loss, gradient, 0, 0, *ending(status))
         if first is None:
             return result
         if status is Status.INFEASIBLE:
             worst = int((model.violations * method.restoration.weights).argmax())
             message = f"{first.describe_worst(worst, model.violations[worst])} {status.message}"
             result = replace(result, message=message)
-        flat = send(self._sign * method.multipliers, first.values.dtype, x.device)
-        multipliers = first.split(flat)
+        multipliers = send(self._sign * method.multipliers, first.values.dtype, x.device)
         return ConstrainedResult(
-            **vars(result), multipliers=multipliers, violation=float(model.violations.max())
+            **vars(result),
+            multipliers=first.split(multipliers),
+            violation=float(model.violations.max()),
         )
 
 
-def _wide_loss(user: FunctionOfX, given: OneFunction) -> OneFunction:
-    """Return the user's loss as a function that keeps all of its digits."""
+def _loss_with_all_digits(user: FunctionOfX, given: OneFunction) -> OneFunction:
+    """Return the user's loss as a function whose values are not rounded to the dtype of x."""
 
     def call(x: Tensor) -> Any:
         output = user(x)

@@ -1,8 +1,8 @@
-"""Looking for a feasible point without the loss, where the steps of SQP find none.
+"""How SQP finds its next point: by a line search along a step, or by feasibility restoration.
 
-The line search of SQP, on Han and Powell's merit function f + Σ μ·violation.
-
-BFGS on the Lagrangian, in product form.
+`search_merit` backtracks on Han and Powell's ℓ₁ merit function f + Σ μ·violation, with a
+second-order correction (Nocedal and Wright, sections 18.3 and 15.6). Where the steps find no
+feasible point, `Restoration` looks for one without the loss.
 """
 
 import math
@@ -13,68 +13,33 @@ import numpy as np
 
 from torchqn.constraints.program import Linearisation, SqpStep, Values, generic_direction
 
-_LEAST_CURVATURE = 0.2  # Powell's: the share of the model's own that a step may leave it
-_MOST_ENLARGEMENT = 10.0  # of M by the first pair, whose curvature may be mere rounding
+# Maps x, the weights of the violations and a radius to a least-squares point within that radius.
+ViolationFit: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-
-class InverseFactor:
-    """A matrix M with B⁻¹ = MMᵀ. For a step d = Mu the model's curvature is simply ‖u‖².
-
-    No rounding can make this indefinite, and it holds twice the range of curvatures that B could.
-    """
-
-    def __init__(self, lengths: np.ndarray) -> None:
-        self.matrix = np.diag(lengths)
-        self.is_fresh = True
-
-    def update(self, u: np.ndarray, y: np.ndarray) -> None:
-        """Learn that the step Mu has changed the Lagrangian's gradient by y."""
-        change = y @ self.matrix
-        expected = u @ u
-        found = u @ change
-        if not (expected > 0 and np.isfinite(change).all()):
-            return
-        if self.is_fresh and found > 0:  # the first pair also tells the size of the rest
-            factor = min(np.sqrt(expected / found), _MOST_ENLARGEMENT)
-            self.matrix *= factor
-            u = u / factor
-            change = change * factor
-            expected = u @ u
-        self.is_fresh = False
-        if found < _LEAST_CURVATURE * expected:  # Powell's damping
-            share = (1 - _LEAST_CURVATURE) * expected / (expected - found)
-            change = share * change + (1 - share) * u
-            found = _LEAST_CURVATURE * expected
-        row = u / np.sqrt(found) / np.sqrt(expected) - change / found
-        self.matrix += np.outer(self.matrix @ u, row)
-
-    def impose(self, directions: np.ndarray, curvatures: np.ndarray) -> None:
-        """Take these positive curvatures along these orthonormal columns u."""
-        self.matrix += (self.matrix @ directions * (curvatures**-0.5 - 1)) @ directions.T
-        self.is_fresh = False
-
-
-_ARMIJO = 1e-4
+_ARMIJO = 1e-4  # A step must gain this share of what its slope promises.
 _MOST_TRIALS = 12
-_CLEAR_CHANGE = 100  # times the noise, for a trial that is used for want of a better one
-_LONGEST_STEP = 10.0  # times a variable's reach
+_LONGEST_STEP = 10.0  # No variable moves by more than this multiple of its typical size.
+# A trial keeps at least this share of the length before it. Every second trial may go a power of
+# this further, since the scale may be wrong by many orders.
+_LEAST_BACKTRACK = 0.1
+_NOISE_OVER_GAIN = 10  # The search ends once the noise is this multiple of what a trial promises.
+_CLEAR_CHANGE = 100  # A trial that fails is still of use if its change is this multiple of noise.
+
+_RADII = (10.0, 1e4, math.inf)  # Restoration tries these multiples of the typical sizes in turn.
+_WORTH_MOVING = 0.99  # A fit that goes far must leave less than this share of the violation.
+_NUDGE = 0.01  # A second restoration begins this share of the typical sizes from the start.
+_ROUNDING_MARGIN = 4  # A fit ends less exactly on a constraint than a Newton step does.
 
 
 class MeritTrial(NamedTuple):
     """A point that the search has tried, and the u with which Mu is the step to it."""
 
-    at: Values
+    point: Values
     u: np.ndarray
     is_accepted: bool = True
 
 
-def next_weights(weights: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
-    """Powell's rule: each weight μ is at least its multiplier, and forgets a larger one slowly."""
-    updated: np.ndarray = np.maximum(abs(multipliers), (weights + abs(multipliers)) / 2)
-    return updated
-
-
-def search(
+def search_merit(
     model: Linearisation,
     step: SqpStep,
     factor: np.ndarray,
@@ -82,131 +47,141 @@ def search(
     units: np.ndarray,
     noise: float,
 ) -> MeritTrial | None:
-    """Return the next point. If none is lower, return the nearest that is clearly higher, if any.
+    """Backtrack along a step until the merit function meets the Armijo condition.
 
-    `factor` is M, `weights` are the μ, and `noise` is the rise that is put down to rounding.
+    Args:
+        model: The point from which the step goes.
+        step: The solution of its subproblem.
+        factor: The M of B⁻¹ = MMᵀ.
+        weights: The μ of the merit function.
+        units: The scale of each variable.
+        noise: The rise of the merit function that is put down to rounding.
+
+    Returns:
+        The first trial that meets the condition; or else the lowest, if that is clearly lower; or
+        else the nearest that is clearly higher, marked as not accepted; or else None.
     """
     program = model.program
-    at = model.at
+    point = model.point
     penalty = weights @ model.violations
-    slope = model.slopes.gradient @ step.d - step.share * penalty
+    slope = model.derivatives.gradient @ step.d - step.violation_share * penalty
 
-    def change_at(trial: Values) -> float:
+    def merit_change(trial: Values) -> float:
         violations = program.violations(trial.constraints)
-        if not trial.is_finite or _has_strayed(model, trial, violations, units):
+        if not trial.is_finite or _has_outrun_linearisation(model, trial, violations, units):
             return np.inf
-        return float(trial.loss - at.loss + weights @ violations - penalty)
+        return float(trial.loss - point.loss + weights @ violations - penalty)
 
-    length = min(1.0, _LONGEST_STEP / abs(step.d / model.reach).max())
+    length = min(1.0, _LONGEST_STEP / abs(step.d / model.typical_x).max())
     lowest = None
-    nearest_higher = None
     lowest_change = -_CLEAR_CHANGE * noise
+    nearest_higher = None
     for count in range(_MOST_TRIALS):
         u = length * step.solution.u
-        trial = program.values(at.x + length * step.d)
-        change = change_at(trial)
-        enough = _ARMIJO * length * slope + noise
-        if change <= enough:
+        trial = program.evaluate(point.x + length * step.d)
+        change = merit_change(trial)
+        sufficient = _ARMIJO * length * slope + noise
+        if change <= sufficient:
             return MeritTrial(trial, u)
         if change < lowest_change:
             lowest = MeritTrial(trial, u)
             lowest_change = change
         elif _CLEAR_CHANGE * noise < change < np.inf:
             nearest_higher = MeritTrial(trial, u, is_accepted=False)
-        if length == 1 and trial.is_finite and trial.loss - at.loss - penalty <= enough:
+
+        if length == 1 and trial.is_finite and trial.loss - point.loss - penalty <= sufficient:
             # Only the constraints' curvature is to blame (the Maratos effect).
             correction = _second_order_correction(model, step, trial)
             if 0 < np.linalg.norm(correction) < np.linalg.norm(u) / 2:
-                bent = program.values(trial.x + factor @ correction)
-                if change_at(bent) <= enough:
-                    return MeritTrial(bent, u + correction)
+                corrected = program.evaluate(trial.x + factor @ correction)
+                if merit_change(corrected) <= sufficient:
+                    return MeritTrial(corrected, u + correction)
+
         by_parabola = -slope * length / (2 * (change - slope * length))
-        shortest = 0.1 ** (1 + count // 2)  # the scale may be wrong by many orders
-        length *= np.clip(by_parabola, shortest, 0.5) if change < np.inf else shortest**0.5
-        if -length * slope <= noise / 10:
+        least = _LEAST_BACKTRACK ** (1 + count // 2)
+        length *= np.clip(by_parabola, least, 0.5) if change < np.inf else least**0.5
+        if -length * slope <= noise / _NOISE_OVER_GAIN:
             break
     # No fall can keep up with an infinite slope, such as that of √x at zero.
     return lowest or nearest_higher
 
 
-def _has_strayed(
+def _has_outrun_linearisation(
     model: Linearisation, trial: Values, violations: np.ndarray, units: np.ndarray
 ) -> bool:
-    """Whether a constraint has ended farther off than the step is long.
+    """Return whether a constraint has ended farther from its limit than the step is long.
 
     Its linear model then says nothing, and a loss may fall without end outside the constraints.
     """
-    step_length = np.linalg.norm((trial.x - model.at.x) / units)
-    foreseeable = step_length * np.linalg.norm(model.slopes.jacobian * units, axis=1)
-    return bool((violations > 2 * model.room + foreseeable + model.rounding).any())
+    step_length = np.linalg.norm((trial.x - model.point.x) / units)
+    linear_change = step_length * np.linalg.norm(model.derivatives.jacobian * units, axis=1)
+    return bool((violations > 2 * model.to_limits + linear_change + model.rounding).any())
 
 
 def _second_order_correction(model: Linearisation, step: SqpStep, trial: Values) -> np.ndarray:
     """Return the shortest u that undoes what the active constraints' linear models missed."""
-    foreseen = model.at.constraints + model.slopes.jacobian @ (trial.x - model.at.x)
-    missed = np.concatenate([trial.constraints - foreseen, np.zeros_like(trial.x)])
-    correction: np.ndarray = -step.solution.inverse @ missed[step.solution.active]
+    predicted = model.point.constraints + model.derivatives.jacobian @ (trial.x - model.point.x)
+    missed = np.concatenate([trial.constraints - predicted, np.zeros_like(trial.x)])
+    correction: np.ndarray = -step.solution.pseudoinverse @ missed[step.solution.active]
     return correction
 
 
-# From x, the weights of the violations and a radius, to a least-squares point within that radius.
-Fit: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-
-_RADII = (10.0, 1e4, math.inf)  # times each variable's reach
-_WORTH_GOING_FARTHER = 0.99  # of the violation, that a search in a wider radius must get below
-_NUDGE = 0.01  # of a variable's reach
-_ROUNDING_MARGIN = 4  # a fit ends less exactly on a constraint than a Newton step does
-
-
 class Restoration:
-    """Minimises the violations.
+    """Looks for a feasible point, by minimising the squared violations without the loss.
 
     Attributes:
         weights: The factors that turn each violation into a distance, as the start shows them.
         has_succeeded: Whether a feasible point is known to exist.
     """
 
-    def __init__(self, start: Linearisation, fit: Fit) -> None:
+    def __init__(self, start: Linearisation, fit: ViolationFit) -> None:
         self._start = start
         self._program = start.program
         self._fit = fit
-        norms = np.linalg.norm(start.slopes.jacobian * start.reach, axis=1)
-        sizes = np.maximum(norms, start.violations)
-        sizes = np.where(sizes > 0, sizes, abs(start.at.constraints))
+        row_norms = np.linalg.norm(start.derivatives.jacobian * start.typical_x, axis=1)
+        sizes = np.maximum(row_norms, start.violations)
+        sizes = np.where(sizes > 0, sizes, abs(start.point.constraints))
         self.weights = 1 / np.where(sizes > 0, sizes, 1.0)
         self.has_succeeded = start.is_feasible
 
     def search(self, model: Linearisation) -> tuple[np.ndarray, bool]:
         """Return the point of least violation from here, and whether it is all but feasible."""
-        found = self._least_violation(model.at, model.reach)
-        if not (self.has_succeeded or self._is_restored(found, model)):
-            # The point may be a maximum of the violation, or a hollow into which the loss has led.
+        best = self._least_violation(model.point, model.typical_x)
+        if not (self.has_succeeded or self._is_restored(best, model)):
+            # The point may be a maximum of the violation, or a local minimum of it into which the
+            # loss has led. So try from beside the start too.
             start = self._start
-            nudge = _NUDGE * start.reach * generic_direction(len(found.x))
-            again = self._least_violation(self._program.values(start.at.x + nudge), model.reach)
-            found = min(found, again, key=self._distance)
-        is_restored = self._is_restored(found, model)
+            nudge = _NUDGE * start.typical_x * generic_direction(len(best.x))
+            beside_start = self._program.evaluate(start.point.x + nudge)
+            second = self._least_violation(beside_start, model.typical_x)
+            best = min(best, second, key=self._infeasibility)
+        is_restored = self._is_restored(best, model)
         self.has_succeeded |= is_restored
-        return found.x, is_restored
+        return best.x, is_restored
 
-    def _least_violation(self, best: Values, reach: np.ndarray) -> Values:
-        """Search near a point first, since a violation is just as well removed by a wild leap."""
-        for multiple in _RADII if best.is_finite else ():
-            radius = multiple * reach
-            found = self._program.values(self._fit(best.x, self.weights, radius))
-            has_gained = self._distance(found) < _WORTH_GOING_FARTHER * self._distance(best)
-            is_held_back = (abs(found.x - best.x) > radius / 2).any()
-            if has_gained or not is_held_back:
-                best = found
-            if not is_held_back:
-                break
+    def _least_violation(self, start: Values, typical_x: np.ndarray) -> Values:
+        """Fit within ever wider radii, since a leap far out removes a violation just as well."""
+        if not start.is_finite:
+            return start
+        best = start
+        for multiple in _RADII:
+            radius = multiple * typical_x
+            fitted = self._program.evaluate(self._fit(best.x, self.weights, radius))
+            was_limited_by_radius = (abs(fitted.x - best.x) > radius / 2).any()
+            if not was_limited_by_radius:
+                return fitted
+            if self._infeasibility(fitted) < _WORTH_MOVING * self._infeasibility(best):
+                best = fitted
         return best
 
-    def _distance(self, at: Values) -> float:
-        return float(np.linalg.norm(self._program.violations(at.constraints) * self.weights))
+    def _infeasibility(self, point: Values) -> float:
+        """Return the norm of the weighted violations."""
+        return float(np.linalg.norm(self._program.violations(point.constraints) * self.weights))
 
-    def _is_restored(self, at: Values, before: Linearisation) -> bool:
-        """Whether the violations have lost half their digits, or are within rounding as it was."""
-        has_fallen = self._distance(at) <= self._program.eps**0.5 * self._distance(before.at)
-        violations = self._program.violations(at.constraints)
-        return has_fallen or bool((violations <= _ROUNDING_MARGIN * before.rounding).all())
+    def _is_restored(self, point: Values, before: Linearisation) -> bool:
+        """Return whether the violations have fallen by √ε, or to the rounding of `before`."""
+        enough = self._program.eps**0.5 * self._infeasibility(before.point)
+        if self._infeasibility(point) <= enough:
+            return True
+        violations = self._program.violations(point.constraints)
+        return bool((violations <= _ROUNDING_MARGIN * before.rounding).all())
