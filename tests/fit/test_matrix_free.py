@@ -14,7 +14,7 @@ from benchmarks.problems import large, mgh
 from tests.helpers import assert_near, require_dtype, spd
 from torchqn import Status
 from torchqn.roots import secants
-from torchqn.roots.secants import MIXTURES, LimitedInverse
+from torchqn.roots.secants import LIMITED_MEMORY_METHODS, LimitedInverse
 
 FREE = {
     "krylov": {"method": "krylov"},
@@ -26,11 +26,11 @@ every_method = pytest.mark.parametrize("options", FREE.values(), ids=FREE)
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 
 
-@pytest.mark.parametrize("name", MIXTURES)
+@pytest.mark.parametrize("name", LIMITED_MEMORY_METHODS)
 @given(seed=st.integers(0, 999), count=st.integers(1, 6))
 def test_the_limited_inverse_is_the_textbooks(name, seed, count):
     jacobian, steps = spd(8, seed, 3) + spd(8, seed + 1, 2).triu(1) / 4, spd(8, seed + 2, 5)
-    limited, f = LimitedInverse(MIXTURES[name], 4, steps[0]), steps[-1]
+    limited, f = LimitedInverse(name, 4, steps[0]), steps[-1]
     for s in steps[:count]:
         found = limited.step(f, (s, jacobian @ s))
     kept, inverse = steps[:count][-4:], torch.eye(8, dtype=f.dtype)

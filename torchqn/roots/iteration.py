@@ -1,160 +1,47 @@
-"""One iteration of `root`, and the decision that it has ended.
+"""One iteration of `root`, and the decision that the run has ended.
 
-Is a system solved? Only if each residual is lost in its own rounding, however small it is.
+Start at `RootIteration.iterate`. It tries ever safer steps until one lowers the merit function ‖F‖
+(Nocedal and Wright, section 11.2): a secant method's, Newton's with backtracking,
+Levenberg-Marquardt steps, and last a nudge. `_step_or_verdict` chooses among those that need the
+Jacobian J, and changes the test of a step as F sinks into its rounding errors:
+
+- Once ‖F‖ is lost in the errors of the large equations, each residual is divided by its error.
+- In an ill-conditioned system rounding hides F long before x is right. A step is then good if it
+  shortens the Newton correction J⁻¹F, which is Deuflhard's natural monotonicity test.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchqn.core.device import anywhere, send
 from torchqn.core.errors import CallPurpose
 from torchqn.core.loop import RUNNING, Method, Monitor, Progress, has_vanished, step_to_zero
 from torchqn.core.result import Status
-from torchqn.core.vectors import (
-    asymmetric_direction,
-    lowest_tenth,
-    magnitudes,
-    norm,
-    random_signs,
-    typical_sizes,
-)
+from torchqn.core.vectors import asymmetric_direction, lowest_tenth, magnitudes, norm, typical_sizes
 from torchqn.derivatives import EvaluatedRows, Function
-from torchqn.linalg import LARGE_MATRIX, evening, forcing_term
-from torchqn.roots.linear import Linear, Whole, weighted
-from torchqn.roots.secants import Sample, Secants, sample
+from torchqn.linalg import LARGE_MATRIX, forcing_term
+from torchqn.roots.linear import DenseNewtonSystem, NewtonSystem, weighted_rows
+from torchqn.roots.secants import ResidualPoint, SecantMethod, evaluate_residuals
+from torchqn.roots.stopping import ResidualErrors, RunawayTest, SlowProgressTest, sample_noise
 
-_OFFSETS = (-2.0, -0.9, 0.7, 1.6, 2.3)
-_WINDOW = 5  # Jacobians, as in MINPACK's test of slow progress
-_FAR_OUT = 16  # times the size of x after the first step
-_TRAVELLING = 1.25  # a factor on ‖x‖∞ within two windows
-_SLOW = 0.95  # of ‖F‖, that two windows leave. Newton's method near a root leaves nothing
+_MOST_LENGTHS = 8  # A Newton step that needs more halvings points in a poor direction.
+_SUFFICIENT_DECREASE = 1e-4  # Backtracking asks for this share of the merit function.
+_NUDGES = (1e-3, -1e-3, 0.1, -0.1)  # The last steps to be tried move x by these shares of its size.
 
+_ROUNDING_MARGIN = 4  # A residual or a correction within this multiple of its error is rounding.
+_WIDE_ROUNDING_MARGIN = 32  # Once no step helps, so is one within this multiple.
+_SIX_DIGITS = 1e-6  # In any dtype, a negligible correction is at most this share of x.
+_MATRIX_FREE_NOISE_SAMPLES = 3  # Among many equations, one sample is bound to miss some noise.
+# F is still zero within this multiple of the last residual, which was itself a few roundings.
+_STILL_ZERO = 8
 
-def measure_noise(function: Function, x: Tensor, sizes: Tensor, seed: int = 0) -> Tensor:
-    """A sample of each residual's rounding error, from differences over a tiny uneven stencil."""
-    weights = [1 / math.prod(a - b for b in _OFFSETS if b != a) for a in _OFFSETS]
-    shift = (sizes * function.eps ** (2 / 3) * random_signs(x, seed))[None]
-    # The fourth divided difference of anything smooth is far below its rounding.
-    points = (x + offset * shift for offset in _OFFSETS)
-    values = torch.cat(
-        [function.values(end, function.rows, visit=CallPurpose.PROBE) for end in points]
-    )
-    noise = (send(weights, values.dtype, values.device) @ values) / math.hypot(*weights)
-    return noise.nan_to_num(0.0, 0.0, 0.0)
-
-
-class ResidualErrors(NamedTuple):
-    """The sizes of the residuals, and of their rounding errors."""
-
-    sizes: Tensor
-    errors: Tensor
-    eps: float
-
-    def hide_each(self, margin: float) -> bool:
-        return bool((self.sizes <= margin * self.errors).all())
-
-    def hide_the_norm(self, margin: float) -> bool:
-        """Then the noisiest residual drowns any progress in the others."""
-        return bool(norm(self.sizes) <= margin * norm(self.errors))
-
-    def weights(self) -> Tensor:
-        """Under which all errors are alike. None is below 1."""
-        return evening(self.errors.maximum(self.eps * self.sizes), share=0.5)
-
-
-class SlowProgressTest:
-    """Notices that ‖F‖ is settling above zero, from its values at the last few Jacobians."""
-
-    def __init__(self) -> None:
-        self._norms: deque[float] = deque(maxlen=2 * _WINDOW + 1)
-        self._sizes: deque[float] = deque(maxlen=2 * _WINDOW + 1)
-
-    def note(self, residual_norm: float, x_max: float) -> None:
-        self._norms.append(residual_norm)
-        self._sizes.append(x_max)
-
-    @property
-    def is_levelling_off(self) -> bool:
-        """A run that is leaving a plateau gathers pace, and one in a long valley travels on."""
-        if len(self._norms) <= 2 * _WINDOW:
-            return False
-        first = self._norms[0]
-        middle = self._norms[_WINDOW]
-        last = self._norms[-1]
-        is_slow = last > _SLOW * first and middle - last <= first - middle
-        return is_slow and max(self._sizes) <= _TRAVELLING * min(self._sizes)
-
-
-class RunawayTest:
-    """Tells a root from a point that has run out so far that rounding hides its residuals.
-
-    At a true root the residuals have fallen to their rounding errors. On the way to infinity it is
-    the errors that have risen to the residuals.
-    """
-
-    def __init__(self, size: float, residuals: Tensor) -> None:
-        self._first_norm = float(norm(residuals))
-        # A start may be zero, so the problem's own scale is that after the first step.
-        self._early_size = size
-        self._early_error = math.inf  # the norm of the errors there, if a Jacobian has shown it
-        self._steps = 0
-        self._size = size  # ‖x‖∞ when it last doubled
-        self._residuals = residuals
-        self._inner_residuals = residuals  # when it doubled before that
-
-    def note(self, size: float, residuals: Tensor) -> None:
-        self._steps += 1
-        if self._steps == 1:
-            self._early_error = self._early_error if 2 * self._early_size > size else math.inf
-            self._early_size = max(self._early_size, size)
-        if size > 2 * self._size:
-            self._inner_residuals = self._residuals
-            self._residuals = residuals
-            self._size = size
-
-    def note_errors(self, errors: ResidualErrors, size: float) -> None:
-        """Take note of the errors at a point with ‖x‖∞ of this size."""
-        if self._steps <= 1 and size >= self._early_size:
-            self._early_error = float(norm(errors.errors)) or math.inf
-
-    def has_bought(
-        self, errors: ResidualErrors, x: Tensor, take_jacobian: Callable[[], Tensor | None]
-    ) -> bool:
-        """Whether the residuals at x are lost in rounding only because x has grown.
-
-        `take_jacobian` gives J at x, or None if that is too large.
-        """
-        margin = errors.eps**-0.25  # a quarter of the digits
-        size = float(x.abs().max())
-        have_risen = size > self._early_size and norm(errors.errors) > margin * self._early_error
-        if not (have_risen or size > _FAR_OUT * self._early_size):
-            return False
-        if errors._replace(sizes=self._inner_residuals.abs()).hide_each(margin):
-            return True  # a point half as far out would pass as well
-        # A far root of equations in unlike units may leave a large residual too, but is regular.
-        has_fallen = float(norm(errors.sizes)) * margin**2 <= self._first_norm
-        if has_fallen or (jacobian := take_jacobian()) is None:
-            return False
-        return _is_singular(jacobian * x.abs(), errors.eps)
-
-
-def _is_singular(matrix: Tensor, eps: float) -> bool:
-    """Whether its rows, each at unit length, are dependent to two thirds of the digits."""
-    rows = matrix / matrix.norm(dim=1, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
-    singular_values = anywhere(torch.linalg.svdvals, rows)
-    return bool(singular_values[-1] <= eps ** (2 / 3) * singular_values[0])
-
-
-_HALVINGS = 8  # a Newton step that needs more points in a poor direction
-_SIX_DIGITS = 1e-6
-_LOOSEST = 0.1  # share of ‖F‖ that a linear solve may leave
-_STILL_ZERO = 8  # times the last residual, which was itself a few roundings
-_MOST_FAILURES = 5  # of the linear solver, in a row
+_LOOSEST_FORCING = 0.1  # A Krylov solve may leave this share of ‖F‖ at most.
+_FIRST_CONTRACTION = 0.1  # For the first forcing term, a step is taken to have left this of ‖F‖.
+_SOLVE_MARGIN = 8  # A Krylov solve need not get further below the rounding errors than this factor.
+_MOST_FAILED_SOLVES = 5  # The run fails after so many in a row, even if they have given steps.
 
 _RAN_AWAY = (
     "No root was found: x has run off towards infinity, until rounding hid the residuals. The "
@@ -166,251 +53,357 @@ _LEVELLED_OFF = (
 )
 
 
-class Setting(NamedTuple):
-    linearise: Callable[[EvaluatedRows], Linear]
-    secants: Secants | None
+class RootStrategy(NamedTuple):
+    """The parts and options with which `root` has chosen to solve a system.
+
+    Attributes:
+        linearise: Makes the Newton system at a point.
+        fallback: Takes the place of `linearise` before the run fails, if there is one.
+        secant_method: Offers a step before any Jacobian is taken, if there is one.
+        fit: Maps x to a least-squares point near it.
+        multiplicity: That of the root, by which Newton's step is multiplied.
+        tolerance: The run ends when no residual is larger.
+    """
+
+    linearise: Callable[[EvaluatedRows], NewtonSystem]
+    fallback: Callable[[EvaluatedRows], NewtonSystem] | None
+    secant_method: SecantMethod | None
+    fit: Callable[[Tensor], Tensor]
     multiplicity: float
     tolerance: float
-    fit: Callable[[Tensor], Tensor]  # takes x to a least-squares point
-    last_resort: Callable[[EvaluatedRows], Linear] | None = None  # before the run fails
 
 
 class RootIteration(Method):
-    """Tries ever safer steps: a secant method's, Newton's, regularised ones, and last a nudge."""
+    """Newton's method with its safeguards, as a method for the core's loop.
 
-    def __init__(self, function: Function, start: Sample, setting: Setting) -> None:
-        self._function, self.setting = function, setting
-        self.eps = self.coarse_eps = function.eps
-        self.at, self._last_step = start, 0.0
+    Attributes:
+        point: The last accepted point.
+        jacobian: The true Jacobian there, of shape (m, n), if it is known.
+        message: What the result should say in place of the message of NO_ROOT, if anything.
+    """
+
+    def __init__(self, function: Function, start: ResidualPoint, strategy: RootStrategy) -> None:
+        self._function = function
+        self.strategy = strategy
+        self.eps = function.eps
+        self.coarse_eps = function.eps
+        self.point = start
+        self.jacobian: Tensor | None = None
+        self.message: str | None = None
         self.monitor = Monitor.at(*self.sizes())
-        self._growth = RunawayTest(self.monitor.x_max, start.f)
-        self._pace = SlowProgressTest()
-        self.message: str | None = None  # in place of that of the status
-        self.monitor.verdict = self._code(start)
+        self._runaway = RunawayTest(self.monitor.x_max, start.f)
+        self._slow_progress = SlowProgressTest()
+        self._last_step = 0.0  # ‖s‖∞
+        self._contraction = _FIRST_CONTRACTION  # the share of ‖F‖ that the last step left
         self._weights: Tensor | None = None  # of the residuals, once their plain norm is noise
-        self._noise: Tensor | float = 0.0  # measured in each residual
-        self._contraction = 0.1  # of ‖F‖, by the last step
-        self._amplification = 0.0  # a lower bound on ‖J⁻¹‖
-        self._failures = 0
-        self._has_been_fitted = False  # to a least-squares point that is no root
-        self.jacobian: Tensor | None = None  # the true one at `at`, if known
+        self._noise: Tensor | float = 0.0  # as measured in each residual
+        self._inverse_norm = 0.0  # a lower bound on ‖J⁻¹‖
+        self._failed_solves = 0  # in a row
+        self._has_fit_failed = False  # by ending at a least-squares point that is no root
+        self.monitor.verdict = self._status_code(start)
 
     def sizes(self) -> tuple[float, float, float]:
-        """F stands in for the gradient."""
-        return self.at.norm, float(self.at.f.abs().max()), float(self.at.x.abs().max())
+        """Return ‖F‖₂, ‖F‖∞ and ‖x‖∞. For the loop, the first two stand for a loss and ‖g‖∞."""
+        point = self.point
+        return point.norm, float(point.f.abs().max()), float(point.x.abs().max())
 
     @property
     def is_due(self) -> bool:
-        return False  # each Jacobian judges its point
+        return False  # each Jacobian judges its point, so the loop never needs to
 
     def iterate(self, is_last: bool) -> Progress:
-        found = self._by_zero() or self._by_secants() or self._by_jacobian()
-        if isinstance(found, Status):
-            return Progress(code=found.value)
-        previous, self.at, self.jacobian = self.at, found, None
-        self._last_step = float((found.x - previous.x).abs().max())
-        self._contraction = found.norm / previous.norm
-        self._growth.note(float(found.x.abs().max()), found.f)
-        return Progress(True, self._last_step, code=self._code(previous))
+        """Move to the first point that one of the steps offers, or end the run."""
+        outcome = self._try_zero() or self._try_secant_step() or self._try_jacobian()
+        if isinstance(outcome, Status):
+            return Progress(code=outcome.value)
+        previous = self.point
+        self.point = outcome
+        self.jacobian = None
+        self._last_step = float((outcome.x - previous.x).abs().max())
+        self._contraction = outcome.norm / previous.norm
+        self._runaway.record_step(float(outcome.x.abs().max()), outcome.f)
+        return Progress(True, self._last_step, code=self._status_code(previous))
 
-    def _code(self, previous: Sample) -> int:
-        _, largest, size = self.sizes()
-        if not self.setting.tolerance and self._fades_on_the_way_out(previous, size):
-            return self._has_run_away().value
-        return Status.ROOT_FOUND.value if largest <= self.setting.tolerance else RUNNING
+    def _status_code(self, previous: ResidualPoint) -> int:
+        """Return the code of the status that the values at a new point give, or RUNNING."""
+        _, f_max, x_max = self.sizes()
+        tolerance = self.strategy.tolerance
+        if not tolerance and self._vanishes_towards_infinity(previous, x_max):
+            self.message = _RAN_AWAY
+            return Status.NO_ROOT.value
+        return Status.ROOT_FOUND.value if f_max <= tolerance else RUNNING
 
-    def _fades_on_the_way_out(self, previous: Sample, size: float) -> bool:
-        """Whether F has underflowed or cancelled as x runs off, like exp(−x) or tanh(x) − 1."""
-        is_running = size >= self.monitor.reach and self._last_step > self.eps**0.5 * size
-        if not (is_running and previous.norm):
+    def _vanishes_towards_infinity(self, previous: ResidualPoint, x_max: float) -> bool:
+        """Return whether F has underflowed or cancelled as x runs off, like e⁻ˣ or tanh(x) − 1."""
+        point = self.point
+        is_moving_out = x_max >= self.monitor.reach and self._last_step > self.eps**0.5 * x_max
+        if not (is_moving_out and previous.norm):
             return False
-        finfo = torch.finfo(self.at.x.dtype)
+        finfo = torch.finfo(point.x.dtype)
         if previous.norm < finfo.tiny / finfo.eps:
             return True
-        if self.at.norm or previous.norm > self.eps ** (1 / 3) * self.monitor.first_loss:
+        if point.norm or previous.norm > self.eps ** (1 / 3) * self.monitor.first_loss:
             return False
         # Beyond a root that was hit by chance, F grows again.
-        beyond = self.at.x + (self.at.x - previous.x) * (size / self._last_step)
-        return sample(self._function, beyond, CallPurpose.PROBE).norm <= _STILL_ZERO * previous.norm
+        x = point.x + (point.x - previous.x) * (x_max / self._last_step)
+        beyond = evaluate_residuals(self._function, x, CallPurpose.PROBE)
+        return beyond.norm <= _STILL_ZERO * previous.norm
 
-    def _has_run_away(self) -> Status:
-        self.message = _RAN_AWAY
-        return Status.NO_ROOT
+    # The steps that need no Jacobian.
 
-    def _by_zero(self) -> Sample | None:
-        at, size, first = self.at, self.monitor.extent, self.monitor.first_loss
+    def _try_zero(self) -> ResidualPoint | None:
+        """Clear the variables that are vanishing, since rounding never ends a run towards zero."""
+        extent = self.monitor.extent
         if self._weights is None and not has_vanished(
-            at.norm, first, self._last_step, size, self.eps
+            self.point.norm, self.monitor.first_loss, self._last_step, extent, self.eps
         ):
             return None
-        return self._first_lower([step_to_zero(at.x, size, self.eps)])
+        return self._first_lower([step_to_zero(self.point.x, extent, self.eps)])
 
-    def _by_secants(self) -> Sample | None:
-        if (secants := self.setting.secants) is None or self._weights is not None:
+    def _try_secant_step(self) -> ResidualPoint | None:
+        """Ask the secant method for a point, unless the plain norm that it lowers is noise."""
+        secant_method = self.strategy.secant_method
+        if secant_method is None or self._weights is not None:
             return None
-        self._amplification = max(self._amplification, secants.amplification)
-        return secants.advance(self.at, self.monitor.reach)
+        self._inverse_norm = max(self._inverse_norm, secant_method.inverse_norm)
+        return secant_method.advance(self.point, self.monitor.reach)
 
-    def _by_jacobian(self) -> Sample | Status:
-        function, at = self._function, self.at
-        self._pace.note(at.norm, self.monitor.x_max)
-        is_far_from_rounding = at.norm > self.eps**0.5 * self.monitor.first_loss
-        if is_far_from_rounding and self._weights is None and self._pace.is_levelling_off:
+    # With the true Jacobian.
+
+    def _try_jacobian(self) -> ResidualPoint | Status:
+        """Linearise, and return the next point or a verdict that has passed its checks."""
+        function = self._function
+        point = self.point
+        self._slow_progress.record(point.norm, self.monitor.x_max)
+        is_far_from_rounding = point.norm > self.eps**0.5 * self.monitor.first_loss
+        if is_far_from_rounding and self._weights is None and self._slow_progress.is_levelling_off:
             return self._after_slow_progress()
+
         function.jacobians.count += 1
-        linear = self.setting.linearise(
-            EvaluatedRows(function, at.x[None], function.rows, at.f[None])
+        system = self.strategy.linearise(
+            EvaluatedRows(function, point.x[None], function.rows, point.f[None])
         )
-        self.jacobian, terms = linear.matrix, self.eps * linear.terms(at.norm)
-        found = self._step_or_verdict(linear, terms)
-        errors = ResidualErrors(at.f.abs(), terms + self._noise, self.eps)
-        self._growth.note_errors(errors, self.monitor.x_max)
-        is_root = found is Status.ROOT_FOUND
-        if is_root and self._growth.has_bought(errors, at.x, self._take_jacobian):
-            return self._has_run_away()
-        self._failures = self._failures + 1 if linear.has_failed else 0
-        is_doubted = self._failures or (found is Status.NO_ROOT and self._weights is not None)
-        if is_doubted and (other := self.setting.last_resort):
-            self.setting = self.setting._replace(linearise=other, last_resort=None)
-            return self._by_jacobian() if isinstance(found, Status) else found
-        # A solve that has failed gives a short correction at any point, so it supports no verdict.
-        is_stuck = self._failures >= (1 if isinstance(found, Status) else _MOST_FAILURES)
-        return Status.SEARCH_FAILED if is_stuck else found
+        self.jacobian = system.matrix
+        rounding = self.eps * system.term_sizes(point.norm)
+        outcome = self._step_or_verdict(system, rounding)
 
-    def _take_jacobian(self) -> Tensor | None:
-        """Return J at the point, if it is known, or is small enough to be worth taking."""
-        x, f, _ = self.at
-        if self.jacobian is not None or len(x) * len(f) > LARGE_MATRIX:
-            return self.jacobian
-        return self._function.jacobian(x[None], self._function.rows, f[None])[0]
+        errors = ResidualErrors(point.f.abs(), rounding + self._noise, self.eps)
+        self._runaway.record_errors(errors, self.monitor.x_max)
+        is_root = outcome is Status.ROOT_FOUND
+        if is_root and self._runaway.is_false_root(errors, point.x, self._affordable_jacobian):
+            self.message = _RAN_AWAY
+            return Status.NO_ROOT
+        return self._allow_for_failed_solves(system, outcome)
 
-    def _after_slow_progress(self) -> Sample | Status:
+    def _step_or_verdict(self, system: NewtonSystem, rounding: Tensor) -> ResidualPoint | Status:
+        """Return the next point, ROOT_FOUND or NO_ROOT.
+
+        `rounding` is ε|J||x|, which is what the last digits of x do to each residual.
+        """
+        errors = ResidualErrors(self.point.f.abs(), rounding + self._noise, self.eps)
+        if errors.is_each_within(_ROUNDING_MARGIN):
+            return self._polish_root(system, errors)
+
+        is_norm_noise = self._weights is not None or errors.is_norm_within(_ROUNDING_MARGIN)
+        if is_norm_noise:
+            outcome = self._test_natural_monotonicity(system, errors)
+            if isinstance(outcome, ResidualPoint):
+                return outcome
+            self._weights = errors.weights()
+
+        lower = self._try_damped_steps(system, errors)
+        if lower is not None:
+            return lower
+
+        # No step lowers the merit function. F may be noisier than ε|J||x| shows.
+        has_fallen = self.point.norm <= self.eps**0.5 * self.monitor.first_loss
+        if has_fallen or self._weights is not None:
+            self._measure_noise(system)
+            errors = errors._replace(errors=rounding + self._noise)
+        return self._judge_stall(system, errors, has_fallen)
+
+    def _polish_root(self, system: NewtonSystem, errors: ResidualErrors) -> ResidualPoint | Status:
+        """Judge a point at which each residual is rounding, and go on while steps still halve ‖F‖.
+
+        The estimate of the errors is generous when terms cancel, so a matrix's step may yet gain.
+        """
+        last_steps = [] if system.matrix is None else [self._newton_step(system, errors)]
+        outcome = self._test_natural_monotonicity(system, errors)
+        if outcome is not Status.ROOT_FOUND:
+            return outcome
+        return self._first_lower(last_steps, decrease=0.5) or outcome
+
+    def _judge_stall(
+        self, system: NewtonSystem, errors: ResidualErrors, has_fallen: bool
+    ) -> ResidualPoint | Status:
+        """Decide on a point where no step helps. `has_fallen` says that ‖F‖ is down by √ε."""
+        # The wide margin is for one unlucky residual, and not for all of them.
+        if errors.is_each_within(_WIDE_ROUNDING_MARGIN) and (
+            has_fallen or errors.is_norm_within(_ROUNDING_MARGIN)
+        ):
+            return self._test_natural_monotonicity(system, errors)
+        if errors.is_norm_within(_WIDE_ROUNDING_MARGIN):
+            # The noise of the large equations may hide progress in the small ones.
+            self._weights = errors.weights()
+            return self._try_zero() or self._try_damped_steps(system, errors) or Status.NO_ROOT
+        if len(self.point.f) > len(self.point.x):
+            # With more equations than unknowns the end is a fit, which unscaled steps can miss.
+            return self._try_fit() or Status.NO_ROOT
+        return Status.NO_ROOT
+
+    def _test_natural_monotonicity(
+        self, system: NewtonSystem, errors: ResidualErrors
+    ) -> ResidualPoint | Status:
+        """Return a point with a shorter Newton correction, or else judge this one's correction.
+
+        Where rounding hides F, the correction J⁻¹F still tells the error in x. At a root it is
+        negligible, or no more than the noise of F explains.
+        """
+        point = self.point
+        is_matrix_free = system.matrix is None
+        weights = errors.weights() if is_matrix_free else self._weights
+        sizes = typical_sizes(point.x).clamp(min=self.eps * self.monitor.extent or 1.0)
+        negligible = min(self.eps**0.5, _SIX_DIGITS) * len(sizes) ** 0.5
+        # What the steps have shown of ‖J⁻¹‖ may spare a Krylov solve.
+        estimate = self._inverse_norm * point.norm
+        if is_matrix_free and 0 < estimate <= negligible * lowest_tenth(sizes):
+            return Status.ROOT_FOUND
+
+        def correction_for(f: Tensor) -> float:
+            return float(norm(system.solve(f, weights) / sizes))
+
+        step = -system.solve(point.f, weights)
+        correction = float(norm(step / sizes))
+        if correction <= negligible:
+            return Status.ROOT_FOUND
+        noise = correction_for(self._sample_noise(seed=0))
+        if correction <= 2 * noise:
+            return Status.ROOT_FOUND
+
+        for halvings in range(_MOST_LENGTHS):
+            length = 0.5**halvings
+            if halvings and length * correction <= _ROUNDING_MARGIN * noise:
+                break
+            trial = evaluate_residuals(self._function, point.x + length * step)
+            if trial.norm < math.inf and correction_for(trial.f) <= (1 - length / 2) * correction:
+                return trial
+
+        # A stencil cannot see the rounding of a constant, which one equation is allowed.
+        of_constant = correction_for(errors.errors * point.f.sign() / len(point.f))
+        noise = max(noise, correction_for(self._sample_noise(seed=1)), of_constant)
+        return Status.NO_ROOT if correction > _WIDE_ROUNDING_MARGIN * noise else Status.ROOT_FOUND
+
+    def _try_damped_steps(
+        self, system: NewtonSystem, errors: ResidualErrors
+    ) -> ResidualPoint | None:
+        """Try Newton's step with backtracking, then Levenberg-Marquardt steps, and then nudges."""
+        point = self.point
+        newton = self._newton_step(system, errors)
+        backtracking = (newton * 0.5**halvings for halvings in range(_MOST_LENGTHS))
+        # The nudges leave a maximum or a saddle of ‖F‖, where the Jacobian gives no lead.
+        nudges = (self._variable_sizes() * asymmetric_direction(point.x) * size for size in _NUDGES)
+        lower = (
+            self._first_lower(backtracking, decrease=_SUFFICIENT_DECREASE)
+            or self._first_lower([newton])  # for any decrease at all
+            or self._first_lower(system.regularised_steps(point.f, self._weights))
+            or self._first_lower(nudges)
+        )
+        if lower is not None and self.strategy.secant_method is not None:
+            self.strategy.secant_method.update(point, lower)
+        return lower
+
+    def _newton_step(self, system: NewtonSystem, errors: ResidualErrors) -> Tensor:
+        """Return −J⁺F. Without a matrix it is inexact, and solved no better than is of use."""
+        point = self.point
+        strategy = self.strategy
+        if system.matrix is not None:
+            if strategy.secant_method is not None and self._weights is None:
+                step = strategy.secant_method.restart_from(system.matrix, point.f)
+                if step is not None:
+                    return step
+            return system.solve(point.f, self._weights) * -strategy.multiplicity
+
+        error_norm = float(norm(weighted_rows(errors.errors, self._weights)))
+        to_rounding = error_norm / self._merit(point) / _SOLVE_MARGIN
+        to_tolerance = strategy.tolerance / self.monitor.g_max / 2
+        enough = max(to_rounding, to_tolerance)
+        forcing = forcing_term(self._contraction, enough, _LOOSEST_FORCING, self.eps)
+        step = -system.solve(point.f, self._weights, forcing)
+        self._inverse_norm = max(self._inverse_norm, float(norm(step)) / point.norm)
+        return step
+
+    def _allow_for_failed_solves(
+        self, system: NewtonSystem, outcome: ResidualPoint | Status
+    ) -> ResidualPoint | Status:
+        """Return the outcome if the linear solves behind it hold. If not, fall back or fail.
+
+        A solve that has failed gives a short correction at any point, so it supports no verdict.
+        """
+        self._failed_solves = self._failed_solves + 1 if system.has_failed else 0
+        is_verdict = isinstance(outcome, Status)
+        gave_up_near_rounding = outcome is Status.NO_ROOT and self._weights is not None
+        fallback = self.strategy.fallback
+        if fallback is not None and (self._failed_solves or gave_up_near_rounding):
+            self.strategy = self.strategy._replace(linearise=fallback, fallback=None)
+            return self._try_jacobian() if is_verdict else outcome
+        most_failures = 1 if is_verdict else _MOST_FAILED_SOLVES
+        return Status.SEARCH_FAILED if self._failed_solves >= most_failures else outcome
+
+    def _after_slow_progress(self) -> ResidualPoint | Status:
         """Give up, unless Levenberg-Marquardt does far better, as it does along a curved valley."""
-        x, f, size = self.at
-        is_affordable = self.setting.linearise is Whole and len(x) * len(f) <= LARGE_MATRIX
-        if is_affordable and not self._has_been_fitted:
-            fitted = self._first_lower([self.setting.fit(x) - x])
-            self._has_been_fitted = fitted is None or fitted.norm > size / 2
+        point = self.point
+        is_small = len(point.x) * len(point.f) <= LARGE_MATRIX
+        is_affordable = is_small and self.strategy.linearise is DenseNewtonSystem
+        if is_affordable and not self._has_fit_failed:
+            fitted = self._try_fit()
+            self._has_fit_failed = fitted is None or fitted.norm > point.norm / 2
             if fitted is not None:
-                self._pace = SlowProgressTest()
+                self._slow_progress = SlowProgressTest()
                 return fitted
         self.message = None if is_affordable else _LEVELLED_OFF
         return Status.NO_ROOT
 
-    def _step_or_verdict(self, linear: Linear, terms: Tensor) -> Sample | Status:
-        """`terms` is what the last digits of x do to F."""
-        at = self.at
-        errors = ResidualErrors(at.f.abs(), terms + self._noise, self.eps)
-        if errors.hide_each(margin=4):
-            # A matrix polishes as far as it goes, since the bound is generous when terms cancel.
-            last = [] if linear.matrix is None else [self._newton_step(linear, errors)]
-            found = self._by_correction(linear, errors)
-            return (found is Status.ROOT_FOUND and self._first_lower(last, gain=0.5)) or found
-        if self._weights is not None or errors.hide_the_norm(margin=4):
-            if isinstance(found := self._by_correction(linear, errors), Sample):
-                return found
-            self._weights = errors.weights()
-        if lower := self._by_damping(linear, errors):
-            return lower
-        fallen = at.norm <= self.eps**0.5 * self.monitor.first_loss
-        if fallen or self._weights is not None:
-            # Among many equations, one sample is bound to miss the noise of some.
-            seeds = range(3 if linear.matrix is None else 1)
-            samples = [measure_noise(self._function, at.x, self._sizes, seed) for seed in seeds]
-            self._noise = torch.stack(samples).abs().amax(dim=0)
-            errors = errors._replace(errors=terms + self._noise)
-        # The wide margin is for one unlucky residual, and not for all of them.
-        if errors.hide_each(margin=32) and (fallen or errors.hide_the_norm(margin=4)):
-            return self._by_correction(linear, errors)
-        if not errors.hide_the_norm(margin=32):
-            return self._by_least_squares() or Status.NO_ROOT
-        self._weights = errors.weights()
-        return self._by_zero() or self._by_damping(linear, errors) or Status.NO_ROOT
+    # What the steps share.
 
-    def _by_correction(self, linear: Linear, errors: ResidualErrors) -> Sample | Status:
-        """Where rounding hides F, the Newton correction J⁻¹F still tells the error in x.
+    def _try_fit(self) -> ResidualPoint | None:
+        """Return the least-squares point near x, if it is lower."""
+        x = self.point.x
+        return self._first_lower([self.strategy.fit(x) - x])
 
-        A step is then good if it shortens that correction (Deuflhard's natural monotonicity).
-        """
-        at, is_whole = self.at, linear.matrix is not None
-        weights = self._weights if is_whole else errors.weights()
-        sizes = typical_sizes(at.x).clamp(min=self.eps * self.monitor.extent or 1.0)
-        negligible = min(self.eps**0.5, _SIX_DIGITS) * len(sizes) ** 0.5
-        if not is_whole and 0 < self._amplification * at.norm <= negligible * lowest_tenth(sizes):
-            return Status.ROOT_FOUND
-
-        def correction_for(f: Tensor) -> float:
-            return float(norm(linear.solve(f, weights) / sizes))
-
-        def noise(seed: int) -> float:
-            return correction_for(measure_noise(self._function, at.x, self._sizes, seed))
-
-        step = -linear.solve(at.f, weights)
-        size = float(norm(step / sizes))
-        if size <= negligible or size <= 2 * (blur := noise(0)):
-            return Status.ROOT_FOUND
-        for share in (0.5**k for k in range(_HALVINGS)):
-            if share * size <= 4 * blur and share < 1:
-                break
-            trial = sample(self._function, at.x + share * step)
-            if trial.norm < math.inf and correction_for(trial.f) <= (1 - share / 2) * size:
-                return trial
-        # A stencil cannot see the rounding of a constant, which one equation is allowed.
-        constant = correction_for(errors.errors * at.f.sign() / len(at.f))
-        return Status.NO_ROOT if size > 32 * max(blur, noise(1), constant) else Status.ROOT_FOUND
-
-    def _by_least_squares(self) -> Sample | None:
-        """With more equations than unknowns the end is a fit, which unscaled steps can miss."""
-        x, f, _ = self.at
-        return self._first_lower([self.setting.fit(x) - x]) if len(f) > len(x) else None
-
-    @property
-    def _sizes(self) -> Tensor:
-        return magnitudes(self.at.x, self.monitor.extent, self.eps)
-
-    def _newton_step(self, linear: Linear, errors: ResidualErrors) -> Tensor:
-        (_, f, size), (_, secants, multiplicity, tolerance, *_) = self.at, self.setting
-        if linear.matrix is not None:
-            step = (
-                secants.newton_step(linear.matrix, f) if secants and self._weights is None else None
-            )
-            return linear.solve(f, self._weights) * -multiplicity if step is None else step
-        enough = max(
-            float(norm(weighted(errors.errors, self._weights))) / self._merit(self.at) / 8,
-            tolerance / self.monitor.g_max / 2,
-        )
-        forcing = forcing_term(self._contraction, enough, _LOOSEST, self.eps)
-        step = -linear.solve(f, self._weights, forcing)
-        self._amplification = max(self._amplification, float(norm(step)) / size)
-        return step
-
-    def _by_damping(self, linear: Linear, errors: ResidualErrors) -> Sample | None:
-        at, newton = self.at, self._newton_step(linear, errors)
-        # The nudges leave a maximum or a saddle of ‖F‖, where the Jacobian gives no lead.
-        nudges = (
-            self._sizes * asymmetric_direction(at.x) * size for size in (1e-3, -1e-3, 0.1, -0.1)
-        )
-        found = (
-            self._first_lower((newton * 0.5**k for k in range(_HALVINGS)), gain=1e-4)
-            or self._first_lower([newton])
-            or self._first_lower(linear.regularised_steps(at.f, self._weights))
-            or self._first_lower(nudges)
-        )
-        if found is not None and self.setting.secants:
-            self.setting.secants.learn(at, found)
-        return found
-
-    def _merit(self, sample: Sample) -> float:
-        plain = self._weights is None or math.isnan(sample.norm)
-        return sample.norm if plain else float(norm(weighted(sample.f, self._weights)))
-
-    def _first_lower(self, steps: Iterable[Tensor], gain: float = 0.0) -> Sample | None:
-        """The first step that lowers the merit by this share of it, and by more than rounding."""
-        target = self._merit(self.at) * (1 - max(gain, 2 * self.eps))
+    def _first_lower(self, steps: Iterable[Tensor], decrease: float = 0.0) -> ResidualPoint | None:
+        """Return the first point that lowers the merit by this share, and by more than rounding."""
+        target = self._merit(self.point) * (1 - max(decrease, 2 * self.eps))
         for step in steps:
-            x = self.at.x + step
-            if torch.equal(x, self.at.x):
+            x = self.point.x + step
+            if torch.equal(x, self.point.x):
                 break
-            if self._merit(trial := sample(self._function, x)) < target:
+            trial = evaluate_residuals(self._function, x)
+            if self._merit(trial) < target:
                 return trial
         return None
+
+    def _merit(self, point: ResidualPoint) -> float:
+        """Return the norm of the residuals, with their weights if they have any."""
+        if self._weights is None or math.isnan(point.norm):
+            return point.norm
+        return float(norm(weighted_rows(point.f, self._weights)))
+
+    def _variable_sizes(self) -> Tensor:
+        """Return |x|, with a floor for the variables that pass through zero."""
+        return magnitudes(self.point.x, self.monitor.extent, self.eps)
+
+    def _sample_noise(self, seed: int) -> Tensor:
+        return sample_noise(self._function, self.point.x, self._variable_sizes(), seed)
+
+    def _measure_noise(self, system: NewtonSystem) -> None:
+        """Measure the noise of each residual, which from now on counts among its errors."""
+        count = _MATRIX_FREE_NOISE_SAMPLES if system.matrix is None else 1
+        samples = [self._sample_noise(seed) for seed in range(count)]
+        self._noise = torch.stack(samples).abs().amax(dim=0)
+
+    def _affordable_jacobian(self) -> Tensor | None:
+        """Return J at the point, if it is known, or is small enough to be worth taking."""
+        point = self.point
+        if self.jacobian is not None or len(point.x) * len(point.f) > LARGE_MATRIX:
+            return self.jacobian
+        return self._function.jacobian(point.x[None], self._function.rows, point.f[None])[0]

@@ -1,11 +1,15 @@
-"""`root`: Newton's method, and secant methods that fall back on it."""
+"""The public function `root`: its arguments, the choice of a method, and its result.
+
+There are n unknowns and m equations, both counted in real numbers. The iteration itself is in
+`iteration.py`.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypedDict
 
 import torch
 from torch import Tensor
@@ -28,18 +32,18 @@ from torchqn.derivatives import FunctionOfX, MinimumSteps, OneFunction, as_tenso
 from torchqn.fit import Cost, FitSetup
 from torchqn.implicit import through_root
 from torchqn.linalg import GMRES_VECTORS, MatrixProduct
-from torchqn.roots.iteration import RootIteration, Setting
-from torchqn.roots.linear import ByProducts, Whole
+from torchqn.roots.iteration import RootIteration, RootStrategy
+from torchqn.roots.linear import DenseNewtonSystem, KrylovNewtonSystem
 from torchqn.roots.secants import (
-    MIXTURES,
-    Broyden,
+    LIMITED_MEMORY_METHODS,
+    DenseBroyden,
     LimitedInverse,
-    Mixing,
-    Sample,
-    Secants,
+    LimitedMemorySecant,
+    ResidualPoint,
+    SecantMethod,
     broyden1,
     broyden2,
-    sample,
+    evaluate_residuals,
 )
 from torchqn.scipy_compat import (
     NecessaryTolerance,
@@ -51,18 +55,48 @@ from torchqn.scipy_compat import (
     takes_scipys_arguments,
 )
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
 _METHODS = "newton", "secant", "broyden1", "broyden2", "anderson", "krylov"
-_OF_MINPACK = "hybr", "lm"
+_MINPACK_METHODS = "hybr", "lm"  # These names of SciPy's mean "newton".
 # In one variable, both of Broyden's updates are the secant method.
-_UPDATES = {"secant": broyden2, "broyden1": broyden1, "broyden2": broyden2}
-_BY_SIZE, _MOST_DENSE = Unnamed("newton"), 2500
-_MOST_AT_NEED = 10_000
-_ANDERSONS_PAIRS = 20
-_FIT_ITERATIONS = 100
-_UNSOLVED = (
+_DENSE_UPDATES = {"secant": broyden2, "broyden1": broyden1, "broyden2": broyden2}
+_CHOSEN_BY_SIZE = Unnamed("newton")
+
+_MOST_DENSE = 2500  # With no method named, a square system with more unknowns goes to "krylov".
+_MOST_DENSE_FALLBACK = 10_000  # Up to so many, it goes back to a matrix if the Krylov solves fail.
+_DENSE_MATRICES = 4  # A dense method is given memory for so many matrices of the Jacobian's size.
+_ANDERSON_PAIRS = 20  # This is the default `history_size` of "anderson".
+_MOST_FIT_ITERATIONS = 100  # A least-squares fit that finishes a run may take so many.
+
+_KRYLOV_FAILED = (
     "The Krylov method could not solve for a Newton step. If the system has a root, pass a "
     "preconditioner, scale the equations alike, use float64, or try method='newton'."
 )
+
+
+class _ScipyRootKeywords(TypedDict, total=False):
+    """The keywords of SciPy's `root`, which `takes_scipys_arguments` translates or drops."""
+
+    options: Mapping[str, Any] | None
+    tol: float | None
+    maxiter: float | None
+    maxfev: float | None
+    fatol: float | None
+    ftol: float | None
+    gtol: float | None
+    xtol: float | None
+    xatol: float | None
+    eps: float | None
+    epsfcn: float | None
+    disp: int | None
+    col_deriv: int | None
+    factor: float | None
+    diag: Any
+    band: Any
+    line_search: str | None
+    jac_options: Mapping[str, Any] | None
 
 
 @eager
@@ -70,10 +104,10 @@ _UNSOLVED = (
 def root(
     fun: Callable[..., Any],
     x0: Any,
-    method: str | None = _BY_SIZE,
+    method: str | None = _CHOSEN_BY_SIZE,
     *,
     args: Any = (),
-    jac: Any = None,
+    jac: Callable[..., Any] | bool | str | None = None,
     callback: Callable[..., Any] | None = None,
     progress: bool = False,
     max_iter: int = 1000,
@@ -87,7 +121,7 @@ def root(
     differentiable: bool = False,
     compile: bool = False,
     diff_step: Any = None,
-    **unknown: Any,
+    **unknown: "Unpack[_ScipyRootKeywords]",
 ) -> Result:
     """Solve `fun(x, *args) = 0`. There may be more or fewer equations than unknowns.
 
@@ -108,7 +142,7 @@ def root(
         progress: Show a progress bar.
         max_iter: The most iterations.
         tolerance: Stop when no residual is larger. None goes on until they are lost in rounding.
-        multiplicity: Of the root, for Newton's method in one variable.
+        multiplicity: The multiplicity of the root, for Newton's method in one variable.
         j0: Broyden's first Jacobian: "jacobian" (the default) for the true one, "scaled" for a
             multiple of the identity found with one evaluation, or that multiple itself. With a
             `history_size` the default is "scaled".
@@ -124,116 +158,108 @@ def root(
 
     Returns:
         A `Result` whose `x` is shaped like `x0` and whose `fun` holds the residuals.
+
+    Example:
+        >>> import torchqn
+        >>> result = torchqn.root(lambda x: [x @ x - 25, x[1] - x[0] - 1], [1.0, 1.0])
+        >>> result.success, result.x.round(decimals=4).tolist()
+        (True, [3.0, 4.0])
     """
-    start, is_named = starting_point(x0), not (method is None or method is _BY_SIZE)
-    name = method_name(method, _METHODS) if is_named else "anderson" if history_size else "newton"
+    # Read the arguments.
+    start = starting_point(x0)
+    is_named = not (method is None or method is _CHOSEN_BY_SIZE)
+    default_name = "anderson" if history_size else "newton"
+    name = method_name(method, _METHODS) if is_named else default_name
     refuse_unknown("root", unknown, options_of(root))
     limits = Limits.of(max_iter)
-    enough = check_tolerance("tolerance", tolerance)
-    stops_at = 0.0 if isinstance(tolerance, NecessaryTolerance) else enough
-    function_of_x = partial(FunctionOfX, fun, x0, args, jac, None, differentiable)
-    is_of_minpack = not is_named or plain_name(method) in _OF_MINPACK
-    if is_of_minpack and start.ndim > 1 and not isinstance(x0, Tensor):
-        user, start = shaped_or_flat(function_of_x, start)
+    success_tolerance = check_tolerance("tolerance", tolerance)
+    stop_tolerance = 0.0 if isinstance(tolerance, NecessaryTolerance) else success_tolerance
+
+    make_user_function = partial(FunctionOfX, fun, x0, args, jac, None, differentiable)
+    follows_minpack = not is_named or plain_name(method) in _MINPACK_METHODS
+    if follows_minpack and start.ndim > 1 and not isinstance(x0, Tensor):
+        user, start = shaped_or_flat(make_user_function, start)
     else:
-        user = function_of_x()
-    function = OneFunction(partial(_in_one_piece, user), start, None, trial_errors)
-    function.user, function.spacing = user, MinimumSteps.of(diff_step)
+        user = make_user_function()
+    function = OneFunction(partial(_joined_residuals, user), start, None, trial_errors)
+    function.user = user
+    function.spacing = MinimumSteps.of(diff_step)
     if user.has_derivatives:
         function.take_derivatives_from(user.derivatives)
     function.compile_by(Compiler.if_asked(compile))
-    if history_size is not None or name == "anderson":
-        given = _ANDERSONS_PAIRS if history_size is None else history_size
-        history_size = check_count("history_size", given, least=1)
+
+    if history_size is None and name == "anderson":
+        history_size = _ANDERSON_PAIRS
+    if history_size is not None:
+        history_size = check_count("history_size", history_size, least=1)
     if j0 is None:
         j0 = "scaled" if name == "secant" or history_size else "jacobian"
+
     with torch.no_grad(), function.precision:
-        first = sample(function, function.x0[0])
+        first = evaluate_residuals(function, function.x0[0])
         if not math.isfinite(first.norm):
             raise ValueError("fun(x0) or x0 is not finite. Start where the function is defined.")
-        n, k = len(first.x), len(first.f)
+
+        # Choose the method, now that the size of the system is known.
+        n = len(first.x)
+        m = len(first.f)
         if history_size is not None:
             history_size = min(history_size, _most_useful_pairs(name, n, limits.max_iter))
-        may_switch = not is_named and name == "newton"
-        has_room = may_switch and fits_in_memory(_bytes(first, None), start.device, max_memory)
-        is_large = n * k > (_MOST_DENSE**2 if has_room else GMRES_VECTORS**2)
-        if may_switch and (
-            preconditioner or (is_large and not (has_room and _needs_matrix(function, n, k)))
-        ):
-            name = "krylov"
-        _check_method(name, start.numel(), n, k, multiplicity, j0)
-        _check_size(name, first, history_size, preconditioner, j0, max_memory)
+        may_fall_back = False
+        if not is_named and name == "newton":
+            matrix_fits = fits_in_memory(_bytes_needed(first, None), start.device, max_memory)
+            if preconditioner or _is_too_large_for_matrix(function, n, m, matrix_fits):
+                name = "krylov"
+                may_fall_back = matrix_fits and n * m <= _MOST_DENSE_FALLBACK**2
+        _check_method(name, start.numel(), n, m, multiplicity, j0)
+        _check_matrix_free_options(name, n == m, history_size, preconditioner, j0)
+        _check_memory(name, first, history_size, max_memory)
         is_matrix_free = name == "krylov" or history_size is not None
-        by_products = partial(ByProducts, preconditioner=_flat(preconditioner, function))
-        secants = _secants(name, function, first, history_size, j0)
-        fit = partial(_fit, function, max_memory if is_matrix_free else math.inf)
-        linearise = by_products if is_matrix_free else Whole
-        last_resort = Whole if has_room and is_matrix_free and n * k <= _MOST_AT_NEED**2 else None
-        setting = Setting(linearise, secants, float(multiplicity), stops_at, fit, last_resort)
-        solver = RootIteration(function, first, setting)
+        krylov = partial(KrylovNewtonSystem, preconditioner=_on_vectors(preconditioner, function))
+        strategy = RootStrategy(
+            linearise=krylov if is_matrix_free else DenseNewtonSystem,
+            fallback=DenseNewtonSystem if may_fall_back else None,
+            secant_method=_secant_method(name, function, first, history_size, j0),
+            fit=partial(_least_squares_point, function, max_memory if is_matrix_free else math.inf),
+            multiplicity=float(multiplicity),
+            tolerance=stop_tolerance,
+        )
+
+        # Run it.
+        solver = RootIteration(function, first, strategy)
         run = Run(solver, limits)
-        hook = hook_of(callback, function, partial(_describe, function, solver, run), second="fun")
-        status = run.finish(hook and (lambda: hook(solver.at.x)), name if progress else None)
-        x, f, _ = solver.at
-        if enough > stops_at and status is not Status.STOPPED and float(f.abs().max()) <= enough:
+
+        def describe() -> dict[str, Any]:
+            residuals = function.as_returned(solver.point.f)
+            return {"fun": residuals, "nit": run.n_iter, "nfev": function.n_eval}
+
+        hook = hook_of(callback, function, describe, second="fun")
+        status = run.finish(hook and (lambda: hook(solver.point.x)), name if progress else None)
+        end = solver.point
+        has_gone_past_tolerance = success_tolerance > stop_tolerance
+        may_still_succeed = has_gone_past_tolerance and status is not Status.STOPPED
+        if may_still_succeed and float(end.f.abs().max()) <= success_tolerance:
             status = Status.ROOT_FOUND
-        grad = None if solver.jacobian is None else function.as_given(f @ solver.jacobian)
-    point = function.as_given(x), function.as_returned(f), grad
-    result = Result(*point, run.n_iter, function.n_eval, *ending(status))
+        grad = None if solver.jacobian is None else function.as_given(end.f @ solver.jacobian)
+
+    x = function.as_given(end.x)
+    residuals = function.as_returned(end.f)
+    result = Result(x, residuals, grad, run.n_iter, function.n_eval, *ending(status))
     if status is Status.SEARCH_FAILED:
-        result = replace(result, message=_UNSOLVED)
+        result = replace(result, message=_KRYLOV_FAILED)
     elif status is Status.NO_ROOT and solver.message:
         result = replace(result, message=solver.message)
     if differentiable:
-        is_matrix_free = solver.setting.linearise is not Whole and n > GMRES_VECTORS
+        is_matrix_free = solver.strategy.linearise is not DenseNewtonSystem and n > GMRES_VECTORS
         result = through_root(function, result, is_matrix_free)
     return with_details(result, jacobian=solver.jacobian, njev=function.jacobians.count)
 
 
-def _describe(function: OneFunction, solver: RootIteration, run: Run) -> dict[str, Any]:
-    """Return what a callback may ask to be told."""
-    return {"fun": function.as_returned(solver.at.f), "nit": run.n_iter, "nfev": function.n_eval}
+def _joined_residuals(fun: Callable[..., Any], x: Tensor) -> Tensor:
+    """Call the user's function, and return its residuals as one tensor.
 
-
-def _needs_matrix(function: OneFunction, n: int, k: int) -> bool:
-    """The user's own Jacobian is one, and differences have no product with its transpose."""
-    return bool(function.jacobians.supplied or (n != k and not function.jacobians.ways))
-
-
-def _most_useful_pairs(name: str, n: int, max_iter: int) -> int:
-    """An iteration makes one pair. In Anderson's least squares, more than n are dependent."""
-    useful = max(n, _ANDERSONS_PAIRS) if name == "anderson" else math.inf
-    return int(min(max(max_iter, 1), useful))
-
-
-def _secants(
-    name: str, function: OneFunction, first: Sample, history_size: int | None, j0: Any
-) -> Secants | None:
-    if history_size:
-        return Mixing(function, first, LimitedInverse(MIXTURES[name], history_size, first.x), j0)
-    return Broyden(function, first, _UPDATES[name], j0) if name in _UPDATES else None
-
-
-def _flat(preconditioner: Any, function: OneFunction) -> MatrixProduct | None:
-    """For vectors."""
-    if preconditioner is None:
-        return None
-    call = function.precision.outside(function.companion(preconditioner).call)
-
-    def times(v: Tensor) -> Tensor:
-        found = join_values(call([function.as_given(v)]), v[None])[0]
-        if found.shape != v.shape:
-            raise ValueError(
-                f"The preconditioner returned {len(found)} numbers for {len(v)}. It must return "
-                "the shape that it gets."
-            )
-        return found.detach().to(v.dtype, copy=True)
-
-    return times
-
-
-def _in_one_piece(fun: Callable[..., Any], x: Tensor) -> Tensor:
-    """A tensor keeps its shape, and complex residuals their dtype, for the result to have them."""
+    A single tensor keeps its shape, and complex residuals stay complex, for the result to be so.
+    """
     like = flatten(x)
 
     def join(output: Any) -> Tensor:
@@ -249,21 +275,76 @@ def _in_one_piece(fun: Callable[..., Any], x: Tensor) -> Tensor:
     return join(fun(x))
 
 
-def _fit(function: OneFunction, max_memory: float | None, x: Tensor) -> Tensor:
-    """The least-squares point near x."""
-    wide = OneFunction(
-        lambda x: function(x[None], function.rows), x, None, function.trial_errors, True
+def _is_too_large_for_matrix(function: OneFunction, n: int, m: int, matrix_fits: bool) -> bool:
+    """Return whether a system for which no method is named should go to "krylov"."""
+    if not matrix_fits:
+        return n * m > GMRES_VECTORS**2  # a smaller matrix takes no more than the Krylov vectors
+    # The user's own Jacobian is a matrix, and differences have no product with its transpose.
+    needs_matrix = function.jacobians.supplied or (n != m and not function.jacobians.ways)
+    return n * m > _MOST_DENSE**2 and not needs_matrix
+
+
+def _most_useful_pairs(name: str, n: int, max_iter: int) -> int:
+    """Return the largest `history_size` that a run can use.
+
+    An iteration makes one pair. In Anderson's least squares, more than n are dependent.
+    """
+    useful = max(n, _ANDERSON_PAIRS) if name == "anderson" else math.inf
+    return int(min(max(max_iter, 1), useful))
+
+
+def _secant_method(
+    name: str,
+    function: OneFunction,
+    first: ResidualPoint,
+    history_size: int | None,
+    j0: str | float,
+) -> SecantMethod | None:
+    """Return the secant method of this name, or None for "newton" and "krylov"."""
+    if history_size:
+        return LimitedMemorySecant(function, first, LimitedInverse(name, history_size, first.x), j0)
+    if name in _DENSE_UPDATES:
+        return DenseBroyden(function, first, _DENSE_UPDATES[name], j0)
+    return None
+
+
+def _on_vectors(
+    preconditioner: Callable[..., Any] | None, function: OneFunction
+) -> MatrixProduct | None:
+    """Return the user's preconditioner, which takes the shape of x0, as a function of vectors."""
+    if preconditioner is None:
+        return None
+    call = function.precision.outside(function.companion(preconditioner).call)
+
+    def times(v: Tensor) -> Tensor:
+        product = join_values(call([function.as_given(v)]), v[None])[0]
+        if product.shape != v.shape:
+            raise ValueError(
+                f"The preconditioner returned {len(product)} numbers for {len(v)}. It must return "
+                "the shape that it gets."
+            )
+        return product.detach().to(v.dtype, copy=True)
+
+    return times
+
+
+def _least_squares_point(function: OneFunction, max_memory: float | None, x: Tensor) -> Tensor:
+    """Minimise ‖F‖ from x by Levenberg-Marquardt, and add the calls to the function's counts."""
+    residuals = OneFunction(
+        lambda x: function(x[None], function.rows), x, None, function.trial_errors, widens=True
     )
-    wide.spacing, wide.jacobians.supplied = function.spacing, function.jacobians.supplied
-    method = FitSetup(wide, Cost(), max_memory, may_use_products=True).alone()
-    Run(method, Limits(_FIT_ITERATIONS)).finish()
-    function.whole_calls += wide.whole_calls
-    function.jacobians.count += wide.jacobians.count
+    residuals.spacing = function.spacing
+    residuals.jacobians.supplied = function.jacobians.supplied
+    method = FitSetup(residuals, Cost(), max_memory, may_use_products=True).alone()
+    Run(method, Limits(_MOST_FIT_ITERATIONS)).finish()
+    function.whole_calls += residuals.whole_calls
+    function.jacobians.count += residuals.jacobians.count
     return method.position()[0]
 
 
-def _check_method(name: str, variables: int, n: int, k: int, multiplicity: Any, j0: Any) -> None:
-    if name == "secant" and (n, k) != (1, 1):
+def _check_method(name: str, variables: int, n: int, m: int, multiplicity: Any, j0: Any) -> None:
+    """Refuse a method, `multiplicity` or `j0` that does not suit. A complex variable has n = 2."""
+    if name == "secant" and (n, m) != (1, 1):
         raise ValueError("method='secant' is for one real equation in one unknown. Use 'broyden1'.")
     if not (isinstance(multiplicity, Real) and 0 < float(multiplicity) < math.inf):
         raise ValueError(f"multiplicity must be a positive number, got {multiplicity!r}.")
@@ -271,45 +352,52 @@ def _check_method(name: str, variables: int, n: int, k: int, multiplicity: Any, 
         raise ValueError("multiplicity is for method='newton' in one variable. Leave it out.")
     if not (isinstance(j0, Real) and 0 < abs(float(j0)) < math.inf):
         check_choice("j0, if not a nonzero number,", j0, ("jacobian", "scaled"))
-    if name == "anderson" and n != k:
+    if name == "anderson" and n != m:
         raise ValueError("method='anderson' needs as many equations as unknowns. Use 'newton'.")
-    if j0 != "jacobian" and (name in ("newton", "krylov") or n != k):
+    if j0 != "jacobian" and (name in ("newton", "krylov") or n != m):
         raise ValueError(
             f"j0={j0!r} and history_size are for Broyden's and Anderson's methods, with as many "
             "equations as unknowns. Leave them out."
         )
 
 
-def _check_size(
-    name: str, first: Sample, pairs: int | None, preconditioner: Any, j0: Any, max_memory: Any
+def _check_matrix_free_options(
+    name: str, is_square: bool, history_size: int | None, preconditioner: Any, j0: Any
 ) -> None:
-    n, k = len(first.x), len(first.f)
-    if pairs and (name not in MIXTURES or j0 == "jacobian"):
+    """Refuse a `history_size` or a `preconditioner` that the method cannot use."""
+    if history_size and (name not in LIMITED_MEMORY_METHODS or j0 == "jacobian"):
         raise ValueError(
             "history_size is for 'anderson', 'broyden1' and 'broyden2', which then start from a "
             "multiple of the identity. Name one of those, and leave j0='jacobian' out."
         )
-    if preconditioner is not None and not (
-        name == "krylov" and n == k and callable(preconditioner)
-    ):
+    is_usable = name == "krylov" and is_square and callable(preconditioner)
+    if preconditioner is not None and not is_usable:
         raise ValueError(
             "preconditioner must be a function, for method='krylov' on a square system."
         )
-    who, needed = (
-        f"root on {k:,} × {n:,} equations",
-        _bytes(first, 0 if name == "krylov" else pairs),
-    )
-    what, cure = "its Jacobian", "Use method='krylov' or 'anderson'"
-    if pairs or name == "krylov":
-        what, cure = "its vectors", "Lower history_size" if pairs else "Solve fewer"
+
+
+def _check_memory(
+    name: str, first: ResidualPoint, history_size: int | None, max_memory: float | None
+) -> None:
+    """Raise MemoryError unless the method's matrices or vectors fit."""
+    needed = _bytes_needed(first, 0 if name == "krylov" else history_size)
+    who = f"root on {len(first.f):,} × {len(first.x):,} equations"
+    if history_size or name == "krylov":
+        what = "its vectors"
+        cure = "Lower history_size" if history_size else "Solve fewer"
+    else:
+        what = "its Jacobian"
+        cure = "Use method='krylov' or 'anderson'"
     require_memory(needed, first.x.device, max_memory, who, what, cure)
 
 
-def _bytes(first: Sample, pairs: int | None) -> int:
-    """With a matrix, if there is no number of `pairs`."""
-    n, k = len(first.x), len(first.f)
+def _bytes_needed(first: ResidualPoint, pairs: int | None) -> int:
+    """Return the memory of a matrix-free method with so many pairs, or for None of a dense one."""
+    n = len(first.x)
+    m = len(first.f)
     if pairs is None:
-        return 4 * n * k * first.x.itemsize
-    vectors = (2 * pairs + GMRES_VECTORS) * max(n, k) * first.x.itemsize
+        return _DENSE_MATRICES * n * m * first.x.itemsize
+    vectors = (2 * pairs + GMRES_VECTORS) * max(n, m) * first.x.itemsize
     inner_products = (2 * pairs) ** 2 * torch.float64.itemsize
     return vectors + inner_products

@@ -1,17 +1,22 @@
-"""Steps that need only values of F. Where they have none to offer, the true Jacobian is asked.
+"""Secant methods for F(x) = 0, whose steps need only values of F.
 
-Broyden's updates and Anderson mixing, from the last few steps s and changes y in F.
+Each keeps an estimate K of the inverse Jacobian from the steps s and the changes y in F, and offers
+the step −KF. Where it has none to offer, the iteration takes the true Jacobian.
 
-With K₀ taken into Y and F, all three inverse Jacobians are K = I + (S − Y) M⁻¹ Cᵀ (Byrd, Nocedal
-and Schnabel, 1994; Fang and Saad, 2009). They differ in the small matrix M, and in C.
+`DenseBroyden` keeps K as a matrix (Nocedal and Wright, section 11.1). `LimitedMemorySecant` keeps
+the last few pairs, as the columns of S and Y. With K₀ taken into Y and F, Broyden's two updates and
+Anderson mixing are then all
 
-Linear models of F: the true Jacobian J, and Broyden's updates of its inverse K.
+    K = I + (S − Y) M⁻¹ Cᵀ
+
+(Byrd, Nocedal and Schnabel, 1994; Fang and Saad, 2009). They differ in the small matrix M, and in
+whether C is S or Y.
 """
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,222 +28,296 @@ from torchqn.core.vectors import add_combination_, norm, random_signs
 from torchqn.derivatives import Function
 from torchqn.linalg import solve
 
+LIMITED_MEMORY_METHODS = "broyden1", "broyden2", "anderson"
+
+_MOST_TRIALS = 4  # After so many for one step, the true Jacobian is asked.
+_MOST_SLOW_STEPS = 5  # The same holds after so many steps in a row that gain little.
+_MOST_RISE = 10  # A step that multiplies ‖F‖ by more says nothing of the Jacobian here.
+
+_SLOW_SHARE = 0.99  # A dense method's step gains little if it leaves this share of ‖F‖.
+_LONGEST_STEP = 100  # Its step is at most this multiple of the largest ‖x‖∞ so far, or of 1.
+_LEAST_X_SIZE = 1e-3  # For the length of its first difference, a smaller ‖x‖∞ counts as this.
+
+_CLEAR_FALL = 0.9  # The watchdog counts the steps since ‖F‖ last fell below this share of itself.
+_EXTRA_PATIENCE = 20  # It allows so many, beyond two for each pair that is kept.
+_NEAR_ROUNDING = 10  # It allows only a few where ‖F‖ is within this multiple of its rounding.
+_BACKTRACK = 0.25  # A limited-memory step that is rejected is shortened to this share.
+_RANK_ROUNDINGS = 4  # A singular value of M under so many roundings of the largest counts as zero.
+
+
+class ResidualPoint(NamedTuple):
+    """A point x of shape (n,), and the residuals f = F(x) of shape (m,)."""
+
+    x: Tensor
+    f: Tensor
+    norm: float  # ‖F‖₂, or NaN if x or F is not finite
+
+
+def evaluate_residuals(
+    function: Function, x: Tensor, purpose: CallPurpose = CallPurpose.TRIAL
+) -> ResidualPoint:
+    f = function.values(x[None], function.rows, visit=purpose)[0]
+    return ResidualPoint(x, f, float(norm(f).where(x.isfinite().all(), math.nan)))
+
+
+class SecantMethod(ABC):
+    """What the iteration asks of a secant method.
+
+    Attributes:
+        inverse_norm: A lower bound on ‖J⁻¹‖ that its steps have shown, or zero.
+    """
+
+    inverse_norm = 0.0
+
+    @abstractmethod
+    def advance(self, point: ResidualPoint, largest_x: float) -> ResidualPoint | None:
+        """Return the next point, or None if it has none. `largest_x` is the most ‖x‖∞ has been."""
+
+    def restart_from(self, jacobian: Tensor, f: Tensor) -> Tensor | None:
+        """Make K the inverse of the true Jacobian and return Newton's step, if K is a matrix."""
+        return None
+
+    def update(self, start: ResidualPoint, end: ResidualPoint) -> None:  # noqa: B027
+        """Learn from a step, which may have been found in another way, if K is a matrix."""
+
+
+class DenseBroyden(SecantMethod):
+    """Broyden's method, with the inverse Jacobian as a matrix of shape (n, m).
+
+    Args:
+        function: F.
+        start: The first point.
+        formula: `broyden1` or `broyden2`.
+        j0: The first Jacobian, as `root` takes it.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        start: ResidualPoint,
+        formula: Callable[[Tensor, Tensor, Tensor], bool],
+        j0: str | float,
+    ) -> None:
+        self._function = function
+        self._formula = formula
+        self._slow_steps = 0  # in a row
+        self._inverse: Tensor | None = None  # without which the true Jacobian comes first
+        x = start.x
+        if j0 == "scaled":
+            length = function.eps**0.5 * max(float(x.abs().max()), _LEAST_X_SIZE)
+            j0 = _scalar_jacobian(function, start, start.f / start.norm * length)
+        if not isinstance(j0, str) and 0 < abs(j0) < math.inf:
+            self._inverse = torch.eye(len(x), dtype=x.dtype, device=x.device).div_(j0)
+
+    def advance(self, point: ResidualPoint, largest_x: float) -> ResidualPoint | None:
+        if self._inverse is None or self._slow_steps >= _MOST_SLOW_STEPS:
+            return None
+        radius = _LONGEST_STEP * max(largest_x, 1.0)
+        for _ in range(_MOST_TRIALS):
+            s = -(self._inverse @ point.f)
+            length = float(s.abs().max())
+            if not 0 < length < math.inf:
+                break
+            trial = evaluate_residuals(self._function, point.x + s * min(1.0, radius / length))
+            if trial.norm < _MOST_RISE * point.norm:  # a rejected step teaches as well
+                self.update(point, trial)
+            if trial.norm < point.norm:
+                is_slow = trial.norm > _SLOW_SHARE * point.norm
+                self._slow_steps = self._slow_steps + 1 if is_slow else 0
+                return trial
+            radius = min(length, radius) / 2
+        return None
+
+    def restart_from(self, jacobian: Tensor, f: Tensor) -> Tensor:
+        self._inverse = solve(jacobian, torch.eye(len(f), dtype=f.dtype, device=f.device))
+        self._slow_steps = 0
+        return -(self._inverse @ f)
+
+    def update(self, start: ResidualPoint, end: ResidualPoint) -> None:
+        if self._inverse is not None:
+            self._formula(self._inverse, end.x - start.x, end.f - start.f)
+
 
 def broyden1(inverse: Tensor, s: Tensor, y: Tensor) -> bool:
-    """K⁺ = K + (s − Ky) sᵀK / sᵀKy, in place. False if the update was skipped as unsafe."""
-    return _rank_one(inverse, s, y, (s / norm(s)) @ inverse)
+    """Set K to K + (s − Ky) sᵀK / sᵀKy, in place. Return False if that is skipped as unsafe."""
+    return _rank_one_update(inverse, s, y, (s / norm(s)) @ inverse)
 
 
 def broyden2(inverse: Tensor, s: Tensor, y: Tensor) -> bool:
-    """K⁺ = K + (s − Ky) yᵀ / yᵀy, in place. False if the update was skipped as unsafe."""
-    return _rank_one(inverse, s, y, y)
+    """Set K to K + (s − Ky) yᵀ / yᵀy, in place. Return False if that is skipped as unsafe."""
+    return _rank_one_update(inverse, s, y, y)
 
 
-def _rank_one(inverse: Tensor, s: Tensor, y: Tensor, c: Tensor) -> bool:
+def _rank_one_update(inverse: Tensor, s: Tensor, y: Tensor, c: Tensor) -> bool:
+    """Add (s − Ky) cᵀ / cᵀy to K, unless cᵀy is mere rounding or the term is not finite."""
     c = c / norm(c)
-    cy, error = c @ y, s - inverse @ y
-    safe = (cy.abs() > torch.finfo(y.dtype).eps * norm(y)) & (error / cy).isfinite().all()
-    if not bool(safe):
+    cy = c @ y
+    error = s - inverse @ y
+    is_safe = (cy.abs() > torch.finfo(y.dtype).eps * norm(y)) & (error / cy).isfinite().all()
+    if not bool(is_safe):
         return False
     inverse.addr_(error / cy, c)
     return True
 
 
-# From the products of [S Y] with [S Y F]: M, and CᵀF.
-Mixture: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-
-def limited_broyden1(s: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return s[:, len(s) : -1] - np.tril(s[:, : len(s)], -1), s[:, -1]
-
-
-def limited_broyden2(s: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.triu(y[:, len(y) : -1]), y[:, -1]
-
-
-def anderson(s: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return y[:, len(y) : -1], y[:, -1]
-
-
-MIXTURES: dict[str, Mixture] = {
-    "limited_broyden1": limited_broyden1,
-    "limited_broyden2": limited_broyden2,
-    "anderson": anderson,
-}
-
-
-class LimitedInverse:
-    """A step takes two passes over the history, and one wait."""
-
-    def __init__(self, mixture: Mixture, size: int, like: Tensor) -> None:
-        self._mixture, self.size = mixture, size
-        self._pairs = like.new_zeros(size, 2, len(like))
-        self._gram = np.zeros((2 * size, 2 * size))
-        self._count = 0
-        self.amplification = 0.0  # the most that ‖s‖/‖y‖ has been
-
-    def forget(self) -> None:
-        self._count = 0
-
-    def step(self, f: Tensor, pair: tuple[Tensor, Tensor] | None) -> Tensor:
-        """−Kf, once K has learnt this pair. Each is divided by a size, so no square underflows."""
-        tiny, place = torch.finfo(f.dtype).tiny, self._count % self.size
-        if pair is not None:
-            new = torch.stack(pair, out=self._pairs[place])
-            new.div_(pair[1].abs().max().clamp(min=tiny))
-            self._count += 1
-        if not (used := min(self._count, self.size)):
-            return -f
-        rows, size = self._pairs[:used].flatten(0, 1), f.abs().max().clamp(min=tiny)
-        place, f = (self._count - 1) % self.size, f / size
-        products = to_host(torch.cat([self._pairs[place], f[None]]) @ rows.T).numpy()
-        own = slice(2 * place, 2 * place + 2)
-        self._gram[own, : 2 * used], self._gram[: 2 * used, own] = products[:2], products[:2].T
-        weights = self._weights(products[2], used, torch.finfo(f.dtype).eps)
-        return add_combination_(f, send(weights, f.dtype, f.device), rows).mul_(-size)
-
-    def _weights(self, with_f: np.ndarray, used: int, eps: float) -> np.ndarray:
-        """Of the rows, in Kf − f."""
-        by_age = 2 * (np.arange(self._count - used, self._count) % self.size)
-        order, weights = np.concatenate([by_age, by_age + 1]), np.zeros(2 * used)
-        table = np.column_stack([self._gram[np.ix_(order, order)], with_f[order]])
-        with np.errstate(all="ignore"):
-            squares = table.diagonal()
-            ratios = np.nan_to_num(squares[:used] / squares[used:], posinf=0)
-            self.amplification = max(self.amplification, ratios.max() ** 0.5)
-            matrix, right = self._mixture(table[:used], table[used:])
-            units = np.nan_to_num(abs(matrix.diagonal()) ** -0.5, posinf=0)
-            matrix = matrix * units * units[:, None]
-        if np.isfinite(matrix).all() and np.isfinite(right).all():
-            found = units * np.linalg.lstsq(matrix, units * right, rcond=4 * eps)[0]
-            weights[by_age], weights[by_age + 1] = found, -found
-        return weights
-
-
-_TRIES = 4
-_SLOW_STEPS = 5
-_WALL = 10  # a factor on ‖F‖, beyond which a step says nothing of the Jacobian here
-
-
-class Sample(NamedTuple):
-    """F at one point."""
-
-    x: Tensor
-    f: Tensor
-    norm: float  # ‖F‖₂; NaN if x or F is not finite
-
-
-def sample(function: Function, x: Tensor, visit: CallPurpose = CallPurpose.TRIAL) -> Sample:
-    f = function.values(x[None], function.rows, visit=visit)[0]
-    return Sample(x, f, float(norm(f).where(x.isfinite().all(), math.nan)))
-
-
-def _slope_along(function: Function, at: Sample, s: Tensor) -> float:
-    """The multiple of the identity that is most like the Jacobian in this direction."""
-    y = sample(function, at.x + s).f - at.f if at.norm else at.f
+def _scalar_jacobian(function: Function, point: ResidualPoint, s: Tensor) -> float:
+    """Return the multiple of the identity that is most like the Jacobian along the step s."""
+    y = evaluate_residuals(function, point.x + s).f - point.f if point.norm else point.f
     return math.copysign(float(norm(y) / norm(s)), float(y @ s))
 
 
-class Secants(ABC):
-    amplification = 0.0  # a lower bound on ‖J⁻¹‖
+class LimitedMemorySecant(SecantMethod):
+    """Anderson mixing or Broyden's method, from a few pairs and K₀ = I / j0.
 
-    @abstractmethod
-    def advance(self, at: Sample, reach: float) -> Sample | None:
-        """`reach` is the largest ‖x‖∞ so far."""
-
-    def newton_step(self, jacobian: Tensor, f: Tensor) -> Tensor | None:
-        """Start anew from the true Jacobian, if that is of use."""
-        return None
-
-    def learn(self, start: Sample, end: Sample) -> None:  # noqa: B027
-        """From a step that was found in another way."""
-
-
-class Broyden(Secants):
-    """Keeps the inverse Jacobian as a matrix."""
+    These methods need to let ‖F‖ rise, so a watchdog keeps the best point. If they stall, the run
+    goes back there and pauses them, each time for twice as many of Newton's steps.
+    """
 
     def __init__(
-        self, function: Function, start: Sample, update: Callable[..., bool], j0: str | float
+        self, function: Function, start: ResidualPoint, inverse: "LimitedInverse", j0: str | float
     ) -> None:
-        self._function, self._update = function, update
-        self._slow = 0  # steps in a row that gained little
-        self._inverse: Tensor | None = None
-        x, f, size = start
-        if j0 == "scaled":
-            length = function.eps**0.5 * max(float(x.abs().max()), 1e-3)
-            j0 = _slope_along(function, start, f / size * length)
-        if not isinstance(j0, str) and 0 < abs(j0) < math.inf:
-            self._inverse = torch.eye(len(x), dtype=x.dtype, device=x.device).div_(j0)
-
-    def advance(self, at: Sample, reach: float) -> Sample | None:
-        if self._inverse is None or self._slow >= _SLOW_STEPS:
-            return None
-        limit = 100 * max(reach, 1.0)
-        for _ in range(_TRIES):
-            s = -(self._inverse @ at.f)
-            length = float(s.abs().max())
-            if not 0 < length < math.inf:
-                break
-            trial = sample(self._function, at.x + s * min(1.0, limit / length))
-            if trial.norm < _WALL * at.norm:  # a rejected step teaches as well
-                self.learn(at, trial)
-            if trial.norm < at.norm:
-                self._slow = self._slow + 1 if trial.norm > 0.99 * at.norm else 0
-                return trial
-            limit = min(length, limit) / 2
-        return None
-
-    def newton_step(self, jacobian: Tensor, f: Tensor) -> Tensor:
-        self._inverse = solve(jacobian, torch.eye(len(f), dtype=f.dtype, device=f.device))
-        self._slow = 0
-        return -(self._inverse @ f)
-
-    def learn(self, start: Sample, end: Sample) -> None:
-        if self._inverse is not None:
-            self._update(self._inverse, end.x - start.x, end.f - start.f)
-
-
-class Mixing(Secants):
-    """Keeps a few pairs. These methods need to let ‖F‖ rise, so a watchdog keeps the best point."""
-
-    def __init__(
-        self, function: Function, start: Sample, inverse: LimitedInverse, j0: str | float
-    ) -> None:
-        self._function, self._inverse = function, inverse
+        self._function = function
+        self._inverse = inverse
         if isinstance(j0, str):
-            # F itself often points along the slowest direction, whose scale would fling the rest.
-            sizes = start.x.abs().mean() + ~start.x.any()
-            j0 = _slope_along(
-                function, start, function.eps ** (1 / 3) * sizes * random_signs(start.x)
-            )
+            # The direction is random, since F itself often points along the slowest one, whose
+            # scale would make the steps along the others far too long.
+            size = start.x.abs().mean() + ~start.x.any()  # which is 1 if x is zero
+            s = function.eps ** (1 / 3) * size * random_signs(start.x)
+            j0 = _scalar_jacobian(function, start, s)
         self._j0 = j0
-        self._before: Sample | None = None
-        self._best, self._to_beat = start, start.norm
-        self._idle = 0  # steps since ‖F‖ last fell clearly
-        self._pause, self._next_pause = 0, 1  # steps that are left to Newton's method
+        self._previous: ResidualPoint | None = None  # from which the last step was taken
+        self._best = start
+        self._reference_norm = start.norm  # ‖F‖ when it last fell clearly
+        self._steps_without_fall = 0
+        self._pause = 0  # the steps that are still left to Newton's method
+        self._next_pause = 1
 
-    def advance(self, at: Sample, reach: float) -> Sample | None:
-        j0, before = self._j0, self._before
-        rounding = self._function.eps * abs(j0) * float(norm(at.x))
-        if self._pause or not 0 < abs(j0) < math.inf or at.norm <= rounding / 2:
-            self._pause, self._before, self._best = max(0, self._pause - 1), None, at
+    def advance(self, point: ResidualPoint, largest_x: float) -> ResidualPoint | None:
+        j0 = self._j0
+        rounding = self._function.eps * abs(j0) * float(norm(point.x))
+        if self._pause or not 0 < abs(j0) < math.inf or point.norm <= rounding / 2:
+            self._pause = max(0, self._pause - 1)
+            self._previous = None
+            self._best = point
             return None
-        self._best = min(self._best, at, key=lambda each: each.norm)
-        is_lower = at.norm < 0.9 * self._to_beat
-        self._idle, self._to_beat = (0, at.norm) if is_lower else (self._idle + 1, self._to_beat)
-        patience = _SLOW_STEPS if at.norm < _WALL * rounding else 2 * self._inverse.size + 20
-        if self._idle <= patience:
-            s = self._inverse.step(at.f / j0, before and (at.x - before.x, (at.f - before.f) / j0))
-            self.amplification = self._inverse.amplification / abs(j0)
-            for count in range(_TRIES):
-                trial = sample(self._function, at.x.add(s, alpha=0.25**count))
-                if trial.norm < _WALL * self._best.norm:
-                    self._before = at
-                    return trial
-        return self._give_way(at)
+        self._record_progress(point)
+        if point.norm < _NEAR_ROUNDING * rounding:
+            patience = _MOST_SLOW_STEPS
+        else:
+            patience = 2 * self._inverse.size + _EXTRA_PATIENCE
+        trial = self._try_step(point) if self._steps_without_fall <= patience else None
+        return trial or self._pause_at_best_point(point)
 
-    def _give_way(self, at: Sample) -> Sample | None:
-        self._inverse.forget()
-        self._before, self._idle = None, 0
-        self._pause, self._next_pause = self._next_pause, 2 * self._next_pause
-        return None if self._best is at else self._best
+    def _record_progress(self, point: ResidualPoint) -> None:
+        if point.norm < self._best.norm:
+            self._best = point
+        if point.norm < _CLEAR_FALL * self._reference_norm:
+            self._reference_norm = point.norm
+            self._steps_without_fall = 0
+        else:
+            self._steps_without_fall += 1
+
+    def _try_step(self, point: ResidualPoint) -> ResidualPoint | None:
+        """Learn the last pair, and backtrack along −KF until ‖F‖ is not far above the best."""
+        j0 = self._j0
+        previous = self._previous
+        # The pair has no name here, so that its two vectors are freed before F is called.
+        s = self._inverse.step(
+            point.f / j0,
+            None if previous is None else (point.x - previous.x, (point.f - previous.f) / j0),
+        )
+        self.inverse_norm = self._inverse.largest_ratio / abs(j0)
+        for count in range(_MOST_TRIALS):
+            trial = evaluate_residuals(self._function, point.x.add(s, alpha=_BACKTRACK**count))
+            if trial.norm < _MOST_RISE * self._best.norm:
+                self._previous = point
+                return trial
+        return None
+
+    def _pause_at_best_point(self, point: ResidualPoint) -> ResidualPoint | None:
+        """Forget the pairs and begin a pause. Return the best point, unless it is this one."""
+        self._inverse.count = 0
+        self._previous = None
+        self._steps_without_fall = 0
+        self._pause = self._next_pause
+        self._next_pause *= 2
+        return None if self._best is point else self._best
+
+
+class LimitedInverse:
+    """K = I + (S − Y) M⁻¹ Cᵀ. A step takes two passes over the pairs, and one wait for the device.
+
+    Args:
+        method: One of `LIMITED_MEMORY_METHODS`.
+        size: The most pairs that are kept. A new one takes the slot of the oldest.
+        like: A vector with the length, dtype and device of x.
+
+    Attributes:
+        count: The pairs that have been learnt. Setting it to zero forgets them.
+        largest_ratio: The most that ‖s‖/‖y‖ has been.
+    """
+
+    def __init__(self, method: str, size: int, like: Tensor) -> None:
+        self._method = method
+        self.size = size
+        self.count = 0
+        self.largest_ratio = 0.0
+        self._pairs = like.new_zeros(size, 2, len(like))  # s and y, for each slot
+        self._gram = np.zeros((2 * size, 2 * size))  # the products of those rows with each other
+
+    def step(self, f: Tensor, pair: tuple[Tensor, Tensor] | None) -> Tensor:
+        """Learn the pair (s, y), if there is one, and return −Kf.
+
+        The pair is divided by ‖y‖∞ and f by ‖f‖∞, so that no square underflows.
+        """
+        finfo = torch.finfo(f.dtype)
+        if pair is not None:
+            _, y = pair
+            stored = torch.stack(pair, out=self._pairs[self.count % self.size])
+            stored.div_(y.abs().max().clamp(min=finfo.tiny))
+            self.count += 1
+        used = min(self.count, self.size)
+        if not used:
+            return -f
+        rows = self._pairs[:used].flatten(0, 1)
+        f_max = f.abs().max().clamp(min=finfo.tiny)
+        f = f / f_max
+
+        # One pass gives the products of all rows with the newest s, the newest y, and f.
+        newest = (self.count - 1) % self.size
+        products = to_host(torch.cat([self._pairs[newest], f[None]]) @ rows.T).numpy()
+        newest_rows = slice(2 * newest, 2 * newest + 2)
+        self._gram[newest_rows, : 2 * used] = products[:2]
+        self._gram[: 2 * used, newest_rows] = products[:2].T
+        weights = self._row_weights(products[2], used, finfo.eps)
+        return add_combination_(f, send(weights, f.dtype, f.device), rows).mul_(-f_max)
+
+    def _row_weights(self, with_f: np.ndarray, used: int, eps: float) -> np.ndarray:
+        """Return the weights of the stored rows in Kf − f, given their products with f."""
+        s_rows = 2 * (np.arange(self.count - used, self.count) % self.size)  # the oldest first
+        y_rows = s_rows + 1
+        order = np.concatenate([s_rows, y_rows])
+        products = np.column_stack([self._gram[np.ix_(order, order)], with_f[order]])
+        with np.errstate(all="ignore"):
+            squares = products.diagonal()
+            ratios = np.nan_to_num(squares[:used] / squares[used:], posinf=0)
+            self.largest_ratio = max(self.largest_ratio, ratios.max() ** 0.5)
+            matrix, right = self._small_system(products[:used], products[used:])
+            scales = np.nan_to_num(abs(matrix.diagonal()) ** -0.5, posinf=0)
+            matrix = matrix * scales * scales[:, None]
+        weights = np.zeros(2 * used)
+        if np.isfinite(matrix).all() and np.isfinite(right).all():
+            scaled = np.linalg.lstsq(matrix, scales * right, rcond=_RANK_ROUNDINGS * eps)[0]
+            coefficients = scales * scaled
+            weights[s_rows] = coefficients
+            weights[y_rows] = -coefficients
+        return weights
+
+    def _small_system(self, of_s: np.ndarray, of_y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return M and Cᵀf, from the products Sᵀ[S Y f] and Yᵀ[S Y f]."""
+        used = len(of_s)
+        if self._method == "broyden1":
+            return of_s[:, used:-1] - np.tril(of_s[:, :used], -1), of_s[:, -1]
+        if self._method == "broyden2":
+            return np.triu(of_y[:, used:-1]), of_y[:, -1]
+        return of_y[:, used:-1], of_y[:, -1]
