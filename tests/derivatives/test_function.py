@@ -9,7 +9,7 @@ from tests.helpers import assert_near, closure_of, parameter, vector
 from torchqn.core.bounds import Box
 from torchqn.derivatives.autograd import Graph
 from torchqn.derivatives.differences import Differences
-from torchqn.derivatives.function import OneFunction
+from torchqn.derivatives.given import OneFunction
 
 A = torch.linspace(-1, 2, 15, dtype=torch.float64).view(5, 3).pow(3).cos()
 X, V, U = (torch.linspace(0.3, 1, n, dtype=torch.float64).view(2, -1).sin() for n in (6, 6, 10))

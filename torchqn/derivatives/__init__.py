@@ -1,25 +1,50 @@
-"""TODO."""
+"""A user's function of x, with its values and derivatives: by autograd, or else by differences.
 
-from torchqn.derivatives.autograd import Graph, concatenate, is_pointwise, require_graph
-from torchqn.derivatives.differences import LEAST_MISS, Differences, MinimumSteps
-from torchqn.derivatives.function import (
-    BatchFunction,
-    Compute,
-    Function,
-    GivenFunction,
-    OneFunction,
+The solvers see only a `Function`, so start with function.py. Two wrappers lie between a solver and
+the user's code, and each has one job:
+
+- A `Function` faces the solver. It maps flat rows of variables, of shape (rows, n), to rows of
+  values, of shape (rows, m). It counts the calls, gives NaN where the code raises outside its
+  domain, and takes derivatives. Its subclasses only say how a row becomes the user's argument:
+  `OneFunction` for one problem and `BatchFunction` for many, which share `GivenFunction`.
+- A `UserFunction` faces the user's code. It finds out whether that was written for tensors or for
+  NumPy arrays, and passes it those. Its subclass `FunctionOfX` adds SciPy's `args` and `jac`.
+
+So an evaluation goes from `Function.values` to `Function.evaluate`, through the subclass's `_call`
+to `UserFunction.call`, and from there to the user's code.
+
+Autograd misses a slope that passes through `float` or `math.exp`, and a user's `jac` may be wrong.
+`Differences.disagrees_with` is the test of that along one direction, which each caller chooses.
+`Jacobians.finds_missed` then names the columns at fault.
+
+Files:
+    function.py: `Function`, its Jacobian as products, and its compiled calls.
+    given.py: The `Function` of a user's `fun`, for one problem or for a batch.
+    user_function.py: `UserFunction` and `FunctionOfX`: tensors or NumPy arrays?
+    outputs.py: Turning what the user's code returns into tensors.
+    jacobians.py: Choosing between autograd and differences for J, and checking the result.
+    autograd.py: Jᵀu, Jv and J from the graph of one evaluation.
+    differences.py: Jv and J by finite differences, with a step adapted to each variable.
+    gradient.py: The gradient of a NumPy loss by differences, and the checks of a gradient.
+"""
+
+from torchqn.derivatives.autograd import (
+    Graph,
+    concatenate,
+    is_pointwise,
+    operator_of,
+    require_graph,
 )
+from torchqn.derivatives.differences import LEAST_MISS, Differences, MinimumSteps
+from torchqn.derivatives.function import Compute, EvaluatedRows, Function, products_at
+from torchqn.derivatives.given import BatchFunction, GivenFunction, OneFunction
 from torchqn.derivatives.gradient import GradientByDifferences, falls_unseen, has_other_slope
-from torchqn.derivatives.jacobians import EvaluatedRows, operator_of, products_at
+from torchqn.derivatives.outputs import as_matrix, as_tensor, join_values, warn_of_broadcast
 from torchqn.derivatives.user_function import (
     FunctionOfX,
     UserFunction,
     as_arguments,
-    as_matrix,
     as_scipy_passes,
-    as_tensor,
-    join_values,
-    warn_of_broadcast,
 )
 
 __all__ = [

@@ -1,180 +1,88 @@
-"""The `fun` that a user passes, as a `Function`: of one problem, or of a batch.
+"""`Function`, the solvers' one interface to a user's function: its values and its derivatives.
 
-The one interface to the user's function: values and derivatives, for rows of variables.
-
-A function's values and derivatives under `compile=True`. None means: take the plain way.
+Start with `Function.values`. A method asks for the rows of x that it needs, and gets NaN for those
+that lie outside the function's domain. `products_at` serves the methods that never form J. Under
+`compile=True`, `Replays` is asked first, and runs a compiled copy of the call where it can.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchqn.compiler import Compiler, Outputs, Replay, is_recording, laid_out
-from torchqn.core.bounds import Box, box_for_rows, inside
+from torchqn.compiler import Compiler, Outputs, Replay, laid_out
+from torchqn.core.bounds import Box, inside
 from torchqn.core.device import FullPrecision
-from torchqn.core.errors import (
-    CallPurpose,
-    TrialErrors,
-    attempt,
-    derivative_or_none,
-    parse_trial_errors,
-)
+from torchqn.core.errors import CallPurpose, TrialErrors, attempt, derivative_or_none
 from torchqn.core.rowwise import mix, take
-from torchqn.core.vectors import flatten, unflatten
-from torchqn.derivatives.autograd import Graph
+from torchqn.core.vectors import norm, random_signs
+from torchqn.derivatives.autograd import Graph, operator_of
 from torchqn.derivatives.differences import Differences, MinimumSteps
-from torchqn.derivatives.jacobians import EvaluatedRows, Jacobians
-from torchqn.derivatives.user_function import (
-    UserFunction,
-    as_matrix,
-    as_tensor,
-    join_values,
-    warn_of_broadcast,
-)
-from torchqn.linalg import TallMatrices
+from torchqn.derivatives.jacobians import Jacobians
+from torchqn.derivatives.user_function import UserFunction
+from torchqn.linalg import Operator, TallMatrices
 
-Compute: TypeAlias = Callable[[Tensor, Tensor], Outputs]  # of x and its rows
-
-
-class Replays:
-    """Each kind of call is compiled when a method first needs it, and never for a probe."""
-
-    def __init__(self, function: "Function", compiler: Compiler) -> None:
-        self._function, self._compiler = function, compiler
-        self._replays: dict[Any, Replay] = {}
-        # Maps the values and J's columns to all that a method needs of J, in the values' own pass.
-        self.summarise: Callable[[Tensor, Sequence[Tensor]], Outputs] | None = None
-        self._last: Outputs = (None,)  # the values, and their summary
-
-    def values(self, x: Tensor, rows: Tensor, visit: CallPurpose) -> Tensor | None:
-        found = self._run("values", self._values, x, rows, visit)
-        self._last = found if found and not self._replays["values"].is_off else (None,)
-        return found[0] if found else None
-
-    def summary(self, values: Tensor) -> Outputs | None:
-        """Of the last values, if autograd has given their J."""
-        is_known = self._last[0] is values and not self._function.jacobians.missed
-        return (is_known and self._last[1:]) or None
-
-    def pull_back(
-        self, x: Tensor, rows: Tensor, weigh: Callable[[Tensor], Tensor], visit: CallPurpose
-    ) -> Outputs | None:
-        return self._run(weigh, partial(self._function.pulled_back, weigh=weigh), x, rows, visit)
-
-    def jacobian(self, x: Tensor, rows: Tensor) -> TallMatrices | None:
-        """Beside a summary it is needed too rarely to be worth compiling."""
-        function = self._function
-        if self.summarise is not None:
-            return None
-        kind = "jacobian", *function.jacobians.ways[:1]
-        found = self._run(kind, lambda *at: [function.differentiated(*at).matrix], x, rows)
-        return TallMatrices(found[0]) if found else None
-
-    def _values(self, x: Tensor, rows: Tensor) -> Outputs:
-        function = self._function
-        graph = function.evaluated(x, rows, graph=False) if self.summarise is None else None
-        graph = graph or function.traced(x, rows)
-        values = graph.values.detach().to(function.dtype, copy=True)
-        (values,) = laid_out([values]) if function.takes_few_rows else (values,)
-        if self.summarise is None or (jacobian := function.jacobians.any_way(graph)) is None:
-            return [values]
-        columns = jacobian.columns or jacobian.matrix.unbind(2)
-        return [values, *self.summarise(values, [each.to(values.dtype) for each in columns])]
-
-    def _run(
-        self,
-        kind: Any,
-        compute: Compute,
-        x: Tensor,
-        rows: Tensor,
-        visit: CallPurpose = CallPurpose.TRIAL,
-    ) -> Outputs | None:
-        function = self._function
-        if kind not in self._replays and visit is not CallPurpose.PROBE:
-            self._replays[kind] = self._compiler.replay(kind, function.takes_few_rows)
-        if (replay := self._replays.get(kind)) is None or replay.is_off:
-            return None
-
-        def inside(x: Tensor, rows: Tensor) -> Outputs:
-            with function.precision, torch.no_grad():
-                return compute(x, rows)
-
-        function.count(rows)
-        return function.precision.outside(function.replay)(replay, inside, x, rows)
+Compute: TypeAlias = Callable[[Tensor, Tensor], Outputs]  # takes rows of x, and their indices
+_Weigh: TypeAlias = Callable[[Tensor], Tensor]  # maps the values f to the weights u in Jᵀu
 
 
 class Function(ABC):
-    """Maps each row of n variables to m real values: residuals, or one loss.
+    """A map from each row of n variables to m real values, which are residuals or one loss.
 
-    `rows` are the indices of the problems that x holds. Where only some are wanted, by `which`,
-    the others get NaN, as do those outside the domain. The first trial is the start, `x0`.
+    A row is one problem of a batch, and a single problem has one row. The methods share these
+    arguments: `x` has shape (k, n), and `rows` has the indices of the k problems that it holds.
+    `which` is a mask of those that are wanted, or None for all; the others get NaN. `visit` says
+    why the point is evaluated, and so what an exception there means.
+
+    Attributes:
+        has_scales: Whether each variable may have a scale of its own, unlike a network's weights.
+        is_of_one_tensor: Whether one graph, from one leaf, holds all the values.
+        takes_few_rows: Whether a call costs less with fewer rows.
+        x0: The starts of all problems, moved inside the bounds.
+        rows: The indices of all problems.
+        m: The number of values in a row, or zero before the first call.
+        dtype: The dtype in which values and derivatives are returned.
+        eps: The machine epsilon of the coarsest dtype among the variables and the values.
+        n_calls: The number of calls, with any number of rows.
+        whole_calls: The number of calls with every row.
+        user: The wrapper of the user's code, if `_call` ends in one.
+        spacing: The shortest steps of a difference, if the user has given any.
     """
 
-    has_scales = True  # whether the variables may each have a scale of their own
-    is_of_one_tensor = True  # whether one graph, from one leaf, holds all the values
-    takes_few_rows = False  # whether a call costs less with fewer rows
+    has_scales = True
+    is_of_one_tensor = True
+    takes_few_rows = False
 
     def __init__(
         self, x0: Tensor, eps: float, box: Box | None, trial_errors: TrialErrors, widens: bool
     ) -> None:
-        """Values and slopes come in x's `dtype`; or if it `widens`, in the function's wider one."""
-        self.x0, self.box = inside(box, x0), box
-        self.dtype, self._widens = x0.dtype, widens
-        self.eps = eps  # of the coarsest dtype among the variables and the values
-        self.trial_errors, self.precision = trial_errors, FullPrecision(x0.device)
-        self.rows, self.m = torch.arange(len(x0), device=x0.device), 0
-        self.whole_calls, self._partial_calls = 0, torch.zeros_like(self.rows)
-        self.n_calls = 0  # with any number of rows
+        """Results have x0's dtype; or with `widens`, that of the values if that is wider."""
+        self.x0 = inside(box, x0)
+        self.box = box
+        self.dtype = x0.dtype
+        self.eps = eps
+        self.trial_errors = trial_errors
+        self.precision = FullPrecision(x0.device)
+        self.rows = torch.arange(len(x0), device=x0.device)
+        self.m = 0
+        self.n_calls = 0
+        self.whole_calls = 0
         self.jacobians = Jacobians()
         self.replays: Replays | None = None
-        self.user: UserFunction | None = None  # if that is what `_call` ends in
-        self.spacing: MinimumSteps | None = None  # of differences, if the user has given one
-        self._kept: tuple[Tensor, Graph] | None = None  # the last values, and their graph
+        self.user: UserFunction | None = None
+        self.spacing: MinimumSteps | None = None
+        self._widens = widens
+        self._partial_calls = torch.zeros_like(self.rows)  # for each problem
+        self._kept_graph: tuple[Tensor, Graph] | None = None  # the last values, and their graph
 
     @abstractmethod
     def _call(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
-        """The values, and with a `graph` the leaves that stand for x in it."""
+        """Return the values, and if a `graph` is wanted, the leaves that stand for x in it."""
 
-    @property
-    def calls(self) -> Tensor:
-        """In which each problem has taken part."""
-        return self._partial_calls + self.n_eval
-
-    @property
-    def n_eval(self) -> int:
-        """The calls in which all have."""
-        return self.whole_calls + (self.user.extra_calls if self.user else 0)
-
-    def compile_by(self, compiler: Compiler | None) -> None:
-        self.replays = Replays(self, compiler) if compiler and self.suits(compiler) else None
-
-    def suits(self, compiler: Compiler) -> bool:
-        """Warns if not. No recording should see the call that decides the function's kind."""
-        if self.user and not self.user.is_decided:
-            self._counted(self.starts(self.rows[:2]), self.rows[:2], graph=False)
-        if is_numpy := bool(self.user and self.user.is_numpy):
-            compiler.warn("is written for NumPy")
-        return not is_numpy
-
-    def companion(self, fun: Callable[..., Any]) -> UserFunction:
-        """Another function of the user's, which is first offered what this one gets."""
-        is_numpy = self.user and self.user.is_numpy
-        return UserFunction(fun, [] if is_numpy else [self.x0], needs_graph=False)
-
-    def starts(self, rows: Tensor) -> Tensor:
-        return self.x0.index_select(0, rows)
-
-    def data(self, rows: Tensor) -> tuple[Tensor | float, Tensor | float]:
-        """How many values of each row count, and the norm of the data that is taken from them."""
-        return self.m, 0.0
-
-    def present(self, rows: Tensor) -> Tensor | None:
-        """The values that count, unless all do. The others are zero."""
-        return None
+    # Values and derivatives, as the solvers ask for them.
 
     def values(
         self,
@@ -184,97 +92,170 @@ class Function(ABC):
         visit: CallPurpose = CallPurpose.TRIAL,
         keep: bool = False,
     ) -> Tensor:
-        """With `keep`, their graph serves a Jacobian that is asked for next."""
-
-        def evaluate(x: Tensor, rows: Tensor) -> tuple[Tensor]:
-            if self.replays and (replayed := self.replays.values(x, rows, visit)) is not None:
-                return (replayed,)
-            tries = keep and self.is_of_one_tensor and bool(self.jacobians.ways)
-            tries &= not self.jacobians.supplied
-            traced = derivative_or_none(partial(self._counted, x, rows, True)) if tries else None
-            values = self._own((traced or self._counted(x, rows, False)).values)
-            if traced and traced.values.requires_grad:
-                self._kept = values, traced
-            elif tries and (
-                not traced or visit is CallPurpose.START
-            ):  # a trial may return a constant
-                self.jacobians.ways = []
-            return (values,)
-
-        return self._where_defined(evaluate, x, rows, which, visit, (self.m or 1,))[0]
+        """Return f, of shape (k, m). With `keep`, its graph serves a J that is asked for next."""
+        compute = partial(self._compute_values, visit, keep)
+        widths = (self.m or 1,)
+        subset = _proper_subset(which, x)
+        if subset is None:
+            outputs = attempt(partial(compute, x, rows), self._purpose(visit), self.trial_errors)
+            if outputs is not None:
+                return outputs[0]
+        return self._compute_in_parts(compute, x, rows, subset, visit, widths)[0]
 
     def pull_back(
         self,
         x: Tensor,
         rows: Tensor,
-        weigh: Callable[[Tensor], Tensor],
+        weigh: _Weigh,
         which: Tensor | None = None,
         visit: CallPurpose = CallPurpose.TRIAL,
     ) -> tuple[Tensor, ...]:
-        """The values f, and Jᵀ weigh(f): for a loss and weights of 1, its gradient."""
+        """Return f and Jᵀu, where u = weigh(f). For a loss and u = 1, that is its gradient."""
+        compute = partial(self._compute_pull_back, visit, weigh)
+        widths = (self.m, x.shape[1])
+        subset = _proper_subset(which, x)
+        if subset is None:
+            outputs = attempt(partial(compute, x, rows), self._purpose(visit), self.trial_errors)
+            if outputs is not None:
+                return outputs
+        return self._compute_in_parts(compute, x, rows, subset, visit, widths)
 
-        def evaluate(x: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
-            if not self.jacobians.trusts_autograd:
-                values = self._own(self._counted(x, rows, graph=False).values)
-                return values, mix(weigh(values), self.jacobian(x, rows, values))
-            if self.replays and (replayed := self.replays.pull_back(x, rows, weigh, visit)):
-                return tuple(replayed)
-            self.count(rows)
-            return self.pulled_back(x, rows, weigh)
-
-        return self._where_defined(evaluate, x, rows, which, visit, (self.m, x.shape[1]))
+    def jacobian(self, x: Tensor, rows: Tensor, values: Tensor) -> Tensor:
+        """Return J, of shape (k, m, n), at a point where f has these `values`."""
+        return self.jacobians.checked_matrix(EvaluatedRows(self, x, rows, values))
 
     def differences(
         self, x: Tensor, rows: Tensor, values: Tensor, visit: CallPurpose = CallPurpose.TRIAL
     ) -> Differences:
-        def function(x: Tensor, which: Tensor) -> Tensor:
-            return self.values(x, rows, which, visit)
+        """Return the finite differences around a point where f has these `values`."""
 
-        setting = self.eps, take(self.box, rows), self.data(rows)[1], self.spacing
-        return Differences(function, x, values, *setting)
+        def values_at(point: Tensor, wanted: Tensor) -> Tensor:
+            return self.values(point, rows, wanted, visit)
 
-    def jacobian(self, x: Tensor, rows: Tensor, values: Tensor) -> Tensor:
-        """Of shape (rows, m, n)."""
-        return self.jacobians.whole(EvaluatedRows(self, x, rows, values))
+        box = take(self.box, rows)
+        _, data_norm = self.data(rows)
+        return Differences(values_at, x, values, self.eps, box, data_norm, self.spacing)
 
-    def by_autograd(self, x: Tensor, rows: Tensor, values: Tensor) -> TallMatrices:
-        """J, in the first way that has not failed. Raises RuntimeError if it now does."""
-        kept, self._kept = self._kept, None
-        if kept is not None and kept[0] is values:
-            return self._in_own_dtype(self.jacobians.of_graph(kept[1]))
-        if len(self.rows) > 1:  # a row that has raised has NaN for values, and waits at its start
+    def jacobian_by_autograd(self, x: Tensor, rows: Tensor, values: Tensor) -> TallMatrices:
+        """Return J by autograd's first way that has not failed. Raise RuntimeError if it does."""
+        kept = self._kept_graph
+        self._kept_graph = None
+        if kept is not None:
+            kept_values, graph = kept
+            if kept_values is values:
+                return self._jacobian_of_graph(graph)
+        if len(self.rows) > 1:
+            # A row that has raised has NaN for values. Its start is known not to raise.
             x = x.where(values[:, :1] == values[:, :1], self.starts(rows))
-        if self.replays and (replayed := self.replays.jacobian(x, rows)):
-            return replayed
+        if self.replays:
+            replayed = self.replays.jacobian(x, rows)
+            if replayed is not None:
+                return replayed
         self.count(rows)
         return self.differentiated(x, rows)
 
     def has_graph(self, x: Tensor, rows: Tensor) -> bool:
-        graph = derivative_or_none(partial(self._counted, x, rows, graph=True))
+        """Call the function again, and return whether autograd can follow it at all."""
+        self.count(rows)
+        graph = derivative_or_none(partial(self.evaluate, x, rows, True))
         return graph is not None and graph.values.requires_grad
 
+    # What else is known of the problem.
+
+    def starts(self, rows: Tensor) -> Tensor:
+        """Return a copy of the starts of these problems."""
+        return self.x0.index_select(0, rows)
+
+    def data(self, rows: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """Return how many values of each row count, and the norm of the data subtracted in them."""
+        return self.m, 0.0
+
+    def present(self, rows: Tensor) -> Tensor | None:
+        """Return a mask of the values that count, or None if all do. The others are zero."""
+        return None
+
+    def companion(self, fun: Callable[..., Any]) -> UserFunction:
+        """Wrap another function of the user's. It is first offered arrays if this one gets them."""
+        is_numpy = self.user and self.user.is_numpy
+        return UserFunction(fun, [] if is_numpy else [self.x0], needs_graph=False)
+
+    # Counting the calls.
+
+    @property
+    def n_eval(self) -> int:
+        """The number of calls of the user's code in which every problem has taken part."""
+        return self.whole_calls + (self.user.extra_calls if self.user else 0)
+
+    @property
+    def calls(self) -> Tensor:
+        """The number of calls in which each problem has taken part."""
+        return self._partial_calls + self.n_eval
+
     def count(self, rows: Tensor) -> None:
+        """Count one call with these rows."""
         self.n_calls += 1
         if rows is self.rows or len(rows) == len(self.rows):
             self.whole_calls += 1
         else:
             self._partial_calls.index_add_(0, rows, torch.ones_like(rows))
 
-    # What follows neither counts nor catches, and so can be recorded and replayed.
+    # Compiling.
+
+    def compile_by(self, compiler: Compiler | None) -> None:
+        """Have this compiler serve the calls from now on, if it can."""
+        if compiler and self.is_compilable(compiler):
+            self.replays = Replays(self, compiler)
+        else:
+            self.replays = None
+
+    def is_compilable(self, compiler: Compiler) -> bool:
+        """Return whether the user's code takes tensors, and warn if it does not."""
+        if self.user is None:
+            return True
+        if not self.user.is_decided:
+            # No recording should see the call that decides between tensors and arrays.
+            few_rows = self.rows[:2]
+            self.count(few_rows)
+            self.evaluate(self.starts(few_rows), few_rows, graph=False)
+        if self.user.is_numpy:
+            compiler.warn("is written for NumPy")
+        return not self.user.is_numpy
 
     def replay(self, replay: Replay, compute: Compute, x: Tensor, rows: Tensor) -> Outputs:
-        """`compute(x, rows)`."""
+        """Return `compute(x, rows)`, by way of a replay."""
         if self.takes_few_rows:
             return replay(compute, [x, rows])
         if len(x) == len(self.x0):
             return replay(lambda x: compute(x, self.rows), laid_out([x]))
-        found = self.replay(replay, compute, self.x0.index_copy(0, rows, x), self.rows)
-        return [None if each is None else each[rows] for each in found]
+        outputs = self.replay(replay, compute, self.x0.index_copy(0, rows, x), self.rows)
+        return [None if output is None else output[rows] for output in outputs]
 
-    def pulled_back(
-        self, x: Tensor, rows: Tensor, weigh: Callable[[Tensor], Tensor]
+    # These neither count calls nor catch errors of the domain, so they can be recorded.
+
+    def evaluate(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
+        """Call the function once, and check the number of its values."""
+        self._kept_graph = None
+        evaluation = self._call(x, rows, graph)
+        m = evaluation.values.shape[1]
+        if not self.m:
+            self._adapt_to_first_values(evaluation.values, n=x.shape[1])
+        elif m != self.m:
+            raise ValueError(
+                f"There are {m} residuals, and before there were {self.m}. "
+                "Their number must stay the same."
+            )
+        return evaluation
+
+    def evaluate_with_graph(self, x: Tensor, rows: Tensor) -> Graph:
+        """Call the function with a graph, or without one if it raises on that."""
+        graph = derivative_or_none(partial(self.evaluate, x, rows, True))
+        return graph or self.evaluate(x, rows, graph=False)
+
+    def pull_back_by_autograd(
+        self, x: Tensor, rows: Tensor, weigh: _Weigh
     ) -> tuple[Tensor, Tensor]:
-        graph = self.evaluated(x, rows, graph=True)
+        """Return f and Jᵀ weigh(f), from one call and one backward pass."""
+        graph = self.evaluate(x, rows, graph=True)
         values = self._own(graph.values)
         if not graph.values.requires_grad:
             return values, torch.zeros_like(x, dtype=self.dtype)
@@ -282,193 +263,247 @@ class Function(ABC):
         return values, self._own(pull_back(weigh(values), keep=False))
 
     def differentiated(self, x: Tensor, rows: Tensor) -> TallMatrices:
-        return self._in_own_dtype(self.jacobians.of_graph(self.evaluated(x, rows, graph=True)))
+        """Return J by autograd, from a new call."""
+        return self._jacobian_of_graph(self.evaluate(x, rows, graph=True))
 
-    def traced(self, x: Tensor, rows: Tensor) -> Graph:
-        """With a graph, unless the function refuses one."""
-        graph = derivative_or_none(partial(self.evaluated, x, rows, True))
-        return graph or self.evaluated(x, rows, graph=False)
-
-    def evaluated(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
-        self._kept = None
-        found = self._call(x, rows, graph)
-        m, n = found.values.shape[1], x.shape[1]
-        if not self.m:
-            if not m:
-                raise ValueError("There are no residuals. Return at least one.")
-            if found.values.is_floating_point():
-                self.eps = max(self.eps, torch.finfo(found.values.dtype).eps)
-                if self._widens:
-                    self.dtype = torch.promote_types(self.dtype, found.values.dtype)
-            if self.user and self.user.is_numpy and not self.jacobians.supplied:
-                self.jacobians.ways = []
-            self.jacobians.plan(m, n, self.is_of_one_tensor)
-            self.m = m
-        elif m != self.m:
-            raise ValueError(
-                f"There are {m} residuals, and before there were {self.m}. "
-                "Their number must stay the same."
-            )
-        return found
-
-    def _counted(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
-        self.count(rows)
-        return self.evaluated(x, rows, graph)
+    def _jacobian_of_graph(self, graph: Graph) -> TallMatrices:
+        jacobian = self.jacobians.of_graph(graph)
+        del graph  # whose memory the converted copy may need
+        if jacobian.dtype == self.dtype:
+            return jacobian
+        return TallMatrices(jacobian.matrix.to(self.dtype))
 
     def _own(self, output: Tensor) -> Tensor:
-        """A copy, since a CUDA graph writes its next outputs over these."""
+        """Return a copy in our dtype, since a CUDA graph writes its next outputs over these."""
         return output.detach().to(self.dtype, copy=True)
 
-    def _in_own_dtype(self, jacobian: TallMatrices) -> TallMatrices:
-        return (
-            jacobian
-            if jacobian.dtype == self.dtype
-            else TallMatrices(jacobian.matrix.to(self.dtype))
-        )
+    def _adapt_to_first_values(self, values: Tensor, n: int) -> None:
+        """Take the precision and m from the first call, and plan how to get J."""
+        m = values.shape[1]
+        if not m:
+            raise ValueError("There are no residuals. Return at least one.")
+        if values.is_floating_point():
+            self.eps = max(self.eps, torch.finfo(values.dtype).eps)
+            if self._widens:
+                self.dtype = torch.promote_types(self.dtype, values.dtype)
+        if self.user and self.user.is_numpy and not self.jacobians.supplied:
+            self.jacobians.ways = []
+        self.jacobians.plan(m, n, self.is_of_one_tensor)
+        self.m = m
 
-    def _where_defined(
+    # The work of `values` and `pull_back`.
+
+    def _compute_values(
+        self, purpose: CallPurpose, keep: bool, x: Tensor, rows: Tensor
+    ) -> tuple[Tensor]:
+        if self.replays:
+            replayed = self.replays.values(x, rows, purpose)
+            if replayed is not None:
+                return (replayed,)
+        jacobians = self.jacobians
+        if keep and self.is_of_one_tensor and jacobians.ways and not jacobians.supplied:
+            self.count(rows)
+            graph = derivative_or_none(partial(self.evaluate, x, rows, True))
+            if graph is not None:
+                values = self._own(graph.values)
+                if graph.values.requires_grad:
+                    self._kept_graph = values, graph
+                elif purpose is CallPurpose.START:  # at a trial, f may just return a constant
+                    jacobians.ways = []
+                return (values,)
+            # The function has raised on a graph. If it works without one, autograd is of no use.
+            self.count(rows)
+            values = self._own(self.evaluate(x, rows, graph=False).values)
+            jacobians.ways = []
+            return (values,)
+        self.count(rows)
+        return (self._own(self.evaluate(x, rows, graph=False).values),)
+
+    def _compute_pull_back(
+        self, purpose: CallPurpose, weigh: _Weigh, x: Tensor, rows: Tensor
+    ) -> tuple[Tensor, ...]:
+        if not self.jacobians.trusts_autograd:
+            self.count(rows)
+            values = self._own(self.evaluate(x, rows, graph=False).values)
+            return values, mix(weigh(values), self.jacobian(x, rows, values))
+        if self.replays:
+            compute = partial(self.pull_back_by_autograd, weigh=weigh)
+            replayed = self.replays.run(weigh, compute, x, rows, purpose)
+            if replayed:
+                return tuple(replayed)
+        self.count(rows)
+        return self.pull_back_by_autograd(x, rows, weigh)
+
+    def _purpose(self, purpose: CallPurpose) -> CallPurpose:
+        """Return the purpose of a call. The first trial is the start, whose errors are raised."""
+        return CallPurpose.START if purpose is CallPurpose.TRIAL and not self.m else purpose
+
+    def _compute_in_parts(
         self,
-        evaluate: Callable[[Tensor, Tensor], tuple[Tensor, ...]],
+        compute: Callable[[Tensor, Tensor], tuple[Tensor, ...]],
         x: Tensor,
         rows: Tensor,
-        which: Tensor | None,
-        visit: CallPurpose,
+        subset: Tensor | None,
+        purpose: CallPurpose,
         widths: tuple[int, ...],
     ) -> tuple[Tensor, ...]:
-        chosen = None if which is None else which.nonzero()[:, 0]
-        if chosen is None or len(chosen) == len(x):
-            visit = CallPurpose.START if visit is CallPurpose.TRIAL and not self.m else visit
-            if found := attempt(partial(evaluate, x, rows), visit, self.trial_errors):
-                return found
+        """Return `compute(x, rows)` for a subset of the rows, with NaN in the others.
+
+        An exception names no row, so the rows that raise are found by bisection, where calls with
+        few rows are cheap. A `subset` of None means that a call with all rows has just raised.
+        `widths` has the number of columns of each output.
+        """
+        if subset is None:
             parts = self._halves(self.rows[: len(x)])
         else:
-            parts = [chosen] if len(chosen) else []
+            parts = [subset] if len(subset) else []
         outputs = [x.new_full((len(x), width), torch.nan, dtype=self.dtype) for width in widths]
         while parts:
             part = parts.pop()
-            if found := attempt(partial(evaluate, x[part], rows[part]), visit, self.trial_errors):
-                for output, values in zip(outputs, found, strict=True):
-                    output[part] = values
-            else:
+            computed = attempt(partial(compute, x[part], rows[part]), purpose, self.trial_errors)
+            if computed is None:
                 parts += self._halves(part)
+                continue
+            for output, values in zip(outputs, computed, strict=True):
+                output[part] = values
         return tuple(outputs)
 
     def _halves(self, part: Tensor) -> list[Tensor]:
-        """An exception names no row, so bisection finds it, where that is affordable."""
+        """Return the halves of a part that has raised, or nothing if it is to be given up."""
         return list(part.chunk(2)) if len(part) > 1 and self.takes_few_rows else []
 
 
-def _as_rows(start: Tensor, rows: int) -> Tensor:
-    """A start that the rows of a batch share is not copied for each."""
-    return start if rows > 1 and start.itemsize >= 4 else flatten(start).view(rows, -1)
+class EvaluatedRows(NamedTuple):
+    """A point at which J is wanted: some rows of a function's variables, and its values there."""
+
+    function: Function
+    x: Tensor  # of shape (k, n)
+    rows: Tensor  # the indices of the k problems
+    values: Tensor  # of shape (k, m)
+
+    def differences(self, purpose: CallPurpose) -> Differences:
+        """Return the finite differences around this point."""
+        return self.function.differences(self.x, self.rows, self.values, purpose)
 
 
-class GivenFunction(Function):
-    """Called directly, it gives values with their graph, and neither counts nor catches."""
+def products_at(at: EvaluatedRows) -> Operator:
+    """Return J at one row as products: by autograd, or else by differences, which give no Jᵀu."""
+    function, x, rows, values = at
+    jacobians = function.jacobians
+    around = at.differences(CallPurpose.PROBE)
+    if jacobians.ways:
+        function.count(rows)
+        graph = function.evaluate_with_graph(x, rows)
+        operator = derivative_or_none(partial(operator_of, graph, x[0].to(values.dtype)))
+        if operator is not None and not jacobians.is_checked:
+            times = operator.times
+            direction = around.sizes * random_signs(x[0])
+            if bool(around.disagrees_with(lambda v: times(v[0].to(values))[None], direction)):
+                jacobians.ways = []
+                operator = None
+            del direction
+            jacobians.is_checked = True
+        if operator is not None:
+            return operator
 
-    def __init__(
+    def difference(v: Tensor) -> Tensor:
+        return around.push_forward(v[None])[0]
+
+    if values.shape != x.shape:
+        return Operator(difference, None, x.shape[1])
+    # A square J is taken to be symmetric if u·Jv = v·Ju to half of the digits, for a random pair.
+    u = random_signs(x[0], seed=1)
+    v = random_signs(x[0], seed=2)
+    jv = difference(v)
+    is_symmetric = (u @ jv - v @ difference(u)).abs() <= function.eps**0.5 * norm(jv)
+    return Operator(difference, None, len(v), bool(is_symmetric))
+
+
+def _proper_subset(mask: Tensor | None, x: Tensor) -> Tensor | None:
+    """Return the indices of the rows of x that a mask selects, or None if that is all of them."""
+    if mask is None:
+        return None
+    indices = mask.nonzero()[:, 0]
+    return None if len(indices) == len(x) else indices
+
+
+class Replays:
+    """The compiled calls of a `Function`. Where a method returns None, make a plain call instead.
+
+    Each kind of call is compiled when a solver first needs it, and never for a probe.
+
+    Attributes:
+        summarise: If a solver sets it, it maps the values and the columns of J to all that the
+            solver needs of J. It is then compiled together with the values.
+    """
+
+    def __init__(self, function: Function, compiler: Compiler) -> None:
+        self.summarise: Callable[[Tensor, Sequence[Tensor]], Outputs] | None = None
+        self._function = function
+        self._compiler = compiler
+        self._by_kind: dict[Any, Replay] = {}
+        self._last_outputs: Outputs = (None,)  # the last values, followed by their summary
+
+    def values(self, x: Tensor, rows: Tensor, purpose: CallPurpose) -> Tensor | None:
+        """Return f, and keep its summary."""
+        outputs = self.run("values", self._values_and_summary, x, rows, purpose)
+        if outputs and not self._by_kind["values"].is_off:
+            self._last_outputs = outputs
+        else:
+            self._last_outputs = (None,)
+        return outputs[0] if outputs else None
+
+    def summary(self, values: Tensor) -> Outputs | None:
+        """Return the summary of these values, if they are the last and autograd gave all of J."""
+        if self._last_outputs[0] is not values or self._function.jacobians.missed:
+            return None
+        return self._last_outputs[1:] or None
+
+    def jacobian(self, x: Tensor, rows: Tensor) -> TallMatrices | None:
+        """Return J, unless there are summaries: then it is needed too rarely to be compiled."""
+        if self.summarise is not None:
+            return None
+        function = self._function
+        kind = ("jacobian", *function.jacobians.ways[:1])
+        outputs = self.run(kind, lambda x, rows: [function.differentiated(x, rows).matrix], x, rows)
+        return TallMatrices(outputs[0]) if outputs else None
+
+    def run(
         self,
-        fun: Callable[..., Any],
-        start: Tensor,
-        bounds: Any,
-        trial_errors: Any,
-        widens: bool,
-        rows: int,
-    ) -> None:
-        x0, box = _as_rows(start, rows), box_for_rows(start, bounds, rows)
-        eps, kinds = torch.finfo(start.dtype).eps, parse_trial_errors(trial_errors)
-        super().__init__(x0, eps, box, kinds, widens)
-        self._fun = self.precision.outside(fun)
-        self.start, self.bounds = start, bounds
+        kind: Any,
+        compute: Compute,
+        x: Tensor,
+        rows: Tensor,
+        purpose: CallPurpose = CallPurpose.TRIAL,
+    ) -> Outputs | None:
+        """Return `compute(x, rows)` by the replay for this kind of call, and count the call."""
+        function = self._function
+        if kind not in self._by_kind and purpose is not CallPurpose.PROBE:
+            self._by_kind[kind] = self._compiler.replay(kind, function.takes_few_rows)
+        replay = self._by_kind.get(kind)
+        if replay is None or replay.is_off:
+            return None
 
-    @abstractmethod
-    def __call__(self, x: Tensor, rows: Tensor) -> Tensor: ...
+        def at_full_precision(x: Tensor, rows: Tensor) -> Outputs:
+            with function.precision, torch.no_grad():
+                return compute(x, rows)
 
-    def as_given(self, x: Tensor) -> Tensor:
-        """A copy of all the rows, in the shape and dtype of the user's start."""
-        return unflatten(x, self.start)
+        function.count(rows)
+        return function.precision.outside(function.replay)(replay, at_full_precision, x, rows)
 
-    def _call(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
-        # Gradients stay on, since a value may itself be a derivative.
-        with torch.enable_grad():
-            leaf = x.detach().requires_grad_(graph)
-            return Graph(self(leaf, rows), [leaf])
-
-
-class OneFunction(GivenFunction):
-    """Of a tensor of any shape and dtype."""
-
-    def __init__(
-        self,
-        fun: Callable[..., Any],
-        start: Tensor,
-        bounds: Any = None,
-        trial_errors: Any = None,
-        widens: bool = False,
-    ) -> None:
-        super().__init__(fun, start, bounds, trial_errors, widens, rows=1)
-        self._output: Tensor | None = None
-
-    def __call__(self, x: Tensor, rows: Tensor) -> Tensor:
-        output = self._fun(self.as_given(x))
-        if not self.m:
-            if hasattr(output, "__array__"):
-                self._output = as_tensor(output, x).detach()
-            if self.start.ndim < 2:  # else the residuals may well be a matrix too
-                warn_of_broadcast(output, x)
-        return join_values(output, x)
-
-    def take_derivatives_from(self, jac: Callable[[Tensor], Any]) -> None:
-        def supplied(x: Tensor) -> Tensor:
-            with torch.enable_grad():
-                return as_matrix(self.precision.outside(jac)(self.as_given(x)), self.m, x)
-
-        self.jacobians.supplied = supplied
-
-    def as_returned(self, values: Tensor) -> Tensor:
-        """In the shape and dtype of the function's own output, if that is a tensor."""
-        like = self._output
-        return values.flatten().to(self.x0.dtype) if like is None else unflatten(values, like)
-
-
-class BatchFunction(GivenFunction):
-    """With `batch_args`, `fun` gets only the rows that are asked for; without, every row."""
-
-    def __init__(
-        self,
-        fun: Callable[..., Any],
-        start: Tensor,
-        batch_args: Any,
-        bounds: Any,
-        trial_errors: Any,
-        widens: bool = False,
-    ) -> None:
-        super().__init__(fun, start, bounds, trial_errors, widens, rows=len(start))
-        self._batch_args = _parse_batch_args(batch_args, start)
-        self.takes_few_rows = bool(self._batch_args)
-
-    def __call__(self, x: Tensor, rows: Tensor) -> Tensor:
-        """If they are all the `rows`, they ascend."""
-        if len(x) < len(self.x0) and not self.takes_few_rows:
-            # The others wait at their start, where fun is known not to raise.
-            return self(self.x0.index_copy(0, rows, x), self.rows)[rows]
-        given = x.to(self.start.dtype, copy=True, memory_format=torch.contiguous_format)
-        whole = len(x) == len(self.x0) and not is_recording()
-        own = (
-            values if whole else values.index_select(0, rows.to(values.device))
-            for values in self._batch_args
-        )
-        return join_values(self._fun(given, *own), x)
-
-
-def _parse_batch_args(batch_args: Any, start: Tensor) -> tuple[Tensor, ...]:
-    given = tuple(batch_args) if isinstance(batch_args, tuple | list) else (batch_args,)
-    for place, argument in enumerate(given):
-        if not isinstance(argument, Tensor) or argument.shape[:1] != start.shape[:1]:
-            kind = type(argument).__name__
-            found = tuple(argument.shape) if isinstance(argument, Tensor) else kind
-            raise ValueError(
-                f"batch_args must be tensors with a row for each of the {len(start)} problems, but "
-                f"number {place} is {found}. Pass what all problems share in args."
-            )
-    return given
+    def _values_and_summary(self, x: Tensor, rows: Tensor) -> Outputs:
+        function = self._function
+        if self.summarise is None:
+            graph = function.evaluate(x, rows, graph=False)
+        else:
+            graph = function.evaluate_with_graph(x, rows)
+        values = graph.values.detach().to(function.dtype, copy=True)
+        if function.takes_few_rows:
+            (values,) = laid_out([values])
+        if self.summarise is None:
+            return [values]
+        jacobian = function.jacobians.try_every_way(graph)
+        if jacobian is None:
+            return [values]
+        columns = jacobian.columns or jacobian.matrix.unbind(2)
+        return [values, *self.summarise(values, [column.to(values.dtype) for column in columns])]

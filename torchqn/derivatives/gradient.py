@@ -1,10 +1,12 @@
-"""A variable that autograd does not see, as after `float` or `math.exp`, looks converged.
+"""The gradient of a loss by finite differences, and the checks of a gradient against them.
 
-The gradient of a loss that is written for NumPy, by differences.
+`GradientByDifferences` serves a loss that is written for NumPy. One-sided differences do far from a
+minimum, and central ones give its last digits. There the slope vanishes and the curvature does not,
+so no step is short enough for the loss to look linear. A second pair of points takes the curvature
+out (Richardson's extrapolation), and the step need then only suit a parabola.
 
-One-sided differences serve far from a minimum, and central ones for its last digits. There the
-slope vanishes and the bend does not, so no step is short enough for a straight line. A second
-pair of points takes the bend out, and the step need only suit a parabola.
+`has_other_slope` and `falls_unseen` guard a result. A variable that autograd does not see, as after
+`float` or `math.exp`, would otherwise look converged.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,204 +20,277 @@ from torchqn.core.bounds import Box, inside
 from torchqn.core.device import send, to_host
 from torchqn.core.errors import CallPurpose, attempt
 from torchqn.core.vectors import Points, asymmetric_direction, flatten, loss_noise
-from torchqn.derivatives.differences import AdaptedSteps, DifferenceColumns, Differences
+from torchqn.derivatives.differences import (
+    NOISE_ROUNDINGS,
+    AdaptedSteps,
+    DifferenceColumns,
+    Differences,
+    textbook_steps,
+)
 from torchqn.derivatives.function import Function
-from torchqn.derivatives.user_function import UserFunction, refuse_masked
+from torchqn.derivatives.outputs import refuse_masked
+from torchqn.derivatives.user_function import UserFunction
 
-_STRAIGHT = 0.01  # a bend, as a share of the change, for which one pair of points is enough
-_HIGHEST = 100  # times the loss, that a step should climb
-_FAR_LEAPS = (-1e4, 1e12)  # times a safe step, at which a variable must show some effect
-_CLEAR_BEND = 100  # roundings of the loss, from which a bend is a curvature
-_STIFFENING = 30  # of the curvature, up to which a step that has suited is kept unexamined
-
-
-class _OfLoss(Differences):
-    """Its function maps a variable's index and new value to the loss."""
-
-    def pairs(self, indices: Sequence[int], steps: Tensor, which: Tensor) -> DifferenceColumns:
-        """Return plain central differences."""
-        return self._without_rounding(super()._parabolas(indices, steps, which))
-
-    def _without_rounding(self, columns: DifferenceColumns) -> DifferenceColumns:
-        """Clear the slopes that are lost in rounding, so that a minimum has a gradient of zero."""
-        rise = columns.slopes[:, :, 0].abs() * columns.step
-        is_rounding = rise <= 4 * self.eps * (self.values.abs() + columns.change)
-        return columns._replace(slopes=columns.slopes.masked_fill(is_rounding[:, :, None], 0.0))
-
-    def _parabolas(self, indices: Sequence[int], steps: Tensor, which: Tensor) -> DifferenceColumns:
-        slopes, step, change, bend = super()._parabolas(indices, steps, which)
-        # What a parabola leaves of the change is taken to shrink as its own share did.
-        misfit = (bend * bend / change).where(change > 0, bend)
-        if bool((is_bent := which & (bend > _STRAIGHT * change)).any()):
-            wide = super()._parabolas(indices, 2 * steps, is_bent)
-            error = (wide.slopes - slopes)[:, :, 0] / 3  # Richardson's
-            measured = error.abs() * step + (wide.bend / 4 - bend).abs()
-            is_bent &= measured.isfinite()
-            slopes = slopes - error.where(is_bent, 0.0)[:, :, None]
-            misfit = measured.where(is_bent, misfit)
-        size, rise = self.values.abs(), slopes[:, :, 0].abs() * step
-        # Even on a true parabola, the rounding of far higher values would bury the slope.
-        excess = (change / (_HIGHEST * (size + rise))).nan_to_num(0.0)
-        misfit = misfit + change * (self.eps**0.5 * excess).sqrt().clamp(max=0.1)
-        return self._without_rounding(DifferenceColumns(slopes, step, change, misfit))
-
-    def _moved(self, indices: Sequence[int], ends: Tensor, moving: Tensor) -> Tensor:
-        there = ends[0].tolist()
-        values = np.full(len(indices), np.nan)
-        loss: Callable[[int, float], float] = self.function  # type: ignore[assignment]
-        for place in moving[0].numpy().nonzero()[0].tolist():
-            values[place] = loss(indices[place], there[indices[place]])
-        return torch.from_numpy(values)[None, :, None]
+# If the second difference is at most this share of the change, one pair of points is enough.
+_NEARLY_LINEAR = 0.01
+# A step should climb at most so many times the loss, or the rounding up there buries the slope.
+_HIGHEST_CLIMB = 100
+# The most that a higher climb adds to a step's relative misfit, so that its slope is still used.
+_MOST_CLIMB_PENALTY = 0.1
+# A variable is taken as unused only if these multiples of a safe step show no effect either.
+_FAR_MULTIPLES = (-1e4, 1e12)
+# From so many roundings of the loss, a second difference is a curvature and not noise.
+_CURVATURE_ROUNDINGS = 100
+# A step that has suited is kept unexamined until the curvature has grown by this factor.
+_MOST_CURVATURE_GROWTH = 30
 
 
 class GradientByDifferences:
-    """In float64 on the host, whatever x is. Each variable keeps the step that suited it last."""
+    """The gradients of one NumPy loss. Each variable keeps the step that suited it last.
+
+    The work is in float64 on the host, whatever x is. Masks and steps have shape (1, n).
+
+    Attributes:
+        first_curvatures: The second derivative along each variable at the first point, or NaN where
+            none shows. It is None before the first gradient.
+    """
 
     def __init__(self, user: UserFunction, function: Function) -> None:
+        """`user` is called directly, and `function` gives the bounds and the other settings."""
+        self.first_curvatures: Tensor | None = None
         self._user = user
         self._function = function
         self._box = function.box and Box(*map(to_host, function.box))
-        self.first_curvatures: Tensor | None = None  # along each variable; NaN where none shows
-        self._steps: Tensor | None = None  # of central differences
-        self._suited: AdaptedSteps | None = None  # from which one-sided ones take theirs
-        self._curvatures = torch.empty(0)  # where each step was last examined
+        self._central_steps: Tensor | None = None
+        self._adapted: AdaptedSteps | None = None  # from which one-sided steps are made
+        self._curvatures = torch.empty(0)  # at the point where each step was last examined
         self._was_accurate = torch.empty(0)  # whether it then gave half of the digits or more
         self._is_unused = torch.empty(0)  # the variables on which the loss has not depended
 
     @np.errstate(all="ignore")
     def one_sided(self, x: Tensor, loss: Tensor) -> Tensor:
-        """Return the flat gradient with half of the digits, from one call a variable."""
-        if self._suited is None or self._suited.is_rough(torch.finfo(loss.dtype).eps):
+        """Return the flat gradient with half of the digits, from one call a variable.
+
+        Where one-sided differences will not do, it falls back on central ones.
+        """
+        if self._adapted is None or not self._adapted.allow_one_sided(torch.finfo(loss.dtype).eps):
             return self.central(x, loss)
-        around = self._around(x, loss)
-        used = self._used(x, around)
+        around = self._differences_at(x, loss)
+        self._recheck_unused(x, around)
+        used = (~self._is_unused[0]).nonzero()[:, 0].tolist()
+        columns = around.one_sided(used, self._adapted)
+        if columns is None:
+            return self.central(x, loss)
         slopes = torch.zeros_like(around.x)
-        slopes[:, used] = around.one_sided(used, self._suited)[:, :, 0]
-        return _like(x, slopes) if bool(slopes.isfinite().all()) else self.central(x, loss)
+        slopes[:, used] = columns[:, :, 0]
+        return send(slopes.flatten(), flatten(x).dtype, x.device)
 
     @np.errstate(all="ignore")
     def central(self, x: Tensor, loss: Tensor, keeps_steps: bool = False) -> Tensor:
-        """Return it with nearly every digit, from two to four calls a variable.
+        """Return the flat gradient with nearly every digit, from two to four calls a variable.
 
-        If it `keeps_steps`, a step is examined only where the curvature has grown since it last
+        With `keeps_steps`, a step is examined only where the curvature has grown since it last
         was. That mostly takes two calls, and leaves two thirds of the digits.
         """
-        around = self._around(x, loss)
-        steps = around.first_steps(self._steps)
-        if self._steps is None:
-            return _like(x, self._first_slopes(x, around, steps))
-        self._used(x, around)
-        pairs = around.pairs(range(steps.shape[1]), steps, ~self._is_unused)
-        rounding = around.rounding(pairs.slopes[:, :, 0].nan_to_num(0.0, 0.0, 0.0))
-        is_short = pairs.bend <= _STIFFENING * (self._curvatures * pairs.step**2 + rounding)
-        is_long = pairs.change * around.eps ** (1 / 6) > rounding
-        has_suited = self._was_accurate & is_short & is_long & keeps_steps
-        return _like(x, self._adapt(around, pairs, ~has_suited & ~self._is_unused, far=False))
+        around = self._differences_at(x, loss)
+        steps = around.first_steps(self._central_steps)
+        if self._central_steps is None:
+            slopes = self._first_gradient(x, around, steps)
+        else:
+            self._recheck_unused(x, around)
+            plain = around.plain_central(steps, ~self._is_unused)
+            is_kept = self._steps_still_suit(around, plain) & keeps_steps
+            slopes = self._refine(around, plain, ~is_kept & ~self._is_unused, far=False)
+        return send(slopes.flatten(), flatten(x).dtype, x.device)
 
-    def _first_slopes(self, x: Tensor, around: _OfLoss, steps: Tensor) -> Tensor:
-        """Nothing is known of the units yet, so a variable without effect is moved far."""
-        pairs = around.pairs(range(steps.shape[1]), steps, steps > 0)
-        is_silent = pairs.change == 0
-        is_clear = pairs.bend > _CLEAR_BEND * around.eps * (around.values.abs() + pairs.change)
-        self.first_curvatures = (pairs.bend / pairs.step**2).where(is_clear, torch.nan)[0]
-        self._steps = torch.zeros_like(steps)
+    def _first_gradient(self, x: Tensor, around: "_LossDifferences", steps: Tensor) -> Tensor:
+        """Return the first slopes. The units are unknown, so a variable without effect goes far."""
+        plain = around.plain_central(steps, steps > 0)
+        has_no_effect = plain.change == 0
+        noise = _CURVATURE_ROUNDINGS * around.eps * (around.values.abs() + plain.change)
+        curvatures = plain.nonlinearity / plain.step**2
+        self.first_curvatures = curvatures.where(plain.nonlinearity > noise, torch.nan)[0]
+        self._central_steps = torch.zeros_like(steps)
         self._curvatures = torch.zeros_like(steps)
-        self._suited = AdaptedSteps(around.x, self._steps, self._steps)
-        self._was_accurate = torch.zeros_like(is_silent)
-        self._is_unused = is_silent
-        self._used(x, around)
-        # One that is felt nearby only happens to be level here, and will soon show a slope.
-        is_level = is_silent & ~self._is_unused & (around.x.abs() > around.near)
-        is_level &= (pairs.slopes.abs() > 0).any()  # or the run would end before it does
-        self._used(x, around, _FAR_LEAPS)
-        return self._adapt(around, pairs, ~self._is_unused & ~is_level, far=True)
+        self._adapted = AdaptedSteps(around.x, self._central_steps, self._central_steps)
+        self._was_accurate = torch.zeros_like(has_no_effect)
+        self._is_unused = has_no_effect
+        self._recheck_unused(x, around)
+        # A variable that has an effect nearby only happens to be level here, and will soon show a
+        # slope. It needs no search, unless there is no other slope and the run would end first.
+        can_wait = has_no_effect & ~self._is_unused & (around.x.abs() > around.safe_steps)
+        can_wait &= (plain.slopes.abs() > 0).any()
+        self._recheck_unused(x, around, _FAR_MULTIPLES)
+        return self._refine(around, plain, ~self._is_unused & ~can_wait, far=True)
 
-    def _adapt(self, around: _OfLoss, pairs: DifferenceColumns, which: Tensor, far: bool) -> Tensor:
-        """Return the slopes of these pairs, with those of the chosen variables at better steps."""
-        assert self._steps is not None
-        assert self._suited is not None
-        slopes = pairs.slopes[:, :, 0].masked_fill(self._is_unused, 0.0)
+    def _steps_still_suit(self, around: "_LossDifferences", plain: DifferenceColumns) -> Tensor:
+        """Return a mask of the steps that were accurate, and are not now too long or too short."""
+        rounding = around.rounding(plain.slopes[:, :, 0].nan_to_num(0.0, 0.0, 0.0))
+        expected = self._curvatures * plain.step**2 + rounding
+        is_short_enough = plain.nonlinearity <= _MOST_CURVATURE_GROWTH * expected
+        is_long_enough = plain.change * around.eps ** (1 / 6) > rounding
+        suit: Tensor = self._was_accurate & is_short_enough & is_long_enough
+        return suit
+
+    def _refine(
+        self, around: "_LossDifferences", plain: DifferenceColumns, examined: Tensor, far: bool
+    ) -> Tensor:
+        """Return the plain slopes, with those of the examined variables taken at searched steps."""
+        slopes = plain.slopes[:, :, 0].masked_fill(self._is_unused, 0.0)
         # Where the two sides mirror each other to the last digit, no other step would show a slope.
-        is_even = (slopes == 0) & (pairs.change > around.values.abs())
-        which = which & ~is_even
-        if not bool(which.any()):
+        is_symmetric = (slopes == 0) & (plain.change > around.values.abs())
+        examined = examined & ~is_symmetric
+        if not bool(examined.any()):
             return slopes
-        known = slopes.abs().masked_fill(which, 0.0)
-        found = around.estimate(range(slopes.shape[1]), which, known, self._steps, far)
-        is_found = which & (found.step > 0)
-        self._steps = found.step.where(is_found, self._steps)
-        is_accurate = is_found & (found.error <= around.eps**0.5)
-        self._was_accurate = is_accurate.where(which, self._was_accurate)
-        is_alike = is_found & (found.step < 2 * pairs.step) & (2 * found.step > pairs.step)
-        curvatures = (pairs.bend / pairs.step**2).where(is_alike, 0.0)
-        self._curvatures = curvatures.where(which, self._curvatures)
+        known_norms = slopes.abs().masked_fill(examined, 0.0)
+        indices = range(slopes.shape[1])
+        best = around.estimate(indices, examined, known_norms, self._central_steps, far)
+
+        # Remember each step that has suited, and what is needed to judge it at the next point.
+        assert self._central_steps is not None
+        assert self._adapted is not None
+        has_suited = examined & (best.step > 0)
+        self._central_steps = best.step.where(has_suited, self._central_steps)
+        is_accurate = has_suited & (best.error <= around.eps**0.5)
+        self._was_accurate = is_accurate.where(examined, self._was_accurate)
+        is_similar = has_suited & (best.step < 2 * plain.step) & (2 * best.step > plain.step)
+        curvatures = (plain.nonlinearity / plain.step**2).where(is_similar, 0.0)
+        self._curvatures = curvatures.where(examined, self._curvatures)
+
         # A step that had to be lengthened for lack of any slope is too long for one side.
-        is_sloping = found.slopes[:, :, 0].abs() * pairs.step > pairs.bend / _STRAIGHT
-        is_telling = is_found & (is_sloping | (2 * found.step < pairs.step))
-        new = AdaptedSteps(around.x, found.step, found.error)
-        fields = zip(new, self._suited, strict=True)
-        self._suited = AdaptedSteps(*(now.where(is_telling, before) for now, before in fields))
-        return found.slopes[:, :, 0].where(which, slopes)
+        is_sloping = best.slopes[:, :, 0].abs() * plain.step > plain.nonlinearity / _NEARLY_LINEAR
+        suits_one_side = has_suited & (is_sloping | (2 * best.step < plain.step))
+        self._adapted = AdaptedSteps(
+            around.x.where(suits_one_side, self._adapted.x),
+            best.step.where(suits_one_side, self._adapted.steps),
+            best.error.where(suits_one_side, self._adapted.errors),
+        )
+        return best.slopes[:, :, 0].where(examined, slopes)
 
-    def _used(self, x: Tensor, around: _OfLoss, leaps: Sequence[float] = (1.0,)) -> list[int]:
-        """Return the variables that may have a slope. One call shows that the rest still do not."""
-        pattern = (asymmetric_direction(around.x) / 4 + 0.75) * around.near * self._is_unused
-        for leap in leaps if bool(self._is_unused.any()) else ():
-            ahead, behind = (inside(self._box, around.x + s * pattern) for s in (leap, -leap))
+    def _recheck_unused(
+        self, x: Tensor, around: "_LossDifferences", multiples: Sequence[float] = (1.0,)
+    ) -> None:
+        """Move all unused variables at once, by each multiple of a safe step, in one call each.
+
+        If the loss changes, none of them counts as unused any longer.
+        """
+        shares = asymmetric_direction(around.x) / 4 + 0.75  # all different, and from ½ to 1
+        step = shares * around.safe_steps * self._is_unused
+        if not bool(self._is_unused.any()):
+            return
+        for multiple in multiples:
+            ahead = inside(self._box, around.x + multiple * step)
+            behind = inside(self._box, around.x + -multiple * step)
             point = ahead.where((ahead - around.x).abs() >= (behind - around.x).abs(), behind)
-            if self._loss(x, CallPurpose.PROBE, point[0].numpy()) != float(around.values):
+            if self._loss_at(point[0].numpy(), x, CallPurpose.PROBE) != float(around.values):
                 self._is_unused = torch.zeros_like(self._is_unused)
-                break
-        used: list[int] = (~self._is_unused[0]).nonzero()[:, 0].tolist()
-        return used
+                return
 
-    def _around(self, x: Tensor, loss: Tensor) -> _OfLoss:
-        at = to_host(flatten(x))[None].clone()
-        visit = CallPurpose.PROBE if self._suited is None else CallPurpose.TRIAL
+    def _differences_at(self, x: Tensor, loss: Tensor) -> "_LossDifferences":
+        centre = to_host(flatten(x))[None].clone()
+        purpose = CallPurpose.PROBE if self._adapted is None else CallPurpose.TRIAL
 
-        @cache  # so that adapting a step does not repeat its first pair of calls
-        def moved(index: int, value: float) -> float:
-            point = at[0].numpy().copy()
+        @cache  # so that the search for a step does not repeat its first pair of calls
+        def loss_with(index: int, value: float) -> float:
+            point = centre[0].numpy().copy()
             point[index] = value
-            return self._loss(x, visit, point)
+            return self._loss_at(point, x, purpose)
 
-        setting = torch.finfo(loss.dtype).eps, self._box, 0.0, self._function.spacing
-        return _OfLoss(moved, at, to_host(loss).view(1, 1), *setting)  # type: ignore[arg-type]
+        return _LossDifferences(
+            loss_with,  # type: ignore[arg-type]
+            centre,
+            to_host(loss).view(1, 1),
+            torch.finfo(loss.dtype).eps,
+            self._box,
+            spacing=self._function.spacing,
+        )
 
-    def _loss(self, like: Tensor, visit: CallPurpose, point: np.ndarray) -> float:
+    def _loss_at(self, point: np.ndarray, like: Tensor, purpose: CallPurpose) -> float:
+        """Return the loss at a flat, real point for an x `like` this; NaN outside the domain."""
         self._user.extra_calls += 1
         x = (point.view(complex) if like.is_complex() else point).reshape(like.shape or 1)
-        output = attempt(lambda: self._user.fun(x), visit, self._function.trial_errors)
+        output = attempt(lambda: self._user.fun(x), purpose, self._function.trial_errors)
         if isinstance(output, float):
             return output
         refuse_masked(output)
         return np.nan if output is None else float(np.asarray(output).item())
 
 
-def _like(x: Tensor, slopes: Tensor) -> Tensor:
-    return send(slopes.flatten(), flatten(x).dtype, x.device)
+class _LossDifferences(Differences):
+    """The differences of one loss on the host, whose steps need only suit a parabola.
 
+    Unlike in the base class, `function` maps a variable's index and its new value to the loss.
+    """
 
-def falls_unseen(losses: Function, at: Points, which: Tensor) -> Tensor:
-    """The chosen rows whose loss falls along the variables that have no slope, and never moved."""
-    pattern, eps = asymmetric_direction(at.x), losses.eps
-    step = eps ** (1 / 3) * at.x.abs().where(at.x != 0, 1.0) * (pattern + pattern.sign()) / 2
-    silent = (at.grad == 0) & ((at.x - losses.x0).abs() <= step.abs())
-    falls: Tensor = which & silent.any(dim=1)
-    if not bool(falls.any()):
-        return falls
-    centre = at.loss[:, None]
-    if losses.replays:  # whose rounding the probes do not share
-        centre = losses.values(at.x, losses.rows, falls, CallPurpose.PROBE)
-    around = losses.differences(at.x, losses.rows, centre, CallPurpose.PROBE)
-    _, ahead, _, behind = around.both_ways(step * silent, falls)
-    margin = loss_noise(at.loss, eps) + torch.finfo(at.loss.dtype).tiny ** 0.5
-    falls &= ahead.fmin(behind)[:, 0] < -margin
-    return falls
+    def plain_central(self, steps: Tensor, wanted: Tensor) -> DifferenceColumns:
+        """Return central differences of every variable, from one pair of points each."""
+        return self._without_noise(super()._central(range(steps.shape[1]), steps, wanted))
+
+    def _central(self, indices: Sequence[int], steps: Tensor, wanted: Tensor) -> DifferenceColumns:
+        """Return central differences whose `nonlinearity` is only what a parabola does not fit."""
+        slopes, step, change, nonlinearity = super()._central(indices, steps, wanted)
+        # The parabola is taken to miss the same share of the nonlinearity as that is of the change.
+        misfit = (nonlinearity * nonlinearity / change).where(change > 0, nonlinearity)
+        is_curved = wanted & (nonlinearity > _NEARLY_LINEAR * change)
+        if bool(is_curved.any()):
+            # At twice the step, the slope's error and the second difference are both 4 times as
+            # large. So the two slopes differ by 3 times the error of the first (Richardson).
+            wide = super()._central(indices, 2 * steps, is_curved)
+            error = (wide.slopes - slopes)[:, :, 0] / 3
+            measured_misfit = error.abs() * step + (wide.nonlinearity / 4 - nonlinearity).abs()
+            is_curved &= measured_misfit.isfinite()
+            slopes = slopes - error.where(is_curved, 0.0)[:, :, None]
+            misfit = measured_misfit.where(is_curved, misfit)
+        # Even on a true parabola, the rounding of far higher values would bury the slope.
+        linear_change = slopes[:, :, 0].abs() * step
+        climb = (change / (_HIGHEST_CLIMB * (self.values.abs() + linear_change))).nan_to_num(0.0)
+        misfit = misfit + change * (self.eps**0.5 * climb).sqrt().clamp(max=_MOST_CLIMB_PENALTY)
+        return self._without_noise(DifferenceColumns(slopes, step, change, misfit))
+
+    def _without_noise(self, columns: DifferenceColumns) -> DifferenceColumns:
+        """Clear the slopes that are lost in rounding, so that a minimum has a gradient of zero."""
+        linear_change = columns.slopes[:, :, 0].abs() * columns.step
+        noise = NOISE_ROUNDINGS * self.eps * (self.values.abs() + columns.change)
+        is_noise = linear_change <= noise
+        return columns._replace(slopes=columns.slopes.masked_fill(is_noise[:, :, None], 0.0))
+
+    def _values_at_ends(self, indices: Sequence[int], ends: Tensor, is_moving: Tensor) -> Tensor:
+        loss_with: Callable[[int, float], float] = self.function  # type: ignore[assignment]
+        new_values = ends[0].tolist()
+        losses = np.full(len(indices), np.nan)
+        for place in is_moving[0].numpy().nonzero()[0].tolist():
+            losses[place] = loss_with(indices[place], new_values[indices[place]])
+        return torch.from_numpy(losses)[None, :, None]
 
 
 def has_other_slope(loss: Function, at: Points) -> bool:
-    """Than the gradient says, whose zero may be any point if it is wrong or lacks a term."""
+    """Return whether differences of one loss contradict its gradient at this point.
+
+    A gradient that is wrong, or lacks a term, may vanish anywhere, so its zero is no minimum.
+    """
     around = loss.differences(at.x, loss.rows, at.loss[:, None], CallPurpose.PROBE)
-    v = around.sizes * asymmetric_direction(at.x)
-    return bool(around.contradict(lambda v: (at.grad * v).sum(dim=1, keepdim=True), v))
+    direction = around.sizes * asymmetric_direction(at.x)
+    return bool(around.disagrees_with(lambda v: (at.grad * v).sum(dim=1, keepdim=True), direction))
+
+
+def falls_unseen(losses: Function, at: Points, which: Tensor) -> Tensor:
+    """Return the rows of a mask whose loss falls along variables that the gradient does not see.
+
+    Those are the variables whose gradient is exactly zero, and which have never left the start.
+    """
+    pattern = asymmetric_direction(at.x)
+    step = textbook_steps(at.x, losses.eps) * (pattern + pattern.sign()) / 2
+    is_unseen = (at.grad == 0) & ((at.x - losses.x0).abs() <= step.abs())
+    suspects: Tensor = which & is_unseen.any(dim=1)
+    if not bool(suspects.any()):
+        return suspects
+    centre = at.loss[:, None]
+    if losses.replays:  # the compiled loss rounds in another way than the probes will
+        centre = losses.values(at.x, losses.rows, suspects, CallPurpose.PROBE)
+    around = losses.differences(at.x, losses.rows, centre, CallPurpose.PROBE)
+    step = step * is_unseen
+    _, ahead = around.move(step, suspects)
+    _, behind = around.move(-step, suspects)
+    margin = loss_noise(at.loss, losses.eps) + torch.finfo(at.loss.dtype).tiny ** 0.5
+    falls: Tensor = suspects & (ahead.fmin(behind)[:, 0] < -margin)
+    return falls

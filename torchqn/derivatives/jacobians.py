@@ -1,29 +1,42 @@
-"""A function's Jacobian at one point, as products: by autograd, or else by differences.
+"""How a function's Jacobian is taken: by autograd where it can be, and by differences elsewhere.
 
-How a function's Jacobian is taken: by autograd where it can be, and by differences elsewhere.
+Start with `Jacobians.slopes`. Autograd can fall short in three ways, and each has its remedy:
+
+- It raises, or there is no graph. Its next way is tried, and after the last, differences.
+- It gives entries that are not finite, as from 0 · ∞ in a far tail. These "gaps" are filled by
+  differences.
+- It silently misses a slope, as after `float` or `math.exp`. A check against differences finds
+  such columns, and from then on they are taken by differences. A user's `jac` is checked alike.
 """
 
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchqn.core.checks import level_of_caller
-from torchqn.core.device import coarsest_eps
 from torchqn.core.errors import CallPurpose, derivative_or_none
 from torchqn.core.rowwise import dots
-from torchqn.core.vectors import asymmetric_direction, norm, random_signs, wide_norms
+from torchqn.core.vectors import asymmetric_direction, wide_norms
 from torchqn.derivatives.autograd import Graph
-from torchqn.derivatives.differences import LEAST_MISS, AdaptedSteps, DifferenceEstimate
-from torchqn.linalg import Operator, TallMatrices
+from torchqn.derivatives.differences import (
+    LEAST_MISS,
+    AdaptedSteps,
+    DifferenceEstimate,
+    Differences,
+)
+from torchqn.linalg import TallMatrices
 
-if TYPE_CHECKING:
-    from torchqn.derivatives.function import Function
+# With more values than this for each variable, differences beat a backward pass for each value.
+_MOST_ROWS_PER_COLUMN = 100
+# The estimated error of a difference is generous, so the accuracy of J is taken as this much finer.
+_ERROR_OVERESTIMATE = 8
+# It is never reported as worse than this: a column without a digit says nothing of the others.
+_WORST_ACCURACY = 1e-3
 
-
-_MOST_ROWS_A_COLUMN = 100  # beyond it, differences beat a backward pass for each value
 _NO_JACOBIAN = (
     "Autograd could not give the Jacobian, so it is taken by differences, which are slower and "
     "have two thirds of the digits. fun needs a backward pass that can be repeated and "
@@ -35,130 +48,182 @@ _WRONG_JACOBIAN = (
 )
 
 
-class EvaluatedRows(NamedTuple):
-    """Some rows of a function's variables, with their indices and their values."""
+# function.py builds on this file. These two protocols are all that is needed in return.
+class _Function(Protocol):
+    """The part of a `Function` that its Jacobian is taken from. That class describes each name."""
 
-    function: "Function"
-    x: Tensor
+    x0: Tensor
     rows: Tensor
-    values: Tensor
+    dtype: torch.dtype
+    eps: float
+    has_scales: bool
+
+    def jacobian_by_autograd(self, x: Tensor, rows: Tensor, values: Tensor) -> TallMatrices: ...
+    def has_graph(self, x: Tensor, rows: Tensor) -> bool: ...
+
+
+class _Point(Protocol):
+    """An `EvaluatedRows`: some rows of a function's variables, and its values there."""
+
+    @property
+    def function(self) -> _Function: ...
+    @property
+    def x(self) -> Tensor: ...
+    @property
+    def rows(self) -> Tensor: ...
+    @property
+    def values(self) -> Tensor: ...
+    def differences(self, purpose: CallPurpose) -> Differences: ...
 
 
 class JacobianEstimate(NamedTuple):
+    """J, with the relative accuracy of its columns: for each row, or for all."""
+
     jacobian: TallMatrices
-    accuracy: Tensor | float  # of its columns, for each row or for all
+    accuracy: Tensor | float
 
 
 class Jacobians:
-    """What has been learnt of one function's derivatives."""
+    """Takes the Jacobians of one function, and remembers what it has learnt about them.
+
+    Attributes:
+        ways: Autograd's ways to J that have not failed, cheapest first: "points", "columns" and
+            "rows", as `Graph` has them. With none left, J comes from differences.
+        supplied: The user's own J as a function of x, which stands in for autograd.
+        missed: The indices of the columns in which autograd, or the user's J, was found wrong.
+        is_checked: Whether a check has shown that no other column is wrong.
+        has_gaps: Whether some J has had entries that were not finite.
+        is_one_sided: Whether half of the digits will do. A solver of one problem may set this.
+        count: The number of points at which a solver has asked for J. The solver keeps it.
+    """
 
     def __init__(self) -> None:
-        self.ways = ["columns", "rows"]  # of autograd, that have not failed
-        self.supplied: Callable[[Tensor], Tensor] | None = None  # J at x, which stands in for those
-        self.missed: list[int] = []  # the columns that it lacks, as after `float` or `math.exp`
-        self.is_checked = False  # and that it lacks no others
-        self.count = 0  # of the points at which a method has asked for J
-        self._last_way, self.has_gaps = "", False
-        self._steps: Tensor | None = None  # of the last differences
-        self.is_one_sided = False  # whether half of the digits will do, for one problem
-        self._suited: AdaptedSteps | None = None  # by the last central differences of all columns
-
-    def plan(self, m: int, n: int, may_be_pointwise: bool) -> None:
-        """Order the ways by their cost."""
-        ways = {
-            "points": m > n and may_be_pointwise,
-            "columns": m > n,
-            "rows": m <= _MOST_ROWS_A_COLUMN * n,
-        }
-        self.ways = [way for way, pays in ways.items() if pays and self.ways]
+        self.ways = ["columns", "rows"]
+        self.supplied: Callable[[Tensor], Tensor] | None = None
+        self.missed: list[int] = []
+        self.is_checked = False
+        self.has_gaps = False
+        self.is_one_sided = False
+        self.count = 0
+        self._last_way = ""
+        self._central_steps: Tensor | None = None  # that suited last, for every problem
+        self._adapted: AdaptedSteps | None = None  # by the last central differences of all columns
 
     @property
     def trusts_autograd(self) -> bool:
+        """Whether a backward pass can be used as it is, with nothing to add or replace."""
         return bool(self.ways) and not (self.missed or self.has_gaps or self.supplied)
 
-    def slopes(self, at: EvaluatedRows) -> JacobianEstimate:
-        """J, with any gaps that autograd leaves."""
-        found = self._by_autograd(at)
-        if found is None or self.missed:
-            return self.by_differences(at, found and found.matrix)
-        return JacobianEstimate(found, at.function.eps)
+    def plan(self, m: int, n: int, may_be_pointwise: bool) -> None:
+        """Choose autograd's ways for m values and n variables, unless it is already given up."""
+        if not self.ways:
+            return
+        self.ways = []
+        if m > n and may_be_pointwise:
+            self.ways.append("points")
+        if m > n:
+            self.ways.append("columns")
+        if m <= _MOST_ROWS_PER_COLUMN * n:
+            self.ways.append("rows")
 
-    def whole(self, at: EvaluatedRows) -> Tensor:
-        """J, with no gaps. The first is checked, as is one that has a column of zeros."""
+    def slopes(self, at: _Point) -> JacobianEstimate:
+        """Return J, unchecked, and with any gaps that autograd leaves."""
+        jacobian = self._supplied_or_by_autograd(at)
+        if jacobian is None:
+            return self.by_differences(at, None)
+        if self.missed:
+            return self.by_differences(at, jacobian.matrix)
+        return JacobianEstimate(jacobian, at.function.eps)
+
+    def checked_matrix(self, at: _Point) -> Tensor:
+        """Return J without gaps. The first is checked, and so is any with a column of zeros."""
         matrix = self.fill_gaps(at, self.slopes(at).jacobian.matrix)
         if not (self.ways and at.function.has_scales):
             return matrix
-        silent = ~matrix.any(dim=1)
-        groups = [silent] * bool(silent.any()) + [silent | True] * (not self.is_checked)
-        self.is_checked, around = True, at.function.differences(*at[1:], CallPurpose.PROBE)
-        for group in groups:  # the others could drown those without any slope
+        # The columns of zeros are checked by themselves, since the others could drown them.
+        is_zero = ~matrix.any(dim=1)
+        groups = [is_zero] if bool(is_zero.any()) else []
+        if not self.is_checked:
+            groups.append(torch.ones_like(is_zero))
+        self.is_checked = True
+        around = at.differences(CallPurpose.PROBE)
+        for group in groups:
             v = at.x.abs().where(at.x != 0, around.sizes) * asymmetric_direction(at.x) * group
-            doubted = around.contradict(lambda v: dots(matrix, v.to(matrix)), v)[:, None] & group
-            if self.finds_missed(at, matrix, doubted, far=False):
+            disagrees = around.disagrees_with(lambda v: dots(matrix, v.to(matrix)), v)
+            if self.finds_missed(at, matrix, disagrees[:, None] & group, far=False):
                 return self.by_differences(at, matrix).jacobian.matrix
         return matrix
 
-    def fill_gaps(self, at: EvaluatedRows, matrix: Tensor) -> Tensor:
-        """Take differences for the entries that are not finite, as from 0 · ∞ in a far tail."""
+    def fill_gaps(self, at: _Point, matrix: Tensor) -> Tensor:
+        """Replace the entries of J that are not finite by differences, in place, and return it."""
         gaps = ~matrix.isfinite()
-        which = gaps.any(dim=1) & at.values.isfinite().all(dim=1, keepdim=True)
-        if indices := which.any(dim=0).nonzero()[:, 0].tolist():
-            self.has_gaps, known = True, wide_norms(matrix.masked_fill_(gaps, 0.0).mT)
-            found = self._estimate(at, indices, which[:, indices], known, far=False)
-            matrix[:, :, indices] += found.slopes.mT * gaps[:, :, indices]
+        wanted = gaps.any(dim=1) & at.values.isfinite().all(dim=1, keepdim=True)
+        indices = wanted.any(dim=0).nonzero()[:, 0].tolist()
+        if indices:
+            self.has_gaps = True
+            known_norms = wide_norms(matrix.masked_fill_(gaps, 0.0).mT)
+            estimate = self._central(at, indices, wanted[:, indices], known_norms, far=False)
+            matrix[:, :, indices] += estimate.slopes.mT * gaps[:, :, indices]
         return matrix
 
-    def finds_missed(self, at: EvaluatedRows, matrix: Tensor, doubted: Tensor, far: bool) -> bool:
-        """Whether one of these columns, of some row, differs clearly from its own difference."""
-        if not (indices := doubted.any(dim=0).nonzero()[:, 0].tolist()):
+    def finds_missed(self, at: _Point, matrix: Tensor, doubted: Tensor, far: bool) -> bool:
+        """Compare columns of J with differences, and add those that clearly differ to `missed`.
+
+        Args:
+            at: The point.
+            matrix: J there.
+            doubted: A mask of the columns to compare in each row, of shape (k, n).
+            far: Whether to look far for the effect of a variable that shows none nearby.
+
+        Returns:
+            Whether any column differs, in any row.
+        """
+        indices = doubted.any(dim=0).nonzero()[:, 0].tolist()
+        if not indices:
             return False
-        around = at.function.differences(*at[1:], CallPurpose.PROBE)
-        found = around.estimate(indices, doubted[:, indices], wide_norms(matrix.mT), far=far)
+        around = at.differences(CallPurpose.PROBE)
+        estimate = around.estimate(indices, doubted[:, indices], wide_norms(matrix.mT), far=far)
         columns = matrix.mT[:, indices]
-        miss = wide_norms(found.slopes - columns)
-        differs = miss > wide_norms(found.slopes) * (LEAST_MISS + 2 * found.doubt)
+        miss = wide_norms(estimate.slopes - columns)
+        differs = miss > wide_norms(estimate.slopes) * (LEAST_MISS + 2 * estimate.worst_error)
         # A difference that no step has suited shows that there is a slope, but not its size.
-        is_evidence = (found.step > 0) | ~columns.any(dim=2)
-        is_missed = (differs & is_evidence).any(dim=0)
-        new = {index for index, lost in zip(indices, is_missed.tolist(), strict=True) if lost}
-        if self.supplied and new and not self.missed:
-            warnings.warn(_WRONG_JACOBIAN.format(sorted(new)), RuntimeWarning, level_of_caller())
-        self.missed = sorted(new.union(self.missed))
+        is_evidence = (estimate.step > 0) | ~columns.any(dim=2)
+        is_missed = (differs & is_evidence).any(dim=0).tolist()
+        wrong = {index for index, is_wrong in zip(indices, is_missed, strict=True) if is_wrong}
+        if self.supplied and wrong and not self.missed:
+            warnings.warn(_WRONG_JACOBIAN.format(sorted(wrong)), RuntimeWarning, level_of_caller())
+        self.missed = sorted(wrong.union(self.missed))
         if len(indices) == matrix.shape[2]:
-            self.is_checked |= bool(found.doubt.isfinite().all(dim=1).any())
-        return bool(new)
+            # The check is complete if in some row every variable has shown an effect.
+            self.is_checked |= bool(estimate.worst_error.isfinite().all(dim=1).any())
+        return bool(wrong)
 
     def by_differences(
-        self, at: EvaluatedRows, matrix: Tensor | None, far: bool = False
+        self, at: _Point, matrix: Tensor | None, far: bool = False
     ) -> JacobianEstimate:
-        """All of J; or the matrix, with the columns that autograd misses."""
-        indices = list(range(at.x.shape[1])) if matrix is None else self.missed
-        suited = self._suited if self.is_one_sided and matrix is None and not far else None
-        if suited is not None and not suited.is_rough(at.function.eps):
-            columns = at.function.differences(*at[1:]).one_sided(indices, suited)
-            if bool(columns.isfinite().all()):
-                return JacobianEstimate(TallMatrices(columns.mT), at.function.eps**0.5)
-        found = self._estimate(
-            at, indices, None, None if matrix is None else wide_norms(matrix.mT), far
-        )
-        if matrix is None and len(at.function.rows) == 1:
-            self._suited = AdaptedSteps(at.x.clone(), found.step, found.error)
+        """Return all of J by differences; or a given matrix, with its missed columns replaced."""
+        eps = at.function.eps
         if matrix is not None:
-            matrix[:, :, indices] = found.slopes.mT
-        # The estimate is generous, and a column without a digit says nothing of the others.
-        least = at.function.eps ** (2 / 3)
-        accuracy = (found.error.amax(dim=1) / 8).clamp(least, max(least, 1e-3))
-        return JacobianEstimate(
-            TallMatrices(found.slopes.mT if matrix is None else matrix), accuracy
-        )
-
-    def any_way(self, graph: Graph) -> TallMatrices | None:
-        """By the first that works, with no other given up."""
-        ways = self.ways if graph.values.requires_grad else []
-        found = (derivative_or_none(partial(self.of_graph, graph, way)) for way in ways)
-        return next(filter(None, found), None)
+            estimate = self._central(at, self.missed, None, wide_norms(matrix.mT), far)
+            matrix[:, :, self.missed] = estimate.slopes.mT
+        else:
+            indices = list(range(at.x.shape[1]))
+            adapted = self._adapted
+            if self.is_one_sided and not far and adapted and adapted.allow_one_sided(eps):
+                columns = at.differences(CallPurpose.TRIAL).one_sided(indices, adapted)
+                if columns is not None:
+                    return JacobianEstimate(TallMatrices(columns.mT), eps**0.5)
+            estimate = self._central(at, indices, None, None, far)
+            if len(at.function.rows) == 1:
+                self._adapted = AdaptedSteps(at.x.clone(), estimate.step, estimate.error)
+            matrix = estimate.slopes.mT
+        best = eps ** (2 / 3)
+        accuracy = estimate.error.amax(dim=1) / _ERROR_OVERESTIMATE
+        accuracy = accuracy.clamp(best, max(best, _WORST_ACCURACY))
+        return JacobianEstimate(TallMatrices(matrix), accuracy)
 
     def of_graph(self, graph: Graph, way: str | None = None) -> TallMatrices:
+        """Return J from a graph in this way, or else the first. Raise RuntimeError if it fails."""
         way = way or self.ways[0]
         if way == "points":
             return graph.by_points(isolate=self.has_gaps)
@@ -166,37 +231,30 @@ class Jacobians:
         self._last_way = way
         return TallMatrices(matrix)
 
-    def _estimate(
-        self,
-        at: EvaluatedRows,
-        indices: list[int],
-        which: Tensor | None,
-        known: Tensor | None,
-        far: bool,
-    ) -> DifferenceEstimate:
-        """Each variable starts from the step that suited it last."""
-        function, x, rows, values = at
-        if self._steps is None:
-            self._steps = function.x0.new_zeros(function.x0.shape)
-        steps = self._steps[rows]
-        around = function.differences(
-            x, rows, values, CallPurpose.PROBE if far else CallPurpose.TRIAL
-        )
-        found = around.estimate(indices, which, known, steps, far)
-        steps[:, indices] = found.step.to(steps.dtype)
-        self._steps[rows] = steps
-        return found
+    def try_every_way(self, graph: Graph) -> TallMatrices | None:
+        """Return J from a graph in the first way that works, or None. No way is given up."""
+        if not graph.values.requires_grad:
+            return None
+        for way in self.ways:
+            jacobian = derivative_or_none(partial(self.of_graph, graph, way))
+            if jacobian is not None:
+                return jacobian
+        return None
 
-    def _by_autograd(self, at: EvaluatedRows) -> TallMatrices | None:
+    def _supplied_or_by_autograd(self, at: _Point) -> TallMatrices | None:
+        """Return the user's J or autograd's, giving up each way that fails; or None if all do."""
+        function = at.function
         if self.supplied:
-            return TallMatrices(self.supplied(at.x).to(at.function.dtype))
-        function, differentiate = at.function, partial(at.function.by_autograd, *at[1:])
+            return TallMatrices(self.supplied(at.x).to(function.dtype))
+        differentiate = partial(function.jacobian_by_autograd, at.x, at.rows, at.values)
         while self.ways:
             if not function.has_scales and len(self.ways) == 1:
-                return differentiate()  # differences would take a call for every weight
-            if (found := derivative_or_none(differentiate)) is not None:
-                return found
-            if self.ways.pop(0) == "points":
+                return differentiate()  # let it raise: differences would take a call a weight
+            jacobian = derivative_or_none(differentiate)
+            if jacobian is not None:
+                return jacobian
+            failed_way = self.ways.pop(0)
+            if failed_way == "points":
                 continue
             # NumPy inside, say, leaves no graph and is meant to. A real fault is raised again.
             if not function.has_graph(at.x, at.rows):
@@ -205,48 +263,20 @@ class Jacobians:
                 warnings.warn(_NO_JACOBIAN, RuntimeWarning, level_of_caller())
         return None
 
-
-def operator_of(graph: Graph, like: Tensor) -> Operator:
-    """For one row, shaped `like` this. Raises RuntimeError if autograd cannot give Jv."""
-    transposed = graph.transposed()
-    operator = Operator(
-        lambda v: transposed.pull_back(v[None])[0], lambda u: graph.pull_back(u[None])[0], len(like)
-    )
-    v, u = random_signs(like), transposed.inputs[0].detach()[0]
-    jv, pulled = operator.times(v), transposed.values.detach()[0].to(v)
-    eps = coarsest_eps(like, u)
-    # A backward formula that is computed outside autograd only drops out.
-    error, size = (u.to(jv) @ jv - pulled @ v).abs(), norm(jv) + norm(pulled)
-    if not bool(error <= eps ** (1 / 3) * size):
-        raise RuntimeError("A backward formula is not differentiable.")
-    pull_back = operator.pull_back
-    if pull_back and len(jv) == len(v) and bool(norm(pull_back(v) - jv) <= 16 * eps * norm(jv)):
-        return Operator(pull_back, pull_back, len(v), is_symmetric=True)  # which is the cheaper one
-    return operator
-
-
-def products_at(at: EvaluatedRows) -> Operator:
-    """By differences there is no Jᵀu."""
-    function, x, rows, values = at
-    jacobians, around = function.jacobians, function.differences(x, rows, values, CallPurpose.PROBE)
-    if jacobians.ways:
-        function.count(rows)
-        graph = function.traced(x, rows)
-        found = derivative_or_none(partial(operator_of, graph, x[0].to(values.dtype)))
-        if found is not None and not jacobians.is_checked:
-            times, v = found.times, around.sizes * random_signs(x[0])
-            if bool(around.contradict(lambda v: times(v[0].to(values))[None], v)):
-                jacobians.ways, found = [], None
-            jacobians.is_checked = True
-        if found is not None:
-            return found
-
-    def difference(v: Tensor) -> Tensor:
-        return around.push_forward(v[None])[0]
-
-    if values.shape != x.shape:
-        return Operator(difference, None, x.shape[1])
-    u, v = random_signs(x[0], 1), random_signs(x[0], 2)
-    jv = difference(v)
-    is_symmetric = (u @ jv - v @ difference(u)).abs() <= function.eps**0.5 * norm(jv)
-    return Operator(difference, None, len(v), bool(is_symmetric))
+    def _central(
+        self,
+        at: _Point,
+        indices: list[int],
+        wanted: Tensor | None,
+        known_norms: Tensor | None,
+        far: bool,
+    ) -> DifferenceEstimate:
+        """Return `Differences.estimate`, with each variable starting from its last good step."""
+        if self._central_steps is None:
+            self._central_steps = at.function.x0.new_zeros(at.function.x0.shape)
+        steps = self._central_steps[at.rows]
+        around = at.differences(CallPurpose.PROBE if far else CallPurpose.TRIAL)
+        estimate = around.estimate(indices, wanted, known_norms, steps, far)
+        steps[:, indices] = estimate.step.to(steps.dtype)
+        self._central_steps[at.rows] = steps
+        return estimate
