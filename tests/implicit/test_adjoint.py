@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import assert_near, spd
-from torchqn.implicit import solution as adjoint
+from torchqn.implicit import solution
 from torchqn.implicit.condition import Condition, choose_nudge, has_kink
 
 N = 12
@@ -25,8 +25,8 @@ def condition_at(loss, x):
 
 @pytest.fixture(params=["matrix", "products"])
 def invert(request, monkeypatch):
-    monkeypatch.setattr(adjoint, "_MOST_DIRECT", N if request.param == "matrix" else 0)
-    return adjoint.invert
+    monkeypatch.setattr(solution, "_MOST_DIRECT", N if request.param == "matrix" else 0)
+    return solution.invert
 
 
 def test_the_adjoint_is_the_inverse_hessian_in_any_units(invert):
@@ -55,5 +55,5 @@ def test_a_kink_is_told_from_a_smooth_minimum(penalty):
         return (x - 1).square().sum() + penalty * (x[0] - 1).abs()
 
     condition = condition_at(loss, torch.ones(3, dtype=torch.float64))
-    step = adjoint.invert(condition).step
+    step = solution.invert(condition).step
     assert has_kink(condition, step, lambda x: slopes_of(loss, x.requires_grad_()), None) == penalty

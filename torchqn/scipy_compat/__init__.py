@@ -1,10 +1,22 @@
-"""TODO."""
+"""SciPy's names, options and habits, translated where a public function is entered.
+
+The solvers know nothing of SciPy. Each public function that has a namesake there is decorated with
+`takes_scipys_arguments`, and reads its start, bounds, `args` and callback with the helpers here.
+docs/migrating.md has the user's view of it all.
+
+Files:
+    options.py: That decorator, and the tables of what each of SciPy's options means to us.
+    arguments.py: The start, the method's name, the bounds, `args` and the callback; and the
+        statuses of a batch.
+    warning.py: A warning that SciPy's filters match. It imports SciPy, so it is not imported here.
+"""
 
 from torchqn.scipy_compat.arguments import (
     batch_start,
     batch_statuses,
     bounds_of_fit,
     bounds_of_minimum,
+    hook_of,
     method_name,
     plain_name,
     shaped_or_flat,
@@ -13,12 +25,7 @@ from torchqn.scipy_compat.arguments import (
     succeeded,
     with_sequence_of_arguments,
 )
-from torchqn.scipy_compat.options import (
-    FIT_METHODS,
-    NecessaryTolerance,
-    hook_of,
-    takes_scipys_arguments,
-)
+from torchqn.scipy_compat.options import FIT_METHODS, NecessaryTolerance, takes_scipys_arguments
 
 __all__ = [
     "FIT_METHODS",
