@@ -1,14 +1,14 @@
-"""`minimize`: the optimizers behind a function call.
+"""`minimize`, which puts the optimizers behind one function call.
 
-One call of `minimize`: choosing who solves the problem, and checking what is found.
-
-The `fun` of `minimize`, as the closure of an optimizer.
+It reads its arguments, and leaves the run to a `_Minimization`. That tries SQP where this saves
+calls, and otherwise, or if SQP fails, runs an optimizer on a `_LossClosure`. Last, it checks the
+derivatives against differences, since a wrong gradient can vanish where there is no minimum.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, overload
 
 import numpy as np
 import torch
@@ -53,237 +53,145 @@ from torchqn.scipy_compat import (
     takes_scipys_arguments,
 )
 
-_HOST = torch.empty(0, dtype=torch.float64, device="cpu")  # where any float is a double
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+    from typing_extensions import Unpack
 
-
-class UserLoss(FunctionOfX):
-    """As in SciPy, the loss may come in a list of one."""
-
-    def __call__(self, x: Tensor, *rows: Tensor) -> Any:
-        output = super().__call__(x, *rows)
-        while isinstance(output, list | tuple) and len(output) == 1:
-            output = output[0]
-        return output
-
-
-@dataclass
-class LossClosure:
-    """Leaves the gradient in `x.grad`: the user's own, that by differences, or autograd's."""
-
-    user: FunctionOfX
-    x: Tensor
-    by_differences: GradientByDifferences
-    keeps_graph: bool
-    _has_started = False
-
-    def __call__(self) -> Any:
-        loss = self._loss()
-        if not (self.user.has_derivatives or self.user.is_numpy):
-            return self._by_autograd(loss)
-        loss, self.x.grad = self._with_gradient(loss)
-        return loss
-
-    def followed(self) -> Tensor:
-        """The loss with a graph: autograd's own, or else that of its tangent."""
-        loss, x = self._loss(), flatten(self.x)
-        if not (self.user.has_derivatives or self.user.is_numpy):
-            return as_tensor(loss, x) + 0 * x[0]  # a constant, if only feasibility is asked for
-        loss, gradient = self._with_gradient(loss)
-        return loss.to(x.device, widest_dtype(x.device)) + flatten(gradient) @ (x - x.detach())
-
-    def _loss(self) -> Any:
-        return self.user(self.x.detach().clone() if self.user.has_derivatives else self.x)
-
-    def _with_gradient(self, output: Any) -> tuple[Tensor, Tensor]:
-        x, is_number = self.x.detach(), isinstance(output, int | float)
-        loss = as_tensor(np.float64(output) if is_number else output, _HOST).detach()
-        if loss.numel() != 1 or loss.is_complex() or not bool(loss.isfinite()):
-            return loss, torch.zeros_like(x)  # the optimizer says what is wrong, or steps back
-        if not self.user.has_derivatives:
-            return loss, unflatten(self.by_differences.central(x, loss), x)
-        return loss, unflatten(as_matrix(self.user.derivatives(x.clone()), 1, flatten(x)[None]), x)
-
-    def _by_autograd(self, loss: Any) -> Any:
-        if self._has_started and not getattr(loss, "requires_grad", False):
-            return loss  # a constant, by which fun refuses a trial point
-        loss, self._has_started = require_graph(loss), True
-        if loss.numel() == 1 and not loss.is_complex():  # else the optimizer says what is wrong
-            # Unlike backward(), this leaves the gradients of fun's other tensors alone.
-            options: dict[str, Any] = {"retain_graph": self.keeps_graph, "allow_unused": True}
-            (self.x.grad,) = torch.autograd.grad(loss, self.x, **options)
-        return loss
-
-
-_WRONG_GRADIENT = "The gradient from jac is not that of fun. Check its formulas, or leave it out."
-_BLIND = (
-    "Autograd does not see through math, float(), .item(), .detach() or torch.tensor([...]): write "
-    "fun all in torch operations, or all in NumPy."
-)
-_HIDDEN_TERM = f"The loss has a slope that its gradient lacks. {_BLIND}"
-_UNSEEN = (
-    f"The loss falls along a variable whose gradient is zero. {_BLIND} If it is written so, x0 is "
-    "a saddle or a maximum: start elsewhere."
-)
-
-
-class Minimization:
-    """Tries SQP where that saves calls, and otherwise, or after that, runs the optimizer."""
-
-    def __init__(
-        self,
-        optimizer: QuasiNewton | AugmentedLagrangian,
-        user: FunctionOfX,
-        loss_of: OneFunction,
-        constraints: list[Constraint],
-        callback: Callable[..., Any] | None,
-    ) -> None:
-        """`user` is the loss as it was given, and `loss_of` has the sign that is minimised."""
-        self._optimizer = optimizer
-        self._user = user
-        self._loss_of = loss_of
-        self._constraints = constraints
-        self._callback = callback
-        options = optimizer.internals.options
-        assert options is not None
-        self._options = options
-        self.sign = -1 if options.maximize else 1
-        self._x: Tensor = optimizer.param_groups[0]["params"][0]
-        self._attempt = SqpRun(user, loss_of, constraints, options)
-
-    def finish(
-        self, max_iter: int, progress: bool, may_use_sqp: bool
-    ) -> tuple[Result, dict[str, Any]]:
-        """Return the result, and the details that SciPy's results have too."""
-        attempt = self._attempt
-        result = None
-        if may_use_sqp and self._suits_sqp():
-            result = attempt.finish(max_iter, self._callback, progress)
-            self._x.data.copy_(unflatten(attempt.x, self._x))
-        if result is None or self._is_worth_another_method(result):
-            result = self._by_optimizer(max_iter - attempt.n_iter, progress)
-        if (message := self._fault(result)) is not None:
-            result = replace(result, status=Status.SEARCH_FAILED, success=False, message=message)
-        details: dict[str, Any] = {"njev": result.n_eval + attempt.n_slopes}
-        if isinstance(result, ConstrainedResult):
-            problem = self._loss_of, self.sign, self._constraints
-            details["optimality"] = optimality(result, *problem)
-        assert result.grad is not None
-        whole = replace(
-            result,
-            x=unflatten(result.x, self._x),
-            grad=unflatten(result.grad, self._x),
-            n_iter=result.n_iter + attempt.n_iter,
-            n_eval=result.n_eval + attempt.n_eval + self._loss_of.n_eval,
-        )
-        return whole, details
-
-    def _suits_sqp(self) -> bool:
-        """Without constraints it pays only for differences, since it takes none at a trial."""
-        loss_of = self._loss_of
-        if loss_of.x0.shape[1] > MOST_VARIABLES:
-            return False
-        if self._constraints:
-            return True
-        if self._user.has_derivatives or self._user.has_tensors:
-            return False
-        self._user(loss_of.as_given(loss_of.x0).requires_grad_())  # which shows its kind
-        self._user.extra_calls += 1
-        return self._user.is_numpy
-
-    def _is_worth_another_method(self, result: Result) -> bool:
-        """An optimizer can settle a kink, but it would fail on a wrong `jac` too, and slowly."""
-        if result.status is not Status.SEARCH_FAILED:
-            return False
-        return not (self._attempt.has_supplied_derivatives and self._fault(result))
-
-    def _by_optimizer(self, max_iter: int, progress: bool) -> Result:
-        x = self._x
-        gradient = GradientByDifferences(self._user, self._loss_of)
-        self._register_callback()
-        closure: Callable[[], Any]
-        if self._constraints:
-            loss = LossClosure(self._user, x, gradient, keeps_graph=False).followed
-
-            def closure() -> tuple[Tensor, list[Constraint]]:
-                return loss(), with_values(self._constraints, x)
-
-        else:
-            keeps_graph = self._options.starts_from_hessian
-            closure = LossClosure(self._user, x, gradient, keeps_graph)
-        result = self._optimizer.solve(closure, max_iter, progress)
-        x.grad = None
-        return result
-
-    def _register_callback(self) -> None:
-        x = self._x.detach()
-        entries: dict[str, Any] = {}
-
-        def describe() -> dict[str, Any]:
-            if self._constraints:
-                problem = self._loss_of, self.sign, self._constraints
-                entries.update(describe_point(*problem, x))
-            calls = self._optimizer.state[self._x]["func_evals"] + self._attempt.n_eval
-            return {**entries, "nfev": calls + self._loss_of.n_eval}
-
-        hook = hook_of(self._callback, self._loss_of, describe)
-        if hook is None:
-            return
-
-        def after_iteration(_: Any, iteration: Iteration) -> bool:
-            entries.update(fun=iteration.loss, nit=self._attempt.n_iter + iteration.n_iter)
-            return hook(flatten(x))
-
-        self._optimizer.register_iteration_hook(after_iteration)
-
-    def _fault(self, result: Result) -> str | None:
-        """Return what is wrong with the derivatives on which the result's verdict rests."""
-        if isinstance(result, ConstrainedResult):
-            if not (result.success or result.status in (Status.INFEASIBLE, Status.SEARCH_FAILED)):
-                return None
-            is_wrong = self._has_wrong_gradient(result)
-            if is_wrong or has_wrong_jacobian(result, self._loss_of, self._constraints):
-                return WRONG_GRADIENT
-            return None
-        if not result.success or self._optimizer.internals.ranks.size > 1:
-            return None
-        if self._has_wrong_gradient(result):
-            return _WRONG_GRADIENT if self._user.has_derivatives else _HIDDEN_TERM
-        is_unseen = falls_unseen(self._loss_of, self._as_rows(result), self._loss_of.rows == 0)
-        return _UNSEEN if bool(is_unseen) else None
-
-    def _has_wrong_gradient(self, result: Result) -> bool:
-        is_by_differences = self._user.is_numpy and not self._user.has_derivatives
-        return not is_by_differences and has_other_slope(self._loss_of, self._as_rows(result))
-
-    def _as_rows(self, result: Result) -> Points:
-        """Return its point, with the sign that is minimised."""
-        assert result.grad is not None
-        loss = result.x.new_full((1,), self.sign * float(result.fun))
-        return Points(result.x[None], loss, self.sign * result.grad[None])
-
-
-_METHODS: dict[str, Callable[..., QuasiNewton]] = {
-    **{name.lower(): kind for name, kind in METHODS.items()},
+_OPTIMIZERS: dict[str, Callable[..., QuasiNewton]] = {
+    **{name.lower(): optimizer for name, optimizer in METHODS.items()},
     # In one variable the secant condition leaves only H = s/y, which is the secant method.
     "secant": BFGS,
     "newton-cg": partial(Newton, line_search_fn="trust_region"),
 }
-_FOR_CONSTRAINTS = "slsqp", "trust-constr"
-_OF_SCIPY = "bfgs", "lbfgsb"
-_BY_SIZE, _MOST_DENSE = Unnamed("bfgs"), 1000
+# If no method is named, it is BFGS up to so many variables, and L-BFGS beyond.
+_DEFAULT_METHOD = Unnamed("bfgs")
+_MOST_VARIABLES_FOR_BFGS = 1000
+# SciPy's methods for constraints name no optimizer of ours, so they leave the choice to us.
+_SCIPYS_CONSTRAINED_METHODS = ("slsqp", "trust-constr")
+# Without constraints SQP is BFGS, so it may stand in for these methods of SciPy.
+_SCIPYS_BFGS_METHODS = ("bfgs", "lbfgsb")
 
-_NO_GRADIENT = (
+# For `as_tensor`, so that a loss which is no tensor stays a double on the host.
+_HOST_DOUBLE = torch.empty(0, dtype=torch.float64, device="cpu")
+
+_NOT_DIFFERENTIABLE = (
     "differentiable=True does not work with constraints. Write them as bounds, or solve the "
     "equations of the optimum with root, whose solution has a gradient."
 )
+_WRONG_JAC = "The gradient from jac is not that of fun. Check its formulas, or leave it out."
+_AUTOGRAD_ADVICE = (
+    "Autograd does not see through math, float(), .item(), .detach() or torch.tensor([...]): write "
+    "fun all in torch operations, or all in NumPy."
+)
+_MISSING_TERM = f"The loss has a slope that its gradient lacks. {_AUTOGRAD_ADVICE}"
+_MISSING_VARIABLE = (
+    f"The loss falls along a variable whose gradient is zero. {_AUTOGRAD_ADVICE} If it is written "
+    "so, x0 is a saddle or a maximum: start elsewhere."
+)
 
 
-@eager
+class MinimizeOptions(TypedDict, total=False):
+    """The keywords of `minimize` other than `method` and `constraints`, for type checkers."""
+
+    # Its own.
+    args: Any
+    jac: Callable[..., Any] | bool | Literal["2-point", "3-point", "cs"] | None
+    callback: Callable[..., Any] | None
+    progress: bool
+    max_iter: int
+    differentiable: bool
+    diff_step: Any
+
+    # The optimizers'.
+    lr: float | Tensor
+    max_eval: int | None
+    tolerance_grad: float | None
+    tolerance_change: float | None
+    tolerance_relative: float | None
+    history_size: int | None
+    history_dtype: torch.dtype | None
+    form: str
+    line_search_fn: str | None
+    h0: str | float | Tensor
+    c1: float
+    c2: float | None
+    phi: float
+    weight: str | Callable[[Tensor], Tensor]
+    bounds: Any
+    maximize: bool
+    process_group: "ProcessGroup | None"
+    max_memory: float | None
+    trial_errors: type[Exception] | Iterable[type[Exception]] | None
+    compile: bool
+    redraw: str
+
+    # SciPy's, which `takes_scipys_arguments` translates.
+    options: Mapping[str, Any] | None
+    maxiter: float | None
+    maxfun: float | None
+    maxcor: int | None
+    tol: float | None
+    gtol: float | None
+    ftol: float | None
+    norm: float | None
+    hess_inv0: Any
+    disp: int | None
+    verbose: int | None
+    eps: Any
+    finite_diff_rel_step: Any
+
+    # SciPy's that have no effect.
+    hess: object
+    hessp: object
+    xtol: object
+    xrtol: object
+    maxls: object
+    iprint: object
+    workers: object
+    barrier_tol: object
+    initial_trust_radius: object
+    max_trust_radius: object
+    eta: object
+    inexact: object
+    subproblem_maxiter: object
+    initial_tr_radius: object
+    initial_constr_penalty: object
+    initial_barrier_parameter: object
+    initial_barrier_tolerance: object
+    sparse_jacobian: object
+    factorization_method: object
+    return_all: Literal[False]
+
+
+# In SciPy's order the third argument is `args`, and more may follow by position.
+@overload
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    method: str | tuple[Any, ...] | None = ...,
+    *in_scipys_order: Any,
+    constraints: tuple[()] | None = ...,
+    **options: "Unpack[MinimizeOptions]",
+) -> Result: ...
+
+
+@overload
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    method: str | tuple[Any, ...] | None = ...,
+    *in_scipys_order: Any,
+    constraints: object,
+    **options: "Unpack[MinimizeOptions]",
+) -> ConstrainedResult: ...
+
+
+@eager  # type: ignore[misc]  # it is the decorator below that takes SciPy's arguments
 @takes_scipys_arguments
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
-    method: str | None = _BY_SIZE,
+    method: str | None = _DEFAULT_METHOD,
     *,
     args: Any = (),
     jac: Any = None,
@@ -326,37 +234,271 @@ def minimize(
             bounds may also be a list with a pair (min, max) for each variable.
 
     Returns:
-        A `Result` whose `x` and `grad` are tensors shaped like `x0`. With constraints it has
-        the `multipliers` and the `violation` too.
+        A `Result` whose `x` and `grad` are tensors shaped like `x0`. With constraints it is a
+        `ConstrainedResult`, which has the `multipliers` and the `violation` too.
+
+    Example:
+        >>> import torchqn
+        >>> def loss(x):
+        ...     return (x[0] - 1) ** 2 + (x[1] - 2) ** 2
+        >>> result = torchqn.minimize(loss, [0.0, 0.0])
+        >>> result.success, result.x.round(decimals=4).tolist()
+        (True, [1.0, 2.0])
+        >>> budget = torchqn.Constraint(lambda x: x.sum(), upper=2)
+        >>> result = torchqn.minimize(loss, [0.0, 0.0], constraints=budget)
+        >>> result.x.round(decimals=4).tolist(), round(result.multipliers[0].item(), 4)
+        ([0.5, 1.5], 1.0)
     """
     x = starting_point(x0).requires_grad_()
-    is_named = not (method is None or method is _BY_SIZE or str(method).lower() in _FOR_CONSTRAINTS)
+    is_named = not (
+        method is None
+        or method is _DEFAULT_METHOD
+        or str(method).lower() in _SCIPYS_CONSTRAINED_METHODS
+    )
     if not is_named:
         wants_bfgs = options.get("history_size") or str(options.get("h0")) == "hessian"
-        method = "bfgs" if real_size(x) <= _MOST_DENSE or wants_bfgs else "lbfgs"
-    name = method_name(method, _METHODS)
+        method = "bfgs" if real_size(x) <= _MOST_VARIABLES_FOR_BFGS or wants_bfgs else "lbfgs"
+    name = method_name(method, _OPTIMIZERS)
     if name == "secant" and (x.numel() != 1 or x.is_complex()):
         raise ValueError("method='secant' is for one real variable. Use 'bfgs' for more.")
     if "bounds" in options:
         options["bounds"] = bounds_of_minimum(options["bounds"], x)
+    bounds = options.get("bounds")
+    trial_errors = options.get("trial_errors")
+
     sign = -1 if options.get("maximize") else 1
-    user = UserLoss(fun, x0, args, jac, None, differentiable)
-    given = options.get("bounds"), options.get("trial_errors")
-    loss_of = OneFunction(
-        lambda at: sign * as_tensor(user(at), at.real), x.detach().clone(), *given
-    )
-    loss_of.user, loss_of.spacing = user, MinimumSteps.of(diff_step)
-    if compiler := Compiler.if_asked(options.get("compile", False)):
-        options["compile"] = loss_of.suits(compiler)
-    constraints = read_constraints(constraints, x0, x.detach(), given)
+    user = FunctionOfX(fun, x0, args, jac, differentiable=differentiable, is_loss=True)
+
+    def signed_loss(point: Tensor) -> Tensor:
+        return sign * as_tensor(user(point), point.real)
+
+    loss = OneFunction(signed_loss, x.detach().clone(), bounds, trial_errors)
+    loss.user = user
+    loss.spacing = MinimumSteps.of(diff_step)
+    compiler = Compiler.if_asked(options.get("compile", False))
+    if compiler:
+        options["compile"] = loss.is_compilable(compiler)
+
+    constraints = read_constraints(constraints, x0, x.detach(), (bounds, trial_errors))
     if constraints and differentiable:
-        raise ValueError(_NO_GRADIENT)
-    kind = partial(AugmentedLagrangian, inner=_METHODS[name]) if constraints else _METHODS[name]
-    run = Minimization(kind([x], **options), user, loss_of, constraints, callback)
-    # With constraints a named method is the inner one, and without them SQP is BFGS.
-    is_open = not is_named or (not constraints and plain_name(method) in _OF_SCIPY)
-    may_use_sqp = is_open and options.keys() <= SQP_OPTIONS
+        raise ValueError(_NOT_DIFFERENTIABLE)
+    optimizer: QuasiNewton | AugmentedLagrangian
+    if constraints:
+        optimizer = AugmentedLagrangian([x], **{"inner": _OPTIMIZERS[name], **options})
+    else:
+        optimizer = _OPTIMIZERS[name]([x], **options)
+    # With constraints, a named method is meant as the inner one, and so rules out SQP.
+    sqp_may_stand_in = not constraints and plain_name(method) in _SCIPYS_BFGS_METHODS
+    may_use_sqp = (not is_named or sqp_may_stand_in) and options.keys() <= SQP_OPTIONS
+
+    run = _Minimization(optimizer, user, loss, constraints, callback)
     result, details = run.finish(check_count("max_iter", max_iter, least=0), progress, may_use_sqp)
     if differentiable:
-        result = through_minimum(loss_of, result, torch.sum, sign)
+        result = through_minimum(loss, result, torch.sum, sign)
     return with_details(result, **details)
+
+
+class _Minimization:
+    """One call of `minimize`: it chooses who solves the problem, and checks what is found."""
+
+    def __init__(
+        self,
+        optimizer: QuasiNewton | AugmentedLagrangian,
+        user: FunctionOfX,
+        loss: OneFunction,
+        constraints: list[Constraint],
+        callback: Callable[..., Any] | None,
+    ) -> None:
+        """`user` is the loss as it was given, and `loss` has the sign that is minimised."""
+        options = optimizer.internals.options
+        assert options is not None
+        self._optimizer = optimizer
+        self._options = options
+        self._user = user
+        self._loss = loss
+        self._constraints = constraints
+        self._callback = callback
+        self._sign = -1 if options.maximize else 1
+        self._x: Tensor = optimizer.param_groups[0]["params"][0]
+        self._sqp = SqpRun(
+            user, loss, constraints, options
+        )  # its counts stay zero if it never runs
+
+    def finish(
+        self, max_iter: int, progress: bool, may_use_sqp: bool
+    ) -> tuple[Result, dict[str, Any]]:
+        """Run to the end. Return the result, and the details that SciPy's results have too."""
+        sqp = self._sqp
+        result = None
+        if may_use_sqp and self._suits_sqp():
+            result = sqp.finish(max_iter, self._callback, progress)
+            self._x.data.copy_(unflatten(sqp.x, self._x))
+        if result is None or self._optimizer_may_do_better(result):
+            result = self._run_optimizer(max_iter - sqp.n_iter, progress)
+        fault = self._fault_in_derivatives(result)
+        if fault is not None:
+            result = replace(result, status=Status.SEARCH_FAILED, success=False, message=fault)
+
+        details: dict[str, Any] = {"njev": result.n_eval + sqp.n_slopes}
+        if isinstance(result, ConstrainedResult):
+            details["optimality"] = optimality(result, self._loss, self._sign, self._constraints)
+        assert result.grad is not None
+        result = replace(
+            result,
+            x=unflatten(result.x, self._x),
+            grad=unflatten(result.grad, self._x),
+            n_iter=result.n_iter + sqp.n_iter,
+            n_eval=result.n_eval + sqp.n_eval + self._loss.n_eval,
+        )
+        return result, details
+
+    def _suits_sqp(self) -> bool:
+        """Return whether the problem is small, and has constraints or needs differences.
+
+        SQP takes no gradient at a trial point, which saves many calls of a NumPy function.
+        """
+        if self._loss.x0.shape[1] > MOST_VARIABLES:
+            return False
+        if self._constraints:
+            return True
+        if self._user.has_derivatives or self._user.has_tensors:
+            return False
+        # One call shows whether it is written for NumPy.
+        self._user(self._loss.as_given(self._loss.x0).requires_grad_())
+        self._user.extra_calls += 1
+        return self._user.is_numpy
+
+    def _optimizer_may_do_better(self, result: Result) -> bool:
+        """Return whether to go on from where SQP has ended.
+
+        An optimizer can settle a kink, but it would fail on a wrong `jac` too, and slowly.
+        """
+        if result.status is not Status.SEARCH_FAILED:
+            return False
+        return not (self._sqp.has_supplied_derivatives and self._fault_in_derivatives(result))
+
+    def _run_optimizer(self, max_iter: int, progress: bool) -> Result:
+        x = self._x
+        keeps_graph = not self._constraints and self._options.starts_from_hessian
+        differences = GradientByDifferences(self._user, self._loss)
+        closure = _LossClosure(self._user, x, differences, keeps_graph)
+
+        def loss_and_constraints() -> tuple[Tensor, list[Constraint]]:
+            return closure.loss_with_graph(), with_values(self._constraints, x)
+
+        self._register_callback()
+        chosen: Callable[[], Any] = loss_and_constraints if self._constraints else closure
+        result = self._optimizer.solve(chosen, max_iter, progress)
+        x.grad = None
+        return result
+
+    def _register_callback(self) -> None:
+        """Have the optimizer call the user's callback, with counts that include those of SQP."""
+        x = self._x.detach()
+        entries: dict[str, Any] = {}
+
+        def describe() -> dict[str, Any]:
+            if self._constraints:
+                entries.update(describe_point(self._loss, self._sign, self._constraints, x))
+            calls = self._optimizer.state[self._x]["func_evals"] + self._sqp.n_eval
+            return {**entries, "nfev": calls + self._loss.n_eval}
+
+        hook = hook_of(self._callback, self._loss, describe)
+        if hook is None:
+            return
+
+        def after_iteration(_: Any, iteration: Iteration) -> bool:
+            entries.update(fun=iteration.loss, nit=self._sqp.n_iter + iteration.n_iter)
+            return hook(flatten(x))
+
+        self._optimizer.register_iteration_hook(after_iteration)
+
+    def _fault_in_derivatives(self, result: Result) -> str | None:
+        """Return a message if the derivatives on which the result's status rests are wrong."""
+        if isinstance(result, ConstrainedResult):
+            if not (result.success or result.status in (Status.INFEASIBLE, Status.SEARCH_FAILED)):
+                return None
+            if self._has_wrong_gradient(result):
+                return WRONG_GRADIENT
+            if has_wrong_jacobian(result, self._loss, self._constraints):
+                return WRONG_GRADIENT
+            return None
+        if not result.success or self._optimizer.internals.ranks.size > 1:
+            return None
+        if self._has_wrong_gradient(result):
+            return _WRONG_JAC if self._user.has_derivatives else _MISSING_TERM
+        every_row = self._loss.rows == 0
+        if bool(falls_unseen(self._loss, self._end_point(result), every_row)):
+            return _MISSING_VARIABLE
+        return None
+
+    def _has_wrong_gradient(self, result: Result) -> bool:
+        is_by_differences = self._user.is_numpy and not self._user.has_derivatives
+        return not is_by_differences and has_other_slope(self._loss, self._end_point(result))
+
+    def _end_point(self, result: Result) -> Points:
+        """Return the result's point as one row, with the sign that is minimised."""
+        assert result.grad is not None
+        loss = result.x.new_full((1,), self._sign * float(result.fun))
+        return Points(result.x[None], loss, self._sign * result.grad[None])
+
+
+class _LossClosure:
+    """The user's `fun` as the closure of an optimizer, whose one parameter is x.
+
+    The gradient is the user's own, or for NumPy that by differences, or else autograd's.
+    """
+
+    def __init__(
+        self, user: FunctionOfX, x: Tensor, differences: GradientByDifferences, keeps_graph: bool
+    ) -> None:
+        """With `keeps_graph`, the optimizer can take second derivatives of the loss."""
+        self._user = user
+        self._x = x
+        self._differences = differences
+        self._keeps_graph = keeps_graph
+        self._has_started = False
+
+    def __call__(self) -> Any:
+        """Return the loss, and leave its gradient in `x.grad`."""
+        user = self._user
+        x = self._x
+        loss = user(x.detach().clone() if user.has_derivatives else x)
+        if user.has_derivatives or user.is_numpy:
+            loss, x.grad = self._gradient_without_autograd(loss)
+            return loss
+        if self._has_started and not getattr(loss, "requires_grad", False):
+            return loss  # a constant, by which fun refuses a trial point
+        require_graph(loss)
+        self._has_started = True
+        if loss.numel() == 1 and not loss.is_complex():  # or else the optimizer says what is wrong
+            # Unlike backward(), this leaves the gradients of fun's other tensors alone.
+            (x.grad,) = torch.autograd.grad(
+                loss, x, retain_graph=self._keeps_graph, allow_unused=True
+            )
+        return loss
+
+    def loss_with_graph(self) -> Tensor:
+        """Return the loss for `AugmentedLagrangian`: with autograd's graph, or its tangent's."""
+        user = self._user
+        loss = user(self._x.detach().clone() if user.has_derivatives else self._x)
+        x = flatten(self._x)
+        if not (user.has_derivatives or user.is_numpy):
+            # The loss is a constant, with no graph, if only a feasible point is asked for.
+            return as_tensor(loss, x) + 0 * x[0]
+        value, gradient = self._gradient_without_autograd(loss)
+        return value.to(x.device, widest_dtype(x.device)) + flatten(gradient) @ (x - x.detach())
+
+    def _gradient_without_autograd(self, output: Any) -> tuple[Tensor, Tensor]:
+        """Return fun's output as a tensor, and the gradient from `jac` or from differences."""
+        x = self._x.detach()
+        if isinstance(output, int | float):
+            output = np.float64(output)
+        loss = as_tensor(output, _HOST_DOUBLE).detach()
+        if loss.numel() != 1 or loss.is_complex() or not bool(loss.isfinite()):
+            return loss, torch.zeros_like(x)  # the optimizer says what is wrong, or steps back
+        if self._user.has_derivatives:
+            gradient = as_matrix(self._user.derivatives(x.clone()), 1, flatten(x)[None])
+        else:
+            gradient = self._differences.central(x, loss)
+        return loss, unflatten(gradient, x)
