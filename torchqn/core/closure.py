@@ -1,10 +1,13 @@
-"""Calling the user's closure, and checking what it returns.
+"""Calling the user's closure: clear the gradients, call it, and check the loss that it returns.
 
-A closure that writes into the same tensors at every call, as one that replays a CUDA graph.
+Start at `Closure.__call__`, which is all that an ordinary closure needs. The rest of the file
+serves three rarer kinds of closure:
 
-Giving several calls of a closure the same random numbers.
-
-The states of torch's default random number generators, on the CPU and on one device.
+- One that takes random numbers, as dropout does. A line search must compare values of one
+  function, so `Draw` gives all its calls the same numbers.
+- One that writes its gradients into the same tensors at every call, as the replay of a CUDA graph
+  does. `GradientBuffers` finds those tensors, and keeps them attached to the parameters.
+- One that is recorded and replayed, under `compile=True`. See `Closure._call_compiled`.
 """
 
 import ctypes
@@ -25,323 +28,147 @@ from torchqn.core.parameters import is_sharded, whole
 from torchqn.core.ranks import Ranks
 from torchqn.core.vectors import as_real
 
-
-class Generators:
-    """Reads and sets the generators that a closure on this device draws from.
-
-    A state is one string of bytes, the CPU's followed by the device's, so that it can be compared
-    and saved as it is. Neither reading nor setting it waits for the device.
-    """
-
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
-        self._module = _module_with_generator(device)
-
-    def read(self) -> bytes:
-        """Return the present state."""
-        state = _as_bytes(torch.get_rng_state())
-        if self._module is None:
-            return state
-        return state + _as_bytes(self._module.get_rng_state(self._device))
-
-    def restore(self, state: bytes) -> None:
-        """Set a state that `read` has returned."""
-        torch.set_rng_state(_as_tensor(state[:_CPU_STATE_SIZE]))
-        if self._module is not None:
-            self._module.set_rng_state(_as_tensor(state[_CPU_STATE_SIZE:]), self._device)
-
-
-@cache
-def _module_with_generator(device: torch.device) -> Any:
-    """Return the module, such as `torch.cuda`, that has the device's generator, or None."""
-    module = getattr(torch, device.type, None)
-    return module if hasattr(module, "get_rng_state") else None
-
-
-def _as_bytes(state: Tensor) -> bytes:
-    return ctypes.string_at(state.data_ptr(), state.numel())
-
-
-def _as_tensor(state: bytes) -> Tensor:
-    return torch.frombuffer(bytearray(state), dtype=torch.uint8)
-
-
-_CPU_STATE_SIZE = len(torch.get_rng_state())
-
-
-_Output = TypeVar("_Output")
-
 REDRAW_CHOICES = ("auto", "never", "call")
 
+_CPU_STATE_SIZE = len(torch.get_rng_state())  # in bytes
 
-class Draw:
-    """One draw of the random numbers that a closure takes from torch's generators.
-
-    The first call for a draw takes its numbers from the user's own stream, and so moves that on.
-    Each later call is given the same numbers, and leaves the stream where it was. A closure whose
-    first call takes no numbers is from then on called as it is.
-
-    Attributes:
-        start: The state of the generators from which the numbers come. It is None before the
-            first call, and for a closure that takes none.
-    """
-
-    def __init__(self, device: torch.device, is_held: bool, start: bytes | None) -> None:
-        """Without `is_held`, every call takes new numbers. `start` names an earlier draw."""
-        self._generators = Generators(device)
-        # A draw that was saved on another kind of device cannot be repeated on this one.
-        is_usable = start is not None and len(start) == len(self._generators.read())
-        self.start = start if is_usable else None
-        self.is_held = is_held
-        self._is_seeded = False  # by the closure, which thereby chooses its own numbers
-        self._is_drawn = is_usable or not is_held
-
-    @classmethod
-    def for_call(cls, device: torch.device, redraw: str, last_start: bytes | None) -> "Draw":
-        """Return the draw with which a `step` or `solve` begins. Only "never" keeps the last."""
-        return cls(device, redraw != "call", last_start if redraw == "never" else None)
-
-    @property
-    def is_random(self) -> bool:
-        """Whether the closure has taken random numbers that another draw would change."""
-        return self.start is not None and not self._is_seeded
-
-    def call(self, function: Callable[[], _Output]) -> _Output:
-        """Call the function with this draw's numbers."""
-        if not self._is_drawn:
-            return self._call_first(function)
-        if self.start is None:
-            return function()
-        with self.aside():
-            self._generators.restore(self.start)
-            return function()
-
-    def renew(self) -> None:
-        """Let the next call take new numbers from the user's stream."""
-        self.start = None
-        self._is_drawn = not self.is_held
-
-    @contextmanager
-    def aside(self) -> Iterator[None]:
-        """Leave the user's stream as it was, whatever is drawn from it in this context."""
-        stream = self._generators.read()
-        try:
-            yield
-        finally:
-            self._generators.restore(stream)
-
-    def _call_first(self, function: Callable[[], _Output]) -> _Output:
-        before = self._generators.read()
-        seed = torch.initial_seed()
-        output = function()
-        self._is_drawn = True
-        self._is_seeded = torch.initial_seed() != seed
-        if self._generators.read() != before:
-            self.start = before
-        return output
-
-
-Buffers: TypeAlias = dict[Tensor, Tensor]  # the `.grad` tensors of one capture, by parameter
-
-
-def _same_memory(first: Tensor, second: Tensor) -> bool:
-    strided = first.layout == second.layout == torch.strided
-    return strided and first.untyped_storage() is second.untyped_storage()
-
-
-class GradientBuffers:
-    """Clears the gradients before a call, and afterwards adds what was written to a buffer.
-
-    `.grad` is cleared by setting it to None, which costs no pass. A buffer is filled with −0.0
-    instead: that adds nothing, and yet shows whether even a zero has been written over it.
-    """
-
-    def __init__(self) -> None:
-        self._known: list[Buffers] = []
-        self._active: list[Buffers] = []  # those that this step's closure writes
-        self._left: list[weakref.ref[Tensor]] = []  # as `.grad`, by the last step
-
-    def call(self, function: Callable[[], Any], parameters: Sequence[Tensor]) -> Any:
-        output = _call_cleared(function, parameters, self._active)
-        self._link(Tensor.add_)
-        return output
-
-    def call_first(
-        self, function: Callable[[], Any], parameters: Sequence[Tensor], ranks: Ranks
-    ) -> Any:
-        """Also find out which buffers this step's closure writes. A new one takes a second call."""
-        earlier = self._unknown_gradients(parameters)
-        left = {id(reference()) for reference in self._left}
-        copies = {p: grad.clone() for p, grad in earlier.items() if id(grad) not in left}
-        output = _call_cleared(function, parameters, self._known)
-        changed = _changed(earlier, copies)
-        suspects = {p: grad for p, grad in earlier.items() if p.grad is None or p in changed}
-        if ranks.any(bool(suspects), parameters[0].device):
-            output = self._try(suspects, function, parameters, output)
-        self._active = [buffers for buffers in self._known if _is_written(buffers)]
-        self._link(Tensor.add_)
-        return output
-
-    def leave(self, parameters: Sequence[Tensor]) -> None:
-        """At the end of a step: the buffers are the `.grad` tensors again, with their values."""
-        self._link(Tensor.copy_)
-        self._left = [weakref.ref(p.grad) for p in parameters if p.grad is not None]
-
-    def _unknown_gradients(self, parameters: Sequence[Tensor]) -> Buffers:
-        known = {id(buffer) for buffers in self._known for buffer in buffers.values()}
-        return {
-            p: grad
-            for p in parameters
-            if (grad := p.grad) is not None and id(grad) not in known and p.requires_grad
-            if grad.layout == torch.strided and not grad.requires_grad and not is_sharded(grad)
-        }
-
-    def _try(
-        self,
-        suspects: Buffers,
-        function: Callable[[], Any],
-        parameters: Sequence[Tensor],
-        first: Any,
-    ) -> Any:
-        """Call again with these as buffers. If they are none, all is put back as it was."""
-        values = [grad.clone() for grad in suspects.values()]
-        grads, written = [parameter.grad for parameter in parameters], False
-        try:
-            output = _call_cleared(function, parameters, [*self._known, suspects])
-            written = _is_written(suspects)
-        finally:
-            for grad, value in () if written else zip(suspects.values(), values, strict=True):
-                grad.copy_(value)
-        if written:
-            self._known.append(suspects)
-            return output
-        for parameter, old in zip(parameters, grads, strict=True):
-            parameter.grad = old
-        return first
-
-    def _link(self, merge: Callable[[Tensor, Tensor], Tensor]) -> None:
-        for buffers in self._active:
-            for parameter, buffer in buffers.items():
-                if parameter.grad is not None and not _same_memory(parameter.grad, buffer):
-                    merge(buffer, parameter.grad.detach())
-                parameter.grad = buffer
-
-
-def _call_cleared(
-    function: Callable[[], Any], parameters: Sequence[Tensor], sets: list[Buffers]
-) -> Any:
-    for parameter in parameters:
-        parameter.grad = None
-    for buffers in sets:
-        if tensors := [as_real(buffer) for buffer in buffers.values()]:
-            torch._foreach_zero_(tensors)
-            torch._foreach_neg_(tensors)
-    with torch.set_grad_enabled(True):
-        return function()
-
-
-def _changed(grads: Buffers, copies: Buffers) -> set[Tensor]:
-    """In one wait. A tensor that the closure assigns to `.grad` itself needs no help."""
-    asked = [p for p in copies if p.grad is not None and not _same_memory(grads[p], p.grad)]
-    if not asked:
-        return set()
-    differ = torch.stack([(grads[p] != copies[p]).any() for p in asked]).tolist()
-    return set(compress(asked, differ))
-
-
-def _is_written(buffers: Buffers) -> bool:
-    blank = [((real == 0) & real.signbit()).all() for real in map(as_real, buffers.values())]
-    return bool(blank) and not torch.stack(blank).all()
-
-
-def may_overwrite(later: Any, first: Tensor) -> bool:
-    """Whether a later call's output may have taken the place of the first's.
-
-    Compiled CUDA graphs reuse the memory under other tensors, so off the CPU it always may.
-    """
-    return not first.is_cpu or (isinstance(later, Tensor) and _same_memory(later, first))
-
-
-class CompiledCall(Protocol):
-    """A call that is recorded and then replayed, under compile=True. `compiler.Replay` is one."""
-
-    @property
-    def is_on(self) -> bool:
-        """Whether calls are being replayed."""
-
-    def __call__(self, call: Callable[..., Any], varying: Sequence[Tensor]) -> Sequence[Any]:
-        """Return the outputs of `call(*varying)`."""
+_Gradients: TypeAlias = dict[Tensor, Tensor]  # `.grad` tensors, by their parameter
+_Output = TypeVar("_Output")
 
 
 class Closure:
-    """Calls a closure with fresh gradients, under the settings that `step` was called with."""
+    """The user's closure, for the length of one `step` or `solve`.
+
+    Each call has fresh gradients, and runs under the settings that `step` was called with.
+
+    Args:
+        function: The user's closure.
+        parameters: The tensors whose `.grad` is cleared before each call.
+        buffers: What the optimizer knows of tensors that the closure writes at every call.
+        ranks: The processes that must all make the same number of calls.
+        draw: The random numbers that the calls are given.
+        make_replay: Starts a new recording of the closure. It is None without `compile=True`.
+        before_call: Is told, before each call, how many calls have been made so far.
+
+    Attributes:
+        calls: How many times the user's closure has been called or replayed.
+        first_output: What the first call returned, which `step` returns in its turn.
+        precision: The context in which the optimizer's own algebra runs.
+    """
 
     def __init__(
         self,
         function: Callable[[], Any] | None,
         parameters: Sequence[Tensor],
-        buffers: GradientBuffers,
+        buffers: "GradientBuffers",
         ranks: Ranks,
-        draw: Draw,
-        make_replay: Callable[[], CompiledCall] | None,
+        draw: "Draw",
+        make_replay: "Callable[[], CompiledCall] | None",
         before_call: Callable[[int], None],
     ) -> None:
-        """`before_call` is told how many calls have been made so far."""
         if not callable(function):
             raise TypeError(
                 "A quasi-Newton step needs a closure that computes the loss, calls backward() and "
                 "returns the loss: optimizer.step(closure). GradScaler.step passes none; drop the "
                 "scaler, and use bfloat16 if you need autocast."
             )
-        self.precision = FullPrecision(parameters[0].device)
+        self.parameters = parameters
+        self.buffers = buffers
         self.draw = draw
-        self._before_call = before_call
-        self._make_replay = make_replay
-        self._replay = make_replay() if make_replay else None
-        self._real = function
-        self._outside = self.precision.outside(function)
-        self._is_real = False
-        self._real_output: Any = None
-        self.parameters, self.buffers, self._ranks = parameters, buffers, ranks
+        self.precision = FullPrecision(parameters[0].device)
         self.calls = 0
         self.first_output: Any = None
-        self._first_copy: Tensor | None = None  # until the next call shows whether it is needed
+        self._ranks = ranks
+        self._before_call = before_call
+        self._bare_function = function
+        self._function = self.precision.outside(function)  # under the user's own settings
+        self._first_output_copy: Tensor | None = None  # until a second call shows if it is needed
+
+        self._make_replay = make_replay
+        self._replay = make_replay() if make_replay else None
+        self._bypasses_replay = False
+        self._recorded_output: Any = None  # of a recorded first call; it has the loss's graph
 
     def __call__(self) -> Tensor | float:
-        """The loss, as a 0-dimensional tensor or a float."""
+        """Return the loss, as a 0-dimensional tensor or a float. The gradient is in `.grad`."""
         if self.first_output is None:
             return _as_scalar(self._call_first())
-        output = self.buffers.call(self._function, self.parameters)
-        if self._first_copy is not None and may_overwrite(output, self.first_output):
-            self.first_output = self._first_copy
-        self._first_copy = None
+        self.buffers.clear(self.parameters)
+        output = self._call_function()
+        self.buffers.attach()
+        if self._first_output_copy is not None:
+            self._protect_first_output(output)
         return _as_scalar(output)
 
-    @property
-    def left_gradient(self) -> bool:
-        return any(parameter.grad is not None for parameter in self.parameters)
+    def _call_function(self) -> Any:
+        """Count one call of the user's closure, make it, and return its output unchecked."""
+        self._before_call(self.calls)
+        self.calls += 1
+        function = self._function
+        if self._replay is not None and not self._bypasses_replay:
+            function = self.precision.outside(self._call_compiled)
+        with torch.set_grad_enabled(True):
+            return function() if self.draw.has_nothing_to_hold else self.draw.call(function)
+
+    def _call_first(self) -> Any:
+        """Make the step's first call, which looks for gradient buffers, and keep its output."""
+        output = self.buffers.call_first(self._call_function, self.parameters, self._ranks)
+        self.first_output = output if self._recorded_output is None else self._recorded_output
+        if isinstance(self.first_output, Tensor):
+            with torch.enable_grad():
+                self._first_output_copy = self.first_output.clone()
+        return output
+
+    def _protect_first_output(self, second_output: Any) -> None:
+        """Replace the first output by its copy, if the second call may have written over it."""
+        first = self.first_output
+        # Compiled CUDA graphs reuse the memory under other tensors, so off the CPU it always may.
+        if not first.is_cpu or (
+            isinstance(second_output, Tensor) and _share_memory(second_output, first)
+        ):
+            self.first_output = self._first_output_copy
+        self._first_output_copy = None
+
+    def _call_compiled(self) -> Any:
+        """Record or replay the closure as a function from the parameters to loss and gradients."""
+        assert self._replay is not None
+
+        def output_and_gradients(*_: Tensor) -> list[Any]:
+            output = self._bare_function()
+            self._recorded_output = output if self.first_output is None else None
+            return [output, *(parameter.grad for parameter in self.parameters)]
+
+        output, *gradients = self._replay(output_and_gradients, self.parameters)
+        if self.is_replayed:
+            for parameter, gradient in zip(self.parameters, gradients, strict=True):
+                parameter.grad = gradient
+        return output
 
     @property
     def is_replayed(self) -> bool:
+        """Whether calls are replays of a recording, which leave no autograd graph."""
         return self._replay is not None and self._replay.is_on
 
     @contextmanager
     def for_real(self) -> Iterator[None]:
-        """A replay leaves no graph."""
-        self._is_real = True
+        """Call the closure itself in this context, and not a replay, so that it leaves a graph."""
+        self._bypasses_replay = True
         try:
             yield
         finally:
-            self._is_real = False
+            self._bypasses_replay = False
 
     def redraw(self, is_compiled: bool) -> None:
-        """Take new random numbers. A replay holds the old ones, and so must be recorded anew."""
+        """Let the next call take new random numbers.
+
+        A replay holds the old numbers, so it is dropped. With `is_compiled` a new one is recorded.
+        """
         self.draw.renew()
         self._replay = self._make_replay() if self._make_replay and is_compiled else None
 
     @contextmanager
     def earlier_draw(self, numbers: bytes | None) -> Iterator[None]:
-        """Call the closure with the random numbers of an earlier draw."""
+        """Give the calls in this context the random numbers of the draw that had this `start`."""
         present = self.draw
         self.draw = Draw(self.parameters[0].device, is_held=True, start=numbers)
         try:
@@ -354,46 +181,18 @@ class Closure:
     def watched_by(
         self, watching: Callable[[Callable[[], Any]], Callable[[], Any]]
     ) -> Iterator[None]:
-        """Let this wrapper see the user's own operations, and none of ours."""
-        unwatched = self._outside
-        self._outside = self.precision.outside(watching(self._real))
+        """Call `watching(closure)` in this context. It sees the user's operations, and not ours."""
+        unwatched = self._function
+        self._function = self.precision.outside(watching(self._bare_function))
         try:
             with self.for_real():
                 yield
         finally:
-            self._outside = unwatched
-
-    def _replayed(self) -> Any:
-        assert self._replay is not None
-
-        def call(*_: Tensor) -> list[Any]:
-            output = self._real()
-            self._real_output = output if self.first_output is None else None
-            return [output, *(parameter.grad for parameter in self.parameters)]
-
-        output, *gradients = self._replay(call, self.parameters)
-        if self.is_replayed:
-            for parameter, gradient in zip(self.parameters, gradients, strict=True):
-                parameter.grad = gradient
-        return output
-
-    def _function(self) -> Any:
-        self._before_call(self.calls)
-        self.calls += 1
-        if self._is_real or self._replay is None:
-            return self.draw.call(self._outside)
-        return self.draw.call(self.precision.outside(self._replayed))
-
-    def _call_first(self) -> Any:
-        output = self.buffers.call_first(self._function, self.parameters, self._ranks)
-        self.first_output = output if self._real_output is None else self._real_output
-        if isinstance(self.first_output, Tensor):
-            with torch.enable_grad():
-                self._first_copy = self.first_output.clone()
-        return output
+            self._function = unwatched
 
 
 def _as_scalar(output: Any) -> Tensor | float:
+    """Return the closure's output as a 0-dimensional tensor or a float, or say what is wrong."""
     if isinstance(output, Tensor):
         if output.numel() != 1:
             raise ValueError(
@@ -408,5 +207,248 @@ def _as_scalar(output: Any) -> Tensor | float:
         output = output.item()
     if isinstance(output, Real):
         return float(output)
-    found = "None" if output is None else f"a {type(output).__name__}"
-    raise TypeError(f"The closure returned {found}. It must return the loss, as a scalar.")
+    returned = "None" if output is None else f"a {type(output).__name__}"
+    raise TypeError(f"The closure returned {returned}. It must return the loss, as a scalar.")
+
+
+class CompiledCall(Protocol):
+    """A call that is recorded and then replayed, under compile=True. `compiler.Replay` is one."""
+
+    @property
+    def is_on(self) -> bool:
+        """Whether calls are being replayed."""
+
+    def __call__(self, call: Callable[..., Any], varying: Sequence[Tensor], /) -> Sequence[Any]:
+        """Return the outputs of `call(*varying)`."""
+
+
+class Draw:
+    """One draw of the random numbers that a closure takes from torch's default generators.
+
+    The first call for a draw takes its numbers from the user's own stream, and so moves that on.
+    Each later call is given the same numbers, and leaves the stream where it was. A closure whose
+    first call takes no numbers is from then on called as it is.
+
+    Args:
+        device: Its generator is held, along with the CPU's.
+        is_held: If this is false, every call takes new numbers.
+        start: The `start` of an earlier draw that is to be repeated, or None for a new draw.
+
+    Attributes:
+        start: The state of the generators from which the numbers come. It is None before the
+            first call, and for a closure that takes none.
+    """
+
+    def __init__(self, device: torch.device, is_held: bool, start: bytes | None) -> None:
+        # A draw that was saved on another kind of device cannot be repeated on this one.
+        is_repeatable = start is not None and len(start) == len(_generator_state(device))
+        self.start = start if is_repeatable else None
+        self.is_held = is_held
+        self._device = device
+        self._awaits_first_call = is_held and not is_repeatable
+        self._closure_sets_seed = False  # and thereby chooses its own numbers
+
+    @classmethod
+    def for_call(cls, device: torch.device, redraw: str, last_start: bytes | None) -> "Draw":
+        """Return the draw with which a `step` or `solve` begins. Only "never" keeps the last."""
+        start = last_start if redraw == "never" else None
+        return cls(device, is_held=redraw != "call", start=start)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the closure has taken random numbers that another draw would change."""
+        return self.start is not None and not self._closure_sets_seed
+
+    @property
+    def has_nothing_to_hold(self) -> bool:
+        """Whether the closure is known to take no numbers, or is meant to take new ones."""
+        return self.start is None and not self._awaits_first_call
+
+    def call(self, function: Callable[[], _Output]) -> _Output:
+        """Call the function with this draw's numbers."""
+        if self._awaits_first_call:
+            return self._call_first(function)
+        if self.start is None:
+            return function()
+        with self.aside():
+            _set_generator_state(self._device, self.start)
+            return function()
+
+    def renew(self) -> None:
+        """Let the next call take new numbers from the user's stream."""
+        self.start = None
+        self._awaits_first_call = self.is_held
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Leave the user's stream as it was, whatever is drawn from it in this context."""
+        stream = _generator_state(self._device)
+        try:
+            yield
+        finally:
+            _set_generator_state(self._device, stream)
+
+    def _call_first(self, function: Callable[[], _Output]) -> _Output:
+        """Call the function on the user's stream, and note where its numbers began, if any."""
+        state_before = _generator_state(self._device)
+        seed_before = torch.initial_seed()
+        output = function()
+        self._awaits_first_call = False
+        self._closure_sets_seed = torch.initial_seed() != seed_before
+        if _generator_state(self._device) != state_before:
+            self.start = state_before
+        return output
+
+
+def _generator_state(device: torch.device) -> bytes:
+    """Return the state of the CPU's default generator, followed by that of the device's.
+
+    As bytes it can be compared and saved. Neither reading nor setting it waits for the device.
+    """
+    states = [torch.get_rng_state()]
+    module = _module_with_generator(device)
+    if module is not None:
+        states.append(module.get_rng_state(device))
+    return b"".join([ctypes.string_at(state.data_ptr(), state.numel()) for state in states])
+
+
+def _set_generator_state(device: torch.device, state: bytes) -> None:
+    """Put the generators back in a state that `_generator_state` has returned."""
+    cpu_state = bytearray(state[:_CPU_STATE_SIZE])
+    torch.set_rng_state(torch.frombuffer(cpu_state, dtype=torch.uint8))
+    module = _module_with_generator(device)
+    if module is not None:
+        device_state = bytearray(state[_CPU_STATE_SIZE:])
+        module.set_rng_state(torch.frombuffer(device_state, dtype=torch.uint8), device)
+
+
+@cache
+def _module_with_generator(device: torch.device) -> Any:
+    """Return the module, such as `torch.cuda`, that has the device's generator, or None."""
+    module = getattr(torch, device.type, None)
+    return module if hasattr(module, "get_rng_state") else None
+
+
+class GradientBuffers:
+    """Clears the gradients before a call, and afterwards finds those that went into a buffer.
+
+    An ordinary `.grad` is cleared by setting it to None, which costs no pass. But the replay of a
+    CUDA graph never looks at `.grad`: it writes to the tensors that were `.grad` when it was
+    captured. Those are its buffers. A buffer is cleared by filling it with −0.0, which adds
+    nothing, and yet shows whether even a zero has been written over it.
+
+    For an ordinary closure all the lists of buffers stay empty.
+    """
+
+    def __init__(self) -> None:
+        self._known: list[_Gradients] = []  # the buffers of each capture that has been seen
+        self._active: list[_Gradients] = []  # those of them that this step's closure writes
+        self._left_by_last_step: list[weakref.ref[Tensor]] = []  # as `.grad`
+
+    def clear(self, parameters: Sequence[Tensor], captures: list[_Gradients] | None = None) -> None:
+        """Clear each `.grad`, and the buffers of these captures: by default, the active ones."""
+        for parameter in parameters:
+            parameter.grad = None
+        for buffers in self._active if captures is None else captures:
+            tensors = [as_real(buffer) for buffer in buffers.values()]
+            if tensors:
+                torch._foreach_zero_(tensors)
+                torch._foreach_neg_(tensors)
+
+    def attach(self, merge: Callable[[Tensor, Tensor], Tensor] = Tensor.add_) -> None:
+        """Make each active buffer its parameter's `.grad`, after merging any other `.grad` in."""
+        for buffers in self._active:
+            for parameter, buffer in buffers.items():
+                if parameter.grad is not None and not _share_memory(parameter.grad, buffer):
+                    merge(buffer, parameter.grad.detach())
+                parameter.grad = buffer
+
+    def call_first(
+        self, function: Callable[[], Any], parameters: Sequence[Tensor], ranks: Ranks
+    ) -> Any:
+        """Make a step's first call, find out which buffers it writes, and return its output.
+
+        A tensor that was `.grad` before the call may be a new buffer if the call changes its
+        values, or leaves its parameter without a gradient. It takes a second call to be sure.
+        """
+        earlier = self._unknown_gradients(parameters)
+        left_by_us = {id(reference()) for reference in self._left_by_last_step}
+        copies = {p: grad.clone() for p, grad in earlier.items() if id(grad) not in left_by_us}
+        self.clear(parameters, self._known)
+        output = function()
+        changed = _with_changed_gradient(earlier, copies)
+        candidates = {p: grad for p, grad in earlier.items() if p.grad is None or p in changed}
+        if ranks.any(bool(candidates), parameters[0].device):
+            output = self._test_candidates(candidates, function, parameters, output)
+        self._active = [buffers for buffers in self._known if _were_written(buffers)]
+        self.attach()
+        return output
+
+    def leave(self, parameters: Sequence[Tensor]) -> None:
+        """End a step: the buffers become the `.grad` tensors again, and take over their values."""
+        self.attach(merge=Tensor.copy_)
+        self._left_by_last_step = [weakref.ref(p.grad) for p in parameters if p.grad is not None]
+
+    def _unknown_gradients(self, parameters: Sequence[Tensor]) -> _Gradients:
+        """Return the `.grad` tensors that could be buffers, and are not yet known to be."""
+        known = {id(buffer) for buffers in self._known for buffer in buffers.values()}
+        unknown = {}
+        for parameter in parameters:
+            grad = parameter.grad
+            if grad is None or id(grad) in known or not parameter.requires_grad:
+                continue
+            if grad.layout == torch.strided and not grad.requires_grad and not is_sharded(grad):
+                unknown[parameter] = grad
+        return unknown
+
+    def _test_candidates(
+        self,
+        candidates: _Gradients,
+        function: Callable[[], Any],
+        parameters: Sequence[Tensor],
+        first_output: Any,
+    ) -> Any:
+        """Call again with the candidates cleared as buffers, and return the output that counts.
+
+        If the call does not write to them, everything is put back as the first call left it.
+        """
+        old_values = [grad.clone() for grad in candidates.values()]
+        first_gradients = [parameter.grad for parameter in parameters]
+        are_buffers = False
+        try:
+            self.clear(parameters, [*self._known, candidates])
+            output = function()
+            are_buffers = _were_written(candidates)
+        finally:
+            if not are_buffers:
+                for candidate, values in zip(candidates.values(), old_values, strict=True):
+                    candidate.copy_(values)
+        if are_buffers:
+            self._known.append(candidates)
+            return output
+        for parameter, gradient in zip(parameters, first_gradients, strict=True):
+            parameter.grad = gradient
+        return first_output
+
+
+def _with_changed_gradient(earlier: _Gradients, copies: _Gradients) -> set[Tensor]:
+    """Return the parameters whose earlier `.grad` no longer equals its copy, in one wait.
+
+    A tensor that the closure itself assigns to `.grad` needs no help, and is left out.
+    """
+    detached = [p for p in copies if p.grad is not None and not _share_memory(earlier[p], p.grad)]
+    if not detached:
+        return set()
+    differs = torch.stack([(earlier[p] != copies[p]).any() for p in detached]).tolist()
+    return set(compress(detached, differs))
+
+
+def _were_written(buffers: _Gradients) -> bool:
+    """Return whether any of these buffers holds something other than the −0.0 that cleared it."""
+    is_clear = [((real == 0) & real.signbit()).all() for real in map(as_real, buffers.values())]
+    return bool(is_clear) and not torch.stack(is_clear).all()
+
+
+def _share_memory(first: Tensor, second: Tensor) -> bool:
+    are_dense = first.layout == second.layout == torch.strided
+    return are_dense and first.untyped_storage() is second.untyped_storage()
