@@ -1,4 +1,8 @@
-"""Checks of plain values that users pass in, with errors that name the cure."""
+"""Checks of the plain values and functions that users pass in, with errors that name the cure.
+
+Each `check_*` function takes an argument's value, and raises unless it is valid. Most return it as
+a plain Python value. `level_of_caller`, at the end, points a warning at the user's own line.
+"""
 
 import math
 import sys
@@ -15,18 +19,19 @@ import numpy as np
 
 
 class Unnamed(str):
-    """A default that can be told from the same value passed by the caller."""
+    """A default string, which `isinstance` can tell from the same string passed by the caller."""
 
 
 def check_count(name: str, value: Any, least: int) -> int:
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or value < least:
+    """Return the value as an int. It must be a whole number, such as 3 or 1e4, and not a bool."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not is_whole or isinstance(value, bool) or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, got {value!r}.")
     return int(value)
 
 
 def check_tolerance(name: str, value: Any) -> float:
-    """The tolerance as a number, which is 0 if its test is off: by None, or as in torch by -1."""
+    """Return a tolerance as a float. It is 0 if its test is off: by None, or as in torch by −1."""
     if value is not None and (not isinstance(value, Real) or math.isnan(value)):
         raise ValueError(
             f"{name} must be a number, got {value!r}. "
@@ -48,25 +53,29 @@ def check_flag(name: str, value: Any) -> bool:
 
 
 def check_memory_limit(max_memory: Any) -> float | None:
-    if max_memory is not None and not (isinstance(max_memory, Real) and float(max_memory) > 0):
+    """Return `max_memory` as a number of bytes, or None if the user has set no limit."""
+    if max_memory is None:
+        return None
+    if not (isinstance(max_memory, Real) and float(max_memory) > 0):
         raise ValueError(f"max_memory must be a positive number of bytes, got {max_memory!r}.")
-    return None if max_memory is None else float(max_memory)
+    return float(max_memory)
 
 
 def broadcasts_to(shape: Sequence[int], target: Sequence[int]) -> bool:
+    """Return whether a tensor of this shape can be expanded to the target shape."""
     sizes = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in sizes)
 
 
 @cache
 def options_of(function: Callable[..., Any]) -> tuple[str, ...]:
-    """The names of its arguments that have a default."""
+    """Return the names of the function's arguments that have a default."""
     arguments = signature(function).parameters.values()
-    return tuple(each.name for each in arguments if each.default is not each.empty)
+    return tuple(argument.name for argument in arguments if argument.default is not argument.empty)
 
 
 def accepts(function: Any, count: int, names: Iterable[str] = ()) -> bool:
-    """Whether a call may have so many arguments by position, and these by name.
+    """Return whether the function can be called with `count` arguments and these keywords.
 
     A function without a signature is taken to accept any.
     """
@@ -82,7 +91,7 @@ def accepts(function: Any, count: int, names: Iterable[str] = ()) -> bool:
 
 
 def refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> None:
-    """Raise for the first name that is not known, with the nearest one that is."""
+    """Raise for the first option that `owner` does not know, and suggest the nearest known one."""
     for name in given:
         if name not in known:
             close = get_close_matches(name, known, n=1)
@@ -91,21 +100,32 @@ def refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> 
 
 
 def plain(value: Any) -> Any:
-    """A NumPy scalar as a Python one, which mixes with tensors and loads with `weights_only`."""
+    """Return a NumPy scalar as a Python one, and any other value as it is.
+
+    A Python scalar mixes with tensors, and loads from a checkpoint with `weights_only`.
+    """
     return value.item() if isinstance(value, np.generic) else value
 
 
 def is_true(answer: Any) -> bool:
-    """True of Python, NumPy or torch. Other values that a hook happens to return are not."""
-    return (answer.item() if getattr(answer, "ndim", None) == 0 else answer) is True
+    """Return whether a hook's answer is the True of Python, NumPy or torch.
+
+    Any other value that a hook happens to return, such as a loss, counts as false.
+    """
+    if getattr(answer, "ndim", None) == 0:
+        answer = answer.item()
+    return answer is True
 
 
 def calling_modules() -> Iterator[str]:
-    """The module of each frame on the stack, from this function's caller outwards."""
+    """Return the module name of each frame on the stack, from this function's caller outwards."""
     return (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
 
 
 def level_of_caller() -> int:
-    """The `stacklevel` of the nearest frame that is neither ours nor torch's."""
-    ours = takewhile(lambda name: name.partition(".")[0] in ("torch", "torchqn"), calling_modules())
-    return len(list(ours))  # this frame stands in for the 1 at which levels start
+    """Return the `stacklevel` that points a warning at the nearest frame of the user's code."""
+    library_frames = takewhile(
+        lambda module: module.partition(".")[0] in ("torch", "torchqn"), calling_modules()
+    )
+    # The count includes this function's own frame, which makes up for levels starting at 1.
+    return len(list(library_frames))

@@ -1,5 +1,13 @@
-"""Every host read and every collective. `Ranks` is one process; `Group` is several."""
+"""The processes that run one optimizer together, and every read of a tensor that steers them.
 
+All ranks must take the same branches, so a number that decides anything comes to the host through
+`Ranks.read`, which gives every rank the value of rank 0. `Ranks` itself is a single process, for
+which each collective does nothing; `distributed.Group` overrides them for several.
+
+Vectors are whole on every rank. Only large matrices are split, each rank holding a `Share`.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -7,7 +15,7 @@ from torch import Tensor
 
 
 class Ranks:
-    """A single process, for which each collective is the identity."""
+    """A single process, and the interface of a group of them."""
 
     rank = 0
     size = 1
@@ -22,20 +30,20 @@ class Ranks:
         return numbers
 
     def span(self, n: int) -> slice:
-        """This rank's share of n rows or columns."""
-        width = -(-n // self.size)
+        """Return this rank's part of n rows or columns. The last parts may be short, or empty."""
+        width = math.ceil(n / self.size)
         return slice(min(n, self.rank * width), min(n, (self.rank + 1) * width))
 
     def agree_(self, values: Tensor) -> Tensor:
-        """Overwrite the values with rank 0's."""
+        """Overwrite the values with rank 0's, and return them."""
         return values
 
     def sum_(self, values: Tensor) -> Tensor:
-        """Overwrite the values with their sum over the ranks."""
+        """Overwrite the values with their sum over the ranks, and return them."""
         return values
 
     def any(self, flag: bool, device: torch.device) -> bool:
-        """Whether the flag is set on some rank."""
+        """Return whether the flag is set on some rank."""
         return flag
 
     def join(self, share: Tensor, n: int) -> Tensor:
@@ -48,7 +56,7 @@ class Ranks:
 
 
 class Copies(Ranks):
-    """For what every rank holds whole: nothing is split, but all decide by rank 0's numbers."""
+    """Ranks that each hold a whole copy of a matrix. They still decide by rank 0's numbers."""
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks = ranks
@@ -67,17 +75,20 @@ class Share(NamedTuple):
 
     @property
     def shape(self) -> torch.Size:
-        """Of the whole."""
-        return torch.Size(
-            self.n if k == self.dim else size for k, size in enumerate(self.values.shape)
-        )
+        """The shape of the whole matrix."""
+        sizes = enumerate(self.values.shape)
+        return torch.Size(self.n if dim == self.dim else size for dim, size in sizes)
 
     def whole(self) -> Tensor:
+        """Gather the whole matrix. Every rank must call this."""
         return self.ranks.collect(self.values, self.n, self.dim)
 
 
 def own_part(saved: Tensor | Share, dim: int, n: int, ranks: Ranks) -> Tensor:
-    """This rank's span of a saved matrix. Nothing is gathered if it was split in the same way."""
+    """Return this rank's span of a saved matrix, whose size along `dim` must be n.
+
+    Nothing is gathered if the matrix was saved as a share that was split in the same way.
+    """
     if isinstance(saved, Share):
         if (saved.n, saved.ranks.rank, saved.ranks.size) == (n, ranks.rank, ranks.size):
             return saved.values
