@@ -1,5 +1,6 @@
-"""TODO."""
+"""The collectives of `core.ranks.Ranks`, for a process group of `torch.distributed`."""
 
+import math
 from typing import Any
 
 import torch
@@ -10,44 +11,45 @@ from torchqn.core.ranks import Ranks
 
 
 class Group(Ranks):
-    """The ranks of a process group. Uses only collectives that NCCL and gloo both have."""
+    """The ranks of a process group. It uses only collectives that NCCL and gloo both have.
+
+    `Ranks` says what each method does.
+
+    Attributes:
+        group: The process group.
+        members: The global rank of each of its processes.
+    """
 
     def __init__(self, group: "dist.ProcessGroup") -> None:
         self.group = group
         self.rank = dist.get_rank(group)
         self.size = dist.get_world_size(group)
         self.members: list[int] = dist.get_process_group_ranks(group)
-        kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(group).split(",")]
-        self._carrier = None if "cpu" in kinds else kinds[0]
-
-    def _carried(self, values: Tensor) -> Tensor:
-        """Within the backend's reach. `fully_shard` may offload to a CPU, which NCCL lacks."""
-        return values.to(self._carrier) if self._carrier and values.is_cpu else values
+        backends = dist.get_backend_config(group).split(",")  # such as "cpu:gloo,cuda:nccl"
+        device_types = [backend.partition(":")[0] for backend in backends]
+        self._device_for_cpu_tensors = None if "cpu" in device_types else device_types[0]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Group":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A process group does not outlive its processes.
+        # A process group does not outlive its processes, so a pickle holds a single process.
         return Ranks, ()
 
     def agree_(self, values: Tensor) -> Tensor:
-        return self._broadcast_(values, 0)
-
-    def _broadcast_(self, values: Tensor, rank: int) -> Tensor:
-        dist.broadcast(carried := self._carried(values), self.members[rank], self.group)
-        return values if carried is values else values.copy_(carried)
+        return self._broadcast_(values, source=0)
 
     def sum_(self, values: Tensor) -> Tensor:
-        dist.all_reduce(carried := self._carried(values), group=self.group)
-        return values if carried is values else values.copy_(carried)
+        sent = self._on_backend_device(values)
+        dist.all_reduce(sent, group=self.group)
+        return values if sent is values else values.copy_(sent)
 
     def any(self, flag: bool, device: torch.device) -> bool:
         return bool(self.sum_(torch.full((1,), int(flag), device=device)).item())
 
     def join(self, share: Tensor, n: int) -> Tensor:
-        width = -(-n // self.size)
-        padded = self._carried(torch.nn.functional.pad(share, (0, width - len(share))))
+        width = math.ceil(n / self.size)
+        padded = self._on_backend_device(torch.nn.functional.pad(share, (0, width - len(share))))
         whole = padded.new_empty(self.size, width)
         dist.all_gather(list(whole), padded, self.group)
         return whole.view(-1)[:n].to(share.device)
@@ -57,15 +59,29 @@ class Group(Ranks):
         shape[dim] = n
         whole = share.new_empty(shape, device="cpu")
         # One share at a time, because the whole may not fit on a device.
-        for rank, part in enumerate(torch.split(whole, -(-n // self.size), dim)):
+        for rank, part in enumerate(torch.split(whole, math.ceil(n / self.size), dim)):
             buffer = share.contiguous() if rank == self.rank else share.new_empty(part.shape)
             if buffer.numel():
-                part.copy_(self._broadcast_(buffer, rank))
+                part.copy_(self._broadcast_(buffer, source=rank))
         return whole
+
+    def _broadcast_(self, values: Tensor, source: int) -> Tensor:
+        """Overwrite the values with those of the group's rank `source`, and return them."""
+        sent = self._on_backend_device(values)
+        dist.broadcast(sent, self.members[source], self.group)
+        return values if sent is values else values.copy_(sent)
+
+    def _on_backend_device(self, values: Tensor) -> Tensor:
+        """Return the values on a device that the backend can send from.
+
+        `fully_shard` may offload the parameters to the CPU, which NCCL does not serve.
+        """
+        device = self._device_for_cpu_tensors
+        return values.to(device) if device and values.is_cpu else values
 
 
 def ranks_of(group: "dist.ProcessGroup | None") -> Ranks:
-    """The ranks that a `process_group` argument stands for."""
+    """Return the ranks that a `process_group` argument stands for. None is this process alone."""
     if group is None:
         return Ranks()
     if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
@@ -77,5 +93,5 @@ def ranks_of(group: "dist.ProcessGroup | None") -> Ranks:
 
 
 def world_size() -> int:
-    """How many processes run in this job, whatever group an optimizer was given."""
+    """Return how many processes run in this job, whatever group an optimizer was given."""
     return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1

@@ -1,4 +1,10 @@
-"""TODO."""
+"""The linear algebra that several features share. It knows nothing of losses or optimizers.
+
+- `dense.py`: matrices whose entries are stored. Start at `solve` for one large system, and at
+  `inverse_factor` for the small system of each problem in a batch.
+- `krylov.py`: matrices that are known only by their products. Start at `Operator`, which chooses
+  between conjugate gradients and GMRES.
+"""
 
 from torchqn.linalg.dense import (
     LARGE_MATRIX,
