@@ -6,7 +6,14 @@ import torch
 
 from tests.helpers import assert_near, spd
 from torchqn.core.factor_layout import batches_of, extents_of, windows_of
-from torchqn.core.factors import FactorFit, Factors, add_to_sums, quadratic_form, quadratic_forms
+from torchqn.core.factors import (
+    FactorFit,
+    Factors,
+    add_to_sums,
+    quadratic_form,
+    quadratic_forms,
+    take_components,
+)
 from torchqn.core.kronecker import Kronecker
 from torchqn.core.parameters import layout_of
 from torchqn.core.ranks import Ranks
@@ -192,7 +199,7 @@ def test_the_power_is_symmetric_and_definite_and_its_tables_give_its_form():
     assert quadratic_form(factors.project(v)) == pytest.approx(float(v @ whole @ v))
     assert_near(factors.times(v), whole @ v, 1e-12 * whole.max())
     copy = factors.with_power(0.75)
-    fit = FactorFit(copy, [part for each in copy.project(v) for part in each.components()])
+    fit = FactorFit(copy, take_components(copy.project(v)))
     forms = quadratic_forms(fit.spectra, fit.extras, np.array([0, 0.75, -0.75]))
     assert forms == pytest.approx([float(v @ u) for u in (v, whole @ v, whole.inverse() @ v)])
     root = factors.with_power(0.375)

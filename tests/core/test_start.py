@@ -5,7 +5,7 @@ import torchqn
 from benchmarks.problems import learning
 from tests.helpers import assert_near, closure_of, iterates, optimizers, spd, vector
 from torchqn.core.start import is_badly_scaled
-from torchqn.curvature.dense import OPENING_PAIRS
+from torchqn.curvature import OPENING_PAIRS
 
 
 @optimizers("BFGS", "SR1", "SR1-trust", "LBFGS")

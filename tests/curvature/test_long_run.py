@@ -12,7 +12,7 @@ from torch.nn.functional import cross_entropy
 import torchqn
 from benchmarks.counting import MemoryTracker
 from tests.helpers import assert_near, closure_of
-from torchqn.curvature.staged import is_due_for_review, novelty
+from torchqn.curvature.long_run import is_due_for_review, novelty
 
 ITERATIONS = 320  # by which the smooth fit has taken it up
 

@@ -1,16 +1,12 @@
-"""The device's part of a fit of the Kronecker factors, which waits for the host once.
+"""The arithmetic of the Kronecker factors of P = (c L ⊗ R)⁻ᵖ.
 
-The bases and the sketches stay on the device. It sends their Gram matrices, and gets back the
-rank × rank matrices that turn each sketch into the next basis. A Gram matrix has the square of its
-factor's condition number, so it is formed in float64: by the host, if the device has no float64.
+`kronecker.py` explains the idea, and `factor_layout.py` the pieces that are named here. There are
+three jobs, in this order in the file:
 
-Kronecker factors on the device: adding a pair to their sums, and multiplying by their power.
-
-The host's part of a fit of the Kronecker factors, which needs only rank × rank matrices.
-
-A factor's sum A is known through its sketch K = QᵀA. Nyström's approximation A ≈ Kᵀ(KQ)⁻¹K has
-eigenvectors that are combinations of the rows of K, and so makes one step of subspace iteration.
-The weights of those combinations follow from KQ and KKᵀ alone.
+1. Multiplying by P, for every direction: `Factors.times`.
+2. Adding a pair to the sums ΣYYᵀ and ΣYᵀY, and finding its yᵀPy: `add_to_sums` and
+   `quadratic_form`, which both work on what `Factors.project` returns.
+3. Fitting new eigenvectors to the sums, every few pairs: `FactorFit`.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -21,17 +17,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchqn.core.device import send, to_host, widest_dtype
-from torchqn.core.factor_layout import (
-    Array,
-    Block,
-    Buffer,
-    Cutter,
-    Extent,
-    Side,
-    Spectra,
-    send_together,
-    windows_of,
-)
+from torchqn.core.factor_layout import Array, Block, Buffer, Cutter, Extent, Spectra, windows_of
 from torchqn.core.parameters import Stack
 from torchqn.core.vectors import Space
 
@@ -39,185 +25,122 @@ _Flags: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
 
 # This share of a factor's mean eigenvalue is added to all of them, so that a direction which the
 # pairs have not shown is not taken as flat.
-FLOOR = 1e-2
+_EIGENVALUE_FLOOR = 1e-2
 # The same for a whole matrix, as a share of the mean curvature of all the parameters.
-_LEAST_CURVATURE = 1e-6
+_CURVATURE_FLOOR = 1e-6
 
 
-class Grams(NamedTuple):
-    """KQ and KKᵀ for one side of each matrix in a batch, where K includes the floor."""
-
-    with_basis: Array
-    with_itself: Array
-
-
-class Turn(NamedTuple):
-    """How the device is to renew one side of each matrix in a batch."""
-
-    mixture: Array  # count × rank × rank: the new basis is this times K
-    sums: Array  # count × rank × 1: the eigenvalues of the sum, by which the sketch starts anew
-    failed: _Flags  # which matrices keep their basis instead
-
-
-def rescale(all_spectra: list[Spectra[Array]], all_grams: list[Grams]) -> float:
-    """Divide the traces by the sums' mean eigenvalue, set each matrix's c, and return that mean.
-
-    Sums that have left the dtype's range are emptied instead, and the mean is then zero.
-    """
-    total = sum(float(spectra.trace.sum()) for spectra in all_spectra)
-    is_finite = all(np.isfinite(grams.with_itself).all() for grams in all_grams)
-    if not (0 < total < np.inf and is_finite):
-        for spectra in all_spectra:
-            spectra.trace[:] = 0
-        return 0.0
-    mean = total / sum(float(matrix_sizes(spectra).sum()) for spectra in all_spectra)
-    for spectra in all_spectra:
-        spectra.trace /= mean
-        curvature = spectra.trace / matrix_sizes(spectra)
-        spectra.curvature[:] = np.where(curvature > 0, curvature + _LEAST_CURVATURE, 1.0)
-    return mean
-
-
-def matrix_sizes(spectra: Spectra[Array]) -> Array:
-    """Return how many entries each matrix of a batch has, without its padding."""
-    pairs = zip(*spectra.batch.own_extents, strict=True)
-    return np.array([left.size * right.size for left, right in pairs], dtype=float)
-
-
-@np.errstate(all="ignore")  # what is not finite is looked for, and left out
-def refit_side(
-    levels: Array, extents: list[Extent], grams: Grams, trace: Array, mean: float
-) -> Turn:
-    """Write one side's new eigenvalues into `levels`, and return the way to its eigenvectors.
+class Factors:
+    """A positive definite P with a block for each matrix. Every rank holds all of it.
 
     Args:
-        levels: The side's entry of `Spectra.levels`.
-        extents: The dimensions of each matrix's own factor.
-        grams: The side's Gram matrices, of the sums as they were before `rescale`.
-        trace: The traces that `rescale` left.
-        mean: What `rescale` returned. If it is zero, the last fit stays and the sums are emptied.
+        space: The space of the parameters.
+        stacks: The matrices into which its vectors are cut.
+        saved: What `Buffer.saved` returned. By default P is the identity.
     """
-    count, rank, _ = grams.with_basis.shape
-    if not mean:
-        return Turn(np.zeros((count, rank, rank)), np.zeros((count, rank, 1)), np.full(count, True))
-    sizes, ranks = np.array(extents).T
-    is_own = np.arange(rank) >= rank - ranks[:, None]
-    mean_eigenvalues = trace / sizes
-    units = (mean * mean_eigenvalues)[:, None, None]
-    scaled = Grams(grams.with_basis / units, grams.with_itself / units / units)
-    values, mixture, succeeded = _nystrom(scaled, is_own)
 
-    # A fit fails where the sum is empty, or where rounding has outweighed the floor.
-    values = np.where(succeeded[:, None], values, levels[:, :-1])
-    above_floor = np.maximum(values - FLOOR, 0.0) * is_own
-    unexplained = np.maximum(sizes - above_floor.sum(axis=1), 0.0)
-    softest = np.where(is_own, values, np.inf).min(axis=1)
-    rest = np.where(ranks < sizes, unexplained / (sizes - ranks) + FLOOR, softest)
-    levels[:] = rest[:, None]
-    np.copyto(levels[:, :-1], values, where=is_own)
-    levels[(trace == 0) | (ranks == 0)] = 1
-    mixture = np.where(succeeded[:, None, None] & is_own[:, :, None], mixture / units, 0.0)
-    return Turn(mixture, (above_floor * mean_eigenvalues[:, None])[..., None], ~succeeded)
+    def __init__(self, space: Space, stacks: list[Stack], saved: Tensor | None = None) -> None:
+        self.space = space
+        self.stacks = stacks
+        self.buffer = Buffer(space, stacks, saved)
+        block_of = dict(zip(self.buffer.batches, self.buffer.blocks, strict=True))
+        self._windows = [
+            (window, [block_of[batch] for batch in window.batches])
+            for window in windows_of(self.buffer.batches, space)
+        ]
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """Return the product of P with a vector, or with each row of a matrix."""
+        n = self.space.n
+        rows = vectors.reshape(-1, n)
+        products = rows.new_empty(len(rows), n + 1)
+        for window, blocks in self._windows:
+            entries = window.take(rows)
+            for block, matrices in zip(blocks, window.matrices(entries), strict=True):
+                _multiply_(matrices, block)
+            window.put(entries, products)
+        return products[:, :n].view(vectors.shape)
+
+    def project(self, vector: Tensor) -> list["Projection"]:
+        """Return a vector's projection for each batch, in the order of the blocks."""
+        projections = []
+        for window, blocks in self._windows:
+            entries = window.take(vector[None])
+            for block, matrices in zip(blocks, window.matrices(entries), strict=True):
+                on_left = block.left.basis.bmm(matrices) if block.left.rank else None
+                on_right = block.right.basis.bmm(matrices.mT) if block.right.rank else None
+                projections.append(Projection(block, matrices, on_left, on_right))
+        return projections
+
+    def set_power(self, host_spectra: Array, power: float) -> None:
+        """Take the host's copy of `Buffer.spectra`, and become (c L ⊗ R)⁻ᵖ on every rank.
+
+        A side with the eigenpairs λᵢ, qᵢ and the eigenvalue ρ for all other directions has the
+        power ρ⁻ᵖ (I + Σ wᵢqᵢqᵢᵀ), with the weights wᵢ = (λᵢ/ρ)⁻ᵖ − 1. Its `change` has the rows
+        wᵢqᵢᵀ, and the matrix's `scale` is c⁻ᵖ times both sides' ρ⁻ᵖ.
+        """
+        buffer = self.buffer
+        weights = []
+        for spectra in buffer.cut_spectra(host_spectra):
+            left, right = spectra.levels
+            spectra.scale[:, 0, 0] = (spectra.curvature * left[:, -1] * right[:, -1]) ** -power
+            for levels in (left, right):
+                weights.append((levels[:, :-1, None] / levels[:, -1:, None]) ** -power - 1)
+
+        sent_spectra, *sent_weights = _send_together(
+            [host_spectra, *weights], self.space.dtype, self.space.device
+        )
+        buffer.spectra.copy_(sent_spectra)
+        sides = [side for block in buffer.blocks for side in block.sides]
+        for side, side_weights in zip(sides, sent_weights, strict=True):
+            if side.rank:
+                torch.mul(side.basis, side_weights, out=side.change)
+        self.space.ranks.agree_(buffer.numbers)  # unlike hardware may have rounded differently
+
+    def with_power(self, power: float) -> "Factors":
+        """Return a copy that is another power of the same factors. This waits once."""
+        copy = Factors(self.space, self.stacks, self.buffer.saved())
+        copy.set_power(to_host(copy.buffer.spectra).numpy(), power)
+        return copy
+
+    def state(self) -> dict[str, Any]:
+        """Return a copy of all that a checkpoint needs."""
+        return {"stacks": [list(stack) for stack in self.stacks], "numbers": self.buffer.saved()}
+
+    @classmethod
+    def loaded(cls, space: Space, state: dict[str, Any]) -> "Factors":
+        """Return a copy of the factors whose `state` this is."""
+        return cls(space, [Stack(*stack) for stack in state["stacks"]], state["numbers"])
 
 
-def _nystrom(grams: Grams, is_own: _Flags) -> tuple[Array, Array, _Flags]:
-    """Return the ascending eigenvalues, the eigenvectors' weights on K, and which fits succeeded.
-
-    With KQ = CCᵀ, the approximation is RᵀR for R = C⁻¹K. If RRᵀ = VΛVᵀ, its eigenvalues are Λ and
-    its eigenvectors the rows of Λ^−½ VᵀR. Padding gets eigenvalues of zero, which come first.
-
-    This uses torch, since NumPy would wake a second pool of threads that spins beside the closure.
-    """
-    identity = np.eye(is_own.shape[1])
-    with_basis = torch.from_numpy(grams.with_basis + identity * ~is_own[:, None])
-    lower, errors = torch.linalg.cholesky_ex(with_basis)
-    inverse = torch.linalg.solve_triangular(lower, torch.from_numpy(identity), upper=False)
-    inner = inverse.bmm(torch.from_numpy(grams.with_itself)).bmm(inverse.mT)
-    succeeded = (errors.numpy() == 0) & np.isfinite(inner.numpy()).all(axis=(1, 2))
-    inner.numpy()[~succeeded] = identity
-    eigenvalues, eigenvectors = torch.linalg.eigh(inner)
-    values = eigenvalues.numpy()
-    mixture = eigenvectors.mT.bmm(inverse).numpy() / np.sqrt(values)[:, :, None]
-    return values, mixture, succeeded & ((values > 0) | ~is_own).all(axis=1)
+def _multiply_(matrices: Tensor, block: Block) -> None:
+    """Replace each matrix G of a batch, or of several batches, by c⁻ᵖ L⁻ᵖ G R⁻ᵖ."""
+    spectra, left, right = block
+    is_one_batch = matrices.ndim == left.basis.ndim
+    if is_one_batch:
+        if left.rank:
+            matrices.baddbmm_(left.change.mT, left.basis.bmm(matrices))
+        if right.rank:
+            matrices.baddbmm_(matrices.bmm(right.basis.mT), right.change)
+    else:  # only `matmul` broadcasts, at the cost of a temporary
+        matrices += left.change.mT @ (left.basis @ matrices)
+        matrices += (matrices @ right.basis.mT) @ right.change
+    matrices.mul_(spectra.scale)
 
 
-def raise_to(spectra: Spectra[Array], power: float) -> list[Array]:
-    """Set the scale of P = (c L ⊗ R)⁻ᵖ, and return each side's weights, as count × rank × 1.
-
-    A factor with eigenvalues λᵢ and the level ρ for the rest has the power ρ⁻ᵖ (I + Σ wᵢqᵢqᵢᵀ),
-    with the weights wᵢ = (λᵢ/ρ)⁻ᵖ − 1. The scale is c⁻ᵖ times both sides' ρ⁻ᵖ.
-    """
-    left, right = spectra.levels
-    spectra.scale[:, 0, 0] = (spectra.curvature * left[:, -1] * right[:, -1]) ** -power
-    return [(levels[:, :-1, None] / levels[:, -1:, None]) ** -power - 1 for levels in (left, right)]
-
-
-def quadratic_forms(
-    all_spectra: list[Spectra[Array]], components: Cutter[Array], powers: Array
-) -> Array:
-    """Return vᵀPv for each power, from the `Projection.components` of v in each batch in turn."""
-    total = np.zeros(len(powers))
-    exponents = -powers[:, None, None]
-    for spectra in all_spectra:
-        count = spectra.batch.count
-        left_rank, right_rank = (extent.rank for extent in spectra.batch.extents)
-        table = np.empty((count, left_rank + 1, right_rank + 1))
-        for part in (table[:, :-1, :-1], table[:, :-1, -1], table[:, -1, :-1], table[:, -1, -1]):
-            part[:] = components.take(*part.shape)
-        left = (spectra.levels[0] * spectra.curvature[:, None]) ** exponents
-        right = spectra.levels[1] ** exponents
-        total += (left[..., None, :] @ table**2 @ right[..., None]).sum(axis=(1, 2, 3))
-    return total
+# What is done with each pair.
 
 
 class Projection(NamedTuple):
-    """A batch's matrices Y within one vector, and their products with the bases.
+    """A batch's matrices Y within one vector y, and their products with the bases.
 
-    The products are the costly part of the sums, of yᵀPy and of the components, which share them.
-    A side without eigenvectors has None.
+    The products are the costly part of the functions below, which therefore share them.
     """
 
     block: Block
-    matrices: Tensor
-    on_left: Tensor | None  # QᵀY, for the left factor's Q
-    on_right: Tensor | None  # QᵀYᵀ, for the right factor's Q
-
-    def quadratic_form(self) -> Tensor:
-        """Return this batch's part of yᵀPy. This overwrites the projection.
-
-        With P(Y) = scale A Y B, the form is scale times the inner product of AY and YB. Expanding
-        it in the projections alone would cancel most of float32's digits.
-        """
-        block, matrices, on_left, on_right = self
-        if on_left is None:
-            from_left = matrices * block.spectra.scale
-        else:
-            from_left = matrices.baddbmm(block.left.change.mT, on_left).mul_(block.spectra.scale)
-        if on_right is not None:
-            matrices.baddbmm_(on_right.mT, block.right.change)
-        return from_left.flatten().dot(matrices.flatten())
-
-    def components(self) -> list[Tensor]:
-        """Return the sizes of Y in the eigenspaces of P. This overwrites the projection.
-
-        Returns:
-            Four tensors, which are the sizes along a left and a right eigenvector, along a left one
-            and the rest on the right, along the rest on the left and a right one, and along the
-            rest on both sides. Those of a side without eigenvectors are left out.
-        """
-        block, rest, on_left, on_right = self
-        sizes = []
-        if on_right is not None:
-            rest.baddbmm_(on_right.mT, block.right.basis, alpha=-1)
-        if on_left is not None and on_right is not None:
-            on_both = block.left.basis.bmm(on_right.mT)
-            on_left.baddbmm_(on_both, block.right.basis, alpha=-1)
-            on_right.baddbmm_(on_both.mT, block.left.basis, alpha=-1)
-            sizes.append(on_both)
-        if on_left is not None:
-            rest.baddbmm_(block.left.basis.mT, on_left, alpha=-1)
-        sizes += [vector_norm(part, dim=2) for part in (on_left, on_right) if part is not None]
-        return [*sizes, vector_norm(rest, dim=(1, 2))]
+    matrices: Tensor  # Y, of shape count × rows × columns
+    on_left: Tensor | None  # QᵀY for the left side's Q, or None if it has no eigenvectors
+    on_right: Tensor | None  # QᵀYᵀ for the right side's Q, or None likewise
 
 
 def add_to_sums(projections: list[Projection], weight: float) -> None:
@@ -233,170 +156,247 @@ def add_to_sums(projections: list[Projection], weight: float) -> None:
 
 
 def quadratic_form(projections: list[Projection]) -> Tensor:
-    """Return yᵀPy from the projections of y, which this overwrites."""
-    parts = [projection.quadratic_form() for projection in projections]
+    """Return yᵀPy from the projections of y, which this overwrites.
+
+    Each matrix adds the inner product of c⁻ᵖL⁻ᵖY and YR⁻ᵖ. Expanding that in the products with the
+    bases alone would cancel most of float32's digits.
+    """
+    parts = []
+    for block, matrices, on_left, on_right in projections:
+        if on_left is None:
+            from_left = matrices * block.spectra.scale
+        else:
+            from_left = matrices.baddbmm(block.left.change.mT, on_left).mul_(block.spectra.scale)
+        if on_right is not None:
+            matrices.baddbmm_(on_right.mT, block.right.change)
+        parts.append(from_left.flatten().dot(matrices.flatten()))
+        del from_left  # before the next batch makes its own
     return parts[0] if len(parts) == 1 else torch.stack(parts).sum()
 
 
-def _multiply_(matrices: Tensor, block: Block) -> None:
-    """Multiply a batch by its block of P in place, or each of several batches."""
-    spectra, left, right = block
-    if matrices.ndim == 3:
-        if left.rank:
-            matrices.baddbmm_(left.change.mT, left.basis.bmm(matrices))
-        if right.rank:
-            matrices.baddbmm_(matrices.bmm(right.basis.mT), right.change)
-    else:  # only `matmul` broadcasts, at the cost of a temporary
-        matrices += left.change.mT @ (left.basis @ matrices)
-        matrices += (matrices @ right.basis.mT) @ right.change
-    matrices.mul_(spectra.scale)
+def take_components(projections: list[Projection]) -> list[Tensor]:
+    """Return the sizes of a vector's parts in the eigenspaces of P, for `quadratic_forms`.
+
+    This empties the list, so that the next vector's projections can take its memory.
+
+    Returns:
+        Up to four tensors for each batch: the sizes along a left and a right eigenvector, along a
+        left one and the rest on the right, along the rest on the left and a right one, and along
+        the rest on both sides. Those that need eigenvectors which a side lacks are left out.
+    """
+    sizes = []
+    for block, rest, on_left, on_right in projections:
+        if on_right is not None:
+            rest.baddbmm_(on_right.mT, block.right.basis, alpha=-1)
+        if on_left is not None and on_right is not None:
+            on_both = block.left.basis.bmm(on_right.mT)
+            on_left.baddbmm_(on_both, block.right.basis, alpha=-1)
+            on_right.baddbmm_(on_both.mT, block.left.basis, alpha=-1)
+            sizes.append(on_both)
+        if on_left is not None:
+            rest.baddbmm_(block.left.basis.mT, on_left, alpha=-1)
+        sizes += [vector_norm(part, dim=2) for part in (on_left, on_right) if part is not None]
+        sizes.append(vector_norm(rest, dim=(1, 2)))
+    projections.clear()
+    return sizes
 
 
-class Factors:
-    """A positive definite P with a block for each matrix. Every rank holds all of it."""
-
-    def __init__(self, space: Space, stacks: list[Stack], saved: Tensor | None = None) -> None:
-        self.space = space
-        self.stacks = stacks
-        self.buffer = Buffer(space, stacks)
-        if saved is None:
-            self.buffer.start()
-        else:
-            self.buffer.load(saved)
-        block_of = dict(zip(self.buffer.batches, self.buffer.blocks, strict=True))
-        self._windows = [
-            (window, [block_of[batch] for batch in window.batches])
-            for window in windows_of(self.buffer.batches, space)
-        ]
-
-    def project(self, vector: Tensor) -> list[Projection]:
-        """Return a vector's projection for each batch, in the order of the blocks."""
-        projections = []
-        for window, blocks in self._windows:
-            entries = window.take(vector[None])
-            for block, matrices in zip(blocks, window.matrices(entries), strict=True):
-                on_left = block.left.basis.bmm(matrices) if block.left.rank else None
-                on_right = block.right.basis.bmm(matrices.mT) if block.right.rank else None
-                projections.append(Projection(block, matrices, on_left, on_right))
-        return projections
-
-    def times(self, vectors: Tensor) -> Tensor:
-        """Return the product of P with a vector, or with each row of a matrix."""
-        n = self.space.n
-        rows = vectors.reshape(-1, n)
-        products = rows.new_empty(len(rows), n + 1)
-        for window, blocks in self._windows:
-            entries = window.take(rows)
-            for block, matrices in zip(blocks, window.matrices(entries), strict=True):
-                _multiply_(matrices, block)
-            window.put(entries, products)
-        return products[:, :n].view(vectors.shape)
-
-    def set_power(self, spectra: Array, power: float) -> None:
-        """Take these spectra from the host, and stand for P = (c L ⊗ R)⁻ᵖ on every rank."""
-        buffer = self.buffer
-        sides = [side for block in buffer.blocks for side in block.sides]
-        weights = [side for each in buffer.cut_spectra(spectra) for side in raise_to(each, power)]
-        sent_spectra, *sent_weights = send_together(
-            [spectra, *weights], self.space.dtype, self.space.device
-        )
-        buffer.spectra.copy_(sent_spectra)
-        for side, side_weights in zip(sides, sent_weights, strict=True):
-            if side.rank:
-                torch.mul(side.basis, side_weights, out=side.change)
-        self.space.ranks.agree_(buffer.numbers)  # unlike hardware may have rounded differently
-
-    def with_power(self, power: float) -> "Factors":
-        """Return a copy that stands for another power of the same factors. This waits once."""
-        copy = Factors(self.space, self.stacks, self.buffer.saved())
-        copy.set_power(to_host(copy.buffer.spectra).numpy(), power)
-        return copy
-
-    def state(self) -> dict[str, Any]:
-        return {"stacks": [list(stack) for stack in self.stacks], "numbers": self.buffer.saved()}
-
-    @classmethod
-    def loaded(cls, space: Space, state: dict[str, Any]) -> "Factors":
-        return cls(space, [Stack(*stack) for stack in state["stacks"]], state["numbers"])
+def quadratic_forms(
+    all_spectra: list[Spectra[Array]], components: Cutter[Array], powers: Array
+) -> Array:
+    """Return vᵀPv for each of several powers, from the host's copy of v's `take_components`."""
+    total = np.zeros(len(powers))
+    exponents = -powers[:, None, None]
+    for spectra in all_spectra:
+        left_rank, right_rank = (extent.rank for extent in spectra.batch.extents)
+        # The size of v for each pair of a left and a right eigenvalue.
+        table = np.empty((spectra.batch.count, left_rank + 1, right_rank + 1))
+        for part in (table[:, :-1, :-1], table[:, :-1, -1], table[:, -1, :-1], table[:, -1, -1]):
+            part[:] = components.take(*part.shape)
+        left_levels, right_levels = spectra.levels
+        left = (left_levels * spectra.curvature[:, None]) ** exponents
+        right = right_levels**exponents
+        total += (left[..., None, :] @ table**2 @ right[..., None]).sum(axis=(1, 2, 3))
+    return total
 
 
-class _Fitted(NamedTuple):
-    """A side that has eigenvectors to fit."""
+# A fit.
 
-    side: Side
-    block_index: int
-    side_index: int  # 0 for the left side, and 1 for the right
+
+class _Grams(NamedTuple):
+    """KQ and KKᵀ for one side of each matrix in a batch, where the sketch K includes the floor."""
+
+    with_basis: Array
+    with_itself: Array
+
+
+class _NewBasis(NamedTuple):
+    """How the device is to renew one side of each matrix in a batch."""
+
+    weights: Array  # count × rank × rank: the new basis is this times K
+    eigenvalues: Array  # count × rank × 1: those of the sum, from which the sketch starts anew
+    failed: _Flags  # which matrices keep their basis instead
 
 
 class FactorFit:
-    """One fit, from the moment that its numbers have reached the host until `finish`.
+    """One fit of the factors to their sums, which waits on the device once.
+
+    A side's sum A is known only through its sketch K = QᵀA. Nyström's approximation A ≈ Kᵀ(KQ)⁻¹K
+    has eigenvectors that are combinations of the rows of K, and so makes one step of subspace
+    iteration. The weights of those combinations follow from the rank × rank matrices KQ and KKᵀ
+    alone. So Q and K stay on the device: creating a fit brings these Gram matrices to the host, and
+    `finish` sends the weights back. In between, the caller chooses the power.
+
+    A Gram matrix has the square of its factor's condition number, so it is formed in float64: by
+    the host, if the device has no float64. All ranks go by the numbers of rank 0.
+
+    Args:
+        factors: The factors to fit.
+        extras: Other tensors that the caller wants on the host, in the same wait.
 
     Attributes:
         spectra: The host's copy of each batch's spectra. They are the last fit's until `finish`.
-        extras: The caller's own tensors, flattened and in their order.
+        extras: The host's copy of the caller's tensors, flattened and in their order.
     """
 
     def __init__(self, factors: Factors, extras: list[Tensor]) -> None:
-        """Bring rank 0's spectra, Gram matrices and `extras` to the host, with one wait."""
         self._factors = factors
         buffer = factors.buffer
-        self._fitted = [
-            _Fitted(side, block_index, side_index)
-            for block_index, block in enumerate(buffer.blocks)
-            for side_index, side in enumerate(block.sides)
-            if side.rank
-        ]
-        self._add_floors()
+        self._sides = []  # those with eigenvectors, which are the ones to fit
+        for block in buffer.blocks:
+            for side in block.sides:
+                if side.rank:
+                    # The sketch becomes that of A plus a share of A's mean eigenvalue times I.
+                    mean_eigenvalues = block.spectra.trace[:, None, None] / side.sizes
+                    side.sketch.addcmul_(side.basis, mean_eigenvalues, value=_EIGENVALUE_FLOOR)
+                    self._sides.append(side)
+
         small = torch.cat([buffer.spectra, *(extra.flatten() for extra in extras)])
-        small, *pairs = _in_float64([small, *(each.side.vectors[:2] for each in self._fitted)])
-        self._sketches = [sketch for _, sketch in pairs]
-        grams = [sketch.bmm(other.mT) for basis, sketch in pairs for other in (basis, sketch)]
+        small, *wide_sides = _in_float64([small, *(side.vectors[:2] for side in self._sides)])
+        self._sketches = [sketch for _, sketch in wide_sides]
+        grams = [sketch.bmm(other.mT) for basis, sketch in wide_sides for other in (basis, sketch)]
         outgoing = torch.cat([small, *(gram.flatten() for gram in grams)])
         cutter = Cutter(to_host(factors.space.ranks.agree_(outgoing)).numpy())
 
-        self._all_spectra = cutter.take(len(buffer.spectra))
+        self._host_spectra = cutter.take(len(buffer.spectra))
         self.extras = Cutter(cutter.take(len(small) - len(buffer.spectra)))
-        self._grams = [Grams(*cutter.take(2, *gram.shape)) for gram in grams[::2]]
-        self.spectra = buffer.cut_spectra(self._all_spectra)
-
-    def _add_floors(self) -> None:
-        """Make each sketch that of its sum plus a share of the sum's mean eigenvalue times I."""
-        for side, block_index, _ in self._fitted:
-            trace = self._factors.buffer.blocks[block_index].spectra.trace
-            side.sketch.addcmul_(side.basis, trace[:, None, None] / side.sizes, value=FLOOR)
+        self._grams = [_Grams(*cutter.take(2, *gram.shape)) for gram in grams[::2]]
+        self.spectra = buffer.cut_spectra(self._host_spectra)
 
     def finish(self, power: float) -> float:
-        """Fit the factors to their sums, and make them stand for this power.
+        """Fit the factors to their sums, and set P to this power of them.
 
         Returns:
             The mean eigenvalue of the sums, by which they have been divided. It is zero if they had
             left the dtype's range, and have been emptied instead.
         """
-        mean = rescale(self.spectra, self._grams)
-        turns = []
-        for (_, block_index, side_index), grams in zip(self._fitted, self._grams, strict=True):
-            spectra = self.spectra[block_index]
-            levels = spectra.levels[side_index]
-            extents = spectra.batch.own_extents[side_index]
-            turns.append(refit_side(levels, extents, grams, spectra.trace, mean))
-        if turns:
-            self._turn_bases(turns)
-        self._factors.set_power(self._all_spectra, power)
+        mean = self._normalise_sums()
+        grams = iter(self._grams)
+        new_bases = []
+        for spectra in self.spectra:
+            batch = spectra.batch
+            for levels, extent, own in zip(
+                spectra.levels, batch.extents, batch.own_extents, strict=True
+            ):
+                if extent.rank:
+                    new_bases.append(_fit_side(levels, own, next(grams), spectra.trace, mean))
+        if new_bases:
+            self._replace_bases(new_bases)
+        self._factors.set_power(self._host_spectra, power)
         return mean
 
-    def _turn_bases(self, turns: list[Turn]) -> None:
+    def _normalise_sums(self) -> float:
+        """Divide the traces by the sums' mean eigenvalue, set each c, and return that mean.
+
+        Sums that have left the dtype's range are emptied instead, and the mean is then zero.
+        """
+        total = sum(float(spectra.trace.sum()) for spectra in self.spectra)
+        is_finite = all(np.isfinite(grams.with_itself).all() for grams in self._grams)
+        if not (0 < total < np.inf and is_finite):
+            for spectra in self.spectra:
+                spectra.trace[:] = 0
+            return 0.0
+        mean = total / sum(float(spectra.batch.sizes.sum()) for spectra in self.spectra)
+        for spectra in self.spectra:
+            spectra.trace /= mean
+            curvature = spectra.trace / spectra.batch.sizes
+            spectra.curvature[:] = np.where(curvature > 0, curvature + _CURVATURE_FLOOR, 1.0)
+        return mean
+
+    def _replace_bases(self, new_bases: list[_NewBasis]) -> None:
         """Give each side its new basis, and the sketch of its sum in that basis."""
-        _, dtype, device, _ = self._factors.space
+        dtype = self._factors.space.dtype
+        device = self._factors.space.device
         wide_device = self._sketches[0].device
-        mixtures = send_together([turn.mixture for turn in turns], torch.float64, wide_device)
-        sums = send_together([turn.sums for turn in turns], dtype, device)
-        for index, (side, _, _) in enumerate(self._fitted):
-            basis = send(mixtures[index].bmm(self._sketches[index]), dtype, device)
-            failed = turns[index].failed
+        weights = _send_together([new.weights for new in new_bases], torch.float64, wide_device)
+        eigenvalues = _send_together([new.eigenvalues for new in new_bases], dtype, device)
+        for index, side in enumerate(self._sides):
+            basis = send(weights[index].bmm(self._sketches[index]), dtype, device)
+            failed = new_bases[index].failed
             if failed.any():
                 basis = side.basis.where(send(failed[:, None, None], torch.bool, device), basis)
             side.basis.copy_(basis)
-            torch.mul(basis, sums[index], out=side.sketch)
+            torch.mul(basis, eigenvalues[index], out=side.sketch)
+
+
+@np.errstate(all="ignore")  # what is not finite is looked for, and left out
+def _fit_side(
+    levels: Array, extents: list[Extent], grams: _Grams, trace: Array, mean: float
+) -> _NewBasis:
+    """Write one side's new eigenvalues into `levels`, and return how to form its eigenvectors.
+
+    Args:
+        levels: The side's entry of `Spectra.levels`.
+        extents: The dimensions of each matrix's own factor.
+        grams: The side's Gram matrices, of the sums as they were before they were normalised.
+        trace: The normalised traces.
+        mean: What the sums were divided by. If it is zero, the last fit stays and they are emptied.
+    """
+    count, rank, _ = grams.with_basis.shape
+    if not mean:
+        all_failed = np.full(count, True)
+        return _NewBasis(np.zeros((count, rank, rank)), np.zeros((count, rank, 1)), all_failed)
+    sizes, ranks = np.array(extents).T
+    is_own = np.arange(rank) >= rank - ranks[:, None]  # and not padding
+    mean_eigenvalues = trace / sizes
+    units = (mean * mean_eigenvalues)[:, None, None]
+    scaled = _Grams(grams.with_basis / units, grams.with_itself / units / units)
+    values, weights, succeeded = _nystrom(scaled, is_own)
+
+    # A fit fails where the sum is empty, or where rounding has outweighed the floor.
+    values = np.where(succeeded[:, None], values, levels[:, :-1])
+    weights = np.where(succeeded[:, None, None] & is_own[:, :, None], weights / units, 0.0)
+
+    # The directions outside the basis share the part of the trace that it leaves unexplained.
+    above_floor = np.maximum(values - _EIGENVALUE_FLOOR, 0.0) * is_own
+    unexplained = np.maximum(sizes - above_floor.sum(axis=1), 0.0)
+    softest = np.where(is_own, values, np.inf).min(axis=1)
+    rest = np.where(ranks < sizes, unexplained / (sizes - ranks) + _EIGENVALUE_FLOOR, softest)
+    levels[:] = rest[:, None]
+    np.copyto(levels[:, :-1], values, where=is_own)
+    levels[(trace == 0) | (ranks == 0)] = 1
+    return _NewBasis(weights, (above_floor * mean_eigenvalues[:, None])[..., None], ~succeeded)
+
+
+def _nystrom(grams: _Grams, is_own: _Flags) -> tuple[Array, Array, _Flags]:
+    """Return the ascending eigenvalues, the eigenvectors' weights on K, and which fits succeeded.
+
+    With KQ = CCᵀ, the approximation is FᵀF for F = C⁻¹K. If FFᵀ = VΛVᵀ, its eigenvalues are Λ and
+    its eigenvectors the rows of Λ^−½ VᵀF. Padding gets eigenvalues of zero, which come first.
+
+    This uses torch, since NumPy would wake a second pool of threads that spins beside the closure.
+    """
+    identity = np.eye(is_own.shape[1])
+    with_basis = torch.from_numpy(grams.with_basis + identity * ~is_own[:, None])
+    lower, errors = torch.linalg.cholesky_ex(with_basis)
+    inverse = torch.linalg.solve_triangular(lower, torch.from_numpy(identity), upper=False)
+    inner = inverse.bmm(torch.from_numpy(grams.with_itself)).bmm(inverse.mT)  # FFᵀ
+    succeeded = (errors.numpy() == 0) & np.isfinite(inner.numpy()).all(axis=(1, 2))
+    inner.numpy()[~succeeded] = identity
+    eigenvalues, eigenvectors = torch.linalg.eigh(inner)
+    values = eigenvalues.numpy()
+    weights = eigenvectors.mT.bmm(inverse).numpy() / np.sqrt(values)[:, :, None]
+    return values, weights, succeeded & ((values > 0) | ~is_own).all(axis=1)
 
 
 def _in_float64(tensors: list[Tensor]) -> list[Tensor]:
@@ -405,3 +405,10 @@ def _in_float64(tensors: list[Tensor]) -> list[Tensor]:
         return [tensor.double() for tensor in tensors]
     cutter = Cutter(to_host(torch.cat([tensor.flatten() for tensor in tensors])))
     return [cutter.take(*tensor.shape) for tensor in tensors]
+
+
+def _send_together(arrays: list[Array], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    """Return the arrays on a device, after one copy for which the host does not wait."""
+    joined = torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))
+    cutter = Cutter(send(joined, dtype, device))
+    return [cutter.take(*array.shape) for array in arrays]

@@ -1,169 +1,98 @@
-"""L-BFGS: H as a starting matrix and the last m pairs.
+"""L-BFGS: H as a starting matrix H₀ and the last m pairs (Nocedal and Wright, section 7.2).
 
-Hg from a list of pairs, one pair at a time. Leading dimensions are batch dimensions.
+H is what the BFGS update makes of H₀, when it is applied for each pair (s, y) from the oldest on:
 
-The last m pairs (s, y), in one ring buffer that grows as it fills.
+    H ← (I − ρsyᵀ) H (I − ρysᵀ) + ρssᵀ,    ρ = 1/yᵀs
+
+H₀ is γI, with γ = yᵀs/yᵀy from the newest pair. Read `two_loop`, which computes Hg, and then
+`LimitedMemory.update`, which stores a pair in the `History`. By default `LBFGS` uses the subclass
+in `compact.py`, which gets the same Hg from a few matrix products.
+
+On a network H₀ is γP instead, with γ = yᵀs/yᵀPy and a matrix P that `kronecker.py` learns. That
+changes the product with H₀ and nothing else in the method, so a first reading can skip it.
 """
 
 import math
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torchqn.core.curvature import (
-    Coupling,
-    Direction,
-    LineCurvature,
-    Metric,
-    Secant,
-    State,
-    own_columns,
-)
-from torchqn.core.device import anywhere, to_host
+from torchqn.core.curvature import Coupling, Direction, LineCurvature, Metric, Secant, State
+from torchqn.core.device import anywhere
 from torchqn.core.factors import Factors
 from torchqn.core.kronecker import Kronecker, Support
 from torchqn.core.ranks import Ranks, Share, own_part
 from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Space
 
-# On a large network the pairs are most of the optimizer's memory. A lean history keeps this share
-# of its limit, so that even while it is copied to grow it takes less than a full one would.
-_LEAN_SHARE = 5 / 8
-_SHORT = 25  # pairs, below which a history is not cut: each of so few counts for much
-
-
-class History:
-    """Pairs as rows s₀, y₀, s₁, y₁, … of which each rank holds a span of the columns.
-
-    Attributes:
-        limit: The most pairs that the user allows, or None for any number.
-        is_lean: Whether to keep fewer than that, and to take the memory for them late. It suits a
-            factored H₀, under which the history fills slowly. Set it only while this is empty.
-    """
-
-    def __init__(self, space: Space, limit: int | None, ranks: Ranks) -> None:
-        self._space = space
-        self.limit = limit
-        self.is_lean = False
-        self.ranks = ranks
-        self._span = ranks.span(space.n)
-        self.clear()
-
-    @property
-    def most(self) -> int | None:
-        """The most pairs that will be kept."""
-        if self.limit is None or not self.is_lean:
-            return self.limit
-        return min(self.limit, max(_SHORT, int(_LEAN_SHARE * self.limit)))
-
-    def clear(self) -> None:
-        self.count = self.capacity = self.oldest = 0
-        self.rows = self._buffer = self._space.empty(0, self._span.stop - self._span.start)
-        self.vectors: tuple[Tensor, ...] = ()  # the rows one by one
-
-    def local(self, vector: Tensor) -> Tensor:
-        """This rank's columns of a whole vector."""
-        return vector if self.ranks.size == 1 else vector[..., self._span]
-
-    def columns(self, index: Tensor) -> Tensor:
-        """A few columns of the whole history, on every rank."""
-        if self.ranks.size == 1:
-            return self.rows.index_select(1, index)
-        return self.ranks.sum_(own_columns(self.rows, self._span, index))
-
-    def claim(self, enough: float = math.inf) -> int:
-        """The slot for a new pair: the oldest one's, once the ring is full or has `enough`.
-
-        A ring that has begun to turn can grow again only when it has come round.
-        """
-        if self.count == self.most or self.count >= enough or self.oldest:
-            slot, self.oldest = self.oldest, (self.oldest + 1) % self.count
-            return slot
-        self._resize(self.count + 1)
-        return self.count - 1
-
-    def slots(self) -> list[int]:
-        """Oldest first."""
-        return [*range(self.oldest, self.count), *range(self.oldest)]
-
-    def share(self) -> Share:
-        return Share(self.rows, 1, self._space.n, self.ranks)
-
-    def largest_share(self) -> Share | None:
-        if not self.limit:
-            return None
-        return self._space._replace(ranks=self.ranks).blank_share(2 * self.limit, dim=1)
-
-    def load(self, rows: Tensor, oldest: int) -> None:
-        """`rows` has this rank's columns."""
-        self.clear()
-        self._resize(len(rows) // 2)
-        self.rows.copy_(rows)
-        self.oldest = oldest
-
-    def _resize(self, count: int) -> None:
-        if count > self.capacity:
-            try:
-                self._grow(self._capacity_for(count))
-            except RuntimeError:  # the whole history does not fit, but this run may not need it
-                self._grow(min(2 * count, self.most or 2 * count))
-        self.count, self.rows = count, self._buffer[: 2 * count]
-
-    def _grow(self, capacity: int) -> None:
-        buffer = self._space.empty(2 * capacity, self._buffer.shape[1])
-        buffer[: len(self.rows)] = self.rows
-        self.capacity, self._buffer, self.vectors = capacity, buffer, buffer.unbind()
-
-    def _capacity_for(self, count: int) -> int:
-        """Doubles up to an eighth of the limit, or a quarter if lean, and then takes all it may.
-
-        The old buffer lives while it is copied, so a last doubling would need 3m vectors.
-        """
-        doubled = max(4, 1 << (count - 1).bit_length())
-        if self.limit is None or self.most is None:
-            return doubled
-        last_step = self.limit // (4 if self.is_lean else 8)
-        return min(doubled, last_step) if max(count, 4) <= last_step else self.most
-
-
-# s, y and 1/yᵀs for each pair, oldest first.
-Pairs: TypeAlias = Sequence[tuple[Tensor, Tensor, Tensor]]
+Pairs: TypeAlias = Sequence[tuple[Tensor, Tensor, Tensor]]  # s, y and ρ for each, oldest first
 Product: TypeAlias = Callable[[Tensor], Tensor]  # with H₀
 Recursion: TypeAlias = Callable[[Pairs, Product, Tensor], Tensor]
 
+# A pair whose ‖g‖∞ is outside this range is divided by it. That leaves H as it is, and keeps yᵀy
+# within the range of float32.
+_SMALL_GRADIENT = 1e-4
+_LARGE_GRADIENT = 1e4
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a @ b)[..., None] if b.ndim == 1 else (a * b).sum(dim=-1, keepdim=True)
+# yᵀs/yᵀy is the least of the scales that a pair suggests, and ‖s‖/‖y‖ their geometric mean. A
+# `Secant.generous` γ is the latter, up to this multiple of the former: on a parabola, a step that
+# is at most twice too long still does not climb.
+_MAX_GAMMA_RATIO = 2.0
+
+# From this many parameters a network's history is lean, since its pairs are most of the optimizer's
+# memory. Below it 100 pairs take at most 50 MiB in float32, and a long run gains from all of them.
+_LARGE_NETWORK = 2**16
+# A lean history keeps this share of its limit, so that even while it is copied to grow it takes
+# less memory than a full one would.
+_LEAN_SHARE = 5 / 8
+_MIN_LEAN_PAIRS = 25  # a history is not cut below this, since each of so few pairs counts for much
+
+# The history's capacity doubles from the first up to its limit over the divisor, and then takes all
+# that it may. The old buffer lives while it is copied, so a last doubling would need 3m vectors.
+_FIRST_CAPACITY = 4
+_DOUBLING_DIVISOR = 8
+_LEAN_DOUBLING_DIVISOR = 4
+
+_FULL_SUPPORT = Support()  # masks nothing and never changes, so all models may share it
 
 
 def two_loop(pairs: Pairs, h0: Product, g: Tensor) -> Tensor:
-    """Nocedal's two-loop recursion."""
-    u, alphas = g.clone(), []
+    """Return Hg by the two-loop recursion (Nocedal and Wright, algorithm 7.4).
+
+    Leading dimensions of g, and of the pairs, are batch dimensions.
+    """
+    q = g.clone()
+    alphas = []
     for s, y, rho in reversed(pairs):
-        alphas.append(rho * _dot(u, s))
-        u.addcmul_(alphas[-1], y, value=-1)
-    u = h0(u)
+        alpha = rho * _dot(q, s)
+        q.addcmul_(alpha, y, value=-1)
+        alphas.append(alpha)
+    r = h0(q)
+    del q
     for s, y, rho in pairs:
-        u.addcmul_(alphas.pop() - rho * _dot(u, y), s)
-    return u
+        beta = rho * _dot(r, y)
+        r.addcmul_(alphas.pop() - beta, s)
+    return r
 
 
 def recursive(pairs: Pairs, h0: Product, g: Tensor) -> Tensor:
-    """L-BFGS-STEP.
+    """Return Hg by the recursion L-BFGS-STEP, which does the arithmetic of `two_loop`.
 
-    Each level yields where it would call itself, and waits in a list instead of on Python's
-    stack, so the history may be longer than the recursion limit.
+    With α = ρsᵀg for the k-th pair, Hₖg = r + (α − ρyᵀr)s, where r = Hₖ₋₁(g − αy). Each level
+    yields where it would call itself, and waits in a list instead of on Python's stack, so the
+    history may be longer than the recursion limit.
     """
 
     def level(k: int, g: Tensor) -> Generator[Tensor, Tensor, None]:
         s, y, rho = pairs[k]
-        a = rho * _dot(g, s)
-        u = yield g.addcmul_(a, y, value=-1)
-        yield u.addcmul_(a - rho * _dot(u, y), s)
+        alpha = rho * _dot(g, s)
+        r = yield g.addcmul_(alpha, y, value=-1)
+        yield r.addcmul_(alpha - rho * _dot(r, y), s)
 
-    vector, waiting = g.clone(), []
+    vector = g.clone()
+    waiting = []
     for k in reversed(range(len(pairs))):
         waiting.append(level(k, vector))
         vector = next(waiting[-1])
@@ -173,30 +102,32 @@ def recursive(pairs: Pairs, h0: Product, g: Tensor) -> Tensor:
     return vector
 
 
-# yᵀs/yᵀy is the least of the scales that a pair suggests, and ‖s‖/‖y‖ their geometric middle.
-# A generous γ is the latter, up to this multiple of the former: on a parabola, a step that is at
-# most twice too long still does not climb.
-_MOST_GENEROSITY = 2.0
-# From this many parameters a network's history is lean. Below it 100 pairs take at most 50 MiB in
-# float32, and a long run is better served by all of them.
-_LARGE_NETWORK = 2**16
-_ROWS_AT_ONCE = 4  # that are multiplied by the factors together, which takes memory for each
-_EVERY_ENTRY = Support()  # a complete support never changes, so all may share one
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return the inner products along the last dimension, which stays with a length of one."""
+    return (a @ b)[..., None] if b.ndim == 1 else (a * b).sum(dim=-1, keepdim=True)
 
 
-class _Stored(NamedTuple):
-    slot: int | None  # None if no pairs are kept
-    ys: float
-    unit: float  # the factor on s and y
-    after: Tensor  # the new gradient, in the variables of the pairs
+class _StoredPair(NamedTuple):
+    """A pair that has just been written into the history."""
+
+    slot: int | None  # None if the history keeps no pairs
+    ys: float  # yᵀs, of the pair as it is stored
+    scale: float  # by which s and y were multiplied
+    after: Tensor  # the gradient at the end of the step, in the metric's variables
 
 
 class LimitedMemory(LineCurvature):
-    """Keeps the pairs, and walks through them with a recursion.
+    """L-BFGS that computes Hg by a recursion over its pairs.
 
-    Pairs are stored in the variables in which H₀ is γI, or γP with Kronecker factors. Those of a
-    very large or small gradient are divided by its size, which leaves H as it is and keeps yᵀy
-    within the range of float32.
+    An H₀ that is a diagonal or a matrix is handled as a change of variables (see `Metric`). The
+    pairs are stored in those variables, and the private methods work in them.
+
+    Args:
+        space: The space of the parameters.
+        limit: The most pairs to keep, m, or None for any number.
+        recursion: `two_loop` or `recursive`.
+        ranks: The ranks over which the pairs are split. By default each rank holds all of them.
+        dtype: The dtype of the pairs, by default that of the space.
     """
 
     keeps = "pairs"
@@ -211,11 +142,140 @@ class LimitedMemory(LineCurvature):
     ) -> None:
         super().__init__(space)
         self._recursion = recursion
-        self._history = History(space._replace(dtype=dtype or space.dtype), limit, ranks or Ranks())
-        self.split = self._history.ranks.size > 1
+        self.history = History(space._replace(dtype=dtype or space.dtype), limit, ranks or Ranks())
+        self.split = self.history.ranks.size > 1
         self._finfo = torch.finfo(dtype or space.dtype)
         self._clear(Metric(None), 1.0, adaptive=False)
         self._kronecker: Kronecker | None = None
+
+    def begin(self, start: InitialMatrix) -> None:
+        self._clear(Metric.from_shape(start.shape), start.scale, start.adaptive)
+        self._kronecker = Kronecker.new(self.space, start)
+        self.history.is_lean = start.trusts_factors and self.space.n >= _LARGE_NETWORK
+        self.ready = True
+
+    def direction(self, g: Tensor) -> Direction:
+        self._support.include(g)
+        return Direction(self._metric.step_out(self._minus_h_times(self._metric.gradient_in(g))))
+
+    def update(self, secant: Secant, g: Tensor) -> Direction | None:
+        pair = self._store(secant)
+        if pair is None:
+            return None
+        if g is secant.after:
+            g = pair.after
+        else:  # bounds block a part of the gradient
+            self._support.include(g)
+            g = self._metric.gradient_in(g)
+        if pair.slot is not None and secant.chained:
+            d = self._register_and_descend(pair.slot, pair.ys, g, pair.scale, secant.direction)
+        else:
+            if pair.slot is not None:
+                self._register(pair.slot, pair.ys)
+            d = self._minus_h_times(g)
+        return Direction(self._metric.step_out(d))
+
+    def learn(self, secant: Secant, g: Tensor) -> bool:
+        pair = self._store(secant)
+        if pair is not None and pair.slot is not None:
+            self._register(pair.slot, pair.ys)
+        return pair is not None
+
+    def _clear(self, metric: Metric, gamma: float, adaptive: bool) -> None:
+        """Drop all pairs and set H₀. If `adaptive`, γ will follow the newest pair."""
+        self.history.clear()
+        self._metric = metric
+        self._adaptive = adaptive
+        self._gamma: Tensor = self.space.empty().fill_(gamma)
+        self._ys = self.space.zeros(0)  # yᵀs for each slot of the history
+        self._newest_ss: Tensor | None = None  # sᵀs of the newest pair, if it is generous
+
+    def shed_detail(self) -> None:
+        gamma = self._gamma
+        self._clear(self._metric, 1.0, self._adaptive)
+        self._gamma = gamma
+
+    def _store(self, secant: Secant) -> _StoredPair | None:
+        """Write a pair into the history, or return None if it is unsafe.
+
+        It is unsafe if it fails the curvature condition yᵀs > 0, or leaves the dtype's range.
+        """
+        scale = 1.0 if _SMALL_GRADIENT < secant.g_max < _LARGE_GRADIENT else 1 / secant.g_max
+        ys = secant.ys * scale * scale
+        if not self._finfo.tiny < ys < 1 / self._finfo.tiny:
+            return None
+        if not max(scale, secant.step * scale) < self._finfo.max:
+            return None
+
+        before = self._metric.gradient_in(secant.before)
+        after = self._metric.gradient_in(secant.after)
+        direction = self._metric.step_in(secant.direction)
+        if self._kronecker is not None:
+            self._update_factors(secant, direction, before, after, ys, scale)
+
+        history = self.history
+        if history.limit == 0:  # H is H₀, and the pair only sets γ
+            y = (after - before).mul_(scale)
+            self._update_gamma(y.new_full((), ys), y.dot(y))
+            return _StoredPair(None, ys, scale, after)
+        slot, s, y = self._take_slot(ys)
+        torch.mul(history.local(direction), secant.step * scale, out=s)
+        if scale == 1:
+            torch.sub(history.local(after), history.local(before), out=y)
+        else:
+            torch.mul(history.local(after - before), scale, out=y)
+        self._newest_ss = history.ranks.sum_(s.dot(s)) if secant.generous else None
+        return _StoredPair(slot, ys, scale, after)
+
+    def _take_slot(self, ys: float) -> tuple[int, Tensor, Tensor]:
+        """Note a new pair's yᵀs, and return its slot and the rows into which to write s and y."""
+        history = self.history
+        slot = history.next_slot(self._kronecker.useful_pairs if self._kronecker else math.inf)
+        if self._ys.shape[0] < history.capacity:
+            self._grow(history.capacity - self._ys.shape[0])
+        self._ys_by_slot[slot].fill_(ys)
+        return slot, history.vectors[2 * slot], history.vectors[2 * slot + 1]
+
+    def _grow(self, extra: int) -> None:
+        """Add this many slots to all that is kept beside the history."""
+        self._ys = torch.nn.functional.pad(self._ys, (0, extra))
+        self._ys_by_slot = self._ys.unbind()
+
+    def _register(self, slot: int, ys: float) -> None:
+        """Update all that is derived from the pairs, for one that has just been stored."""
+        y = self.history.vectors[2 * slot + 1]
+        self._update_gamma(self._ys_by_slot[slot], y.dot(y))
+
+    def _register_and_descend(
+        self, slot: int, ys: float, g: Tensor, scale: float, spare: Tensor
+    ) -> Tensor:
+        """Register a pair and return −Hg, which the compact form does faster as one step.
+
+        The pair's y must be `scale` times g less the last gradient seen. The result may be written
+        over `spare`.
+        """
+        self._register(slot, ys)
+        return self._minus_h_times(g)
+
+    def _update_gamma(self, ys: Tensor, yy: Tensor) -> None:
+        """Set γ = yᵀs/yᵀy, unless it is fixed or follows the Kronecker factors."""
+        if self._adaptive and self._factors is None:
+            self._gamma = ys / yy
+            if self._newest_ss is not None:
+                length_ratio = (self._newest_ss / yy).sqrt_()
+                self._gamma = length_ratio.clamp_(self._gamma, _MAX_GAMMA_RATIO * self._gamma)
+
+    def _minus_h_times(self, g: Tensor) -> Tensor:
+        return self._recursion(self._pairs(self.history.rows), self._h0_times, g).neg_()
+
+    def _pairs(self, rows: Tensor) -> Pairs:
+        """Return the pairs for a recursion, from rows that are laid out as the history's are."""
+        vectors = rows.unbind()
+        rhos = self._ys.reciprocal().unbind()
+        slots = _oldest_first(self.history.oldest, self.history.count)
+        return [(vectors[2 * slot], vectors[2 * slot + 1], rhos[slot]) for slot in slots]
+
+    # H₀ = γP. Without Kronecker factors P is the identity, and the support masks nothing.
 
     @property
     def kronecker(self) -> Kronecker | None:
@@ -226,216 +286,69 @@ class LimitedMemory(LineCurvature):
         return self._kronecker is not None
 
     @property
-    def limit(self) -> int | None:
-        """The most pairs that the user allows."""
-        return self._history.limit
-
-    @property
-    def most_vectors(self) -> float:
-        """How many vectors a full history holds."""
-        return math.inf if self._history.most is None else 2 * self._history.most
-
-    @property
     def _factors(self) -> Factors | None:
-        """P, unless it is the identity."""
-        return self.kronecker.factors if self.kronecker and self.kronecker.power else None
+        """P, or None while it is the identity."""
+        return self._kronecker.factors if self._kronecker and self._kronecker.power else None
 
     @property
     def _support(self) -> Support:
-        """The entries that the factors may move. Without factors nothing needs to be masked."""
-        return _EVERY_ENTRY if self._kronecker is None else self._kronecker.support
+        """The entries that have had a gradient, which are the only ones that P may move."""
+        return _FULL_SUPPORT if self._kronecker is None else self._kronecker.support
 
-    def _h0(self, vectors: Tensor) -> Tensor:
-        """Multiply a combination of gradients by H₀, in the variables of the pairs."""
+    def drop_factors(self) -> None:
+        self._kronecker = None
+
+    def _h0_times(self, vectors: Tensor) -> Tensor:
+        """Multiply by H₀ vectors that lie within the support, as combinations of gradients do."""
         factors = self._factors
         if factors is None:
             return vectors * self._gamma
         return self._support.restrict_(factors.times(vectors)).mul_(self._gamma)
 
-    def _h0_of_any(self, vectors: Tensor) -> Tensor:
-        """Multiply by H₀ vectors that may reach outside the support of the gradients."""
+    def _h0_times_any(self, vectors: Tensor) -> Tensor:
+        """Multiply by H₀ vectors that may reach outside the support."""
         factors = self._factors
         if factors is None:
             return vectors * self._gamma
         return self._support.confined(factors.times, vectors).mul_(self._gamma)
 
-    def _clear(self, metric: Metric, gamma: float, adaptive: bool) -> None:
-        self._history.clear()
-        self._metric, self._adaptive = metric, adaptive
-        self._gamma = self.space.empty().fill_(gamma)
-        self._ys = self.space.zeros(0)  # by slot
-        self._ss: Tensor | None = None  # sᵀs of the newest pair, if it is generous
+    def _update_factors(
+        self, secant: Secant, d: Tensor, before: Tensor, after: Tensor, ys: float, scale: float
+    ) -> None:
+        """Show the Kronecker factors the pair of `_store`, and set γ = yᵀs/yᵀPy if P is in use."""
+        kronecker = self._kronecker
+        assert kronecker is not None
+        kronecker.support.include(after)
+        if not secant.chained:
+            kronecker.support.include(before)
+        y = after - before if scale == 1 else (after - before).mul_(scale)
+        y_p_y = kronecker.learn(d, y, ys, secant.g_max * scale)
+        if y_p_y is not None:
+            self._gamma = y_p_y.reciprocal_().mul_(ys)
 
-    def begin(self, start: InitialMatrix) -> None:
-        self._clear(Metric.of(start.shape), start.scale, start.adaptive)
-        self._kronecker = Kronecker.new(self.space, start)
-        self._history.is_lean = start.trusts_factors and self.space.n >= _LARGE_NETWORK
-        self.ready = True
-
-    def starting_matrix(self) -> tuple[Metric, float]:
-        """H₀ as it now is: the variables in which it is γI, and γ. This waits on the device."""
-        metric, (gamma,) = self._metric, self.space.ranks.scalars(self._gamma)
-        if self._kronecker is not None and self._kronecker.power:
-            metric = Metric(metric.root, *self._kronecker.roots(), self._support)
-        return metric, gamma
-
-    def gram_of_changes(self) -> Tensor:
-        """Return YᵀH₀Y on the host, for the changes y in the gradient. This waits once."""
-        history = self._history
-        changes = history.rows[1::2]
-        parts = []
-        for some in torch.split(changes, _ROWS_AT_ONCE):
-            whole = some
-            if self.split:
-                whole = torch.stack([history.ranks.join(row, self.space.n) for row in some])
-            parts.append(history.local(self._h0(whole)) @ changes.T)
-        return to_host(history.ranks.sum_(torch.cat(parts)))
-
-    def shed_detail(self) -> None:
-        gamma = self._gamma
-        self._clear(self._metric, 1.0, self._adaptive)
-        self._gamma = gamma
-
-    def drop_factors(self) -> None:
-        self._kronecker = None
-
-    def direction(self, g: Tensor) -> Direction:
-        self._support.include(g)
-        return Direction(self._metric.step_out(self._descend(self._metric.gradient_in(g))))
+    # Parts of H, for bounds, the result and the logger.
 
     def coupling(self, index: Tensor) -> Coupling | None:
-        if self._is_diagonal():
+        if not self.history.count and self._metric.is_diagonal:
             return None
         axes = self._axes(index)
-        columns = two_loop(self._pairs(self._history.rows), self._h0_of_any, axes)
+        columns = two_loop(self._pairs(self.history.rows), self._h0_times_any, axes)
         return Coupling(columns @ axes.T, lambda weights: self._metric.step_out(weights @ columns))
 
-    def _is_diagonal(self) -> bool:
-        return not self._history.count and self._metric.is_diagonal
-
     def _axes(self, index: Tensor) -> Tensor:
-        """The gradients of these variables, as rows, in the variables of the pairs."""
+        """Return the unit vectors of a few variables as rows, brought in as gradients are."""
         rows = self.space.zeros(len(index), self.space.n).scatter_(1, index[:, None], 1.0)
         return self._metric.gradient_in(rows)
 
-    def update(self, secant: Secant, g: Tensor) -> Direction | None:
-        if (stored := self._store(secant)) is None:
-            return None
-        slot, ys, unit, after = stored
-        if g is secant.after:
-            g = after
-        else:
-            self._support.include(g)
-            g = self._metric.gradient_in(g)
-        if slot is not None and secant.chained:
-            d = self._follow(slot, ys, g, unit, secant.direction)
-        else:
-            if slot is not None:
-                self._absorb(slot, ys)
-            d = self._descend(g)
-        return Direction(self._metric.step_out(d))
-
-    def learn(self, secant: Secant, g: Tensor) -> bool:
-        stored = self._store(secant)
-        if stored is not None and stored.slot is not None:
-            self._absorb(stored.slot, stored.ys)
-        return stored is not None
-
-    def _store(self, secant: Secant) -> _Stored | None:
-        """None if the pair is unsafe."""
-        unit = 1.0 if 1e-4 < secant.g_max < 1e4 else 1 / secant.g_max
-        ys = secant.ys * unit * unit
-        if not self._finfo.tiny < ys < 1 / self._finfo.tiny:
-            return None
-        if not max(unit, secant.step * unit) < self._finfo.max:
-            return None
-        metric, history = self._metric, self._history
-        before, after = metric.gradient_in(secant.before), metric.gradient_in(secant.after)
-        direction = metric.step_in(secant.direction)
-        if self._kronecker is not None:
-            self._support.include(after)
-            if not secant.chained:
-                self._support.include(before)
-            y = after - before if unit == 1 else (after - before).mul_(unit)
-            y_p_y = self._kronecker.learn(direction, y, ys, secant.g_max * unit)
-            if y_p_y is not None:
-                self._gamma = y_p_y.reciprocal_().mul_(ys)
-        if history.limit == 0:
-            y = (after - before).mul_(unit)
-            self._rescale(y.new_full((), ys), y.dot(y))
-            return _Stored(None, ys, unit, after)
-        slot, s, y = self._claim(ys)
-        torch.mul(history.local(direction), secant.step * unit, out=s)
-        if unit == 1:
-            torch.sub(history.local(after), history.local(before), out=y)
-        else:
-            torch.mul(history.local(after - before), unit, out=y)
-        self._ss = self._history.ranks.sum_(s.dot(s)) if secant.generous else None
-        return _Stored(slot, ys, unit, after)
-
-    def _claim(self, ys: float) -> tuple[int, Tensor, Tensor]:
-        """A slot for a new pair, and its rows for s and y."""
-        history = self._history
-        slot = history.claim(self.kronecker.useful_pairs if self.kronecker else math.inf)
-        if self._ys.shape[0] < history.capacity:
-            self._grow(history.capacity - self._ys.shape[0])
-        self._ys_by_slot[slot].fill_(ys)
-        return slot, history.vectors[2 * slot], history.vectors[2 * slot + 1]
-
-    def _grow(self, extra: int) -> None:
-        self._ys = torch.nn.functional.pad(self._ys, (0, extra))
-        self._ys_by_slot = self._ys.unbind()
-
-    def _rescale(self, ys: Tensor, yy: Tensor) -> None:
-        if self._adaptive and self._factors is None:
-            self._gamma = ys / yy
-            if self._ss is not None:
-                middle = (self._ss / yy).sqrt_()
-                self._gamma = middle.clamp_(self._gamma, _MOST_GENEROSITY * self._gamma)
-
-    def _absorb(self, slot: int, ys: float) -> None:
-        """Take account of a stored pair."""
-        y = self._history.vectors[2 * slot + 1]
-        self._rescale(self._ys_by_slot[slot], y.dot(y))
-
-    def _follow(self, slot: int, ys: float, g: Tensor, unit: float, spare: Tensor) -> Tensor:
-        """Absorb a pair whose y is `unit` times g less the last gradient seen, and return −Hg."""
-        self._absorb(slot, ys)
-        return self._descend(g)
-
-    def _descend(self, g: Tensor) -> Tensor:
-        return self._recursion(self._pairs(self._history.rows), self._h0, g).neg_()
-
-    def _pairs(self, rows: Tensor) -> Pairs:
-        vectors, rhos = rows.unbind(), self._ys.reciprocal().unbind()
-        return [(vectors[2 * k], vectors[2 * k + 1], rhos[k]) for k in self._history.slots()]
-
     def inverse_hessian(self) -> Tensor:
-        pairs = self._pairs(self._history.share().whole().to(self._gamma))
-        inner = self._metric.gradient_in(self.space.identity())
-        return self._metric.step_out(two_loop(pairs, self._h0_of_any, inner))
-
-    def _is_low_rank(self) -> bool:
-        """Whether `spectrum` can work in the span of the pairs."""
-        if self._factors is not None:
-            return True
-        return self._metric.is_identity and 2 * self._history.count < self.space.n
-
-    def spectrum_numbers(self) -> int:
-        if not self._is_low_rank():
-            return super().spectrum_numbers()
-        pairs = 2 * self._history.count * self.space.n
-        working = 3 * pairs  # a basis of their span, and two copies of it in the recursion
-        if self._factors is None:
-            return working
-        # The pairs are also held in the factors' variables. Each root of P is a copy of the
-        # factors, and its indices take about as much again.
-        return working + pairs + 4 * len(self._factors.buffer.numbers)
+        pairs = self._pairs(self.history.share().whole().to(self._gamma))
+        axes = self._metric.gradient_in(self.space.identity())
+        return self._metric.step_out(two_loop(pairs, self._h0_times_any, axes))
 
     def spectrum(self) -> Tensor:
-        if not self._is_low_rank():
+        if not self._has_low_rank_spectrum():
             return super().spectrum()
-        rows = self._history.share().whole().to(self._gamma)
+        rows = self.history.share().whole().to(self._gamma)
         if self._kronecker is not None and self._kronecker.power and len(rows):
             root, inverse_root = self._kronecker.roots()
             steps = inverse_root.times(rows[0::2])
@@ -444,61 +357,178 @@ class LimitedMemory(LineCurvature):
             del steps, changes
         # In these variables H is γI outside the span of the pairs.
         basis = anywhere(torch.linalg.qr, rows.T)[0].T
-        small = two_loop(self._pairs(rows), self._gamma.mul, basis) @ basis.T
-        inside = anywhere(torch.linalg.eigvalsh, small)
+        projected = two_loop(self._pairs(rows), self._gamma.mul, basis) @ basis.T
+        inside = anywhere(torch.linalg.eigvalsh, projected)
         return torch.cat([inside, self._gamma.expand(self.space.n - len(inside))]).sort().values
 
+    def spectrum_numbers(self) -> int:
+        if not self._has_low_rank_spectrum():
+            return super().spectrum_numbers()
+        pairs = 2 * self.history.count * self.space.n
+        working = 3 * pairs  # a basis of their span, and two copies of it in the recursion
+        if self._factors is None:
+            return working
+        # The pairs are also held in the factors' variables. Each of P's two roots is a copy of the
+        # factors, and its indices take about as much again.
+        per_root = 2 * len(self._factors.buffer.numbers)
+        return working + pairs + 2 * per_root
+
+    def _has_low_rank_spectrum(self) -> bool:
+        """Return whether `spectrum` can work in the span of the pairs, without forming H."""
+        if self._factors is not None:
+            return True
+        return self._metric.is_identity and 2 * self.history.count < self.space.n
+
+    # Checkpoints.
+
     def state(self) -> State:
-        learnt = {} if self._kronecker is None else {"kronecker": self._kronecker.state()}
-        return {
-            "rows": self._history.share(),
-            "oldest": self._history.oldest,
-            "limit": self._history.limit,
-            "lean": self._history.is_lean,
-            "ys": self._ys[: self._history.count].clone(),
+        state = {
+            "rows": self.history.share(),
+            "oldest": self.history.oldest,
+            "limit": self.history.limit,
+            "lean": self.history.is_lean,
+            "ys": self._ys[: self.history.count].clone(),
             "gamma": self._gamma.clone(),
             "adaptive": self._adaptive,
             **self._metric.state(),
-            **learnt,
         }
+        if self._kronecker is not None:
+            state["kronecker"] = self._kronecker.state()
+        return state
 
     def largest_share(self) -> Share | None:
-        return self._history.largest_share()
+        history = self.history
+        if not history.limit:
+            return None
+        return history.space._replace(ranks=history.ranks).blank_share(2 * history.limit, dim=1)
 
     def load(self, state: State) -> None:
         self._clear(Metric.loaded(self.space, state), 1.0, state["adaptive"])
-        self._history.is_lean = bool(state.get("lean"))  # formats up to 4 have no such entry
-        rows = own_part(state["rows"], 1, self.space.n, self._history.ranks)
-        oldest, count = state["oldest"], len(state["ys"])
-        if self._can_copy(state):
-            self._history.load(rows, oldest)
-            self._grow(self._history.capacity)
-            self._ys[:count] = state["ys"]
-            self._load_tables(state)
+        self.history.is_lean = bool(state.get("lean"))  # formats up to 4 have no such entry
+        rows = own_part(state["rows"], 1, self.space.n, self.history.ranks)
+        if self._can_copy_ring(state):
+            self._copy_ring(state, rows)
         else:
-            ys = state["ys"].tolist()
-            slots = [*range(oldest, count), *range(oldest)]
-            self._replay((rows[2 * k], rows[2 * k + 1], ys[k]) for k in slots)
+            self._replay_pairs(state, rows)
         self._gamma = self.space.adopt(state["gamma"])
         if "kronecker" in state:
             self._kronecker = Kronecker.loaded(self.space, state["kronecker"])
 
-    def _can_copy(self, state: State) -> bool:
-        """Whether the saved ring is a valid ring for this history size."""
+    def _can_copy_ring(self, state: State) -> bool:
+        """Return whether the saved ring buffer is a valid one for this history's size."""
         count = len(state["ys"])
-        most = self._history.most
-        # Under Kronecker factors a ring turns before it is full.
-        may_grow = state["oldest"] == 0 or state.get("limit", -1) == self._history.limit
+        most = self.history.max_pairs
+        # Under Kronecker factors a ring wraps around before it is full.
+        may_grow = state["oldest"] == 0 or state.get("limit", -1) == self.history.limit
         return count == most or (may_grow and (most is None or count < most))
 
-    def _load_tables(self, state: State) -> None:
-        """The recursions derive nothing from the pairs."""
+    def _copy_ring(self, state: State, rows: Tensor) -> None:
+        """Put each saved pair back into the slot that it had."""
+        history = self.history
+        history.resize(len(rows) // 2)
+        history.rows.copy_(rows)
+        history.oldest = state["oldest"]
+        self._grow(history.capacity)
+        self._ys[: len(state["ys"])] = state["ys"]
 
-    def _replay(self, pairs: Iterable[tuple[Tensor, Tensor, float]]) -> None:
-        if self._history.limit == 0:
+    def _replay_pairs(self, state: State, rows: Tensor) -> None:
+        """Store the saved pairs one by one, so that the newest of them remain."""
+        saved_ys = state["ys"].tolist()
+        if self.history.limit == 0:
             return
-        for s, y, ys in pairs:
-            slot, s_row, y_row = self._claim(ys)
-            s_row.copy_(s)
-            y_row.copy_(y)
-            self._absorb(slot, ys)
+        for saved_slot in _oldest_first(state["oldest"], len(saved_ys)):
+            slot, s, y = self._take_slot(saved_ys[saved_slot])
+            s.copy_(rows[2 * saved_slot])
+            y.copy_(rows[2 * saved_slot + 1])
+            self._register(slot, saved_ys[saved_slot])
+
+
+class History:
+    """The pairs, in a ring buffer that grows as it fills. Each rank holds a span of its columns.
+
+    Attributes:
+        limit: The most pairs that the user allows, or None for any number.
+        is_lean: Whether to keep fewer than that, and to take the memory for them late. It suits a
+            factored H₀, under which the history fills slowly. Set it only while this is empty.
+        count: How many pairs are held.
+        capacity: How many pairs the buffer has room for.
+        oldest: The slot of the oldest pair.
+        rows: The 2 × count rows s₀, y₀, s₁, y₁, …, in the order of the slots.
+        vectors: Views of the buffer's rows, one by one.
+    """
+
+    def __init__(self, space: Space, limit: int | None, ranks: Ranks) -> None:
+        self.space = space
+        self.limit = limit
+        self.is_lean = False
+        self.ranks = ranks
+        self.span = ranks.span(space.n)
+        self.clear()
+
+    @property
+    def max_pairs(self) -> int | None:
+        """The most pairs that will be kept, or None for any number."""
+        if self.limit is None or not self.is_lean:
+            return self.limit
+        return min(self.limit, max(_MIN_LEAN_PAIRS, int(_LEAN_SHARE * self.limit)))
+
+    def clear(self) -> None:
+        """Drop all pairs, and free their memory."""
+        self.count = 0
+        self.capacity = 0
+        self.oldest = 0
+        self._buffer = self.space.empty(0, self.span.stop - self.span.start)
+        self.rows = self._buffer
+        self.vectors: tuple[Tensor, ...] = ()
+
+    def local(self, vector: Tensor) -> Tensor:
+        """Return this rank's columns of a whole vector."""
+        return vector if self.ranks.size == 1 else vector[..., self.span]
+
+    def share(self) -> Share:
+        """Return the rows as this rank's share of the whole history."""
+        return Share(self.rows, 1, self.space.n, self.ranks)
+
+    def next_slot(self, enough: float) -> int:
+        """Return the slot for a new pair: the oldest one's, once the ring is full or has `enough`.
+
+        A ring that has begun to overwrite can grow again only when it has come round to slot 0.
+        """
+        if self.count == self.max_pairs or self.count >= enough or self.oldest:
+            slot = self.oldest
+            self.oldest = (slot + 1) % self.count
+            return slot
+        self.resize(self.count + 1)
+        return self.count - 1
+
+    def resize(self, count: int) -> None:
+        """Hold this many pairs. The rows of the new ones are left to be written."""
+        if count > self.capacity:
+            try:
+                self._reallocate(self._capacity_for(count))
+            except RuntimeError:  # the whole history does not fit, but this run may not need it
+                self._reallocate(min(2 * count, self.max_pairs or 2 * count))
+        self.count = count
+        self.rows = self._buffer[: 2 * count]
+
+    def _capacity_for(self, count: int) -> int:
+        """Return the next power of two while that is far below the limit, and then `max_pairs`."""
+        doubled = max(_FIRST_CAPACITY, 1 << (count - 1).bit_length())
+        if self.limit is None or self.max_pairs is None:
+            return doubled
+        doubling_end = self.limit // (_LEAN_DOUBLING_DIVISOR if self.is_lean else _DOUBLING_DIVISOR)
+        if max(count, _FIRST_CAPACITY) <= doubling_end:
+            return min(doubled, doubling_end)
+        return self.max_pairs
+
+    def _reallocate(self, capacity: int) -> None:
+        buffer = self.space.empty(2 * capacity, self._buffer.shape[1])
+        buffer[: len(self.rows)] = self.rows
+        self.vectors = buffer.unbind()
+        self._buffer = buffer
+        self.capacity = capacity
+
+
+def _oldest_first(oldest: int, count: int) -> list[int]:
+    """Return the slots of a ring buffer, from the oldest pair's to the newest's."""
+    return [*range(oldest, count), *range(oldest)]

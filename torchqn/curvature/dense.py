@@ -1,14 +1,10 @@
-"""Newton's method: a curvature that learns nothing and begins anew at every point.
+"""The inverse Hessian as an n × n matrix, under any of the rules in `updates.py`.
 
-The inverse Hessian as a matrix, with one pass over it an iteration.
-
-The first iterations of BFGS and the self-scaled methods, while the scale of H₀ is open.
-
-One pair is poor evidence for that scale, since a first gradient shows only the stiffest
-directions, and a matrix cannot take the choice back. Pairs can: while they are kept as they are,
-H is their BFGS update of any γH₀, and γ follows the newest.
-
-A symmetric n × n matrix that takes low-rank changes without a pass over itself.
+Start with `DenseInverseHessian.update`. The time of a dense method goes into passes over its
+matrix, and the textbook's iteration makes three: for Hy, for the update and for Hg. This one makes
+a single pass, for Hg⁺ with the new gradient g⁺ and the old H. Then Hy = Hg⁺ − Hg, and the next
+direction is a combination of a few vectors. The update itself waits in a `DeferredMatrix`, until
+there are many to apply at once.
 """
 
 import math
@@ -17,43 +13,249 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
 
-from torchqn.core.compact import CompactLBFGS
-from torchqn.core.curvature import (
-    Coupling,
-    Direction,
-    LineCurvature,
-    Metric,
-    Secant,
-    State,
-    own_columns,
-)
+from torchqn.core.curvature import Coupling, Direction, Metric, Secant, State, own_columns
 from torchqn.core.device import send, widest_dtype
-from torchqn.core.ranks import Ranks, Share, own_part
+from torchqn.core.ranks import Share, own_part
 from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Space, add_combination_, along
 from torchqn.curvature.updates import Pair, Rule, bfgs
+from torchqn.curvature.warm_up import GAMMA_BOOST, DenseMethod, ScaleWarmUp
+
+# The vectors of an update are stacked in this order, and their Gram matrix is indexed likewise.
+# The update's term is made of u and v, which are s and Hy, or r and c for a rule with a weight.
+_U, _V, _HG, _G, _Y = range(5)
+# A rule with a weight adds Hy, and c and y in the units of H₀, where their angle means something.
+_HY, _C_IN_UNITS, _Y_IN_UNITS = range(5, 8)
+
+# At most n over this many updates are deferred, which keeps the panels within an eighth of the
+# matrix. From n = 6,400 on they are within 5 % of it.
+_PANEL_DIVISOR = 32
+# A deferred scale is applied once it leaves this range, well before the entries leave the dtype's.
+_MIN_DEFERRED_SCALE = 1e-8
+_MAX_DEFERRED_SCALE = 1e8
 
 
-def panel_rows(n: int) -> int:
-    """Two an update. Folds cost n²/k an update and the panels kn, so k is about √n.
+class DenseInverseHessian(DenseMethod):
+    """H as a matrix, which a `Rule` updates after each step.
 
-    The panels stay within an eighth of the matrix, and within 5 % of it from n = 6,400 on.
+    Args:
+        space: The space in which H acts.
+        rule: The update.
+        stands_for: The problem's own space, if `space` holds coordinates in a part of it.
     """
-    return 2 * max(1, min(math.isqrt(n), n // 32))
 
+    keeps = "H"
 
-def matrix_numbers(space: Space) -> int:
-    """How many numbers a `DeferredMatrix` holds on the rank that holds most."""
-    return (-(-space.n // space.ranks.size) + 2 * panel_rows(space.n)) * space.n
+    def __init__(self, space: Space, rule: Rule, stands_for: Space | None = None) -> None:
+        super().__init__(space)
+        problem_space = stands_for or space
+        self._n = problem_space.n
+        self._finfo = torch.finfo(problem_space.dtype)
+        self._wide = widest_dtype(space.device)
+        self._rule = rule
+        self.definite = rule.weight is None
+        # While the scale of H₀ is a guess: the multiple of yᵀs/yᵀH₀y by which to rescale it.
+        self._boost: float | None = None
+        self._units: Tensor | None = None  # the roots of H₀'s diagonal, for a rule with a weight
+        self._warm_up: ScaleWarmUp | None = None  # stands in for the matrix while it lasts
+        self._d = space.empty(0)  # −Hg, for the last g seen
+
+    @cached_property
+    def _matrix(self) -> "DeferredMatrix":
+        """H, which takes its memory only when it is first needed."""
+        return DeferredMatrix(self.space)
+
+    @property
+    def overshoots(self) -> bool:
+        return self._rule.self_scaled and self._warm_up is None
+
+    @property
+    def awaits_first_pair(self) -> bool:
+        """Whether no pair has been learnt since a start whose scale is a guess."""
+        if self._warm_up is not None:
+            return not self._warm_up.history.count
+        return self._boost is not None
+
+    def begin(self, start: InitialMatrix) -> None:
+        shape = start.shape
+        self._matrix.assign(shape, start.scale)
+        self._boost = None
+        if start.adaptive:
+            self._boost = GAMMA_BOOST if start.generous else 1.0
+        self._units = None
+        if shape is not None and not self.definite:
+            self._units = (shape if shape.ndim == 1 else shape.diagonal()).sqrt()
+
+        # A warm-up makes BFGS updates, so it changes nothing else in BFGS. Self-scaling needs one:
+        # it only enlarges H, and so cannot recover from an H₀ that was taken on a plateau.
+        rule_warms_up = self._rule.self_scaled or self._rule.formula is bfgs
+        self._warm_up = None
+        if start.generous and self.lasting and rule_warms_up:
+            self._warm_up = ScaleWarmUp(self.space)
+            self._warm_up.begin(start)
+        self.ready = True
+
+    def begin_in(self, metric: Metric, scale: float) -> None:
+        self._matrix.assign_by_product(lambda rows: metric.shape_times(rows).mul_(scale))
+        self._boost = None
+        self._units = None
+        self._warm_up = None
+
+    def _end_warm_up(self, warm_up: ScaleWarmUp) -> None:
+        """Write the warm-up's H into the matrix."""
+        diagonal, left, right = warm_up.finish()
+        self._matrix.assign(diagonal, 1.0)
+        self._matrix.add_now(left, right)
+        self._boost = None
+        self._warm_up = None
+
+    def direction(self, g: Tensor) -> Direction:
+        if self._warm_up is not None:
+            return self._warm_up.direction(g)
+        self._d = self._matrix.times(g).neg_()
+        return Direction(self._d)
+
+    def update(self, secant: Secant, g: Tensor) -> Direction | None:
+        if self._warm_up is not None:
+            direction = self._warm_up.update(secant, g)
+            if self._warm_up.history.count != self._warm_up.history.limit:
+                return direction
+            self._end_warm_up(self._warm_up)
+            return self.direction(g)
+
+        rescales_h0 = self._boost is not None
+        if secant.ys <= 0 and (self.definite or rescales_h0):
+            return None  # the curvature condition fails
+
+        # All that is needed of the vectors comes to the host in one read, as their Gram matrix.
+        separate = self._vectors_of_update(secant, g)
+        hg = separate[_HG]
+        vectors = torch.stack(separate)
+        del separate
+        if self._wide != self.space.dtype:
+            vectors = vectors.to(self._wide)  # squares of float32 numbers can leave its range
+        gram: list[list[float]] = self.space.ranks.read(vectors.mm(vectors.t()))
+
+        if not (0 < gram[_U][_U] < math.inf and 0 < gram[_V][_V] < math.inf):
+            return None
+        if self.definite and gram[_Y][_V] < 0:
+            # Rounding has made H indefinite, and no update mends that. A slope of zero leaves the
+            # search no way on, whatever the vector.
+            return Direction(hg, 0.0)
+        sbs = secant.sbs
+        if rescales_h0:  # B was divided by a factor f, and the last vector is s/√f
+            sbs = sbs * gram[-1][-1] / gram[_U][_U]
+        pair = self._safe_pair(gram, secant.ys, sbs)
+        return None if pair is None else self._apply_rule(pair, gram, vectors[:_G])
+
+    def _vectors_of_update(self, secant: Secant, g: Tensor) -> list[Tensor]:
+        """Make the pass over H, and return the vectors in the order of `_U`, `_V` and the rest.
+
+        If this is the first pair after a guessed H₀, it first rescales H₀ by a factor f. The last
+        vector is then s/√f, whose length tells the host how sᵀBs has changed.
+        """
+        s = secant.direction if secant.step == 1 else secant.direction * secant.step
+        y = secant.after - secant.before
+        hg = self._matrix.times(g)
+        hy = hg + self._d if secant.chained else self._matrix.times(y)
+        rescaled_s = []
+        if self._boost is not None:
+            ratio = (y @ hy).div_(secant.ys).reciprocal_()
+            factor = ratio.mul_(self._boost).nan_to_num_(1.0, 1.0, 1.0)
+            self._matrix.scale_diagonal(factor)
+            self._boost = None
+            hg = hg * factor
+            hy = hy * factor
+            rescaled_s = [s * factor.rsqrt()]
+
+        if self._rule.weight is None:
+            return [s, hy, hg, g, y, *rescaled_s]
+        r = s - hy
+        c = self._rule.weight(y, hy, r)
+        in_units = [c, y] if self._units is None else [c / self._units, y * self._units]
+        return [r, c, hg, g, y, hy, *in_units, *rescaled_s]
+
+    def _safe_pair(self, gram: list[list[float]], ys: float, sbs: float) -> Pair | None:
+        """Return the scalars for the formula, or None if they are not safe to divide by."""
+        yu = gram[_Y][_U]
+        yv = gram[_Y][_V]
+        if self.definite:
+            is_safe = yu > 0 and 0 < sbs / yu < math.inf and 0 < yv / yu < math.inf
+            return Pair(ys=yu, yhy=yv, sbs=sbs, n=self._n) if is_safe else None
+        # Skip the pair unless |yᵀc| > √ε ‖y‖‖c‖, as for SR1 in Nocedal and Wright, section 6.2.
+        c_norm = math.sqrt(gram[_C_IN_UNITS][_C_IN_UNITS])
+        y_norm = math.sqrt(gram[_Y_IN_UNITS][_Y_IN_UNITS])
+        if not abs(yv) > self._finfo.eps**0.5 * c_norm * y_norm:
+            return None
+        return Pair(ys=ys, yhy=gram[_Y][_HY], n=self._n, yr=yu, yc=yv)
+
+    def _apply_rule(self, pair: Pair, gram: list[list[float]], vectors: Tensor) -> Direction | None:
+        """Set H⁺ = H/τ + u_u uuᵀ + u_v (uvᵀ + vuᵀ) + v_v vvᵀ, and return −H⁺g.
+
+        Args:
+            pair: The scalars for the formula.
+            gram: The inner products of all the update's vectors.
+            vectors: The rows u, v and Hg.
+
+        Returns:
+            The direction, or None if the update was skipped since H⁺ would near the dtype's limits.
+        """
+        u_u, u_v, v_v, tau = self._rule.formula(pair)
+        u_norm = math.sqrt(gram[_U][_U])
+        v_norm = math.sqrt(gram[_V][_V])
+        size = abs(u_u) * gram[_U][_U] + abs(u_v) * u_norm * v_norm + abs(v_v) * gram[_V][_V]
+        if not (size < self._finfo.max * self._finfo.eps and tau > self._finfo.eps**2):
+            return None
+
+        # H⁺g = Hg/τ + along_u u + along_v v.
+        gu, gv, ghg = gram[_G][:_G]
+        along_u = u_u * gu + u_v * gv
+        along_v = u_v * gu + v_v * gv
+        # One product makes the two factors of the term leftᵀ right, and the direction. The right
+        # factor gets rows of unit length, so that the left is of the size of H itself.
+        left = [[u_u * u_norm, u_v * u_norm, 0.0], [u_v * v_norm, v_v * v_norm, 0.0]]
+        right = [[1 / u_norm, 0.0, 0.0], [0.0, 1 / v_norm, 0.0]]
+        weights = [*left, *right, [-along_u, -along_v, -1 / tau]]
+        rows = send(weights, vectors.dtype, vectors.device).mm(vectors)
+        if self._wide != self.space.dtype:
+            rows = rows.to(self.space.dtype)
+        last = len(weights) - 1
+        self._matrix.add(rows.narrow(0, 0, last).view(2, 2, -1), tau)
+        self._d = rows.select(0, last)
+        return Direction(self._d, -(ghg / tau + along_u * gu + along_v * gv))
+
+    def coupling(self, index: Tensor) -> Coupling | None:
+        if self._warm_up is not None:
+            return self._warm_up.coupling(index)
+        return self._matrix.coupling(index) if self._boost is None else None
+
+    def inverse_hessian(self) -> Tensor:
+        if self._warm_up is None:
+            return self._matrix.whole()
+        whole = self._warm_up.inverse_hessian()
+        return whole.cpu() if self.split else whole
+
+    def state(self) -> State:
+        state = {"matrix": self._matrix.state(), "boost": self._boost, "units": self._units}
+        return state if self._warm_up is None else {**state, "opening": self._warm_up.state()}
+
+    def load(self, state: State) -> None:
+        self._matrix.load(state["matrix"])
+        self._boost = state["boost"]
+        self._units = None if state["units"] is None else self.space.adopt(state["units"])
+        self._warm_up = None
+        if "opening" in state:
+            self._warm_up = ScaleWarmUp(self.space)
+            self._warm_up.load(state["opening"])
 
 
 class DeferredMatrix:
-    """scale · (rows + leftᵀ right), of which each rank holds a span of the rows.
+    """A symmetric n × n matrix that takes low-rank changes without a pass over itself.
 
-    Changes gather in the thin panels `left` and `right`, and one in-place matrix product
-    folds them in when the panels are full.
+    It stands for scale · (rows + leftᵀ right). Changes gather in the thin panels `left` and
+    `right`, and one in-place matrix product folds them into the rows when the panels are full. Each
+    rank holds a span of the rows, and the whole panels.
     """
 
     def __init__(self, space: Space) -> None:
@@ -61,13 +263,14 @@ class DeferredMatrix:
         self._span = space.ranks.span(space.n)
         self._rows = space.empty(self._span.stop - self._span.start, space.n)
         self._panels = space.empty(2, panel_rows(space.n), space.n)
-        self._pending = 0
+        self._pending = 0  # how many rows of each panel are in use
         self._scale = 1.0
-        self._views: dict[int, tuple[Tensor, Tensor]] = {}  # by the number of pending rows
+        self._views: dict[int, tuple[Tensor, Tensor]] = {}  # of `_pending_terms`, by `_pending`
 
     def assign(self, shape: Tensor | None, scale: float) -> None:
-        """Become scale times the identity, a diagonal or a matrix."""
-        self._pending, self._scale = 0, 1.0
+        """Set the matrix to a multiple of a diagonal, of a matrix, or of the identity for None."""
+        self._pending = 0
+        self._scale = 1.0
         if shape is None:
             self._rows.zero_().diagonal(self._span.start).fill_(scale)
         elif shape.ndim == 1:
@@ -75,8 +278,11 @@ class DeferredMatrix:
         else:
             self._rows.copy_(shape[self._span]).mul_(scale)
 
-    def assign_rows(self, times: Callable[[Tensor], Tensor]) -> None:
-        """Become the matrix with this product, a strip at a time so as to need no second copy."""
+    def assign_by_product(self, times: Callable[[Tensor], Tensor]) -> None:
+        """Set the matrix to the one by which `times` multiplies each row that it is given.
+
+        It works on a strip of the identity at a time, so as to need no second copy.
+        """
         self.assign(None, 1.0)
         height = panel_rows(self._space.n) // 2
         for first in range(0, len(self._rows), height):
@@ -84,47 +290,54 @@ class DeferredMatrix:
             strip.copy_(times(strip))
 
     def scale_diagonal(self, factor: Tensor | float) -> None:
-        """Multiply a matrix that is still diagonal."""
+        """Multiply a matrix that is still diagonal by a number."""
         self._rows.diagonal(self._span.start).mul_(factor)
 
     def times(self, vector: Tensor) -> Tensor:
-        """The product with a vector: one pass over the rows."""
+        """Return the product with a vector, which takes one pass over the rows."""
         product = along(self._rows, vector)
         if self._pending:
             left, right = self._pending_terms()
             add_combination_(product, along(right, vector), left.T, self._scale, self._scale)
         return self._space.ranks.join(product, self._space.n)
 
-    def coupling(self, index: Tensor) -> Coupling:
-        """A few columns, with no pass over the rows."""
-        ranks, (left, right) = self._space.ranks, self._pending_terms()
-        share = self._rows.index_select(1, index)
-        share.addmm_(left, right.index_select(1, index), beta=self._scale, alpha=self._scale)
-        block = ranks.sum_(own_columns(share.T, self._span, index))
-        return Coupling(block, lambda weights: ranks.join(share.mv(weights), self._space.n))
-
     def add(self, terms: Tensor, tau: float = 1.0) -> None:
-        """Become self/τ + terms[0]ᵀ terms[1], for `terms` of shape (2, rank, n)."""
+        """Divide the matrix by τ and add terms[0]ᵀ terms[1], for terms of shape 2 × rank × n."""
+        rank = terms.shape[1]
         self._scale /= tau
-        end = self._pending + terms.shape[1]
-        added = self._panels.narrow(1, self._pending, terms.shape[1]).copy_(terms)
+        added = self._panels.narrow(1, self._pending, rank).copy_(terms)
         if self._scale != 1:
             added[0].div_(self._scale)
-        self._pending = end
-        if end + terms.shape[1] > self._panels.shape[1] or not 1e-8 < self._scale < 1e8:
-            self._fold()
+        self._pending += rank
+
+        has_room = self._pending + rank <= self._panels.shape[1]
+        if not (has_room and _MIN_DEFERRED_SCALE < self._scale < _MAX_DEFERRED_SCALE):
+            left, right = self._pending_terms()
+            self._rows.addmm_(left, right, beta=self._scale, alpha=self._scale)
+            self._pending = 0
+            self._scale = 1.0
 
     def add_now(self, left: Tensor, right: Tensor) -> None:
         """Add leftᵀ right, of any rank, in one pass."""
         self._rows.addmm_(left[:, self._span].T, right, alpha=1 / self._scale)
 
+    def coupling(self, index: Tensor) -> Coupling:
+        """Return a few columns, with no pass over the rows."""
+        ranks = self._space.ranks
+        left, right = self._pending_terms()
+        columns = self._rows.index_select(1, index)
+        columns.addmm_(left, right.index_select(1, index), beta=self._scale, alpha=self._scale)
+        block = ranks.sum_(own_columns(columns.T, self._span, index))
+        return Coupling(block, lambda weights: ranks.join(columns.mv(weights), self._space.n))
+
     def whole(self) -> Tensor:
-        """The full matrix as a new tensor. Nothing is folded, so later iterates are unchanged."""
+        """Return the matrix as a new tensor. Nothing is folded, so later iterates are unchanged."""
         left, right = self._pending_terms()
         rows = self._rows.addmm(left, right, beta=self._scale, alpha=self._scale)
         return self._space.ranks.collect(rows, self._space.n, dim=0)
 
     def state(self) -> State:
+        """Return what a checkpoint needs, with the rows as a `Share` of this object's memory."""
         return {
             "rows": Share(self._rows, 0, self._space.n, self._space.ranks),
             "panels": self._panels[:, : self._pending].clone(),
@@ -132,247 +345,36 @@ class DeferredMatrix:
         }
 
     def load(self, state: State) -> None:
-        n, _, _, ranks = self._space
-        self._rows.copy_(own_part(state["rows"], 0, n, ranks).view(self._rows.shape))
-        panels, self._pending, self._scale = state["panels"], 0, state["scale"]
+        """Copy what `state` returned."""
+        space = self._space
+        self._rows.copy_(own_part(state["rows"], 0, space.n, space.ranks).view(self._rows.shape))
+        self._scale = state["scale"]
+        panels = state["panels"]
         if panels.shape[1] < self._panels.shape[1]:
             self._pending = panels.shape[1]
             self._panels[:, : self._pending] = panels
-        else:  # the width of the panels is no part of the format
-            left, right = self._space.adopt(panels)
+        else:  # the size of the panels is no part of the format, so saved ones may not fit
+            self._pending = 0
+            left, right = space.adopt(panels)
             self._rows.addmm_(left[:, self._span].T, right)
 
     def _pending_terms(self) -> tuple[Tensor, Tensor]:
+        """Return this rank's rows of leftᵀ, and `right`, as views that are made only once."""
         if self._pending not in self._views:
             left, right = self._panels[:, : self._pending]
             self._views[self._pending] = left[:, self._span].T, right
         return self._views[self._pending]
 
-    def _fold(self) -> None:
-        left, right = self._pending_terms()
-        self._rows.addmm_(left, right, beta=self._scale, alpha=self._scale)
-        self._pending, self._scale = 0, 1.0
 
+def panel_rows(n: int) -> int:
+    """Return how many rows each panel of a `DeferredMatrix` has: two for each of k updates.
 
-OPENING_PAIRS = 20  # enough to reach past the stiffest directions, and little next to a matrix
-
-
-class Opening(CompactLBFGS):
-    """Every pair so far, whole on each rank."""
-
-    def __init__(self, space: Space) -> None:
-        super().__init__(space._replace(ranks=Ranks()), OPENING_PAIRS, None)
-
-    @property
-    def full(self) -> bool:
-        return self._history.count == OPENING_PAIRS
-
-    @property
-    def is_empty(self) -> bool:
-        return not self._history.count
-
-    def state(self) -> State:
-        return {**super().state(), "rows": self._history.rows}
-
-    def write(self, matrix: DeferredMatrix, most_boost: float) -> None:
-        """Set the matrix to the BFGS update of H₀ by every pair.
-
-        γ is about the inverse of the middle of the curvatures seen, half the stiffest. For all
-        that is yet unseen their geometric middle is the safer guess, so H₀ grows by half the root
-        of their ratio: hardly at all if the problem is well conditioned.
-        """
-        rows, metric = self._history.rows, self._metric
-        squares = vecdot(rows, rows)
-        softest, stiffest = (self._ys / squares[0::2]).min(), (squares[1::2] / self._ys).max()
-        boost = (stiffest / softest).sqrt_().div_(2).nan_to_num_(1.0).clamp_(1.0, most_boost)
-        self._gamma = self._gamma * boost
-        shape = rows.new_ones(self.space.n) if metric.root is None else metric.root.square()
-        matrix.assign(shape * self._gamma, 1.0)
-        matrix.add_now(metric.step_out(rows), metric.step_out(self._mixture(rows)))
-
-
-# yᵀs/yᵀy reflects the stiffest directions, which dominate a gradient, and the updates
-# shrink an H that is too large far sooner than they grow one that is too small.
-GENEROSITY = 10.0
-
-# Rows of the basis: the update's two vectors (s and Hy, or r and c), then Hg, g and y.
-_U, _V, _HG, _G, _Y = range(5)
-# A weighted rule adds Hy, and c and y in the units of H₀, where their angle means something.
-_HY, _C_IN_UNITS, _Y_IN_UNITS = range(5, 8)
-
-
-class DenseInverseHessian(LineCurvature):
-    """H under any `Rule`.
-
-    The pass computes Hg⁺. Then Hy = Hg⁺ − Hg, and the update and the next direction are
-    combinations of a few vectors, whose inner products come to the host in one read.
-
-    From a generous start some rules keep their first pairs in an `Opening`, then write the matrix.
+    For each update the folds cost n²/k and the panels kn, so k is about √n.
     """
-
-    keeps = "H"
-
-    def __init__(self, space: Space, rule: Rule, stands_for: Space | None = None) -> None:
-        """`stands_for` is the problem's own space, if these are coordinates in a part of it."""
-        super().__init__(space)
-        self._n, dtype, *_ = stands_for or space
-        self._rule = rule
-        self.definite = rule.weight is None
-        self._finfo = torch.finfo(dtype)
-        self._wide = widest_dtype(space.device)
-        self._boost: float | None = None  # set while the scale of H₀ is still a guess
-        self._units: Tensor | None = None
-        self._opening: Opening | None = None  # stands in for the matrix while it lasts
-        self._d = space.empty(0)  # −Hg, for the last g seen
-
-    @cached_property
-    def _matrix(self) -> DeferredMatrix:
-        return DeferredMatrix(self.space)
-
-    @property
-    def overshoots(self) -> bool:
-        return self._rule.self_scaled and self._opening is None
-
-    @property
-    def is_fresh(self) -> bool:
-        """Whether no pair has been learnt since a start whose scale is a guess."""
-        return self._boost is not None if self._opening is None else self._opening.is_empty
-
-    def begin(self, start: InitialMatrix) -> None:
-        shape = start.shape
-        self._matrix.assign(shape, start.scale)
-        self._boost = (GENEROSITY if start.generous else 1.0) if start.adaptive else None
-        if shape is None or self.definite:
-            self._units = None
-        else:
-            self._units = (shape if shape.ndim == 1 else shape.diagonal()).sqrt()
-        self._opening = None
-        if start.generous and self.lasting and self._rule.has_opening:
-            self._opening = Opening(self.space)
-            self._opening.begin(start)
-        self.ready = True
-
-    def begin_in(self, metric: Metric, scale: float) -> None:
-        """Start from the H₀ that is this multiple of the identity in the metric's variables."""
-        self._matrix.assign_rows(lambda rows: metric.shape_times(rows).mul_(scale))
-        self._boost = self._opening = self._units = None
-
-    def direction(self, g: Tensor) -> Direction:
-        if self._opening is not None:
-            return self._opening.direction(g)
-        self._d = self._matrix.times(g).neg_()
-        return Direction(self._d)
-
-    def coupling(self, index: Tensor) -> Coupling | None:
-        if self._opening is not None:
-            return self._opening.coupling(index)
-        return self._matrix.coupling(index) if self._boost is None else None
-
-    def update(self, secant: Secant, g: Tensor) -> Direction | None:
-        if self._opening is not None:
-            following = self._opening.update(secant, g)
-            if not self._opening.full:
-                return following
-            self._opening.write(self._matrix, GENEROSITY)
-            self._opening = self._boost = None
-            return self.direction(g)
-        if secant.ys <= 0 and (self.definite or self._boost is not None):
-            return None
-        s = secant.direction if secant.step == 1 else secant.direction * secant.step
-        y = secant.after - secant.before
-        hg = self._matrix.times(g)
-        hy = hg + self._d if secant.chained else self._matrix.times(y)
-        witness = []
-        if self._boost is not None:
-            ratio = (y @ hy).div_(secant.ys).reciprocal_()
-            factor = ratio.mul_(self._boost).nan_to_num_(1.0, 1.0, 1.0)
-            self._matrix.scale_diagonal(factor)
-            hg, hy, self._boost = hg * factor, hy * factor, None
-            witness = [s * factor.rsqrt()]  # its length tells the host how sᵀBs has changed
-        basis = torch.stack(self._vectors(s, y, hy, hg, g) + witness)
-        if self._wide != self.space.dtype:
-            basis = basis.to(self._wide)  # squares of float32 numbers can leave its range
-        gram: list[list[float]] = self.space.ranks.read(basis.mm(basis.t()))
-
-        if not (0 < gram[_U][_U] < math.inf and 0 < gram[_V][_V] < math.inf):
-            return None
-        if self.definite and gram[_Y][_V] < 0:
-            # Rounding has made H indefinite, and no update mends that: offer no way on.
-            return Direction(hg, 0.0)
-        sbs = secant.sbs * gram[-1][-1] / gram[_U][_U] if witness else secant.sbs
-        pair = self._safe_pair(gram, secant.ys, sbs)
-        return None if pair is None else self._apply(pair, gram, basis[:_G])
-
-    def _vectors(self, s: Tensor, y: Tensor, hy: Tensor, hg: Tensor, g: Tensor) -> list[Tensor]:
-        if self._rule.weight is None:
-            return [s, hy, hg, g, y]
-        r = s - hy
-        c = self._rule.weight(y, hy, r)
-        in_units = [c, y] if self._units is None else [c / self._units, y * self._units]
-        return [r, c, hg, g, y, hy, *in_units]
-
-    def _safe_pair(self, gram: list[list[float]], ys: float, sbs: float) -> Pair | None:
-        """The scalars for the formula, if they are safe to divide by."""
-        yu, yv = gram[_Y][_U], gram[_Y][_V]
-        if self.definite:
-            safe = yu > 0 and 0 < sbs / yu < math.inf and 0 < yv / yu < math.inf
-            return Pair(yu, yv, sbs, self._n) if safe else None
-        c_norm, y_norm = (math.sqrt(gram[k][k]) for k in (_C_IN_UNITS, _Y_IN_UNITS))
-        if not abs(yv) > self._finfo.eps**0.5 * c_norm * y_norm:
-            return None
-        return Pair(ys, gram[_Y][_HY], n=self._n, yr=yu, yc=yv)
-
-    def _apply(self, pair: Pair, gram: list[list[float]], basis: Tensor) -> Direction | None:
-        """Update H along u and v, and correct Hg to match. `basis` holds u, v and Hg."""
-        u_u, u_v, v_v, tau = self._rule.formula(pair)
-        u_norm, v_norm = math.sqrt(gram[_U][_U]), math.sqrt(gram[_V][_V])
-        gu, gv, ghg = gram[_G][:_G]
-        along_u, along_v = u_u * gu + u_v * gv, u_v * gu + v_v * gv
-        size = abs(u_u) * gram[_U][_U] + abs(u_v) * u_norm * v_norm + abs(v_v) * gram[_V][_V]
-        if not (size < self._finfo.max * self._finfo.eps and tau > self._finfo.eps**2):
-            return None
-        # The right factor gets rows of unit length, so the left is of the size of H itself.
-        mixture = [
-            [u_u * u_norm, u_v * u_norm, 0.0],
-            [u_v * v_norm, v_v * v_norm, 0.0],
-            [1 / u_norm, 0.0, 0.0],
-            [0.0, 1 / v_norm, 0.0],
-            [-along_u, -along_v, -1 / tau],
-        ]
-        rows = send(mixture, basis.dtype, basis.device).mm(basis)
-        if self._wide != self.space.dtype:
-            rows = rows.to(self.space.dtype)
-        self._matrix.add(rows.narrow(0, 0, 4).view(2, 2, -1), tau)
-        self._d = rows.select(0, 4)
-        return Direction(self._d, -(ghg / tau + along_u * gu + along_v * gv))
-
-    def inverse_hessian(self) -> Tensor:
-        if self._opening is None:
-            return self._matrix.whole()
-        whole = self._opening.inverse_hessian()
-        return whole.cpu() if self.split else whole
-
-    def state(self) -> State:
-        state = {"matrix": self._matrix.state(), "boost": self._boost, "units": self._units}
-        return state if self._opening is None else {**state, "opening": self._opening.state()}
-
-    def load(self, state: State) -> None:
-        self._matrix.load(state["matrix"])
-        self._boost = state["boost"]
-        self._units = None if state["units"] is None else self.space.adopt(state["units"])
-        self._opening = None
-        if "opening" in state:
-            self._opening = Opening(self.space)
-            self._opening.load(state["opening"])
+    return 2 * max(1, min(math.isqrt(n), n // _PANEL_DIVISOR))
 
 
-class ExactHessian(DenseInverseHessian):
-    """Holds the starting matrix, which is the inverse of the true Hessian, for one step."""
-
-    lasting = False
-
-    def __init__(self, space: Space) -> None:
-        super().__init__(space, Rule(bfgs))
-
-    def update(self, secant: Secant, g: Tensor) -> Direction | None:
-        return None
+def matrix_numbers(space: Space) -> int:
+    """Return how many numbers a `DeferredMatrix` holds on the rank that holds most."""
+    rows_per_rank = math.ceil(space.n / space.ranks.size)
+    return (rows_per_rank + 2 * panel_rows(space.n)) * space.n

@@ -188,7 +188,7 @@ def healthy(folder):
         model = network(22)
         optimizer = train(name, model, line_search_fn=None, lr=0.1, **where, **options)
         curvature = optimizer.internals.state.learnt
-        held = curvature._method._matrix._rows if name == "BFGS" else curvature._pairs._history.rows
+        held = curvature._method._matrix._rows if name == "BFGS" else curvature._lbfgs.history.rows
         out["held", name] = tuple(held.shape)
         for iterations in (1, 11):
             with Collectives() as counter:
