@@ -12,7 +12,7 @@ from torch.nn.functional import mse_loss
 
 import torchqn
 from tests.helpers import assert_near, closure_of, optimizers
-from torchqn.core import faults as inspection
+from torchqn.core import faults
 
 TORCH_TOLERANCES = {"tolerance_grad": 1e-7, "tolerance_change": 1e-9}
 with_and_without_tolerances = pytest.mark.parametrize("tolerances", [{}, TORCH_TOLERANCES])
@@ -174,7 +174,7 @@ def _as_tf32(values):
 )
 def test_tf32_is_named_by_the_operation_that_it_rounds(name, shape, cure, tolerances, monkeypatch):
     """The operation is replaced by one that rounds its factors, as a GPU's does."""
-    owner = inspection.functional if name == "conv2d" else torch
+    owner = faults.functional if name == "conv2d" else torch
     exact = getattr(owner, name)
     inputs = torch.randn(40, 3, 2, 2) if name == "conv2d" else torch.randn(40, 12)
     targets = exact(inputs, torch.randn(shape)).flatten() + torch.randn(40) / 100
@@ -188,9 +188,9 @@ def test_tf32_is_named_by_the_operation_that_it_rounds(name, shape, cure, tolera
     assert result.n_eval < 100
 
 
-@pytest.mark.parametrize("multiply", [inspection._convolve, inspection._recur, torch.mm])
+@pytest.mark.parametrize("multiply", [faults._convolve, faults._recur, torch.mm])
 def test_operations_in_full_precision_are_not_blamed(multiply):
-    assert not inspection._rounds(multiply, torch.device("cpu"))
+    assert not faults._rounds(multiply, torch.device("cpu"))
 
 
 def _fit_under_autocast(inputs, targets, dtype, loss_dtype):

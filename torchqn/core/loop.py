@@ -1,12 +1,16 @@
-"""The one loop. It owns the limits, the hooks, the progress bar and the status.
+"""The loop that runs every method, and its record of a run's progress.
 
-What the driver asks of a method.
+Start at `Run.finish`. It asks a `Method` for one iteration after another, and owns the limits, the
+tolerances, the hook and the progress bar. A run's status is set in one of two ways: the loop calls
+`Run.end`, or the method returns a `Progress` with a `code`.
 
-Watching a run's progress, from scalars alone: is it done, stalled, crawling or running away?
+Without tolerances a run goes on until it stalls. `Monitor.record` detects that from scalars alone,
+and the loop then calls `Method.examine`, which ends the run or restarts it. docs/methods.md has the
+rules, under "Stopping" and "Runs that crawl".
 
-Floating point has no last digit near zero, so rounding never ends a run that is going there.
-
-Such a run tries zero itself. Being small proves nothing: a variable may be tiny by nature.
+The same code serves one problem and a batch. A `PerProblem` is a number or a bool for one problem,
+and a tensor with an entry for each problem of a batch. That is why conditions are joined by `&`,
+`|` and `where`, and why a `mask` chooses the problems to which a call applies.
 """
 
 import math
@@ -25,108 +29,321 @@ from torchqn.core.result import Status
 from torchqn.core.rowwise import PerProblem, Rowwise, larger, negation, smaller, where
 from torchqn.core.vectors import loss_noise
 
+Hook: TypeAlias = Callable[..., bool]  # stops the run by returning True
 
-def has_vanished(
-    value: PerProblem, first_value: PerProblem, step: PerProblem, extent: PerProblem, eps: float
-) -> PerProblem:
-    """Whether a loss or a residual, and the last step, are nothing beside what they once were."""
-    return (value <= eps**2 * first_value) & (step <= eps * extent)
+RUNNING = 0  # the code of a problem that has no `Status` yet; any other code is a status's value
+TOLERANCES = ("tolerance_grad", "tolerance_change", "tolerance_relative")
+REORDERING = 16  # the most by which the rounding errors of one sum differ from order to order
+
+# An iteration is idle unless it improves the best loss or the best gradient by these margins.
+_LOSS_IMPROVEMENT = 4  # roundings of the loss
+_GRADIENT_IMPROVEMENT = 0.9  # a factor on ‖g‖∞
+# So many idle iterations in a row are a stall. A problem that has taken long improves its gradient
+# less regularly, so the limit grows with the run.
+_MIN_IDLE_LIMIT = 4
+_MAX_IDLE_LIMIT = 50
+_ITERATIONS_PER_EXTRA_IDLE = 10
+_NEGLIGIBLE_STEP = 8  # roundings of ‖x‖∞. A step so short that gains nothing is a stall
+
+# A drift is a step that carries x outwards and gains nothing that the loss can show.
+_DRIFT_GROWTH = 1.01  # a factor on ‖x‖∞ that no polishing of the last digits reaches
+_DRIFT_GROWTH_AT_ZERO = 1.001  # at a loss of zero, which an exponential nears in many equal steps
+_DRIFT_DECAY = 0.75  # each of those leaves this share of the loss; a network at its floor is slower
+_VISIBLE_FALL = 16  # times ε^⅓ |loss|. A smaller fall means that the loss is mostly a constant
+
+_MAX_FAILED_RESTARTS = 2  # in a row, that gain nothing
+_MAX_SLOW_RESTARTS = 8  # the same, where there are signs of progress too slight to count
+_PREDICTION_FALL = 4  # a predicted reduction this many times smaller than before is progress
+
+_FIRST_REVIEW = 160  # the iteration at which a run is first asked whether it crawls
+_REVIEW_BACKOFF = 4  # the next review comes when the run is this many times as long
+_EXPECTED_GRADIENT_FALL = 100  # over a run's second half. Without these two digits it crawls
 
 
-def counts_as_zero(loss: PerProblem, first_loss: PerProblem, eps: float) -> PerProblem:
-    """Whether a loss is under one rounding of its fall. A wild start's fall counts as 1 at most."""
-    return abs(loss) <= eps * smaller(first_loss - loss, 1.0)
+class Progress(NamedTuple):
+    """What one call of `Method.iterate` or `Method.examine` did to each problem.
+
+    Attributes:
+        moved: Whether a step s was accepted, which counts as an iteration.
+        s_max: ‖s‖∞.
+        stalled: Whether the method has no step to offer, and wants its point examined.
+        code: `RUNNING`, or the value of a `Status` that only the method can know.
+        is_held: Whether damping shortened the step. Such a step gains little even far from the
+            minimum, so its gain must not end the run.
+    """
+
+    moved: PerProblem = False
+    s_max: PerProblem = 0.0
+    stalled: PerProblem = False
+    code: PerProblem = RUNNING
+    is_held: PerProblem = False
 
 
-def step_to_zero(x: Tensor, extent: PerProblem, eps: float) -> Tensor:
-    """The step that clears the entries of x which are all but zero."""
-    step: Tensor = -x * (x.abs() <= eps ** (2 / 3) * extent)
-    return step
+@dataclass(frozen=True)
+class Limits:
+    """The user's conditions for ending a run. A tolerance of zero is off."""
+
+    max_iter: int
+    tolerance_grad: float = 0.0
+    tolerance_change: float = 0.0
+    tolerance_relative: float = 0.0
+
+    @classmethod
+    def of(cls, max_iter: Any, *tolerances: Any) -> "Limits":
+        """Check the values that the user gave, with the tolerances in the order of `TOLERANCES`."""
+        checked = map(check_tolerance, TOLERANCES, tolerances)
+        return cls(check_count("max_iter", max_iter, least=0), *checked)
 
 
-RUNNING = 0  # the code of a problem that has no `Status` yet
-_FIRST_REVIEW = 160  # iterations; the next review comes after four times as many
-_LAST_DIGITS = 8  # a step of so few roundings of x that gains nothing is the last one
-_OUTWARDS = 1.01  # a factor on ‖x‖∞ that no polishing of the last digits reaches
-_CREEPING = 1.001  # the same at a loss of zero, which an exponential reaches in many equal steps
-_DECAY = 0.75  # of the loss, that each of those leaves at most. A network at its floor is slower
-REORDERING = 16  # the most by which one sum's rounding errors differ from order to order
-_RESTARTS = 2  # in a row that gain nothing
+class Run(Rowwise):
+    """Drives a method until each of its problems has a status.
+
+    One problem is run by `finish`. A batch's scheduler calls `begin`, `advance` and `apply_limits`.
+
+    Attributes:
+        n_iter: The iterations that each problem has made in this run.
+        code: For each problem `RUNNING`, or the value of the `Status` with which it ended.
+    """
+
+    def __init__(self, method: "Method", limits: Limits) -> None:
+        self.method = method
+        self._limits = limits
+        # No norm is below −1, so that value turns the test off.
+        self._gradient_tolerance = max(limits.tolerance_grad or -1.0, method.zero_gradient)
+        self.n_iter: PerProblem = 0 * method.monitor.iterations  # a zero for each problem
+        self.code: PerProblem = RUNNING + self.n_iter
+
+    def finish(self, hook: Hook | None = None, bar: str | None = None) -> Status:
+        """Run one problem to its end, and return why it ended.
+
+        Args:
+            hook: Called after each accepted step. It stops the run by returning True.
+            bar: The title of a progress bar, or None for no bar.
+        """
+        method = self.method
+        max_iter = self._limits.max_iter
+        self.begin()
+        with progress_bar(bar, max_iter) as display:
+            while self.code == RUNNING:
+                if method.is_due:
+                    progress = method.examine()
+                else:
+                    progress = method.iterate(self.n_iter + 1 == max_iter)
+                self._record_and_test(progress)
+
+                if progress.moved and display is not None:
+                    loss = method.sign * self._last_loss
+                    text = f"loss={loss:.6g}, |g|={method.monitor.g_max:.2g}"
+                    display.set_postfix_str(text, refresh=False)
+                    display.update()
+                if progress.moved and hook is not None:
+                    self.end(hook(), Status.STOPPED)
+
+                self.apply_limits()
+                # A run that stalls before its first move may exceed its budget to judge the point.
+                if method.calls_left <= 0 and (self.n_iter > 0 or not method.monitor.stalled):
+                    self.end(True, Status.MAX_EVAL)
+        return Status(self.code)
+
+    def begin(self) -> None:
+        """End the problems that need no iteration, or that an earlier run has already judged."""
+        loss, g_max, x_max = self.method.sizes()
+        self._last_loss = loss
+        self.code = RUNNING + 0 * self.n_iter
+        is_finite = abs(loss) + g_max + x_max < math.inf
+        self.end(negation(is_finite), Status.NON_FINITE)
+        self.end(g_max <= self._gradient_tolerance, Status.GRADIENT_TOLERANCE)
+        self.code = where(self.code == RUNNING, self.method.monitor.verdict, self.code)
+        self.apply_limits()
+
+    def advance(self, examine: bool) -> PerProblem:
+        """Make one iteration or one examination of a batch, and return which problems moved."""
+        is_last = self.n_iter + 1 == self._limits.max_iter
+        progress = self.method.examine() if examine else self.method.iterate(is_last)
+        self._record_and_test(progress)
+        return progress.moved
+
+    def apply_limits(self) -> None:
+        """End the problems that have had `max_iter` iterations."""
+        self.end(self.n_iter >= self._limits.max_iter, Status.MAX_ITER)
+
+    def end(self, mask: PerProblem, status: Status) -> None:
+        """Give these problems a status, unless they have one: the first reason to end counts."""
+        if mask is not False:
+            self.code = where(mask & (self.code == RUNNING), status.value, self.code)
+
+    def _record_and_test(self, progress: Progress) -> None:
+        """Record what the method did, and end the problems that have diverged or converged."""
+        method = self.method
+        monitor = method.monitor
+        limits = self._limits
+        moved = progress.moved
+        loss, g_max, x_max = method.sizes()
+        monitor.record(loss, g_max, x_max, progress.s_max, method.eps, method.coarse_eps, moved)
+        monitor.stalled = monitor.stalled | progress.stalled
+        self.n_iter = self.n_iter + moved
+        self.code = self.code + progress.code  # a sum serves, since `RUNNING` is zero
+
+        if method.largest is not None:
+            has_diverged = moved & monitor.has_run_away(method.eps, method.largest)
+            self.end(has_diverged & (loss < monitor.first_loss), Status.UNBOUNDED)
+            self.end(has_diverged, Status.SEARCH_FAILED)
+        self.end(g_max <= self._gradient_tolerance, Status.GRADIENT_TOLERANCE)
+        if limits.tolerance_change:
+            step_is_small = progress.s_max <= limits.tolerance_change
+            gain_is_small = abs(loss - self._last_loss) < limits.tolerance_change
+            self.end(moved & (step_is_small | gain_is_small), Status.CHANGE_TOLERANCE)
+        if limits.tolerance_relative:
+            tolerance = limits.tolerance_relative * larger(abs(loss), abs(self._last_loss))
+            gain_is_small = abs(loss - self._last_loss) <= tolerance
+            self.end(moved & gain_is_small & negation(progress.is_held), Status.CHANGE_TOLERANCE)
+        self._last_loss = loss
+
+
+class Method(Rowwise, ABC):
+    """What `Run` asks of an algorithm, which holds the current point and finds the next.
+
+    Attributes:
+        monitor: The record of progress, which the method makes and the loop keeps up to date.
+        rows: In a batch, the indices of the problems that this method holds.
+        eps: The machine epsilon of the flat vector.
+        coarse_eps: That of the coarsest dtype among the variables and the function's values.
+        zero_gradient: A ‖g‖∞ that ends the run whatever the tolerance; negative for none.
+        largest: The largest number of the variables' dtype; None turns off the test for divergence.
+        sign: −1 if the user's loss is maximised, so that the method sees its negative.
+    """
+
+    monitor: "Monitor"
+    rows: Tensor
+    eps: float
+    coarse_eps: float
+    zero_gradient = -1.0
+    largest: float | None = None
+    sign = 1
+
+    @abstractmethod
+    def sizes(self) -> tuple[PerProblem, PerProblem, PerProblem]:
+        """Return the loss, ‖g‖∞ and ‖x‖∞ at the current point."""
+
+    @abstractmethod
+    def iterate(self, is_last: PerProblem) -> Progress:
+        """Make one iteration; or in a batch one trial, so that no row waits for another's search.
+
+        `is_last` says that `max_iter` allows no further iteration after this one.
+        """
+
+    def examine(self) -> Progress:
+        """Judge a point that `is_due`, and restart from it if it is no solution."""
+        raise NotImplementedError
+
+    @property
+    def is_due(self) -> PerProblem:
+        """Whether the loop is to call `examine` next, in place of `iterate`."""
+        return self.monitor.stalled
+
+    @property
+    def calls_left(self) -> float:
+        """How many more evaluations `max_eval` allows."""
+        return math.inf
+
+    def ending(self) -> Any:
+        """Return the part of a batch's state that is needed to make its result."""
+        raise NotImplementedError
+
+    def position(self) -> Tensor:
+        """Return a batch's x, of shape (rows, n)."""
+        raise NotImplementedError
 
 
 @dataclass
 class Monitor(Rowwise):
     """The record of progress on one loss. It lasts across steps while the loss stays the same.
 
-    Each field is a number for one problem, and a tensor for a batch. `which` chooses the problems
-    that a call is about.
+    It tells whether a run has stalled, drifts outwards, crawls or diverges. The names of its fields
+    are keys of the checkpoint format.
+
+    Attributes:
+        first_loss: The loss at the start.
+        first_size: ‖x‖∞ at the start.
+        reach: The largest ‖x‖∞ so far.
+        loss: The loss at the latest point. With `g_max` and `x_max` it identifies that point.
+        g_max: ‖g‖∞ at the latest point.
+        x_max: ‖x‖∞ at the latest point.
+        best_loss: The loss when it last changed by more than rounding.
+        best_gradient: ‖g‖∞ at the last iteration that was not idle.
+        iterations: The iterations on this loss, over all steps.
+        idle: The iterations since the loss or the gradient last improved.
+        stalled: Whether the point is to be examined before the run goes on.
+        drifts: The steps that carried x outwards, with no gain that the loss could show.
+        drifting: Whether it is `stalled` only because of those, so that the run could well go on.
+        stall_loss: The lowest loss at a stall.
+        stall_prediction: The least reduction that a Newton step predicted at a stall.
+        futile_restarts: The restarts in a row that gained nothing.
+        examination_calls: The calls of an optimizer's closure that examinations have taken.
+        verdict: `RUNNING`, or the value of the `Status` that the latest point was given.
+        next_review: The iteration at which to ask whether the run crawls.
+        halfway_gradient: ‖g‖∞ after half of those iterations.
+        late_loss: The loss after seven eighths of them.
     """
 
     first_loss: PerProblem
-    first_size: PerProblem  # ‖x‖∞ at the start
-    reach: PerProblem  # the largest ‖x‖∞ so far
-    loss: PerProblem  # this and the next two identify the latest point
+    first_size: PerProblem
+    reach: PerProblem
+    loss: PerProblem
     g_max: PerProblem
     x_max: PerProblem
     best_loss: PerProblem
     best_gradient: PerProblem
     iterations: PerProblem = 0
-    idle: PerProblem = 0  # iterations since the loss or the gradient last improved
-    stalled: PerProblem = False  # the point is to be judged before the run goes on
-    drifts: PerProblem = 0  # steps that carried x outwards, with no gain that the loss could show
-    drifting: PerProblem = False  # `stalled` only because of those, so the run could well go on
-    stall_loss: PerProblem = math.inf  # the lowest loss at a stall
-    stall_prediction: PerProblem = math.inf  # the least that a Newton step predicted at a stall
+    idle: PerProblem = 0
+    stalled: PerProblem = False
+    drifts: PerProblem = 0
+    drifting: PerProblem = False
+    stall_loss: PerProblem = math.inf
+    stall_prediction: PerProblem = math.inf
     futile_restarts: PerProblem = 0
-    examination_calls: PerProblem = (
-        0  # of the closure, that an optimizer has spent on judging points
-    )
-    verdict: PerProblem = RUNNING  # the code of the `Status` that the point was given
-    next_review: PerProblem = _FIRST_REVIEW  # the iteration at which to ask whether the run crawls
-    halfway_gradient: PerProblem = math.nan  # after half of those iterations
-    late_loss: PerProblem = math.nan  # after seven eighths of them
+    examination_calls: PerProblem = 0
+    verdict: PerProblem = RUNNING
+    next_review: PerProblem = _FIRST_REVIEW
+    halfway_gradient: PerProblem = math.nan
+    late_loss: PerProblem = math.nan
 
     @classmethod
     def at(cls, loss: PerProblem, g_max: PerProblem, x_max: PerProblem) -> "Monitor":
-        return cls(loss, x_max, x_max, loss, g_max, x_max, loss, g_max)
+        """Return a new record for a run that starts with this loss, ‖g‖∞ and ‖x‖∞."""
+        return cls(
+            first_loss=loss,
+            first_size=x_max,
+            reach=x_max,
+            loss=loss,
+            g_max=g_max,
+            x_max=x_max,
+            best_loss=loss,
+            best_gradient=g_max,
+        )
 
     def for_rows(self, like: Tensor) -> "Monitor":
-        """The same, with a tensor like this one in every field."""
-        kinds = {bool: torch.bool, int: torch.int64, float: like.dtype}
-
-        def spread(value: PerProblem) -> Tensor:
+        """Return a copy for a batch, in which every field is a tensor with the shape of `like`."""
+        dtypes = {bool: torch.bool, int: torch.int64, float: like.dtype}
+        tensors = {}
+        for name, value in vars(self).items():
             if isinstance(value, Tensor):
-                return value.clone()
-            return torch.full_like(like, value, dtype=kinds[type(value)])
-
-        return Monitor(*map(spread, vars(self).values()))
+                tensors[name] = value.clone()
+            else:
+                tensors[name] = torch.full_like(like, value, dtype=dtypes[type(value)])
+        return Monitor(**tensors)
 
     @property
     def extent(self) -> PerProblem:
-        return extent(self.x_max, self.reach)
+        """The size of x against which steps are measured; see `_extent`."""
+        return _extent(self.x_max, self.reach)
 
     @property
     def gain(self) -> PerProblem:
+        """How far the loss has fallen since the start, or zero if it has risen."""
         return larger(self.first_loss - self.loss, 0.0)
 
-    def continues_at(self, loss: float, g_max: float, x_max: float, eps: float) -> bool:
-        """Whether a step starts where the last one ended, on the same loss as far as scalars tell.
-
-        A GPU adds in another order each time. That changes the last digits of a loss, and all
-        those of a gradient at a minimum, but not its size.
-        """
-        rounding = REORDERING * eps * (abs(loss) + eps * self.gain)
-        alike = abs(loss - self.loss) <= rounding and g_max <= REORDERING * self.g_max
-        return bool(alike and x_max == self.x_max)
-
-    def is_exactly_at(self, loss: float, g_max: float) -> bool:
-        return (loss, g_max) == (self.loss, self.g_max)
-
-    def has_changed(self, loss: float, g_max: float, eps: float) -> bool:
-        """Whether a step starts on another loss, by more than a sum in another order explains."""
-        if loss == self.loss == 0:  # as on any two batches that are fitted
-            return bool(g_max != self.g_max)
-        return bool(abs(loss - self.loss) > loss_noise(loss, eps))
+    # After each iteration.
 
     def record(
         self,
@@ -136,90 +353,144 @@ class Monitor(Rowwise):
         s_max: PerProblem,
         eps: float,
         coarse_eps: float,
-        which: PerProblem = True,
+        moved: PerProblem = True,
     ) -> None:
-        """Take note of a move by s to a point, and of whether progress has stalled.
+        """Record a step s to a new point, and decide whether the run has stalled there.
 
-        `eps` is the vector's, and `coarse_eps` that of the coarsest parameter or loss.
+        `eps` and `coarse_eps` are those of `Method`. Problems that have not `moved` are left alone.
         """
-        if which is False:
+        if moved is False:
             return
-        # A rise beyond rounding, which a fixed step allows, also starts the count anew.
-        rose = loss > self.loss + loss_noise(loss, coarse_eps)
-        changed = (loss < self.best_loss - 4 * eps * abs(loss)) | rose
-        improved, unchanged = changed | (g_max < 0.9 * self.best_gradient), negation(changed)
-        count, idle = self.iterations + 1, where(improved, 0, self.idle + 1)
-        # A constant that hides most of what was gained may hide what is still to gain.
-        shows_gains = self.first_loss - loss > 16 * eps ** (1 / 3) * abs(loss)
-        drift = unchanged & (x_max > _OUTWARDS * self.reach) & shows_gains
-        was_zero = counts_as_zero(self.loss, self.first_loss, eps)
-        is_decaying = (loss <= _DECAY * self.loss) & (x_max > _CREEPING * self.reach)
-        drift = drift | (was_zero & is_decaying)
-        drifts = self.drifts + drift
-        # A problem that has taken long improves its gradient less regularly.
-        idles = (idle >= 4 + count // 10) | (idle >= 50)
-        at_rest = unchanged & (s_max <= _LAST_DIGITS * eps * x_max)
+        iterations = self.iterations + 1
         reach = larger(self.reach, x_max)
-        fading = has_vanished(abs(loss), abs(self.first_loss), s_max, extent(x_max, reach), eps)
-        stalled = idles | at_rest | fading
-        drifting = drift & (drifts & self.drifts == 0) & negation(stalled)  # the 1st, 2nd, 4th, …
-        noted = {
+
+        # 1. Count the idle iterations. A rise beyond rounding, which a fixed step allows, starts
+        # the count anew as an improvement does.
+        loss_fell = loss < self.best_loss - _LOSS_IMPROVEMENT * eps * abs(loss)
+        loss_rose = loss > self.loss + loss_noise(loss, coarse_eps)
+        loss_changed = loss_fell | loss_rose
+        loss_is_level = negation(loss_changed)
+        improved = loss_changed | (g_max < _GRADIENT_IMPROVEMENT * self.best_gradient)
+        idle = where(improved, 0, self.idle + 1)
+
+        # 2. Test for each of the three kinds of stall.
+        stalled = (
+            _is_idle_too_long(idle, iterations)
+            | (loss_is_level & (s_max <= _NEGLIGIBLE_STEP * eps * x_max))
+            | has_vanished(abs(loss), abs(self.first_loss), s_max, _extent(x_max, reach), eps)
+        )
+
+        # 3. The minimum may lie at infinity, so have the 1st, 2nd, 4th, … drift examined too.
+        is_drift = self._is_drift(loss, x_max, loss_is_level, eps)
+        drifts = self.drifts + is_drift
+        is_power_of_two = (drifts & self.drifts) == 0
+        drifting = is_drift & is_power_of_two & negation(stalled)
+
+        # 4. Store all that, and the two samples that the next review needs.
+        is_halfway = 2 * iterations == self.next_review
+        is_late = iterations == self.next_review * 7 // 8
+        updates = {
             "loss": loss,
             "g_max": g_max,
             "x_max": x_max,
             "reach": reach,
-            "best_loss": where(changed, loss, self.best_loss),
+            "best_loss": where(loss_changed, loss, self.best_loss),
             "best_gradient": where(improved, g_max, self.best_gradient),
-            "iterations": count,
+            "iterations": iterations,
             "idle": idle,
             "drifts": drifts,
             "drifting": drifting,
             "stalled": stalled | drifting,
-            "halfway_gradient": where(2 * count == self.next_review, g_max, self.halfway_gradient),
-            "late_loss": where(count == self.next_review * 7 // 8, loss, self.late_loss),
+            "halfway_gradient": where(is_halfway, g_max, self.halfway_gradient),
+            "late_loss": where(is_late, loss, self.late_loss),
         }
-        if which is not True:
-            noted = {name: where(which, new, getattr(self, name)) for name, new in noted.items()}
-        vars(self).update(noted)
+        if moved is not True:
+            updates = {key: where(moved, new, getattr(self, key)) for key, new in updates.items()}
+        vars(self).update(updates)
+
+    def _is_drift(
+        self, loss: PerProblem, x_max: PerProblem, loss_is_level: PerProblem, eps: float
+    ) -> PerProblem:
+        """Return whether a step has carried x outwards while the loss is level, or all but zero."""
+        # A constant that hides most of what was gained may hide what is still to gain.
+        loss_shows_gains = self.first_loss - loss > _VISIBLE_FALL * eps ** (1 / 3) * abs(loss)
+        on_plateau = loss_is_level & (x_max > _DRIFT_GROWTH * self.reach) & loss_shows_gains
+        towards_zero = (
+            counts_as_zero(self.loss, self.first_loss, eps)
+            & (loss <= _DRIFT_DECAY * self.loss)
+            & (x_max > _DRIFT_GROWTH_AT_ZERO * self.reach)
+        )
+        return on_plateau | towards_zero
 
     def has_run_away(self, eps: float, largest: float) -> PerProblem:
-        """Whether x or the loss has left every plausible range. `largest` is x's dtype's."""
-        size, far = self.first_size, eps**-2
-        too_far = smaller(larger(size, 1.0) * far, larger(size, largest / 4))
-        return (self.reach > too_far) | (self.loss < -larger(abs(self.first_loss), 1.0) * far * far)
+        """Return whether ‖x‖∞ has passed 1/ε² times its first size, or the loss −1/ε⁴ times its.
+
+        Both first sizes count as at least 1. The limit on x is kept to a quarter of `largest`, the
+        largest number of its dtype, so that it is met before x overflows.
+        """
+        growth = eps**-2
+        before_overflow = larger(self.first_size, largest / 4)
+        x_limit = smaller(larger(self.first_size, 1.0) * growth, before_overflow)
+        loss_limit = -larger(abs(self.first_loss), 1.0) * growth * growth
+        return (self.reach > x_limit) | (self.loss < loss_limit)
+
+    # At the start of a step: does this record still apply?
+
+    def continues_at(self, loss: float, g_max: float, x_max: float, eps: float) -> bool:
+        """Return whether a step starts where the last ended, on the same loss, as scalars tell.
+
+        A GPU adds in another order each time. That changes the last digits of a loss, and all
+        those of a gradient at a minimum, but not the gradient's size.
+        """
+        rounding = REORDERING * eps * (abs(loss) + eps * self.gain)
+        is_same_loss = abs(loss - self.loss) <= rounding and g_max <= REORDERING * self.g_max
+        return bool(is_same_loss and x_max == self.x_max)
+
+    def has_changed(self, loss: float, g_max: float, eps: float) -> bool:
+        """Return whether a step starts on another loss, by more than rounding explains."""
+        if loss == self.loss == 0:  # as on any two batches that are fitted exactly
+            return bool(g_max != self.g_max)
+        return bool(abs(loss - self.loss) > loss_noise(loss, eps))
+
+    # At a stall.
 
     def has_plunged(self, eps: float) -> PerProblem:
-        """Whether the loss has fallen so far below zero that rounding would stall any run."""
+        """Return whether the loss is so far below zero that rounding would stall any run."""
         return self.loss < -larger(abs(self.first_loss), 1.0) / eps**0.5
 
     def has_gained(self, loss: PerProblem, predicted: PerProblem, eps: float) -> PerProblem:
-        """Whether either is clearly lower than at every earlier stall."""
-        lower = loss < self.stall_loss - loss_noise(loss, eps)
-        return lower | (predicted < self.stall_prediction / 4)
+        """Return whether the loss or the predicted reduction is clearly the least at any stall."""
+        is_lower = loss < self.stall_loss - loss_noise(loss, eps)
+        return is_lower | (predicted < self.stall_prediction / _PREDICTION_FALL)
 
     def note_stall(
-        self, which: Tensor, futile: Tensor, loss: Tensor, predicted: Tensor, ranks: Ranks
+        self, mask: Tensor, gained_nothing: Tensor, loss: Tensor, predicted: Tensor, ranks: Ranks
     ) -> None:
-        """Count the restarts in a row that were `futile`."""
-        count = (self.futile_restarts + 1) * futile
-        self.futile_restarts = where(which, count, self.futile_restarts)
-        self.stall_loss = where(which, smaller(loss, self.stall_loss), self.stall_loss)
-        least = smaller(predicted, self.stall_prediction)
-        self.stall_prediction = where(which, least, self.stall_prediction)
+        """Record an examined stall, and count the restarts in a row that have gained nothing.
+
+        The tensors have one entry a problem. `predicted` is the Newton step's predicted reduction.
+        """
+        in_a_row = (self.futile_restarts + 1) * gained_nothing
+        self.futile_restarts = where(mask, in_a_row, self.futile_restarts)
+        self.stall_loss = where(mask, smaller(loss, self.stall_loss), self.stall_loss)
+        least_prediction = smaller(predicted, self.stall_prediction)
+        self.stall_prediction = where(mask, least_prediction, self.stall_prediction)
         if not isinstance(self.loss, Tensor):  # one problem's numbers stay on the host
             for name in ("futile_restarts", "stall_loss", "stall_prediction"):
                 setattr(self, name, ranks.read(getattr(self, name))[0])
 
-    def allows_restart(self, hopeful: PerProblem) -> PerProblem:
-        """Whether to try once more. With a sign of progress too slight to count, more often."""
-        return self.futile_restarts < where(hopeful, 4 * _RESTARTS, _RESTARTS)
+    def allows_restart(self, has_slight_progress: PerProblem) -> PerProblem:
+        """Return whether to restart once more, although the last restarts have gained nothing."""
+        limit = where(has_slight_progress, _MAX_SLOW_RESTARTS, _MAX_FAILED_RESTARTS)
+        return self.futile_restarts < limit
 
-    def go_on(self, which: PerProblem = True) -> None:
-        """After a stall has been judged."""
-        self.idle = where(which & negation(self.drifting), 0, self.idle)
-        self.stalled, self.drifting = (
-            flag & negation(which) for flag in (self.stalled, self.drifting)
-        )
+    def go_on(self, mask: PerProblem = True) -> None:
+        """Clear a stall that has been judged. A mere drift keeps its count of idle iterations."""
+        self.idle = where(mask & negation(self.drifting), 0, self.idle)
+        self.stalled = self.stalled & negation(mask)
+        self.drifting = self.drifting & negation(mask)
+
+    # At a review, which asks whether a long run would do better in another scaling.
 
     @property
     def is_due_for_review(self) -> PerProblem:
@@ -227,168 +498,57 @@ class Monitor(Rowwise):
 
     @property
     def is_crawling(self) -> PerProblem:
-        """At a review: whether the run's second half has not gained two digits in the gradient."""
-        return self.g_max > self.halfway_gradient / 100
+        """Whether the gradient has fallen too little over the second half of the run."""
+        return self.g_max > self.halfway_gradient / _EXPECTED_GRADIENT_FALL
 
-    def put_off_review(self, which: PerProblem = True) -> None:
-        self.next_review = where(which, 4 * self.iterations, self.next_review)
+    def put_off_review(self, mask: PerProblem = True) -> None:
+        """Set the iteration of the next review."""
+        self.next_review = where(mask, _REVIEW_BACKOFF * self.iterations, self.next_review)
 
 
-def extent(x_max: PerProblem, reach: PerProblem) -> PerProblem:
-    """The size of x. Where x is vanishing it is what it once was, but at most 1."""
+def _is_idle_too_long(idle: PerProblem, iterations: PerProblem) -> PerProblem:
+    """Return whether so many idle iterations in a row are a stall, in a run of this length."""
+    limit = _MIN_IDLE_LIMIT + iterations // _ITERATIONS_PER_EXTRA_IDLE
+    return (idle >= limit) | (idle >= _MAX_IDLE_LIMIT)
+
+
+def _extent(x_max: PerProblem, reach: PerProblem) -> PerProblem:
+    """Return ‖x‖∞; or where x is vanishing, the largest that it has been, but at most 1."""
     return larger(x_max, smaller(reach, 1.0))
 
 
-class Progress(NamedTuple):
-    """What one call of a method did to each problem."""
+def has_vanished(
+    value: PerProblem, first_value: PerProblem, step: PerProblem, extent: PerProblem, eps: float
+) -> PerProblem:
+    """Return whether a loss or residual is within ε² of its first value, and a step within ε of x.
 
-    moved: PerProblem = False  # which counts as an iteration
-    s_max: PerProblem = 0.0  # ‖s‖∞
-    stalled: PerProblem = False  # it has no step to offer, and wants its point examined
-    code: PerProblem = RUNNING  # of a `Status` that only the method can know
-    is_held: PerProblem = (
-        False  # back, by damping, so that a small gain says nothing of what is left
-    )
-
-
-class Method(Rowwise, ABC):
-    """Holds a point, or one for each row of a batch, and knows how to find the next."""
-
-    monitor: Monitor
-    rows: Tensor  # of a batch: the indices of the problems that it holds
-    eps: float  # of the flat vector
-    coarse_eps: float  # of the coarsest dtype among the variables and the function's values
-    zero_gradient = -1.0  # a gradient this small ends the run, whatever the tolerance
-    largest: float | None = None  # of the variables' dtype, if the run can leave for infinity
-    sign = 1  # of the user's loss in the one that is minimised
-
-    @abstractmethod
-    def sizes(self) -> tuple[PerProblem, PerProblem, PerProblem]:
-        """The loss, ‖g‖∞ and ‖x‖∞ at the point."""
-
-    @abstractmethod
-    def iterate(self, is_last: PerProblem) -> Progress:
-        """One iteration; or in a batch one trial, so that no row waits for another's search."""
-
-    def examine(self) -> Progress:
-        """Judge a point that `is_due`, and restart from it if it is no solution."""
-        raise NotImplementedError
-
-    @property
-    def is_due(self) -> PerProblem:
-        return self.monitor.stalled
-
-    @property
-    def calls_left(self) -> float:
-        return math.inf
-
-    def ending(self) -> Any:
-        """Of a batch: the part of the state that its result needs."""
-        raise NotImplementedError
-
-    def position(self) -> Tensor:
-        """Of a batch: x."""
-        raise NotImplementedError
+    Floating point has no last digit near zero, so rounding never ends a run that is going there.
+    This test stalls such a run, which then tries `step_to_zero`.
+    """
+    return (value <= eps**2 * first_value) & (step <= eps * extent)
 
 
-TOLERANCES = "tolerance_grad", "tolerance_change", "tolerance_relative"
-Hook: TypeAlias = Callable[..., bool]  # stops the run by returning True
+def step_to_zero(x: Tensor, extent: PerProblem, eps: float) -> Tensor:
+    """Return the step that sets to zero the entries of x that are within ε^⅔ of its extent.
+
+    The step must be tried. Being small proves nothing, since a variable may be tiny by nature.
+    """
+    step: Tensor = -x * (x.abs() <= eps ** (2 / 3) * extent)
+    return step
+
+
+def counts_as_zero(loss: PerProblem, first_loss: PerProblem, eps: float) -> PerProblem:
+    """Return whether a loss is below one rounding of its fall since the start.
+
+    The fall counts as 1 at most, so that a very bad start does not loosen the test.
+    """
+    return abs(loss) <= eps * smaller(first_loss - loss, 1.0)
 
 
 def progress_bar(title: str | None, total: int | None) -> AbstractContextManager[Any]:
-    """A context that gives a bar, or None if there is no title. Only a bar needs tqdm."""
+    """Return a context that gives a tqdm bar, or gives None if there is no title."""
     if title is None:
         return nullcontext()
-    from tqdm.auto import tqdm
+    from tqdm.auto import tqdm  # only a bar needs it
 
     return tqdm(desc=title, total=total)
-
-
-@dataclass(frozen=True)
-class Limits:
-    """A tolerance of zero is off."""
-
-    max_iter: int
-    tolerance_grad: float = 0.0
-    tolerance_change: float = 0.0
-    tolerance_relative: float = 0.0
-
-    @classmethod
-    def of(cls, max_iter: Any, *tolerances: Any) -> "Limits":
-        """From what the user gave."""
-        checked = map(check_tolerance, TOLERANCES, tolerances)
-        return cls(check_count("max_iter", max_iter, least=0), *checked)
-
-
-class Run(Rowwise):
-    """A method, and how far it has come. `code` is that of a `Status`, or `RUNNING`."""
-
-    def __init__(self, method: Method, limits: Limits) -> None:
-        self.method, self._limits = method, limits
-        self._least_gradient = max(limits.tolerance_grad or -1.0, method.zero_gradient)
-        self.n_iter: PerProblem = 0 * method.monitor.iterations
-        self.code: PerProblem = RUNNING + self.n_iter
-
-    def finish(self, hook: Hook | None = None, bar: str | None = None) -> Status:
-        """Take one problem to its end. `hook` hears of each move, and `bar` names a bar."""
-        method = self.method
-        self.begin()
-        with progress_bar(bar, self._limits.max_iter) as shown:
-            while self.code == RUNNING:
-                if self.advance(method.is_due):
-                    if shown is not None:
-                        loss, g_max = method.sign * self._loss, method.monitor.g_max
-                        shown.set_postfix_str(f"loss={loss:.6g}, |g|={g_max:.2g}", refresh=False)
-                        shown.update()
-                    self.end(hook is not None and hook(), Status.STOPPED)
-                self.apply_limits()
-                # A step that has not moved may exceed its budget to judge the point.
-                if method.calls_left <= 0 and (self.n_iter or not method.monitor.stalled):
-                    self.end(True, Status.MAX_EVAL)
-        return Status(self.code)
-
-    def begin(self) -> None:
-        """Some problems have ended before they start."""
-        self._loss, g_max, x_max = self.method.sizes()
-        self.code = RUNNING + 0 * self.n_iter
-        finite = abs(self._loss) + g_max + x_max < math.inf
-        self.end(negation(finite), Status.NON_FINITE)
-        self.end(g_max <= self._least_gradient, Status.GRADIENT_TOLERANCE)
-        self.code = where(self.code == RUNNING, self.method.monitor.verdict, self.code)
-        self.apply_limits()
-
-    def advance(self, examine: bool) -> PerProblem:
-        """Call the method once, and say which problems it has moved."""
-        method = self.method
-        is_last = self.n_iter + 1 == self._limits.max_iter
-        report = method.examine() if examine else method.iterate(is_last)
-        loss, g_max, x_max = method.sizes()
-        monitor, moved = method.monitor, report.moved
-        monitor.record(loss, g_max, x_max, report.s_max, method.eps, method.coarse_eps, moved)
-        monitor.stalled = monitor.stalled | report.stalled
-        self.n_iter, self.code = self.n_iter + moved, self.code + report.code
-        if method.largest is not None:
-            gone = moved & monitor.has_run_away(method.eps, method.largest)
-            self.end(gone & (loss < monitor.first_loss), Status.UNBOUNDED)
-            self.end(gone, Status.SEARCH_FAILED)
-        self.end(g_max <= self._least_gradient, Status.GRADIENT_TOLERANCE)
-        self._apply_tolerances(report, loss)
-        self._loss = loss
-        return moved
-
-    def apply_limits(self) -> None:
-        self.end(self.n_iter >= self._limits.max_iter, Status.MAX_ITER)
-
-    def end(self, which: PerProblem, status: Status) -> None:
-        """The first reason to end is the one that counts."""
-        if which is not False:
-            self.code = where(which & (self.code == RUNNING), status.value, self.code)
-
-    def _apply_tolerances(self, report: Progress, loss: PerProblem) -> None:
-        absolute, relative = self._limits.tolerance_change, self._limits.tolerance_relative
-        if absolute:
-            small = (report.s_max <= absolute) | (abs(loss - self._loss) < absolute)
-            self.end(report.moved & small, Status.CHANGE_TOLERANCE)
-        if relative:
-            small = abs(loss - self._loss) <= relative * larger(abs(loss), abs(self._loss))
-            self.end(report.moved & small & negation(report.is_held), Status.CHANGE_TOLERANCE)

@@ -1,4 +1,8 @@
-"""What a run is told to do."""
+"""The checked options of one run, and what follows from them.
+
+`optimizers/groups.py` reads them from the parameter groups. docs/api.md describes those that a
+user can pass.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,10 +12,25 @@ from torch import Tensor
 
 from torchqn.core.parameters import Layout
 
+# `torch.optim.LBFGS` allows a step 1.25 calls for each iteration, and has 20 iterations by default.
+_MODEST_CALLS_PER_ITERATION = 2.4  # nearly twice as many
+_MODEST_MIN_ITERATIONS = 20
+
 
 @dataclass(frozen=True)
 class Options:
-    """The values that all groups share, checked. A method's own options default to None."""
+    """The options that all parameter groups share. Those that a method lacks are None.
+
+    Most are the optimizer's arguments of the same name. The others are:
+
+    Attributes:
+        default_search: Whether the caller named no search, so that for torch `lr` is the step.
+        is_newton: Whether the optimizer is `Newton`.
+        ends_at_stall: Whether a stall ends the run unexamined, since the loss is about to change.
+        one_step: Whether the run is one `step` of many, on a loss that may change between them.
+            Otherwise it is meant to converge, as in `solve`.
+        inspects_closure: Whether to look for faults in the closure, which the package's own lack.
+    """
 
     lr: float
     max_iter: int
@@ -24,62 +43,68 @@ class Options:
     c1: float
     c2: float
     maximize: bool
-    default_search: bool  # the caller named no search, so for torch `lr` would be the step
+    default_search: bool
     redraw: str
     history_size: int | None = None
     history_dtype: torch.dtype | None = None
     form: str | None = None
     phi: float | None = None
     is_newton: bool = False
-    ends_at_stall: bool = False  # unjudged, since the loss is about to change
-    one_step: bool = False  # of many, on a loss that may change; else the run is meant to converge
-    inspects_closure: bool = True  # False where the closure is our own
+    ends_at_stall: bool = False
+    one_step: bool = False
+    inspects_closure: bool = True
 
     @property
     def may_move(self) -> bool:
+        """Whether the options allow any iteration at all."""
         return self.max_iter > 0 and self.lr > 0
 
     @property
     def judges_draws(self) -> bool:
-        """Whether a loss that changes is taken for a new draw."""
+        """Whether a loss that changes is taken for a new draw of a random loss."""
         return self.redraw == "auto"
 
     @property
     def starts_from_hessian(self) -> bool:
+        """Whether H₀ is the inverse of the true Hessian."""
         return isinstance(self.h0, str) and self.h0 == "hessian"
 
     @property
     def is_matrix_free(self) -> bool:
+        """Whether the method is Newton-CG, which needs only products with the Hessian."""
         return self.is_newton and self.line_search_fn == "trust_region"
 
     @property
     def leaves_scale_open(self) -> bool:
-        """Whether H₀ is ours to choose, and a search guards against a bold choice."""
+        """Whether the method may choose H₀, and has a search that guards against a bold choice."""
         return isinstance(self.h0, str) and self.h0 == "auto" and self.line_search_fn is not None
 
     @property
     def forces_factors(self) -> bool:
+        """Whether H₀ has Kronecker factors whatever the pairs say of them."""
         return isinstance(self.h0, str) and self.h0 == "kronecker"
 
-    def allows_self_scaling(self, layout: Layout) -> bool:
-        """Whether L-BFGS may give way to self-scaling, whose long steps need a Wolfe search."""
-        return self.leaves_scale_open and self.line_search_fn == "strong_wolfe" and layout.layered
-
     def learns_factors(self, layout: Layout) -> bool:
-        """Whether to learn Kronecker factors of H₀, if no bounds are in the way."""
+        """Return whether to learn Kronecker factors of H₀, provided that there are no bounds."""
         return self.forces_factors or (self.leaves_scale_open and layout.has_matrices)
+
+    def allows_self_scaling(self, layout: Layout) -> bool:
+        """Return whether L-BFGS may turn to self-scaling, whose long steps need a Wolfe search."""
+        return self.leaves_scale_open and self.line_search_fn == "strong_wolfe" and layout.layered
 
     @property
     def allows_bounds(self) -> bool:
+        """Whether the method can keep to bounds."""
         return not (self.starts_from_hessian or self.line_search_fn == "trust_region")
 
     @property
     def evaluation_budget(self) -> float:
+        """The calls of the closure that the run may make: `max_eval`, or infinity for None."""
         return math.inf if self.max_eval is None else self.max_eval
 
     @property
     def modest_budget(self) -> float:
-        """For a step that is not worth any price: nearly twice torch's, unless one is given."""
+        """The same for a `step` that is not worth any price, and so always has a limit."""
         if self.one_step and self.max_eval is None:
-            return 2.4 * max(self.max_iter, 20)
+            return _MODEST_CALLS_PER_ITERATION * max(self.max_iter, _MODEST_MIN_ITERATIONS)
         return self.evaluation_budget

@@ -1,76 +1,294 @@
-"""A strong Wolfe search that chooses its trials as Moré and Thuente (1994) do.
+"""The line searches, on plain numbers. φ(α) is the loss at step length α along a `Line`.
 
-Searches that only ever shorten the step.
+Start at `strong_wolfe`, the default. It chooses its trials as Moré and Thuente (1994) do in
+MINPACK-2's `dcsrch`, with four additions, which docs/methods.md explains under "Line searches":
 
-Where simple models of φ through two trials have their minimum. NaN means nowhere.
+- Where the loss has no digits left, its change is estimated from the slopes (`make_trial`).
+- A trial that is not finite only shortens the step.
+- The search extends and retreats ever faster, and fits a power law to a steep wall.
+- At a kink it accepts the point just beyond.
 
-What a line search is given.
+`backtracking` and `fixed_step` only ever shorten the step. The interpolants at the end of the file
+return NaN where they have no minimum, and the comparisons that use them rely on that.
 """
 
 import math
 from typing import NamedTuple, Protocol
 
-MAX_TRIALS = 40
+MAX_TRIALS = 40  # in one search; a safety limit, since `Line.can_try` ends a hopeless one sooner
+
+# Extending the step, until a minimum is bracketed.
+_MAX_EXTENSIONS = 8
+_EXTENSION_GROWTH = 4.0  # after trial k, the step may advance by this^k times its last advance
+_MIN_EXTENSION = 0.1  # of the last advance, so that the trials do not crowd together
+
+# Shrinking the bracket.
+_BRACKET_SHRINKAGE = 0.66  # as in `dcsrch`: two trials must shrink it to this share, or it is cut
+_MAX_SHARE_OF_BRACKET = 0.66  # as in `dcsrch`: an extrapolation goes no nearer to the far end
+_WIDE_BRACKET = 10  # where its ends differ by this factor, it is cut at their geometric mean
+_MIN_RELATIVE_WIDTH = 1e-12  # of the step. A narrower bracket holds nothing new
+
+# Retreating, while no trial has lowered the loss.
+_BLIND_RETREAT = 0.25  # after trial k, a step with no usable interpolant shrinks by this^k
+_DEEPEST_RETREAT = 1e-8  # the smallest share of the step that one retreat leaves
+_CUBIC_POWER = 3  # a wall that rises as a higher power of the step is too steep for a cubic
+
+# A jump in the slope across the bracket is a kink if it stays within these factors of itself,
+# while the bracket narrows to this share. On a smooth φ it would shrink with the bracket.
+_SAME_JUMP_LOW = 0.9
+_SAME_JUMP_HIGH = 1.1
+_KINK_NARROWING = 0.01
+
+_BACKTRACKING_FLOOR = 0.1  # after trial k, backtracking keeps at least this^k of the step
+_UNCHANGED_SLOPE = 0.9  # of φ′(0). Where φ is still steeper, the step is far short of the minimum
+
+_MAX_CURVATURE_RATIO = 4.0  # a curvature that changes more than this along one step is no cubic's
 
 
 class Trial(NamedTuple):
-    """φ at one step length."""
+    """φ at one step length.
+
+    Attributes:
+        step: The step length α.
+        change: φ(α) − φ(0). It is NaN where the loss or the gradient is not finite.
+        slope: φ′(α).
+        is_estimated: Whether the true change is lost in rounding, so `change` is from the slopes.
+        bent: Whether the path has met a bound, so that φ′ has jumps.
+    """
 
     step: float
-    change: float  # φ(step) − φ(0); NaN where the loss or the gradient is not finite
+    change: float
     slope: float
-    flat: bool = False  # the change is lost in rounding, and is estimated from the slopes
-    bent: bool = False  # the path has met a bound, so φ′ has jumps
+    is_estimated: bool = False
+    bent: bool = False
 
     @property
     def finite(self) -> bool:
         return math.isfinite(self.change) and math.isfinite(self.slope)
 
 
-class Line(Protocol):
-    """The loss along a path that starts downhill."""
-
-    @property
-    def slope(self) -> float: ...
-
-    def __call__(self, step: float) -> Trial: ...
-
-    def first_corner(self) -> float:
-        """The shortest step whose trial is bent. Asked only once there has been such a trial."""
-
-    def can_try(self, width: float) -> bool:
-        """Whether another trial is in the budget, and steps this far apart can differ."""
-
-
-def make_trial(
-    step: float, change: float, slope: float, first_slope: float, noise: float, bent: bool = False
-) -> Trial:
-    """Record a trial, trusting the slopes where the loss has no digits left.
-
-    Sufficient decrease of the trapezoid estimate is Hager and Zhang's approximate Wolfe test.
-    """
-    estimate = step * (first_slope + slope) / 2
-    flat = abs(change) <= noise and (change == 0 or abs(estimate) <= noise)
-    return Trial(step, estimate if flat else change, slope, flat, bent)
-
-
-def decreases_enough(trial: Trial, line: Line, c1: float) -> bool:
-    """Armijo's condition."""
-    return trial.finite and trial.change <= c1 * trial.step * line.slope
-
-
-_MOST_BIAS = 4.0  # a curvature that changes more than this along one step is no cubic's
-
-
 class Chord(NamedTuple):
-    """The slopes along a straight step s: gᵀs at its start, and their rise yᵀs."""
+    """The slopes along a straight step s: gᵀs at its start, and their rise yᵀs to its end."""
 
     slope: float
     rise: float
 
 
-def cubic(a: Trial, b: Trial) -> float:
-    """Match both values and both slopes."""
+class Line(Protocol):
+    """The loss along a path that starts downhill. `ray.Ray` is the one that optimizers use."""
+
+    @property
+    def slope(self) -> float:
+        """φ′(0), which is negative."""
+
+    def __call__(self, step: float) -> Trial:
+        """Evaluate φ and φ′ at this step length."""
+
+    def first_corner(self) -> float:
+        """Return the shortest step whose trial is bent. It is asked for only after such a trial."""
+
+    def can_try(self, width: float) -> bool:
+        """Return whether steps `width` apart can differ, and the budget allows another trial."""
+
+
+def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | None:
+    """Find a step α with φ(α) − φ(0) ≤ c1 α φ′(0) and |φ′(α)| ≤ c2 |φ′(0)|, starting from `step`.
+
+    Returns:
+        A trial that meets both conditions. At a kink there is none, and the result is a trial just
+        beyond it, whose gradient teaches H where the kink lies. Failing that, it is the lowest
+        trial that meets the first condition, or None if no trial has visibly lowered the loss.
+    """
+    best = Trial(0.0, 0.0, line.slope)  # the lowest trial with sufficient decrease
+    far: Trial | None = None  # once it is known, a minimum lies between `best` and `far`
+    last_width = math.inf  # of that bracket
+    width_before_last = math.inf
+    lasting_jump = math.nan  # a jump in the slope across the bracket,
+    width_at_jump = math.inf  # and the bracket's width when that jump was first seen
+
+    for count in range(1, MAX_TRIALS + 1):
+        # 1. Accept the trial if it meets both conditions. With a bound gained and an overshoot
+        # ahead, accept it anyway: a new direction then beats a finer search.
+        trial = line(step)
+        is_best = _has_sufficient_decrease(trial, line, c1) and trial.change <= best.change
+        if is_best and (_meets_curvature(trial, line, c2) or (trial.bent and far is not None)):
+            return trial
+
+        # 2. Update the bracket, and interpolate the next step, by Moré and Thuente's cases.
+        if not is_best:
+            step = _step_after_overshoot(best, trial)
+            far = trial
+        elif trial.slope * best.slope < 0:
+            step = _step_after_sign_change(best, trial)
+            far = best
+            best = trial
+        else:
+            step = _step_further_downhill(best, trial, far, growth=_EXTENSION_GROWTH**count)
+            best = trial
+        if far is None:
+            if count == _MAX_EXTENSIONS or not line.can_try(math.inf):
+                break
+            continue
+
+        # 3. If the bracket has closed in on a kink, accept the trial beyond it.
+        width = abs(far.step - best.step)
+        jump = abs(far.slope - best.slope)
+        if not _SAME_JUMP_LOW * lasting_jump <= jump <= _SAME_JUMP_HIGH * lasting_jump:
+            lasting_jump = jump
+            width_at_jump = width
+        if width < _KINK_NARROWING * width_at_jump and best.step > 0:
+            beyond = far if far.step > best.step else best
+            is_lower = _has_sufficient_decrease(beyond, line, c1) and not beyond.is_estimated
+            if beyond.slope > 0 and is_lower:
+                return beyond
+
+        # 4. Give up on a bracket that is too narrow, or else keep the next step well inside it.
+        if width <= _MIN_RELATIVE_WIDTH * best.step or not line.can_try(width):
+            break
+        is_slow = width > _BRACKET_SHRINKAGE * width_before_last
+        step = _safeguard(step, best, far, count, is_slow)
+        if far.bent and best.step > 0 and step < line.first_corner() < far.step:
+            # Interpolation knows no corners, and would creep up on a minimum that lies at one.
+            step = line.first_corner()
+        width_before_last = last_width
+        last_width = width
+
+    return best if best.step > 0 and not best.is_estimated else None
+
+
+def backtracking(line: Line, step: float, *, c1: float) -> Trial | None:
+    """Shorten the step until φ(α) − φ(0) ≤ c1 α φ′(0). Return None if no step does that."""
+    origin = Trial(0.0, 0.0, line.slope)
+    for count in range(1, MAX_TRIALS + 1):
+        trial = line(step)
+        if _has_sufficient_decrease(trial, line, c1):
+            # Any gradient, right or wrong, passes on a step too short to show in the loss.
+            is_too_short = trial.is_estimated and trial.slope < _UNCHANGED_SLOPE * line.slope
+            return None if count > 1 and is_too_short else trial
+        if not line.can_try(step):
+            break
+        shortest = step * _BACKTRACKING_FLOOR**count
+        interpolated = _step_after_overshoot(origin, trial)
+        step = min(interpolated, step / 2) if interpolated > shortest else shortest
+    return None
+
+
+def fixed_step(line: Line, step: float) -> Trial | None:
+    """Take the step as it is, and shorten it only while the loss or the gradient is not finite."""
+    for count in range(1, MAX_TRIALS + 1):
+        trial = line(step)
+        if trial.finite:
+            return trial
+        if not line.can_try(step):
+            break
+        step *= 0.5**count
+    return None
+
+
+def make_trial(
+    step: float, change: float, slope: float, first_slope: float, noise: float, bent: bool = False
+) -> Trial:
+    """Return a trial, whose change is estimated from the slopes if it is within the loss's noise.
+
+    The estimate is the trapezoid rule's, α(φ′(0) + φ′(α))/2. Sufficient decrease of that estimate
+    is Hager and Zhang's approximate Wolfe test.
+    """
+    estimate = step * (first_slope + slope) / 2
+    is_estimated = abs(change) <= noise and (change == 0 or abs(estimate) <= noise)
+    return Trial(step, estimate if is_estimated else change, slope, is_estimated, bent)
+
+
+def _has_sufficient_decrease(trial: Trial, line: Line, c1: float) -> bool:
+    """Return whether φ(α) − φ(0) ≤ c1 α φ′(0), which is Armijo's condition."""
+    return trial.finite and trial.change <= c1 * trial.step * line.slope
+
+
+def _meets_curvature(trial: Trial, line: Line, c2: float) -> bool:
+    """Return whether |φ′(α)| ≤ c2 |φ′(0)|, which is the strong curvature condition.
+
+    At a corner of the path the slope may jump over that whole range, so a bent trial needs only
+    the weak condition φ′(α) ≥ c2 φ′(0).
+    """
+    return trial.slope >= c2 * line.slope and (trial.bent or trial.slope <= -c2 * line.slope)
+
+
+# Choosing the next step.
+
+
+def _step_after_overshoot(low: Trial, high: Trial) -> float:
+    """Estimate the minimum between a trial and a higher one towards which it slopes down."""
+    width = high.step - low.step
+    # A cubic retreats from a steep wall by a third at a time. The tangent plus a multiple of tᵖ
+    # fits such a wall, and has its minimum at the share of the width where tᵖ⁻¹ = `slope_share`.
+    power = _ratio((high.slope - low.slope) * width, _height_above_tangent(low, high))
+    slope_share = _ratio(low.slope, low.slope - high.slope)
+    if power > _CUBIC_POWER and 0 <= slope_share < 1:
+        return float(low.step + width * min(slope_share ** (1 / (power - 1)), 0.5))
+
+    by_cubic = _cubic_minimizer(low, high)
+    # The parabola matches both values, and the slope at `low`.
+    quadratic_share = _ratio(low.slope * width, 2 * _height_above_tangent(low, high))
+    by_quadratic = low.step - width * quadratic_share
+    if abs(by_cubic - low.step) < abs(by_quadratic - low.step):
+        return by_cubic
+    return (by_cubic + by_quadratic) / 2
+
+
+def _step_after_sign_change(previous: Trial, trial: Trial) -> float:
+    """Estimate the minimum between two trials whose slopes have opposite signs."""
+    by_cubic = _cubic_minimizer(previous, trial)
+    by_secant = _secant_minimizer(previous, trial)
+    return by_cubic if abs(by_cubic - trial.step) > abs(by_secant - trial.step) else by_secant
+
+
+def _step_further_downhill(
+    previous: Trial, trial: Trial, far: Trial | None, growth: float
+) -> float:
+    """Return the next step when φ is still falling beyond `trial`.
+
+    It goes no farther than `far`, or without a bracket than `growth` times the last advance.
+    """
+    advance = trial.step - previous.step
+    limit = trial.step + growth * advance if far is None else far.step
+    if abs(trial.slope) >= abs(previous.slope):  # φ is not levelling off
+        return limit if far is None else _cubic_minimizer(trial, far)
+
+    by_cubic = _cubic_minimizer(previous, trial)
+    by_secant = _secant_minimizer(previous, trial)
+    if not (by_cubic - trial.step) * advance > 0:  # the cubic has no minimum ahead
+        by_cubic = limit
+    if far is None:
+        return min(max(by_cubic, by_secant, trial.step + _MIN_EXTENSION * advance), limit)
+    cautious = trial.step + _MAX_SHARE_OF_BRACKET * (limit - trial.step)
+    return min(by_cubic, by_secant, cautious, key=lambda step: abs(step - trial.step))
+
+
+def _safeguard(step: float, best: Trial, far: Trial, count: int, is_slow: bool) -> float:
+    """Return a step inside the bracket, and cut the bracket in two if it shrinks too slowly."""
+    low, high = sorted((best.step, far.step))
+    is_inside = low < step < high
+    if best.step == 0:
+        # No trial has lowered the loss. The scale may be wrong by many orders, so retreat ever
+        # faster: to at most ½ of the step after each of two trials, and then ¼, 1/16, 1/64, ….
+        if not is_inside:
+            return high * max(_BLIND_RETREAT**count, _DEEPEST_RETREAT)
+        longest = high * 0.5 ** max(1, 2 * (count - 2))
+        return max(min(step, longest), high * _DEEPEST_RETREAT)
+    if is_inside and not is_slow:
+        return step
+    if high > _WIDE_BRACKET * low > 0:
+        return math.sqrt(low) * math.sqrt(high)
+    return (low + high) / 2
+
+
+# Interpolants through two trials.
+
+
+def _cubic_minimizer(a: Trial, b: Trial) -> float:
+    """Return the minimum of the cubic that matches both values and both slopes, or NaN.
+
+    This is Nocedal and Wright's equation 3.59, in the arrangement of `dcsrch`.
+    """
     width = b.step - a.step
     theta = 3 * (a.change - b.change) / width + a.slope + b.slope
     size = max(abs(theta), abs(a.slope), abs(b.slope))  # divided out to keep squares in range
@@ -83,163 +301,29 @@ def cubic(a: Trial, b: Trial) -> float:
     return a.step + width * _ratio(gamma - a.slope + theta, 2 * gamma - a.slope + b.slope)
 
 
-def quadratic(a: Trial, b: Trial) -> float:
-    """Match both values and the slope at `a`."""
-    width = b.step - a.step
-    return a.step - width * _ratio(a.slope * width, 2 * _excess(a, b))
-
-
-def secant(a: Trial, b: Trial) -> float:
-    """Match both slopes."""
+def _secant_minimizer(a: Trial, b: Trial) -> float:
+    """Return the step at which the line through the two slopes is zero, or NaN."""
     return a.step + (b.step - a.step) * _ratio(a.slope, a.slope - b.slope)
 
 
-def after_overshoot(low: Trial, high: Trial) -> float:
-    """The minimum between a trial and a higher one that it slopes down towards."""
-    width = high.step - low.step
-    power = _ratio((high.slope - low.slope) * width, _excess(low, high))
-    fraction = _ratio(low.slope, low.slope - high.slope)
-    if power > 3 and 0 <= fraction < 1:
-        # A cubic retreats from a steep wall by a third at a time; the tangent plus tᵖ fits it.
-        return float(low.step + width * min(fraction ** (1 / (power - 1)), 0.5))
-    by_cubic, by_quadratic = cubic(low, high), quadratic(low, high)
-    if abs(by_cubic - low.step) < abs(by_quadratic - low.step):
-        return by_cubic
-    return (by_cubic + by_quadratic) / 2
-
-
 def end_curvature(chord: Chord, change: float, noise: float) -> float:
-    """The curvature at the end of a step over its mean, by the cubic that matches both ends.
+    """Return the curvature at the end of a step over its mean, by the cubic through both ends.
 
-    It is 1 for a parabola, and wherever the `noise` in the loss could explain the difference.
+    With f₊ − f the `change` in the loss, that is 1 + 6 (gᵀs + yᵀs/2 − (f₊ − f)) / yᵀs. It is 1 for
+    a parabola, and is taken as 1 wherever the `noise` in the loss could explain the difference.
     """
     skew = chord.slope + chord.rise / 2 - change
     if not (chord.rise > 0 and noise < abs(skew) < math.inf):
         return 1.0
-    return min(max(1 + 6 * skew / chord.rise, 1 / _MOST_BIAS), _MOST_BIAS)
+    ratio = 1 + 6 * skew / chord.rise
+    return min(max(ratio, 1 / _MAX_CURVATURE_RATIO), _MAX_CURVATURE_RATIO)
 
 
-def _excess(a: Trial, b: Trial) -> float:
-    """How far `b` lies above the tangent at `a`."""
+def _height_above_tangent(a: Trial, b: Trial) -> float:
+    """Return how far `b` lies above the tangent at `a`."""
     return b.change - a.change - a.slope * (b.step - a.step)
 
 
 def _ratio(numerator: float, denominator: float) -> float:
+    """Divide, and return NaN where Python would raise."""
     return numerator / denominator if denominator else math.nan
-
-
-def backtracking(line: Line, step: float, *, c1: float) -> Trial | None:
-    """Shorten the step until φ(α) − φ(0) ≤ c1 α φ′(0)."""
-    origin = Trial(0.0, 0.0, line.slope)
-    for count in range(1, MAX_TRIALS + 1):
-        trial = line(step)
-        if decreases_enough(trial, line, c1):
-            # Any gradient, right or wrong, passes on a step too short to show in the loss.
-            vanishing = count > 1 and trial.flat and trial.slope < 0.9 * line.slope
-            return None if vanishing else trial
-        if not line.can_try(step):
-            break
-        shortest = step * 0.1**count
-        guess = after_overshoot(origin, trial)
-        step = min(guess, step / 2) if guess > shortest else shortest
-    return None
-
-
-def fixed_step(line: Line, step: float) -> Trial | None:
-    """Take the step as it is, unless the loss or the gradient is not finite there."""
-    for count in range(1, MAX_TRIALS + 1):
-        trial = line(step)
-        if trial.finite:
-            return trial
-        if not line.can_try(step):
-            break
-        step *= 0.5**count
-    return None
-
-
-_MAX_EXTENSIONS = 8
-_KINK_SHARPNESS = 0.01  # a jump in slope that outlasts this narrowing of the bracket is a kink
-
-
-def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | None:
-    """Find a step with φ(α) − φ(0) ≤ c1 α φ′(0) and |φ′(α)| ≤ c2 |φ′(0)|.
-
-    At a kink there is none. Then return a trial just beyond it, whose gradient teaches H where
-    the kink lies; and failing that, the lowest trial that meets the first condition.
-    """
-    best = Trial(0.0, 0.0, line.slope)
-    far: Trial | None = None  # once known, a minimum lies between `best` and `far`
-    widths = [math.inf, math.inf]
-    steady = math.inf, math.nan  # a bracket's width, and a jump in slope that has lasted since
-    for count in range(1, MAX_TRIALS + 1):
-        trial = line(step)
-        lower = decreases_enough(trial, line, c1) and trial.change <= best.change
-        # With a bound gained and an overshoot ahead, a new direction beats a finer search.
-        if lower and (_is_level(trial, line, c2) or (trial.bent and far is not None)):
-            return trial
-        if not lower:
-            step, far = after_overshoot(best, trial), trial
-        elif trial.slope * best.slope < 0:
-            step = _farthest(trial, cubic(best, trial), secant(best, trial))
-            best, far = trial, best
-        else:
-            step, best = _carry_on(best, trial, far, growth=4.0**count), trial
-
-        if far is None:
-            if count == _MAX_EXTENSIONS or not line.can_try(math.inf):
-                break
-            continue
-        width = abs(far.step - best.step)
-        jump = abs(far.slope - best.slope)
-        if not 0.9 * steady[1] <= jump <= 1.1 * steady[1]:
-            steady = width, jump
-        at_kink = width < _KINK_SHARPNESS * steady[0] and best.step > 0
-        beyond = far if far.step > best.step else best
-        if at_kink and beyond.slope > 0 and decreases_enough(beyond, line, c1) and not beyond.flat:
-            return beyond
-        if width <= 1e-12 * best.step or not line.can_try(width):
-            break
-        step = _safeguard(step, best, far, count, slow=width > 0.66 * widths[0])
-        if far.bent and best.step > 0 and step < line.first_corner() < far.step:
-            # Interpolation knows no corners, and would creep up on a minimum that lies at one.
-            step = line.first_corner()
-        widths = [widths[1], width]
-    return best if best.step > 0 and not best.flat else None
-
-
-def _is_level(trial: Trial, line: Line, c2: float) -> bool:
-    # At a corner of the path the slope may jump over the whole acceptable range.
-    return trial.slope >= c2 * line.slope and (trial.bent or trial.slope <= -c2 * line.slope)
-
-
-def _farthest(trial: Trial, first: float, second: float) -> float:
-    return first if abs(first - trial.step) > abs(second - trial.step) else second
-
-
-def _carry_on(previous: Trial, trial: Trial, far: Trial | None, growth: float) -> float:
-    """The next step, when φ is still falling beyond `trial`."""
-    advance = trial.step - previous.step
-    limit = trial.step + growth * advance if far is None else far.step
-    if abs(trial.slope) >= abs(previous.slope):
-        return limit if far is None else cubic(trial, far)
-    by_cubic, by_secant = cubic(previous, trial), secant(previous, trial)
-    if not (by_cubic - trial.step) * advance > 0:
-        by_cubic = limit
-    if far is None:
-        return min(max(by_cubic, by_secant, trial.step + 0.1 * advance), limit)
-    cautious = trial.step + 0.66 * (limit - trial.step)
-    return min(by_cubic, by_secant, cautious, key=lambda step: abs(step - trial.step))
-
-
-def _safeguard(step: float, best: Trial, far: Trial, count: int, slow: bool) -> float:
-    """Keep the step inside the bracket, and the bracket shrinking."""
-    low, high = sorted((best.step, far.step))
-    inside = low < step < high
-    if best.step == 0:
-        # No decrease yet. The scale may be wrong by many orders, so retreat ever faster.
-        if not inside:
-            return high * max(0.25**count, 1e-8)
-        return max(min(step, high * 0.5 ** max(1, 2 * count - 4)), high * 1e-8)
-    if inside and not slow:
-        return step
-    return math.sqrt(low) * math.sqrt(high) if high > 10 * low > 0 else (low + high) / 2

@@ -1,6 +1,10 @@
-"""The starting matrix H₀, and the first step along −H₀g.
+"""The starting matrix H₀, and the length of the first step along −H₀g.
 
-Reading the `h0` option.
+Start at `choose_start`, which turns the `h0` option into an `InitialMatrix` at the first point and
+at a restart. Under h0="auto", H₀ is a multiple of diag(x²) if the variables seem to be in different
+units, and otherwise of the identity. See "The starting matrix" in docs/methods.md.
+
+The checks of the `h0` option are at the end of the file.
 """
 
 import math
@@ -20,58 +24,37 @@ H0: TypeAlias = str | float | Tensor
 
 H0_NAMES = ("auto", "identity", "scaled", "kronecker", "hessian")
 
-
-def parse_h0(h0: Any) -> H0:
-    """Check a starting matrix, and reduce it to a name, a float or a tensor."""
-    if isinstance(h0, str):
-        check_choice("h0, if a name,", h0, H0_NAMES)
-        return h0
-    try:
-        values = h0.detach() if isinstance(h0, Tensor) else torch.from_numpy(np.array(h0, float))
-    except (TypeError, ValueError):
-        values = torch.tensor(math.nan, device="cpu")
-    if values.is_complex() or not bool(values.isfinite().all()) or not _is_positive(values):
-        raise ValueError(
-            f"h0 must be one of {', '.join(map(repr, H0_NAMES))}, a positive number, a positive "
-            "diagonal, or a symmetric positive definite matrix."
-        )
-    return float(values) if values.ndim == 0 else values
-
-
-def _is_positive(h0: Tensor) -> bool:
-    if h0.ndim < 2:
-        return bool((h0 > 0).all())
-    if h0.ndim > 2 or h0.shape[0] != h0.shape[1] or not h0.numel():
-        return False
-    matrix = to_host(h0)
-    symmetric = (matrix - matrix.T).abs().max() <= 1e-5 * matrix.abs().max()
-    return bool(symmetric) and not torch.linalg.cholesky_ex(matrix).info
-
-
-def check_h0_size(h0: Any, n: int) -> None:
-    if isinstance(h0, Tensor) and len(h0) != n:
-        raise ValueError(
-            f"h0 has shape {tuple(h0.shape)}, but there are {n} trainable numbers. "
-            f"Pass a diagonal of length {n} or a matrix of {n} × {n}."
-        )
-
-
 _WIDE_SPREAD = 2.0  # a variance of log|x|; normally distributed numbers have 1.23
-_FIRST_SHARE = 0.3  # of its own size, that the first step moves a variable at most
+_MAX_RELATIVE_STEP = 0.3  # of its own size, that the first step moves a variable with a unit
+_MIN_RELATIVE_STEP = 1e-4  # of ‖x‖∞; it replaces a length of 1 where x is too large to feel that
+_MAX_SHORTENING = 1e-3  # the share of its length that a first step keeps, however small the loss
+_SYMMETRY_TOLERANCE = 1e-5  # of the largest entry; it lets a matrix pass that float32 has rounded
 
 
 class InitialMatrix(NamedTuple):
-    """H₀ = scale · shape."""
+    """H₀ = scale · shape, and how the curvature may improve on it.
 
-    shape: Tensor | None  # a diagonal or a matrix; None for the identity
+    Attributes:
+        shape: A diagonal of shape (n,), a matrix of shape (n, n), or None for the identity.
+        scale: The factor on `shape`.
+        adaptive: Whether the scale is a guess, to be replaced by what the pairs (s, y) show.
+        slope: −gᵀH₀g, if it is known.
+        step: The step length to try first.
+        generous: Whether a dense H should err on the large side when it adapts the scale.
+        layout: The matrices whose Kronecker factors are to be learnt, or None for no factors.
+        forced: Whether the factors are used whatever the pairs say of them.
+        may_self_scale: Whether L-BFGS may turn into a self-scaled method on a long run.
+    """
+
+    shape: Tensor | None
     scale: float
-    adaptive: bool  # the scale is a guess, to be replaced by what the pairs show
-    slope: float | None = None  # −gᵀH₀g, if known
-    step: float = 1.0  # the first trial step
-    generous: bool = False  # a dense H should err on the large side when it adapts
-    layout: Layout | None = None  # of the matrices whose Kronecker factors are to be learnt
-    forced: bool = False  # the factors are used whatever the pairs say of them
-    may_self_scale: bool = False  # L-BFGS may give way to a self-scaled method on a long run
+    adaptive: bool
+    slope: float | None = None
+    step: float = 1.0
+    generous: bool = False
+    layout: Layout | None = None
+    forced: bool = False
+    may_self_scale: bool = False
 
     @property
     def trusts_factors(self) -> bool:
@@ -80,70 +63,134 @@ class InitialMatrix(NamedTuple):
 
 
 def choose_start(
-    h0: str | float | Tensor, point: Point, space: Space, *, searched: bool, other_scaling: bool
+    h0: H0, point: Point, space: Space, *, has_search: bool, other_scaling: bool
 ) -> InitialMatrix:
-    """Resolve the `h0` option at a point.
+    """Return the H₀ that the `h0` option stands for at a point.
 
-    `searched` says that a search will correct the first step. `other_scaling` asks "auto" for the
-    scaling that it would not choose, after its own choice has led nowhere.
+    Args:
+        h0: The option, as `parse_h0` returns it. The caller deals with "hessian".
+        point: Where the curvature starts.
+        space: The space of the flat vector.
+        has_search: Whether a search or a trust region will correct the first step.
+        other_scaling: Asks "auto" for the scaling that it would not choose, after its own choice
+            has led nowhere.
     """
     if isinstance(h0, Tensor):
         return InitialMatrix(space.adopt(h0), 1.0, adaptive=False)
-    largest = torch.finfo(space.dtype).max
+    max_scale = torch.finfo(space.dtype).max
     if not isinstance(h0, str):
-        return InitialMatrix(None, min(h0, largest), adaptive=False)
-    if h0 == "identity" and not searched:
-        return InitialMatrix(None, 1.0, adaptive=False)
+        return InitialMatrix(None, min(h0, max_scale), adaptive=False)
 
-    read = space.ranks.scalars
-    if not searched:
-        # The first step of torch.optim.LBFGS, so that fixed-step runs follow the same path.
-        unit = point.g / point.g_max  # squares of g itself could leave the dtype's range
-        total, squares = read(unit.abs().sum(), unit @ unit)
-        scale = min(1.0, 1 / (total * point.g_max))
-        return InitialMatrix(None, scale, True, -scale * point.g_max * point.g_max * squares)
+    if not has_search:
+        if h0 == "identity":
+            return InitialMatrix(None, 1.0, adaptive=False)
+        # The scale is min(1, 1/‖g‖₁) as in torch.optim.LBFGS, so that fixed steps follow its path.
+        scaled_g = point.g / point.g_max  # squares of g itself could leave the dtype's range
+        abs_sum, square_sum = space.ranks.scalars(scaled_g.abs().sum(), scaled_g @ scaled_g)
+        scale = min(1.0, 1 / (abs_sum * point.g_max))
+        slope = -scale * point.g_max * point.g_max * square_sum
+        return InitialMatrix(None, scale, adaptive=True, slope=slope)
 
     by_size = is_badly_scaled(point.x, point.g) != other_scaling
     by_size &= h0 == "auto"
-    units, *first = first_step(point.x, point.g, point.x.new_full((), point.loss), by_size)
-    length, norm, scaled = read(*first, by_size)
+    loss = point.x.new_full((), point.loss)
+    units, unread_length, unread_norm = first_step(point.x, point.g, loss, by_size)
+    length, g_norm, has_units = space.ranks.scalars(unread_length, unread_norm, by_size)
     if h0 == "identity":
-        return InitialMatrix(None, 1.0, False, -norm * norm, step=length / norm)
-    shape = units.square() if scaled else None
-    scale = min(length / norm, largest)
-    return InitialMatrix(shape, scale, True, -scale * norm * norm, generous=h0 == "auto")
+        slope = -g_norm * g_norm
+        return InitialMatrix(None, 1.0, adaptive=False, slope=slope, step=length / g_norm)
+    shape = units.square() if has_units else None
+    scale = min(length / g_norm, max_scale)
+    slope = -scale * g_norm * g_norm
+    return InitialMatrix(shape, scale, adaptive=True, slope=slope, generous=h0 == "auto")
 
 
 def is_badly_scaled(x: Tensor, g: Tensor) -> Tensor:
-    """Whether the variables differ widely in size, and the gradient differs the opposite way.
+    """Return whether the variables differ widely in size, and the gradient the opposite way.
 
     That is the mark of variables in different units. The random weights of a network, whose
-    sizes mean nothing, do not show it. Leading dimensions are batch dimensions.
+    sizes mean nothing, do not show it. x and g have shape (..., n), and the result (...).
     """
-    known = (x != 0) & (g != 0)
-    count = known.sum(dim=-1, keepdim=True).clamp_(min=1)
+    is_nonzero = (x != 0) & (g != 0)
+    count = is_nonzero.sum(dim=-1, keepdim=True).clamp_(min=1)
 
     def centred_log(values: Tensor) -> Tensor:
-        logs = values.abs().masked_fill_(~known, 1.0).log_()
-        return logs.sub_(logs.sum(dim=-1, keepdim=True) / count).mul_(known)
+        logs = values.abs().masked_fill_(~is_nonzero, 1.0).log_()
+        return logs.sub_(logs.sum(dim=-1, keepdim=True) / count).mul_(is_nonzero)
 
     log_x = centred_log(x)
-    spread, joint = vecdot(log_x, log_x), vecdot(log_x, centred_log(g))
-    # The slope of log|g| on log|x| is −1 if the sizes are units, and 0 if they are chance.
-    verdict: Tensor = (spread > _WIDE_SPREAD * count[..., 0]) & (joint < -spread / 2)
-    return verdict
+    xx = vecdot(log_x, log_x)
+    xg = vecdot(log_x, centred_log(g))
+    sizes_differ: Tensor = xx > _WIDE_SPREAD * count[..., 0]
+    # The slope xg/xx of log|g| on log|x| is −1 if the sizes are units, and 0 if they are chance.
+    sizes_are_units: Tensor = xg < -xx / 2
+    return sizes_differ & sizes_are_units
 
 
-def first_step(x: Tensor, g: Tensor, loss: Tensor, by_size: Tensor) -> tuple[Tensor, ...]:
-    """A unit for each variable, and in those units the first step's length and ‖g‖₂."""
+def first_step(
+    x: Tensor, g: Tensor, loss: Tensor, by_size: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Choose a unit for each variable, and the length of the first step in those units.
+
+    Args:
+        x: The point, of shape (..., n).
+        g: The gradient, of the same shape.
+        loss: The loss, of shape (...).
+        by_size: Of shape (...). Where it is true the units are |x|/‖x‖∞, and elsewhere 1.
+
+    Returns:
+        The units, of shape (..., n); and in those units the step's length and ‖g‖₂, of shape (...).
+    """
     x_max = x.abs().amax(dim=-1)
+    # The floor keeps the fourth power of a unit within the dtype's range.
     units = x.abs().div_(x_max[..., None]).clamp_(min=torch.finfo(x.dtype).tiny ** 0.25)
     units.masked_fill_((x == 0) | ~by_size[..., None], 1.0)  # zero says nothing of a size
-    pull = units * g
-    largest = pull.abs().amax(dim=-1)
-    norm = largest * vector_norm(pull.div_(largest[..., None]), dim=-1)
-    length = (_FIRST_SHARE * x_max).where(by_size & (x_max > 0), (1e-4 * x_max).clamp(min=1))
+
+    scaled_g = units * g
+    g_max = scaled_g.abs().amax(dim=-1)
+    g_norm = g_max * vector_norm(scaled_g.div_(g_max[..., None]), dim=-1)
+
+    plain_length = (_MIN_RELATIVE_STEP * x_max).clamp(min=1)
+    longest = (_MAX_RELATIVE_STEP * x_max).where(by_size & (x_max > 0), plain_length)
     # A parabola that cannot go below zero has its minimum within this distance. A loss that
     # slopes at exactly zero does go below it, and says nothing.
-    distance = (2 * loss.abs() / norm).where(loss != 0, length)
-    return units, distance.clamp(1e-3 * length, length), norm
+    distance = (2 * loss.abs() / g_norm).where(loss != 0, longest)
+    return units, distance.clamp(_MAX_SHORTENING * longest, longest), g_norm
+
+
+def parse_h0(h0: Any) -> H0:
+    """Check the `h0` option, and return it as a name, a float or a tensor."""
+    if isinstance(h0, str):
+        check_choice("h0, if a name,", h0, H0_NAMES)
+        return h0
+    try:
+        values = h0.detach() if isinstance(h0, Tensor) else torch.from_numpy(np.array(h0, float))
+    except (TypeError, ValueError):
+        values = torch.tensor(math.nan, device="cpu")  # which is refused below
+    is_real_and_finite = not values.is_complex() and bool(values.isfinite().all())
+    if not (is_real_and_finite and _is_positive_definite(values)):
+        raise ValueError(
+            f"h0 must be one of {', '.join(map(repr, H0_NAMES))}, a positive number, a positive "
+            "diagonal, or a symmetric positive definite matrix."
+        )
+    return float(values) if values.ndim == 0 else values
+
+
+def _is_positive_definite(h0: Tensor) -> bool:
+    """Return whether a number, a diagonal or a matrix is symmetric and positive definite."""
+    if h0.ndim < 2:
+        return bool((h0 > 0).all())
+    if h0.ndim > 2 or h0.shape[0] != h0.shape[1] or not h0.numel():
+        return False
+    matrix = to_host(h0)
+    is_symmetric = (matrix - matrix.T).abs().max() <= _SYMMETRY_TOLERANCE * matrix.abs().max()
+    return bool(is_symmetric) and not torch.linalg.cholesky_ex(matrix).info
+
+
+def check_h0_size(h0: Any, n: int) -> None:
+    """Raise ValueError if `h0` is a tensor that is not for n variables."""
+    if isinstance(h0, Tensor) and len(h0) != n:
+        raise ValueError(
+            f"h0 has shape {tuple(h0.shape)}, but there are {n} trainable numbers. "
+            f"Pass a diagonal of length {n} or a matrix of {n} × {n}."
+        )

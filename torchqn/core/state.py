@@ -1,6 +1,7 @@
-"""What a hook is told of a move.
+"""What an optimizer carries from one step to the next, and what it tells a hook of an iteration.
 
-What a solver carries from one step to the next.
+`optimizers/checkpoint.py` saves the fields of `Counts` and most of `SolverState` under their names,
+so those names are part of the checkpoint format.
 """
 
 import math
@@ -19,63 +20,90 @@ from torchqn.core.vectors import Move
 
 @dataclass
 class Counts:
-    """Over an optimizer's life. The first two have the names that torch gives them."""
+    """The totals over an optimizer's life. The first two have the names that torch gives them."""
 
     n_iter: int = 0
     func_evals: int = 0
-    n_skipped: int = 0
-    n_restarts: int = 0
+    n_skipped: int = 0  # updates of the curvature that were skipped as unsafe
+    n_restarts: int = 0  # times that the curvature was discarded
 
 
 @dataclass
 class SolverState:
-    """What has been learnt of the loss, and what has been counted."""
+    """All that an optimizer has learnt of its loss, and all that it has counted.
+
+    Attributes:
+        counts: The totals of iterations, evaluations, skipped updates and restarts.
+        first_trial: The step length at which the next line search starts, as a multiple of `lr`.
+        stride: A running geometric mean of ‖s‖∞ over the steps that lowered the loss.
+        prev_loss: The closure's value before the latest iteration.
+        edited: Whether the closure has been seen to change the parameters.
+        varies: Whether it has been seen to give two gradients at one point. This is not saved.
+        monitor: The record of progress on the current loss.
+        roughness: The record of that loss's trials that disagreed with their slopes.
+        found_fault: The fault that the latest call found in the closure. This is not saved.
+        curvature: The estimate of the inverse Hessian H.
+        trained: The indices of the parameters that the curvature spans.
+        built_for: The dtype, device and options for which the curvature was made.
+    """
 
     counts: Counts = field(default_factory=Counts)
-    first_trial: float = 1.0  # where the next line search starts, as a multiple of lr
-    stride: float = math.inf  # a running mean of ‖s‖∞ over the steps that gained
-    prev_loss: float | None = None  # the closure's value before the latest iteration
-    edited: bool = False  # the closure has been seen to change the parameters
-    varies: bool = False  # it has been seen to give two gradients at one point; not saved
+    first_trial: float = 1.0
+    stride: float = math.inf
+    prev_loss: float | None = None
+    edited: bool = False
+    varies: bool = False
     monitor: Monitor | None = None
-    roughness: MisfitRecord = field(
-        default_factory=MisfitRecord
-    )  # of the loss that the monitor is for
-    found_fault: Fault | None = None  # in the closure, during the latest call; not saved
+    roughness: MisfitRecord = field(default_factory=MisfitRecord)
+    found_fault: Fault | None = None
     curvature: Curvature | None = None
-    trained: list[int] = field(default_factory=list)  # the parameters that the curvature spans
-    built_for: tuple[Any, ...] = ()  # the dtype, device and options that shaped the curvature
+    trained: list[int] = field(default_factory=list)
+    built_for: tuple[Any, ...] = ()
 
     @property
     def learnt(self) -> Curvature | None:
-        """The curvature, if it has begun."""
+        """The curvature, or None if it has not begun or has been discarded."""
         return self.curvature if self.curvature and self.curvature.ready else None
-
-    def forget(self) -> None:
-        self.monitor = self.curvature = None
 
     @property
     def has_wrong_closure(self) -> bool:
-        """Whether the latest call found a fault that the user must mend."""
+        """Whether the latest call found a fault in the closure that the user must mend."""
         return self.found_fault is not None and not self.found_fault.is_rounding
 
+    def forget(self) -> None:
+        """Drop the curvature and the record of progress. The counts go on."""
+        self.monitor = None
+        self.curvature = None
+
     def adopt(self, curvature: Curvature, saved: State | None) -> None:
-        """Replace the curvature, filling the new one from a saved state if there is one."""
+        """Replace the curvature, and fill the new one from a saved state if there is one."""
         if saved is not None:
             curvature.load(saved)
             curvature.ready = True
         self.curvature = curvature
 
     def curvature_state(self) -> State | None:
+        """Return what a checkpoint holds of the curvature, or None if nothing has been learnt."""
         return self.learnt.state() if self.learnt else None
 
 
 def describe(move: Move, n_eval: int, counts: Counts, sign: int = 1) -> Iteration:
-    start, end = move.start, move.end
+    """Return the `Iteration` that hooks are given for a move. It takes one read from the device.
+
+    Args:
+        move: The accepted step.
+        n_eval: The evaluations that it took.
+        counts: The optimizer's totals, with this iteration counted.
+        sign: −1 if the user's loss is maximised.
+    """
+    start = move.start
+    end = move.end
+    # Gradients are divided by this, so that their squares stay within the dtype's range.
     unit = max(start.g_max, end.g_max) or 1.0
-    s, y = end.x - start.x, (end.grad - start.grad) / unit
-    norms = [vector_norm(end.g / unit), vector_norm(s), vector_norm(y), y @ s]
-    g_norm, s_norm, y_norm, ys = torch.stack(norms).tolist()
+    s = end.x - start.x
+    y = (end.grad - start.grad) / unit
+    scalars = [vector_norm(end.g / unit), vector_norm(s), vector_norm(y), y @ s]
+    g_norm, s_norm, y_norm, ys = torch.stack(scalars).tolist()
     return Iteration(
         n_iter=counts.n_iter,
         loss=sign * end.loss,
