@@ -12,7 +12,7 @@ from torchqn.core.loop import RUNNING, Monitor
 from torchqn.core.vectors import Points
 from torchqn.optimality.kinks import examine_kink
 from torchqn.optimality.neighbourhood import Neighbourhood, ProbedLoss
-from torchqn.optimality.newton import NewtonModel, balance, first_steps
+from torchqn.optimality.newton import NewtonModel, equilibrate, first_steps
 from torchqn.optimality.verdict import judge
 
 YES = torch.tensor([True])
@@ -38,7 +38,9 @@ def bowl(x):
 
 
 def balanced(near):
-    return next(found for found in balance(near, first_steps(near), YES) if found.balanced).scaling
+    return next(
+        found for found in equilibrate(near, first_steps(near), YES) if found.is_balanced
+    ).scaling
 
 
 def test_the_scaling_evens_out_the_curvatures():
@@ -50,7 +52,7 @@ def test_the_scaling_evens_out_the_curvatures():
 def test_the_newton_model_of_a_quadratic_is_exact():
     near = Neighbourhood(*situation(bowl, 1.1 * UNITS))
     model = NewtonModel(near, balanced(near), torch.zeros_like(near.g))
-    while model.has_room:
+    while model.can_extend:
         model.extend(YES)
     assert_near(model.step() / UNITS, -0.1, 1e-4)
     assert_near(model.predicted / (bowl(1.1 * UNITS) - 1), 1, 1e-3)

@@ -1,10 +1,11 @@
-"""Evidence of a minimum at a kink: zero is a convex combination of nearby gradients.
+"""The test of a minimum at a kink: zero is a convex combination of the gradients close by.
 
 That is Lewis and Overton's test. The gradients are chosen by Wolfe's method for the shortest
 vector v of a convex hull: each is taken a short way along −v, where it either shortens v or shows
-that the loss falls.
+that the loss falls. Start at `examine_kink`.
 """
 
+from operator import attrgetter
 from typing import NamedTuple
 
 import torch
@@ -14,137 +15,218 @@ from torch.linalg import vecdot
 from torchqn.core.device import anywhere
 from torchqn.core.rowwise import largest, mix, pick
 from torchqn.core.vectors import Points, loss_noise
-from torchqn.optimality.neighbourhood import MOST_GRADIENTS, Neighbourhood, Probe, hull_size
+from torchqn.optimality.neighbourhood import Neighbourhood, Probe, hull_size
 
-_ROUNDS = 4
+# The radii within which gradients are sampled.
+_RADIUS_ROUNDS = 4
+_HALF_DIGITS_DIVISOR = 8  # √ε over this is a relative size that counts as too small to see
+_RADIUS_ROUNDINGS = 8  # of x, that the radii must at least span
+_BEND_SHARE = 0.2  # of a slope. A change that is further from linear than this marks a kink
+_SMOOTH_GROWTH = 4  # a slope that grows linearly by more than this over a probe is curvature
+_MAX_NARROWINGS = 3
+_NARROWING_FACTOR = 32
+
+# Bisection leaves 1/1024 of a smooth gradient's change, and all of a jump. The threshold of one
+# part in `_JUMP_DIVISOR` lies between the two.
 _BISECTIONS = 10
-_NARROWINGS = 3
+_JUMP_DIVISOR = 128
+
+# The convex hull.
+_MIN_ZERO_LENGTH = 1e-7  # of v. Weights from a Gram matrix have only half the digits of float64
+_SHORTENING_SHARE = 0.9  # a gradient g joins if gᵀv is below this share of vᵀv; else −v is downhill
+_MIN_ERROR_SHARE = 1e-6  # of the loss, that a proof may be in error by, in a dtype whose √ε is less
+_ERROR_ROUNDINGS = 16  # of x, whose effect on the loss a proof may be in error by as well
+_RIDGE_ROUNDINGS = 4  # added to the diagonal of the Gram matrix, since gradients may repeat
+
+_s_and_y = attrgetter("s", "y")  # of a probe, whose end point can then be freed
 
 
 class Kink(NamedTuple):
+    """What the test has found in each row.
+
+    Attributes:
+        exists: Whether the gradient jumps at the centre.
+        is_minimum: Whether it does, and gradients from close enough surround zero.
+        error: At a minimum, how far above the least loss the centre can be.
+        step: Elsewhere, a step downhill.
+        slope: The derivative of the loss along that step.
+        has_closer_point: Whether a minimum is too close for the loss to show the way, but the
+            slopes have found it. They can only in one variable.
+        closer_point: The point that they have found.
+    """
+
     exists: Tensor
     is_minimum: Tensor
-    error: Tensor  # if so: how far above the minimum the loss can be
-    step: Tensor  # if not: a step downhill
-    slope: Tensor  # along it
-    is_near: Tensor  # a minimum is too near for the loss to show the way
-    nearer: Points  # if so: a point that the slopes have found
+    error: Tensor
+    step: Tensor
+    slope: Tensor
+    has_closer_point: Tensor
+    closer_point: Points
 
 
-def examine_kink(near: Neighbourhood, steps: Tensor, which: Tensor) -> Kink:
-    radii, energy = _radii(near, steps, which)
-    exists, nearer = _bisect(near, radii, which)
-    v, surrounded, error, close = _hull(near, radii, energy, which)
+def examine_kink(local: Neighbourhood, steps: Tensor, chosen: Tensor) -> Kink:
+    """Test the chosen rows for a minimum at a kink. `steps` are the variables' units."""
+    radii, rise = _sampling_radii(local, steps, chosen)
+    exists, closer_point = _bisect(local, radii, chosen)
+    v, surrounds_zero, error, is_accurate = _sample_hull(local, radii, rise, chosen)
+
+    # −v leads down. The step that would gain `rise` is endless as v vanishes, so it is cut to ‖x‖∞.
     step = (-radii * v / vecdot(v, v)[:, None]).nan_to_num(0.0, 0.0, 0.0)
-    share = (near.extent / largest(step)).clamp(max=1).nan_to_num(1.0)  # as v vanishes, it runs off
-    step, slope, is_near = step * share[:, None], -energy * share, exists & surrounded
-    proven = is_near & close
-    wide = is_near & ~close
-    for _ in range(_NARROWINGS):
-        if not near.any(wide):
+    share = (local.extent / largest(step)).clamp(max=1).nan_to_num(1.0)
+    step = step * share[:, None]
+    slope = -rise * share
+
+    # Gradients from too far off show that a minimum is close by, but not that it is the centre.
+    encloses_minimum = exists & surrounds_zero
+    is_minimum = encloses_minimum & is_accurate
+    too_wide = encloses_minimum & ~is_accurate
+    for _ in range(_MAX_NARROWINGS):
+        if not local.any(too_wide):
             break
-        radii, energy = radii / 32, energy / 32
-        _, surrounded, smaller, close = _hull(near, radii, energy, wide)
-        proven, error = proven | (surrounded & close), smaller.where(wide, error)
-        if near.any(wide := surrounded & ~close):
-            nearer = pick(wide, _bisect(near, radii, wide)[1], nearer)
-    is_near = is_near & (nearer.x != near.centre.x).any(dim=1)
-    return Kink(exists, proven, error, step, slope, is_near, nearer)
+        radii = radii / _NARROWING_FACTOR
+        rise = rise / _NARROWING_FACTOR
+        _, surrounds_zero, new_error, is_accurate = _sample_hull(local, radii, rise, too_wide)
+        is_minimum = is_minimum | (surrounds_zero & is_accurate)
+        error = new_error.where(too_wide, error)
+        too_wide = surrounds_zero & ~is_accurate
+        if local.any(too_wide):
+            closer_point = pick(too_wide, _bisect(local, radii, too_wide)[1], closer_point)
+
+    has_closer_point = encloses_minimum & (closer_point.x != local.centre.x).any(dim=1)
+    return Kink(exists, is_minimum, error, step, slope, has_closer_point, closer_point)
 
 
-def _hull(near: Neighbourhood, radii: Tensor, energy: Tensor, which: Tensor) -> tuple[Tensor, ...]:
-    """v in units of the radii; whether it vanishes; its error; and whether that is negligible."""
-    scale = radii / energy[:, None]
-    room = near.room(1, min(MOST_GRADIENTS, hull_size(near.x.shape[1])))
-    gradients, weights = (near.g * scale)[:, None], torch.ones_like(energy)[:, None]
-    errors = torch.zeros_like(weights)  # of each gradient's tangent plane, at the centre
-    short = max(near.eps**0.5 / 8, 1e-7)  # weights from a Gram matrix have half the digits
-    v, searching = gradients[:, 0], which
-    for _ in range(room):
-        searching = searching & (largest(v) > short)
-        if not near.any(searching):
-            break
-        probe = near.probe(-radii * v / largest(v)[:, None], searching)
-        gradient = (near.g + probe.y) * scale
-        searching = probe.valid & (vecdot(gradient, v) < 0.9 * vecdot(v, v))
-        gradients = torch.cat([gradients, gradient[:, None]], dim=1)
-        errors = torch.cat([errors, _tangent_error(near, probe)[:, None]], dim=1)
-        weights = _shortest(near, gradients, weights, searching)
-        v = mix(weights, gradients)
-    # Gradients from further off would prove nothing about the centre.
-    error, steepest = vecdot(weights, errors), gradients.abs().amax(dim=1) / scale
-    rounding = 16 * near.eps * vecdot(near.x.abs(), steepest.nan_to_num(0.0))
-    close = error <= max(near.eps**0.5, 1e-6) * near.level + rounding
-    return v, which & (largest(v) <= short), error, close
+def _sampling_radii(local: Neighbourhood, steps: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a radius for each variable, and the change of the loss over any one of them.
 
-
-def _tangent_error(near: Neighbourhood, probe: Probe) -> Tensor:
-    """At most this far from the centre's loss lies the tangent plane at the probe's end."""
-    by_losses = (probe.change - vecdot(near.g + probe.y, probe.s)).abs()
-    # The slopes bound it only while the loss does not jump, as it does to a constant at a wall.
-    jump = near.loss_error(probe) - loss_noise(near.loss.abs() + near.gain, near.eps)
-    by_slopes: Tensor = vecdot(probe.y, probe.s).abs() + jump.clamp(min=0)
-    return by_slopes.minimum(by_losses + 2 * near.eps * near.loss.abs())
-
-
-def _radii(near: Neighbourhood, steps: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
-    """A reach for each variable, and the change in the loss over it.
-
-    It takes in the kinks that are too near for a line search to see.
+    The radii take in the kinks that are too close for a line search to see.
     """
-    unseen = (2 * loss_noise(near.loss, near.eps)).maximum(near.eps**0.5 / 8 * near.level)
-    for count in range(_ROUNDS):
-        ahead, behind, bend = near.probe_both_ways(steps * near.random("radii", count), which)
-        slopes = torch.stack([near.g, near.g + ahead.y, near.g + behind.y]).abs().amax(dim=0)
-        bends = bend.abs() > 0.2 * slopes
-        energy = 8 * near.eps * largest(near.x * slopes) + unseen
-        energy = energy.where(energy > 0, largest(steps * slopes))
-        wanted = (energy[:, None] / (steps * slopes)).where(slopes > 0, 1.0)
-        # A smooth variable's slope grows with its step.
-        smooth = ~bends & (slopes > 4 * near.g.abs())
-        steps = steps * wanted.where(~smooth, wanted.sqrt()).clamp(max=near.eps**-0.5)
-    return steps, energy
+    eps = local.eps
+    least_change = (2 * loss_noise(local.loss, eps)).maximum(
+        eps**0.5 / _HALF_DIGITS_DIVISOR * local.loss_scale
+    )
+    radii = steps
+    for count in range(_RADIUS_ROUNDS):
+        forward, backward, nonlinear_part = local.probe_both_ways(
+            radii * local.random_direction("radii", count), chosen
+        )
+        slopes = torch.stack([local.g, local.g + forward.y, local.g + backward.y]).abs().amax(dim=0)
+        bends = nonlinear_part.abs() > _BEND_SHARE * slopes
+        rise = _RADIUS_ROUNDINGS * eps * largest(local.x * slopes) + least_change
+        rise = rise.where(rise > 0, largest(radii * slopes))
+        factor = (rise[:, None] / (radii * slopes)).where(slopes > 0, 1.0)
+        # A smooth variable's slope grows with its radius, so the loss changes with the square.
+        is_smooth = ~bends & (slopes > _SMOOTH_GROWTH * local.g.abs())
+        radii = radii * factor.where(~is_smooth, factor.sqrt()).clamp(max=eps**-0.5)
+    return radii, rise
 
 
-def _bisect(near: Neighbourhood, radii: Tensor, which: Tensor) -> tuple[Tensor, Points]:
-    """Whether the gradient's change across the centre outlasts bisection, as no smooth one does.
+def _bisect(local: Neighbourhood, radii: Tensor, chosen: Tensor) -> tuple[Tensor, Points]:
+    """Bisect a random line through the centre, keeping the half in which g changes more.
 
-    Also the minimum of one variable, if the slopes enclose it.
+    Returns:
+        Whether the change outlasts the bisection, as that of no smooth gradient does. And the
+        minimum, if there is one variable and the slopes enclose it; or else the centre.
     """
-    step = 2 * radii * near.random("bisection")
-    (s_low, y_low), (s_high, y_high) = (near.probe(sign * step, which)[:2] for sign in (-1, 1))
-    whole = largest(radii * (y_high - y_low))
-    encloses = which & (vecdot(near.g + y_low, step) < 0) & (vecdot(near.g + y_high, step) > 0)
-    by_slope = encloses & (near.x.shape[1] == 1)  # with more variables, that may miss the kink
+    step = 2 * radii * local.random_direction("bisection")
+    s_low, y_low = _s_and_y(local.probe(-step, chosen))
+    s_high, y_high = _s_and_y(local.probe(step, chosen))
+    first_change = largest(radii * (y_high - y_low))
+    encloses = chosen & (vecdot(local.g + y_low, step) < 0) & (vecdot(local.g + y_high, step) > 0)
+    # With more variables, following the sign of the slope may miss the kink.
+    follows_slope = encloses & (local.x.shape[1] == 1)
     for _ in range(_BISECTIONS):
-        middle = near.probe((s_low + s_high) / 2, which)
-        s, y = middle[:2]
-        below = largest(radii * (y - y_low)) > largest(radii * (y_high - y))
-        below = (vecdot(near.g + y, step) > 0).where(by_slope, below)
-        s_low, y_low = pick(below, s_low, s), pick(below, y_low, y)
-        s_high, y_high = pick(below, s, s_high), pick(below, y, y_high)
+        middle = local.probe((s_low + s_high) / 2, chosen)
+        is_below = largest(radii * (middle.y - y_low)) > largest(radii * (y_high - middle.y))
+        is_below = (vecdot(local.g + middle.y, step) > 0).where(follows_slope, is_below)
+        s_low = pick(is_below, s_low, middle.s)
+        y_low = pick(is_below, y_low, middle.y)
+        s_high = pick(is_below, middle.s, s_high)
+        y_high = pick(is_below, middle.y, y_high)
     # The gradient's own last digits outlast it too, but are far too small to block the way.
-    jumps = largest(radii * (y_high - y_low)) > whole.maximum(largest(radii * near.g)) / 128
-    return which & jumps, pick(by_slope, middle.end, near.centre)
+    least_jump = first_change.maximum(largest(radii * local.g)) / _JUMP_DIVISOR
+    jumps = largest(radii * (y_high - y_low)) > least_jump
+    return chosen & jumps, pick(follows_slope, middle.end, local.centre)
 
 
-def _shortest(near: Neighbourhood, gradients: Tensor, weights: Tensor, joins: Tensor) -> Tensor:
-    """The weights of the hull's shortest vector, once the last gradient has joined some rows."""
+def _sample_hull(
+    local: Neighbourhood, radii: Tensor, rise: Tensor, chosen: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Gather gradients within the radii, until they surround zero or show a way down.
+
+    Returns:
+        The shortest vector v of their convex hull, in units of `rise` over the radii; whether v
+        vanishes; how far above the minimum the centre can then be; and whether that is negligible.
+    """
+    eps = local.eps
+    scale = radii / rise[:, None]
+    gradients = (local.g * scale)[:, None]  # of shape (rows, count, n)
+    weights = torch.ones_like(rise)[:, None]
+    errors = torch.zeros_like(weights)  # of each gradient's tangent plane, at the centre
+    zero_length = max(eps**0.5 / _HALF_DIGITS_DIVISOR, _MIN_ZERO_LENGTH)
+    v = gradients[:, 0]
+    searching = chosen
+    for _ in range(local.affordable_directions(1, hull_size(local.x.shape[1]))):
+        searching = searching & (largest(v) > zero_length)
+        if not local.any(searching):
+            break
+        probe = local.probe(-radii * v / largest(v)[:, None], searching)
+        gradient = (local.g + probe.y) * scale
+        searching = probe.valid & (vecdot(gradient, v) < _SHORTENING_SHARE * vecdot(v, v))
+        gradients = torch.cat([gradients, gradient[:, None]], dim=1)
+        errors = torch.cat([errors, _tangent_error(local, probe)[:, None]], dim=1)
+        weights = _weights_of_shortest_vector(local, gradients, weights, searching)
+        v = mix(weights, gradients)
+
+    # Gradients from further off would prove nothing about the centre.
+    error = vecdot(weights, errors)
+    steepest = gradients.abs().amax(dim=1) / scale
+    rounding = _ERROR_ROUNDINGS * eps * vecdot(local.x.abs(), steepest.nan_to_num(0.0))
+    is_accurate = error <= max(eps**0.5, _MIN_ERROR_SHARE) * local.loss_scale + rounding
+    return v, chosen & (largest(v) <= zero_length), error, is_accurate
+
+
+def _tangent_error(local: Neighbourhood, probe: Probe) -> Tensor:
+    """Return a bound on how far the tangent plane at a probe's end misses the centre's loss.
+
+    The losses give it as |Δf − (g + y)ᵀs|, up to their rounding. The slopes bound it by |yᵀs|.
+    """
+    by_losses = (probe.change - vecdot(local.g + probe.y, probe.s)).abs()
+    # The slopes bound it only while the loss does not jump, as it does to a constant at a wall.
+    jump = local.loss_error(probe) - loss_noise(local.loss.abs() + local.gain, local.eps)
+    by_slopes: Tensor = vecdot(probe.y, probe.s).abs() + jump.clamp(min=0)
+    return by_slopes.minimum(by_losses + 2 * local.eps * local.loss.abs())
+
+
+def _weights_of_shortest_vector(
+    local: Neighbourhood, gradients: Tensor, weights: Tensor, chosen: Tensor
+) -> Tensor:
+    """Update the weights of the hull's shortest vector, by the minor cycles of Wolfe's method.
+
+    Args:
+        local: For its host reads.
+        gradients: Of shape (rows, count, n). The last one is new.
+        weights: Those before it came, of shape (rows, count − 1).
+        chosen: The rows in which it joins the hull. In the others it gets a weight of zero.
+    """
     weights = torch.nn.functional.pad(weights, (0, 1))
     used = weights > 0
-    used[:, -1] = joins
+    used[:, -1] = chosen
     gram = gradients @ gradients.mT
-    gram = gram + largest(gram[:, 0])[:, None, None]  # makes the weights' sum a constant
-    ridge = 4 * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=1, dim2=2)
-    while near.any(joins):
+    # Since the weights sum to 1, a constant in every entry leaves the solution as it is. It keeps
+    # the matrix regular when zero is in the hull.
+    gram = gram + largest(gram[:, 0])[:, None, None]
+    ridge = _RIDGE_ROUNDINGS * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=1, dim2=2)
+    moving = chosen
+    while local.any(moving):
         system = gram * (used[:, None] & used[:, :, None]) + ridge.where(used, 1.0).diag_embed()
-        affine = anywhere(torch.linalg.solve_ex, system, used.to(gram))[0]
+        affine, _ = anywhere(torch.linalg.solve_ex, system, used.to(gram))
         affine = affine / affine.sum(dim=1, keepdim=True)
         # Go towards the shortest vector of the affine hull, and drop the first weight to vanish.
-        share, first = (weights / (weights - affine)).where(affine < 0, 1.0).min(dim=1)
-        joins = joins & affine.isfinite().all(dim=1)
-        weights = pick(joins, weights.lerp(affine, share[:, None]).clamp(min=0), weights)
-        joins = joins & (share < 1)
-        used &= ~torch.zeros_like(used).scatter(1, first[:, None], joins[:, None])
+        share, vanishing = (weights / (weights - affine)).where(affine < 0, 1.0).min(dim=1)
+        moving = moving & affine.isfinite().all(dim=1)
+        weights = pick(moving, weights.lerp(affine, share[:, None]).clamp(min=0), weights)
+        moving = moving & (share < 1)
+        used &= ~torch.zeros_like(used).scatter(1, vanishing[:, None], moving[:, None])
         weights = weights * used
     return weights

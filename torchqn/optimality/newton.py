@@ -1,14 +1,14 @@
-"""A Newton step and the reduction that it predicts, from differences of gradients.
+"""Measure the Hessian H at a stalled point, from differences of gradients, in two stages.
 
-The Hessian is measured along conjugate directions, each over a length that raises the loss by
-the same small amount. So a nearly flat direction gets a long probe, and its curvature is found
-even where the Hessian's own entries would have too few digits. After n directions this is the
-whole Hessian, and before that it is the method of conjugate gradients.
+1. `equilibrate` finds a unit for each variable, in which the curvature is about the same for all.
+   This is Ruiz's equilibration, with the row norms of H taken from a few random products (after
+   Bradley and Murray). A product Hs is the change y of the gradient over a short probe s.
+2. `NewtonModel` measures H along conjugate directions, each over a length that raises the loss by
+   the same small amount. So a nearly flat direction gets a long probe, and its curvature is found
+   even where the entries of H would have too few digits. After n directions this is the whole
+   Hessian, and before that it is the method of conjugate gradients.
 
-A unit for each variable, in which the curvature is about the same for all.
-
-This is Ruiz's equilibration of the Hessian, with its row norms taken from a few random products
-(after Bradley and Murray). A product is the change of the gradient over a short probe.
+A decrement is a form gᵀM⁻¹g, which is twice the reduction that a Newton step with M predicts.
 """
 
 import itertools
@@ -21,142 +21,243 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchqn.core.rowwise import dots, largest, mix, pick
-from torchqn.optimality.neighbourhood import MOST_DIRECTIONS, Neighbourhood, Probe
+from torchqn.optimality.neighbourhood import (
+    MAX_DIRECTIONS,
+    VECTORS_PER_DIRECTION,
+    Neighbourhood,
+    Probe,
+)
 
-PRODUCTS = 3  # for each round
-_BALANCED = 30.0  # the factor within which the variables' responses count as equal
+# Equilibration.
+PROBES_PER_ROUND = 3  # with no more variables than this, they go along the axes and give all of H
+_BALANCED_RATIO = 30.0  # row norms within this factor of their target count as equal
+_UNEVEN_RATIO = 1e3  # row norms that differ by more than this mark variables in unlike units
+_MODEST_FACTOR = 3.0  # a step may always change by this much in a round; more is a large change
+_RETREAT_FACTOR = 1e-3  # shortens a step that has left the domain of the loss
+_SHORT_STEP_RATIO = 4  # a step is short beside a variable that is this many times larger
+
+# The Newton model. In its units a well-scaled probe has a curvature yᵀs of about 1.
+_CLEAR_CURVATURE = 0.03  # the least that stands clear of rounding
+_MIN_NEW_PART = 0.03  # of a probe that is reused, outside the span of the earlier directions
+_MIN_OWN_SHARE = 0.25  # of a probe's curvature, that must be left once it is made conjugate
+_MAX_STRETCH = 30.0  # the most that a probe is lengthened at once
+_MAX_PROBES_PER_DIRECTION = 8
+_MAX_ROUNDING_OF_PROBE = 0.01  # of ε‖s‖∞. No dtype resolves a direction that needs a longer probe
+_RANK_GAP = 100  # curvatures above this many ε of the stiffest stand clear of one that is lost
+# Margins over the rounding errors that grow with the length of a probe.
+_CURVATURE_ROUNDINGS = 32  # yᵀs must exceed this many times ε‖s‖‖g‖
+_SLOPE_ROUNDINGS = 8  # gᵀs is taken to be in error by this many times ε‖s‖‖g‖
+_SLOPE_MARGIN = 4  # and must exceed all of its errors by this factor
+# The places of a direction's three vectors in the model's store.
+_S, _Y, _BASIS = range(VECTORS_PER_DIRECTION)
 
 
 class ProbeScaling(NamedTuple):
-    """A step for each variable. Alone, each would raise the loss by about `energy`."""
+    """A unit for each variable, in the form of the step by which to probe it.
+
+    Attributes:
+        steps: A step hᵢ for each variable, of shape (rows, n).
+        rise: About what any one of the steps raises the loss by: hᵢ²Hᵢᵢ ≈ rise.
+        term_size: The largest xᵢ²Hᵢᵢ. Rounding x changes the loss by ε² times this.
+    """
 
     steps: Tensor
-    energy: Tensor
-    size: Tensor  # the largest xᵢ²Hᵢᵢ: rounding x changes the loss by ε² of this
+    rise: Tensor
+    term_size: Tensor
 
 
-class Round(NamedTuple):
-    """The scaling after one more round of probes, and what those showed."""
+class ScalingRound(NamedTuple):
+    """What one round of equilibration has found.
+
+    Attributes:
+        scaling: The scaling after the round.
+        probes: The round's probes, which were made in the scaling before it.
+        decrement: An upper bound on gᵀD⁻¹g, for the diagonal D of H, however poor that scaling was.
+        is_balanced: Whether all the row norms were close to their target already.
+        is_uneven: Whether they differed as those of variables in unlike units do.
+    """
 
     scaling: ProbeScaling
     probes: list[Probe]
-    pull: Tensor  # at least gᵀD⁻¹g, for the Hessian's diagonal D, however poor the scaling was
-    balanced: Tensor
-    uneven: Tensor  # some variables responded a thousand times as much as others
+    decrement: Tensor
+    is_balanced: Tensor
+    is_uneven: Tensor
 
 
-def first_steps(near: Neighbourhood) -> Tensor:
-    """Clear of x's rounding, and short enough to be linear even beside one huge variable."""
-    extent = near.extent.where(near.extent > 0, 1.0)[:, None]
-    steps: Tensor = near.eps ** (2 / 3) * near.x.abs().clamp(min=1).minimum(extent)
+def first_steps(local: Neighbourhood) -> Tensor:
+    """Return the steps that equilibration starts from, ε^⅔ · min(max(|xᵢ|, 1), ‖x‖∞).
+
+    They are clear of the rounding of x, and short enough to be linear beside one huge variable.
+    """
+    extent = local.extent.where(local.extent > 0, 1.0)[:, None]
+    steps: Tensor = local.eps ** (2 / 3) * local.x.abs().clamp(min=1).minimum(extent)
     return steps
 
 
-def balance(
-    near: Neighbourhood, steps: Tensor, which: Tensor, energy: Tensor | None = None
-) -> Iterator[Round]:
-    """Improve the steps round by round, without end. The caller may narrow `which` in place.
+def equilibrate(
+    local: Neighbourhood, steps: Tensor, chosen: Tensor, rise: Tensor | None = None
+) -> Iterator[ScalingRound]:
+    """Improve the steps h round by round, until the caller stops asking.
 
-    Without an `energy`, they are made as short as rounding allows. With one, only corrected.
+    A round estimates the row norms of diag(h) H diag(h), and multiplies each step by
+    √(target / row norm).
+
+    Args:
+        local: The points to probe around.
+        steps: The steps to start from, of shape (rows, n).
+        chosen: The rows to probe. The caller may narrow this mask in place between rounds.
+        rise: The target, to which steps that are about right are only corrected. Without one, the
+            steps are made as short as rounding allows.
     """
-    # The most that each step may change in a round.
-    limit = torch.full_like(near.x, near.eps ** (-1 / 3) if energy is None else 3.0)
-    factor, size = torch.ones_like(near.x), torch.zeros_like(near.loss)
+    max_factor = torch.full_like(local.x, local.eps ** (-1 / 3) if rise is None else _MODEST_FACTOR)
+    factor = torch.ones_like(local.x)
+    term_size = torch.zeros_like(local.loss)
     for count in itertools.count():
-        probes = [near.probe(step, which) for step in _probing_steps(near, steps, count)]
+        # Estimate the row norms.
+        probes = [local.probe(step, chosen) for step in _steps_of_round(local, steps, count)]
         valid = torch.stack([probe.valid for probe in probes]).all(dim=0)
-        response = steps * torch.stack([probe.y for probe in probes]).norm(dim=0)
-        response /= (len(probes) if near.x.shape[1] > PRODUCTS else 1) ** 0.5
+        row_norms = steps * torch.stack([probe.y for probe in probes]).norm(dim=0)
+        # Each random probe samples the whole of a row, and each one along an axis only a part.
+        row_norms /= (len(probes) if local.x.shape[1] > PROBES_PER_ROUND else 1) ** 0.5
+
         # A probe that is long beside x says nothing of what rounding x does.
-        ratio = (near.x / steps).where(4 * steps < near.x.abs(), 0.0)
-        size = largest(ratio * ratio * response).where(valid, size)
-        slope = steps * near.g
-        scale = (size + near.level).maximum(near.eps**0.5 * near.loss.abs())
-        scale = scale.where(scale > 0, largest(slope))
-        # What a step of ε^⅔ of its variable would raise the loss by.
-        target = (near.eps ** (2 / 3)) ** 2 * scale if energy is None else energy
-        pull = _pull(slope, response, target, near.level).where(valid, torch.inf)
+        x_in_steps = (local.x / steps).where(_SHORT_STEP_RATIO * steps < local.x.abs(), 0.0)
+        term_size = largest(x_in_steps * x_in_steps * row_norms).where(valid, term_size)
 
-        uneven = largest(response) > 1e3 * response.where(response > 0, torch.inf).amin(dim=1)
+        # By default the target is what a step of ε^⅔ of its variable would raise the loss by.
+        slopes = steps * local.g
+        scale = (term_size + local.loss_scale).maximum(local.eps**0.5 * local.loss.abs())
+        scale = scale.where(scale > 0, largest(slopes))
+        target = (local.eps ** (2 / 3)) ** 2 * scale if rise is None else rise
+
+        decrement = _bound_on_decrement(slopes, row_norms, target, local.loss_scale)
+        decrement = decrement.where(valid, torch.inf)
+        least_norm = row_norms.where(row_norms > 0, torch.inf).amin(dim=1)
+        is_uneven = largest(row_norms) > _UNEVEN_RATIO * least_norm
+
         # Where the loss is linear, its slope limits the step instead.
-        response += slope * (slope / scale.maximum(target)[:, None])
-        wanted = (target[:, None] / response).sqrt().where(response > 0, 1.0)
-        balanced = valid & (largest(wanted.log()) < 0.5 * math.log(_BALANCED))
-        wanted = pick(valid, wanted, _retreat(near, steps, factor))
-        # Halving the limit's exponent at each turn is a bisection, for a loss with a wall.
-        turned = ((wanted > 3) & (factor < 1 / 3)) | ((wanted < 1 / 3) & (factor > 3))
-        limit = limit.sqrt().clamp(min=3).where(turned, limit)
-        factor = pick(which, wanted.clamp(1 / limit, limit), 1.0)
+        row_norms += slopes * (slopes / scale.maximum(target)[:, None])
+        wanted = (target[:, None] / row_norms).sqrt().where(row_norms > 0, 1.0)
+        is_balanced = valid & (largest(wanted.log()) < 0.5 * math.log(_BALANCED_RATIO))
+        wanted = pick(valid, wanted, _retreat_factors(local, steps, factor))
+
+        # Beside a steep wall a step swings between too long and too short. Halving the exponent of
+        # its limit at each swing makes that a bisection.
+        turns_up = (wanted > _MODEST_FACTOR) & (factor < 1 / _MODEST_FACTOR)
+        turns_down = (wanted < 1 / _MODEST_FACTOR) & (factor > _MODEST_FACTOR)
+        swings = turns_up | turns_down
+        max_factor = max_factor.sqrt().clamp(min=_MODEST_FACTOR).where(swings, max_factor)
+        del turns_up, turns_down  # or they would live on while the caller works
+        factor = pick(chosen, wanted.clamp(1 / max_factor, max_factor), 1.0)
         steps = steps * factor
-        yield Round(ProbeScaling(steps, target, size), probes, pull, balanced, uneven)
+        scaling = ProbeScaling(steps, target, term_size)
+        yield ScalingRound(scaling, probes, decrement, is_balanced, is_uneven)
 
 
-def _probing_steps(near: Neighbourhood, steps: Tensor, count: int) -> Iterator[Tensor]:
-    n = near.x.shape[1]
-    if n <= PRODUCTS:
-        # Downhill, which is where a lower point would be.
+def _steps_of_round(local: Neighbourhood, steps: Tensor, count: int) -> Iterator[Tensor]:
+    """Yield the probing steps of one round, with each entry reversed that would leave the box."""
+    n = local.x.shape[1]
+    if n <= PROBES_PER_ROUND:
+        # Along each axis and downhill, which is where a lower point would be.
         axes = torch.eye(n, dtype=steps.dtype, device=steps.device)[:, None]
-        directions = list(axes * torch.where(near.g > 0, -1, 1))
+        directions = list(axes * torch.where(local.g > 0, -1, 1))
     else:
-        directions = [near.random("balance", PRODUCTS * count + k) for k in range(PRODUCTS)]
+        directions = [
+            local.random_direction("balance", PROBES_PER_ROUND * count + k)
+            for k in range(PROBES_PER_ROUND)
+        ]
         # Every variable goes both ways, so that none can miss a wall on one side.
-        alike = directions[0] * directions[1] > 0
-        directions[2] = directions[2].copysign(-directions[0]).where(alike, directions[2])
+        same_sign = directions[0] * directions[1] > 0
+        directions[2] = directions[2].copysign(-directions[0]).where(same_sign, directions[2])
     for direction in directions:
         step = steps * direction
-        yield step.where(near.is_inside(step), -step)
+        yield step.where(local.is_inside(step), -step)
 
 
-def _pull(slope: Tensor, response: Tensor, target: Tensor, level: Tensor) -> Tensor:
-    # In a definite matrix |Hᵢⱼ|² ≤ HᵢᵢHⱼⱼ, so a diagonal entry is at least its row's norm squared
-    # over the largest such norm. A response above the loss itself comes from a wall further off.
-    response = response.minimum(level[:, None])
-    ratios = (slope / response).where(slope != 0, 0.0)
-    pull: Tensor = vecdot(ratios, ratios) * largest(response).maximum(target.minimum(level))
-    return pull
+def _bound_on_decrement(
+    slopes: Tensor, row_norms: Tensor, target: Tensor, loss_scale: Tensor
+) -> Tensor:
+    """Return an upper bound on gᵀD⁻¹g = Σ gᵢ²/Hᵢᵢ, from g and the row norms of H in probe units.
+
+    In a definite matrix Hᵢⱼ² ≤ HᵢᵢHⱼⱼ, so a diagonal entry is at least the square of its row's norm
+    over the largest such norm.
+    """
+    # A row norm above the loss itself comes from a wall further off.
+    row_norms = row_norms.minimum(loss_scale[:, None])
+    ratios = (slopes / row_norms).where(slopes != 0, 0.0)
+    bound: Tensor = vecdot(ratios, ratios) * largest(row_norms).maximum(target.minimum(loss_scale))
+    return bound
 
 
-def _retreat(near: Neighbourhood, steps: Tensor, last_factor: Tensor) -> Tensor:
-    """Factors for steps that left the loss's domain: by crossing zero, by growing, or somehow."""
-    crossing = (near.x != 0) & (2 * steps > near.x.abs())
-    suspect = crossing | (last_factor > 3)
-    return torch.full_like(steps, 1e-3).where(suspect | ~suspect.any(dim=1, keepdim=True), 1.0)
+def _retreat_factors(local: Neighbourhood, steps: Tensor, last_factor: Tensor) -> Tensor:
+    """Return the factors for the steps of a probe that has left the domain of the loss.
 
-
-_CLEAR = 0.03  # the least curvature over a probe, in scaling, that stands clear of rounding
-_STRETCH = 30.0  # the most that a probe is lengthened at once
-_STRETCHES = 8
+    The steps that come close to crossing zero or have just grown are shortened; failing those, all.
+    """
+    may_cross_zero = (local.x != 0) & (2 * steps > local.x.abs())
+    is_suspect = may_cross_zero | (last_factor > _MODEST_FACTOR)
+    is_shortened = is_suspect | ~is_suspect.any(dim=1, keepdim=True)
+    return torch.full_like(steps, _RETREAT_FACTOR).where(is_shortened, 1.0)
 
 
 class NewtonModel:
-    """Directions S with SHSᵀ = I, and Y = SH. Inside, steps and losses are in `ProbeScaling`."""
+    """A quadratic model of the loss, which `extend` builds one conjugate direction at a time.
 
-    scaling: ProbeScaling
+    It keeps the directions as the rows of S, with SHSᵀ = I, and also Y = SH and an orthonormal
+    basis of their span. On that span H⁻¹ = SᵀS, and outside it the curvature is taken to be 1.
+    Inside the model, variables are in units of `scaling.steps` and losses in `scaling.rise`.
+
+    Attributes:
+        scaling: The units.
+        is_blocked: The rows with a direction along which no probe could move, as where all of them
+            left the domain of the loss.
+    """
 
     def __init__(
-        self, near: Neighbourhood, scaling: ProbeScaling, noise: Tensor, most: int = MOST_DIRECTIONS
+        self,
+        local: Neighbourhood,
+        scaling: ProbeScaling,
+        gradient_error: Tensor,
+        max_directions: int = MAX_DIRECTIONS,
     ) -> None:
-        """`noise` is a sample of the gradient's rounding error, or zero."""
-        self._near, self.scaling = near, scaling
-        self._g, self._noise = self._scaled(near.g), self._scaled(noise)
+        """Start with no direction. `gradient_error` is a sample of the rounding of g, or zero."""
+        rows, n = local.x.shape
+        self._local = local
+        self.scaling = scaling
+        self._g = self._in_units(local.g)
+        self._g_error = self._in_units(gradient_error)
         self._residual = self._g  # of the Newton equations
-        (batch, n), self._extensions = near.x.shape, 0
-        self._used = 0  # no row holds more directions
-        self._capacity = min(n, near.room(3, most))
-        # Besides S and Y, an orthonormal basis of the directions' span.
-        self._store = near.x.new_zeros(3, batch, self._capacity, n)
-        self._curved = near.x.new_zeros(batch, self._capacity)  # 1 where H was clearly positive
-        self.is_blocked = torch.zeros_like(near.free[:, 0])  # some direction left the domain
-        self._measured = torch.zeros_like(near.loss, dtype=torch.int64)
+        self._capacity = min(n, local.affordable_directions(VECTORS_PER_DIRECTION, max_directions))
+        self._store = local.x.new_zeros(VECTORS_PER_DIRECTION, rows, self._capacity, n)
+        self._is_curved = local.x.new_zeros(rows, self._capacity)  # 1 where clearly so, and else 0
+        self.is_blocked = torch.zeros_like(local.free[:, 0])
+        self._n_directions = torch.zeros_like(local.loss, dtype=torch.int64)
+        self._n_stored = 0  # a bound on `_n_directions` that needs no host read
+        self._n_extensions = 0
 
     @property
-    def is_small(self) -> bool:
-        """Whether there is room for the whole Hessian."""
+    def fits_hessian(self) -> bool:
+        """Whether there is room for n directions, and so for the whole Hessian."""
         return self._capacity == self._g.shape[1]
 
     @property
-    def is_whole(self) -> Tensor:
-        return self._measured >= self._near.free.sum(dim=1)
+    def is_complete(self) -> Tensor:
+        """Whether a direction has been measured for each free variable."""
+        return self._n_directions >= self._local.free.sum(dim=1)
+
+    @property
+    def can_extend(self) -> Tensor:
+        """Whether a direction is still to be measured, and there is room for it."""
+        return ~self.is_complete & (self._n_directions < self._capacity)
+
+    @property
+    def condition(self) -> Tensor:
+        """An estimate of the condition number, over the directions with a clear curvature.
+
+        It is the largest ‖s‖², since sᵀHs = 1 and the stiffest direction has a curvature near 1.
+        """
+        condition: Tensor = largest(self._store[_S].square().sum(dim=2) * self._is_curved)
+        return condition
 
     @property
     def has_no_clear_rank(self) -> Tensor:
@@ -165,128 +266,157 @@ class NewtonModel:
         A redundant variable leaves a gap. Curvatures that fade into the rounding, as for powers of
         a calendar year, do not, and the lost direction may hold any gain.
         """
-        fading: Tensor = self.condition > 1 / (100 * self._near.eps)
-        return fading & (self._curved.sum(dim=1) < self._measured)
+        has_no_gap: Tensor = self.condition > 1 / (_RANK_GAP * self._local.eps)
+        return has_no_gap & (self._is_curved.sum(dim=1) < self._n_directions)
 
     @property
-    def condition(self) -> Tensor:
-        """Of the directions with a clear curvature. In this scaling the stiffest has about 1."""
-        condition: Tensor = largest(self._store[0].square().sum(dim=2) * self._curved)
-        return condition
-
-    @property
-    def has_room(self) -> Tensor:
-        """For a direction that is still to be measured."""
-        return ~self.is_whole & (self._measured < self._capacity)
-
-    @property
-    def pull(self) -> Tensor:
-        """The squared gradient that the directions have not explained, as a loss."""
-        residual = self._outside(self._residual)
-        pull: Tensor = vecdot(residual, residual) * self.scaling.energy
-        return pull
+    def residual_decrement(self) -> Tensor:
+        """The squared norm of the gradient that the directions have not explained, as a loss."""
+        residual = self._outside_span(self._residual)
+        decrement: Tensor = vecdot(residual, residual) * self.scaling.rise
+        return decrement
 
     @property
     def predicted(self) -> Tensor:
-        """gᵀH⁻¹g/2, with a curvature of one unit where none has been measured."""
-        return self._decrease(self._g) + self.pull / 2
+        """The reduction of the loss that a Newton step predicts, gᵀH⁻¹g/2."""
+        return self._reduction_in_span(self._g) + self.residual_decrement / 2
 
     @property
-    def noise(self) -> Tensor:
-        """What the gradient's rounding error alone would predict."""
-        rest = self._outside(self._noise)
-        return self._decrease(self._noise) + rest.square().sum(dim=1) * self.scaling.energy / 2
+    def predicted_by_error(self) -> Tensor:
+        """The reduction that the gradient's rounding error alone would predict."""
+        outside = self._outside_span(self._g_error)
+        in_span = self._reduction_in_span(self._g_error)
+        return in_span + outside.square().sum(dim=1) * self.scaling.rise / 2
 
     def step(self) -> Tensor:
-        s = self._store[0, :, : self._used]
-        return -self.scaling.steps * mix(dots(s, self._g), s)
+        """Return the Newton step within the span, −SᵀSg, in the user's variables."""
+        s_rows = self._store[_S, :, : self._n_stored]
+        return -self.scaling.steps * mix(dots(s_rows, self._g), s_rows)
 
     def inverse(self) -> Tensor:
-        """H⁻¹ as a matrix, in the scaling."""
-        s, _, basis = self._store[:, :, : self._used]
-        basis = basis * s.any(dim=2, keepdim=True)
-        inverse: Tensor = s.mT @ s - basis.mT @ basis
+        """Return H⁻¹ in the model's units, of shape (rows, n, n)."""
+        s_rows, _, basis = self._store[:, :, : self._n_stored]
+        basis = basis * s_rows.any(dim=2, keepdim=True)
+        inverse: Tensor = s_rows.mT @ s_rows - basis.mT @ basis
         inverse.diagonal(dim1=1, dim2=2).add_(1.0)
         return inverse
 
     def reuse(self, probe: Probe) -> None:
-        """Take a direction that has been probed already, where it is clearly curved."""
+        """Add the direction of an earlier probe, in the rows where it is new and clearly curved."""
         s, y, curvature = self._conjugate(probe)
-        new = self._outside(s)
-        clear = (curvature > _CLEAR) & (largest(new) > _CLEAR) & self._is_pure(probe, curvature)
-        self._add(new, s, y, curvature, probe.valid & clear & self.has_room)
+        new_part = self._outside_span(s)
+        is_new = largest(new_part) > _MIN_NEW_PART
+        is_usable = (curvature > _CLEAR_CURVATURE) & is_new & self._is_mostly_new(probe, curvature)
+        self._add(new_part, s, y, curvature, probe.valid & is_usable & self.can_extend)
 
-    def extend(self, which: Tensor) -> None:
-        """Measure one more direction for the chosen rows: the residual, made conjugate."""
-        near, (s_rows, y_rows, _) = self._near, self._store[:, :, : self._used]
-        new = self._outside(self._residual)
+    def extend(self, chosen: Tensor) -> None:
+        """Measure one more direction for the chosen rows, as a step of conjugate gradients does."""
+        new_part, direction = self._next_direction()
+        s, y, curvature = self._measure(direction, chosen)
+        self._add(new_part, s, y, curvature, chosen)
+
+    def _next_direction(self) -> tuple[Tensor, Tensor]:
+        """Return the residual's part outside the span, and that part made conjugate to the rest."""
+        local = self._local
+        s_rows, y_rows, _ = self._store[:, :, : self._n_stored]
+        new_part = self._outside_span(self._residual)
         # Where nothing is left to explain, any new direction will do.
-        spent = largest(new) <= near.eps * largest(self._residual)
-        other, self._extensions = near.random("newton", self._extensions), self._extensions + 1
-        new = self._outside(self._outside(pick(spent, other * near.free, -new)))
-        d = new - mix(dots(y_rows, new), s_rows)
-        d = d / largest(d)[:, None]
-        s, y, curvature = torch.zeros_like(d), torch.zeros_like(d), torch.zeros_like(near.loss)
-        unclear, answered = which, torch.zeros_like(which)
-        for _ in range(_STRETCHES):
-            probe = near.probe(self._roomier(d * self.scaling.steps), unclear)
-            found = zip(self._conjugate(probe), (s, y, curvature), strict=True)
-            s, y, curvature = (pick(probe.valid, now, before) for now, before in found)
-            answered |= probe.s.any(dim=1)
-            faint = (curvature < _CLEAR) | ~self._is_pure(probe, curvature)
-            unclear = unclear & faint & (probe.valid | ~answered)
-            unclear &= near.eps * largest(s) < 0.01  # no dtype resolves a flatter direction
-            if not near.any(unclear):
-                break
-            stretch = curvature.clamp(min=0).rsqrt().clamp(1, _STRETCH)
-            d = pick(answered, s * stretch[:, None], pick(probe.valid, d * _STRETCH, d / -_STRETCH))
-        self.is_blocked |= which & ~answered
-        self._add(new, s, y, curvature, which)
+        is_solved = largest(new_part) <= local.eps * largest(self._residual)
+        fallback = local.random_direction("newton", self._n_extensions)
+        self._n_extensions += 1
+        new_part = pick(is_solved, fallback * local.free, -new_part)
+        new_part = self._outside_span(self._outside_span(new_part))  # twice, against rounding
+        direction = new_part - mix(dots(y_rows, new_part), s_rows)
+        return new_part, direction / largest(direction)[:, None]
 
-    def _add(self, new: Tensor, s: Tensor, y: Tensor, curvature: Tensor, which: Tensor) -> None:
-        near, reach = self._near, self._near.eps * s.norm(dim=1)
+    def _measure(self, direction: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Probe along a direction, ever further until its curvature is clear. Return s, y, yᵀs."""
+        local = self._local
+        s = torch.zeros_like(direction)
+        y = torch.zeros_like(direction)
+        curvature = torch.zeros_like(local.loss)
+        has_moved = torch.zeros_like(chosen)
+        probing = chosen
+        for _ in range(_MAX_PROBES_PER_DIRECTION):
+            probe = local.probe(self._away_from_bounds(direction * self.scaling.steps), probing)
+            s, y, curvature = pick(probe.valid, self._conjugate(probe), (s, y, curvature))
+            has_moved |= probe.s.any(dim=1)
+            is_unclear = (curvature < _CLEAR_CURVATURE) | ~self._is_mostly_new(probe, curvature)
+            probing = probing & is_unclear & (probe.valid | ~has_moved)
+            probing &= local.eps * largest(s) < _MAX_ROUNDING_OF_PROBE
+            if not local.any(probing):
+                break
+            # Aim at a curvature of 1. A probe that has not yet moved x was either lost in rounding,
+            # and grows; or it left the domain, and turns round and shrinks.
+            stretch = curvature.clamp(min=0).rsqrt().clamp(1, _MAX_STRETCH)
+            direction = pick(probe.valid, direction * _MAX_STRETCH, direction / -_MAX_STRETCH)
+            direction = pick(has_moved, s * stretch[:, None], direction)
+        self.is_blocked |= chosen & ~has_moved
+        return s, y, curvature
+
+    def _add(
+        self, new_part: Tensor, s: Tensor, y: Tensor, curvature: Tensor, chosen: Tensor
+    ) -> None:
+        """Store a conjugate direction, scaled to yᵀs = 1, and its new part as a basis vector."""
+        local = self._local
         # The rounding of yᵀs and gᵀs grows with s, and can pass for curvature or slope.
-        curved = which & (curvature >= (32 * reach * self._g.norm(dim=1)).clamp(min=_CLEAR))
-        rounding = reach * ((near.level / self.scaling.energy).sqrt() + 8 * self._g.norm(dim=1))
-        sloping = vecdot(self._g, s).abs() > 4 * (vecdot(self._noise, s).abs() + rounding)
-        # A direction with neither curvature nor slope is one that the loss does not depend on.
-        length = curvature.abs().clamp(min=_CLEAR).sqrt()[:, None]
-        s, y = pick(curved | (which & sloping), s / length, 0.0), pick(curved, y / length, 0.0)
-        new = pick(which, new / new.norm(dim=1, keepdim=True), 0.0).nan_to_num(0.0)
-        # Each row fills its own next place. The others add zeros, wherever that is.
-        rows, places = torch.arange(len(s), device=s.device), self._measured % self._capacity
-        self._store[:, rows, places] += torch.stack([s, y, new])
-        self._curved[rows, places] += curved
+        s_rounding = local.eps * s.norm(dim=1)
+        least_curvature = _CURVATURE_ROUNDINGS * s_rounding * self._g.norm(dim=1)
+        is_curved = chosen & (curvature >= least_curvature.clamp(min=_CLEAR_CURVATURE))
+        slope_rounding = s_rounding * (
+            (local.loss_scale / self.scaling.rise).sqrt() + _SLOPE_ROUNDINGS * self._g.norm(dim=1)
+        )
+        slope_error = vecdot(self._g_error, s).abs() + slope_rounding
+        is_sloping = vecdot(self._g, s).abs() > _SLOPE_MARGIN * slope_error
+
+        # The loss does not depend on a direction with neither curvature nor slope, so s is zero.
+        length = curvature.abs().clamp(min=_CLEAR_CURVATURE).sqrt()[:, None]
+        s = pick(is_curved | (chosen & is_sloping), s / length, 0.0)
+        y = pick(is_curved, y / length, 0.0)
+        basis = pick(chosen, new_part / new_part.norm(dim=1, keepdim=True), 0.0).nan_to_num(0.0)
+
+        # Each chosen row fills its own next place. The others add zeros, wherever that is.
+        rows = torch.arange(len(s), device=s.device)
+        places = self._n_directions % self._capacity
+        self._store[:, rows, places] += torch.stack([s, y, basis])
+        self._is_curved[rows, places] += is_curved
         self._residual = self._residual - vecdot(s, self._g)[:, None] * y
-        self._measured += which
-        self._used = min(self._used + 1, self._capacity)
+        self._n_directions += chosen
+        self._n_stored = min(self._n_stored + 1, self._capacity)
 
     def _conjugate(self, probe: Probe) -> tuple[Tensor, Tensor, Tensor]:
-        """A probe's s and y, less their parts along the earlier directions; and yᵀs."""
-        s_rows, y_rows, _ = self._store[:, :, : self._used]
-        s, y = probe.s / self.scaling.steps, self._scaled(probe.y)
-        weights = dots(s_rows, y) * self._curved[:, : self._used]
-        s, y = s - mix(weights, s_rows), y - mix(weights, y_rows)
+        """Return a probe's s and y, less their parts along the earlier directions; and yᵀs."""
+        s_rows, y_rows, _ = self._store[:, :, : self._n_stored]
+        s = probe.s / self.scaling.steps
+        y = self._in_units(probe.y)
+        weights = dots(s_rows, y) * self._is_curved[:, : self._n_stored]
+        s = s - mix(weights, s_rows)
+        y = y - mix(weights, y_rows)
         return s, y, vecdot(s, y)
 
-    def _is_pure(self, probe: Probe, curvature: Tensor) -> Tensor:
-        """If the earlier directions made up most of a probe, what is left may be their error."""
-        whole: Tensor = vecdot(probe.s, probe.y) / self.scaling.energy
-        return curvature > whole / 4
+    def _is_mostly_new(self, probe: Probe, curvature: Tensor) -> Tensor:
+        """Return whether the conjugate part of a probe has a fair share of the whole's curvature.
 
-    def _roomier(self, step: Tensor) -> Tensor:
-        """The step or its opposite, whichever the bounds cut less."""
-        ahead, behind = (self._near.is_inside(sign * step).sum(dim=1) for sign in (1, -1))
-        return pick(ahead >= behind, step, -step)
+        If the earlier directions made up most of it, what is left may be only their error.
+        """
+        whole: Tensor = vecdot(probe.s, probe.y) / self.scaling.rise
+        return curvature > whole * _MIN_OWN_SHARE
 
-    def _scaled(self, gradient: Tensor) -> Tensor:
-        return gradient * self.scaling.steps / self.scaling.energy[:, None]
+    def _away_from_bounds(self, step: Tensor) -> Tensor:
+        """Return the step or its opposite, whichever the bounds cut in fewer variables."""
+        forward, backward = (self._local.is_inside(sign * step).sum(dim=1) for sign in (1, -1))
+        return pick(forward >= backward, step, -step)
 
-    def _outside(self, vector: Tensor) -> Tensor:
-        basis = self._store[2, :, : self._used]
+    def _in_units(self, gradient: Tensor) -> Tensor:
+        return gradient * self.scaling.steps / self.scaling.rise[:, None]
+
+    def _outside_span(self, vector: Tensor) -> Tensor:
+        """Return the part of a vector that is orthogonal to all the directions."""
+        basis = self._store[_BASIS, :, : self._n_stored]
         return vector - mix(dots(basis, vector), basis)
 
-    def _decrease(self, gradient: Tensor) -> Tensor:
-        slopes = dots(self._store[0, :, : self._used], gradient)
-        decrease: Tensor = vecdot(slopes, slopes) * self.scaling.energy / 2
-        return decrease
+    def _reduction_in_span(self, gradient: Tensor) -> Tensor:
+        """Return ‖Sg‖²/2 as a loss, for a gradient in the model's units."""
+        slopes = dots(self._store[_S, :, : self._n_stored], gradient)
+        reduction: Tensor = vecdot(slopes, slopes) * self.scaling.rise / 2
+        return reduction

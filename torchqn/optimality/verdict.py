@@ -1,11 +1,11 @@
-"""Weights that never get a gradient, such as a padding row or those that have been pruned.
+"""From a stall to a status or a restart. Start at `judge`, and read on to `_conclude`.
 
-A long run crawls. Would it do better in another scaling?
+A point that fails its `Examination` takes the Newton step that was found, and the run starts anew
+from that curvature. Where this gains nothing, the point may still be a minimum at a kink. The
+guide in __init__.py lists which finding leads to which `Status`.
 
-Progress has stalled. Is the point a minimum, and if not, how does the run go on?
-
-A point that fails its `examination` takes the Newton step that was found, and starts anew from
-that curvature. Where this gains nothing, the point may still be a minimum at a kink.
+Two more entries follow. `try_other_scaling` offers the same kind of restart to a run that has not
+stalled but is slow, and `examine_point` puts an optimizer's point to one or the other.
 """
 
 from itertools import islice
@@ -24,34 +24,53 @@ from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Move, Point, Points, asymmetric_direction, loss_noise, magnitudes
 from torchqn.optimality.kinks import examine_kink
 from torchqn.optimality.neighbourhood import Evaluate, Neighbourhood, ProbedLoss
-from torchqn.optimality.newton import NewtonModel, balance, first_steps
-from torchqn.optimality.smooth import Examination
+from torchqn.optimality.newton import NewtonModel, equilibrate, first_steps
+from torchqn.optimality.smooth import FLOAT32_EPS, Examination
+
+# A loss whose terms are this many times larger than itself is what is left when they cancel.
+_CANCELLATION_RATIO = 100
+# The least relative unit is the dtype's least number to this power. Any power below ½ leaves the
+# square in range.
+_LEAST_UNIT_POWER = 0.4
+
+# The review of a slow run, which takes at most about 50 evaluations.
+_REVIEW_ROUNDS = 8  # of equilibration
+_REVIEW_DIRECTIONS = 12  # steps of conjugate gradients
+_LONG_RUN = 2000  # iterations, beside which a review costs 2 %
+_REQUIRED_GAIN = 1.5  # times what the run's last eighth has gained, to be worth losing H for
+_UNLIKE_UNITS_RATIO = 10  # between the quartiles of a vector's entries
 
 
 class Restart(NamedTuple):
-    """H₀ = U M U for the rows that are `known`, with U = diag(scaling), and M = I without one."""
+    """The inverse Hessian to start anew from: H₀ = U M U, with U = diag(units).
 
-    known: Tensor
-    scaling: Tensor
+    Attributes:
+        is_known: The rows that have one.
+        units: A unit for each variable, of shape (rows, n).
+        matrix: M, of shape (rows, n, n); or None for the identity, if there was no room for it.
+    """
+
+    is_known: Tensor
+    units: Tensor
     matrix: Tensor | None
 
     @classmethod
-    def of(cls, model: NewtonModel, known: Tensor) -> "Restart":
-        steps, energy, _ = model.scaling
-        scaling = steps / energy.sqrt()[:, None]
-        matrix = model.inverse() if model.is_small else None
-        known = known & (scaling.isfinite() & (scaling > 0)).all(dim=1)
+    def from_model(cls, model: NewtonModel, chosen: Tensor) -> "Restart":
+        """Take the curvature of a Newton model, in the chosen rows where it is finite."""
+        units = model.scaling.steps / model.scaling.rise.sqrt()[:, None]
+        matrix = model.inverse() if model.fits_hessian else None
+        is_known = chosen & (units.isfinite() & (units > 0)).all(dim=1)
         if matrix is not None:
-            known = known & matrix.isfinite().all(dim=2).all(dim=1)
-        return cls(known, scaling, matrix)
+            is_known = is_known & matrix.isfinite().all(dim=2).all(dim=1)
+        return cls(is_known, units, matrix)
 
-    def shape(self, dtype: torch.dtype) -> Tensor:
-        """The scales as shares of the largest, such that the dtype can square them."""
-        shares: Tensor = self.scaling / largest(self.scaling)[:, None]
-        return shares.to(dtype).clamp_(min=torch.finfo(dtype).tiny ** 0.4)
+    def relative_units(self, dtype: torch.dtype) -> Tensor:
+        """Return the units as shares of the largest, with none too small for `dtype` to square."""
+        shares: Tensor = self.units / largest(self.units)[:, None]
+        return shares.to(dtype).clamp_(min=torch.finfo(dtype).tiny ** _LEAST_UNIT_POWER)
 
     def definite_matrix(self, dtype: torch.dtype) -> Tensor:
-        """M, with so much added to its diagonal that rounding leaves it positive definite."""
+        """Return M with its diagonal raised by 2nε, so that rounding leaves it definite."""
         assert self.matrix is not None
         matrix = self.matrix.to(dtype, copy=True)
         matrix.diagonal(dim1=1, dim2=2).mul_(1 + 2 * matrix.shape[1] * torch.finfo(dtype).eps)
@@ -59,213 +78,330 @@ class Restart(NamedTuple):
 
 
 class Verdict:
-    """For each row: the code of a `Status` or `RUNNING`, and where and how to go on."""
+    """How each row ends, or where and how it goes on.
+
+    Attributes:
+        code: The value of a `Status`, or `RUNNING`.
+        point: The point to go on from, which is the centre unless the row has moved.
+        moved: The rows that are to take that point.
+        lacks_rank: The rows in which rounding may hide a whole direction.
+        restart: The curvature to go on with.
+    """
 
     def __init__(self, centre: Points) -> None:
         self.code = torch.full_like(centre.loss, RUNNING, dtype=torch.int64)
-        self.point, self.moved = centre, self.code != RUNNING
-        self.lacks_rank = self.moved
-        self.restart = Restart(self.moved, torch.ones_like(centre.x), None)
+        no_rows = self.code != RUNNING
+        self.point = centre
+        self.moved = no_rows
+        self.lacks_rank = no_rows
+        self.restart = Restart(no_rows, torch.ones_like(centre.x), None)
 
-    def end(self, which: Tensor, status: Status) -> None:
-        self.code = self.code.masked_fill(which & (self.code == RUNNING), status.value)
-        self.moved = self.moved & ~which
+    def end(self, chosen: Tensor, status: Status) -> None:
+        """End the chosen rows where they stand. A row that has a status already keeps it."""
+        self.code = self.code.masked_fill(chosen & (self.code == RUNNING), status.value)
+        self.moved = self.moved & ~chosen
 
-    def move(self, which: Tensor, point: Points) -> None:
-        which = which & (self.code == RUNNING)
-        self.point, self.moved = pick(which, point, self.point), self.moved | which
+    def move(self, chosen: Tensor, point: Points) -> None:
+        """Move the chosen rows to a point, unless they have ended."""
+        chosen = chosen & (self.code == RUNNING)
+        self.point = pick(chosen, point, self.point)
+        self.moved = self.moved | chosen
 
 
-def judge(problem: ProbedLoss, centre: Points, monitor: Monitor, which: Tensor) -> Verdict:
-    """Judge the chosen rows, and note their stall in the monitor."""
-    near, verdict = Neighbourhood(problem, centre, monitor), Verdict(centre)
-    if not near.any(which):
+def judge(problem: ProbedLoss, centre: Points, monitor: Monitor, chosen: Tensor) -> Verdict:
+    """Decide how the chosen rows go on from a stall, and note the stall in the monitor.
+
+    Args:
+        problem: The loss to probe.
+        centre: The point at which each row stands.
+        monitor: The record of the run, which also counts the restarts that have gained nothing.
+        chosen: The rows that have stalled.
+    """
+    local = Neighbourhood(problem, centre, monitor)
+    verdict = Verdict(centre)
+    if not local.any(chosen):
         return verdict
-    _try_zero(near, monitor, which, verdict)
-    which = which & ~_has_reached_zero_far_out(near, monitor, which, verdict)
-    retried = as_rows(monitor.futile_restarts, near.loss) > 0
-    examined = Examination(near, which & ~verdict.moved, retried)
-    if near.any(coarse := examined.hides_float32):
-        narrow = problem._replace(eps=torch.finfo(torch.float32).eps)
-        coarsely = Examination(Neighbourhood(narrow, centre, monitor), coarse, retried)
-        _conclude(coarsely, monitor, verdict)
-    _conclude(examined, monitor, verdict)
+
+    _try_exact_zeros(local, monitor, chosen, verdict)
+    has_ended = _end_if_zero_at_infinity(local, monitor, chosen, verdict)
+    remaining = chosen & ~has_ended & ~verdict.moved
+
+    restart_failed = as_rows(monitor.futile_restarts, local.loss) > 0
+    examination = Examination(local, remaining, restart_failed)
+    if local.any(examination.has_float32_errors):
+        as_float32 = Neighbourhood(problem._replace(eps=FLOAT32_EPS), centre, monitor)
+        second_examination = Examination(as_float32, examination.has_float32_errors, restart_failed)
+        _conclude(second_examination, monitor, verdict)
+    _conclude(examination, monitor, verdict)
     return verdict
 
 
-def _try_zero(near: Neighbourhood, monitor: Monitor, which: Tensor, verdict: Verdict) -> None:
-    step = step_to_zero(near.x, near.extent[:, None], near.eps) * near.free
-    vanished = has_vanished(near.loss.abs(), abs(monitor.first_loss), 0.0, near.extent, near.eps)
-    if near.any(which := which & vanished & step.any(dim=1)):
-        probe = near.probe(step, which)
-        moves = which & probe.s.any(dim=1)
-        # A tie is taken once, since the run may fill the zeros in again without end.
-        tied = moves & (probe.change == 0) & (near.loss < monitor.stall_loss)
-        verdict.move(tied | moves & (probe.change < 0), probe.end)
-        if near.any(tied):
-            no_prediction = torch.full_like(near.loss, torch.inf)
-            is_futile = torch.zeros_like(tied)
-            monitor.note_stall(tied, is_futile, near.loss, no_prediction, near.ranks)
+def _try_exact_zeros(
+    local: Neighbourhood, monitor: Monitor, chosen: Tensor, verdict: Verdict
+) -> None:
+    """Where the loss has all but vanished, try zero for the entries of x that have too.
+
+    Floating point has no last digit near zero, so rounding never ends a run that is going there.
+    """
+    step = step_to_zero(local.x, local.extent[:, None], local.eps) * local.free
+    vanished = has_vanished(local.loss.abs(), abs(monitor.first_loss), 0.0, local.extent, local.eps)
+    chosen = chosen & vanished & step.any(dim=1)
+    if not local.any(chosen):
+        return
+    probe = local.probe(step, chosen)
+    has_moved = chosen & probe.s.any(dim=1)
+    # A tie is taken once, since the run may fill the zeros in again without end.
+    is_first_tie = has_moved & (probe.change == 0) & (local.loss < monitor.stall_loss)
+    verdict.move(is_first_tie | (has_moved & (probe.change < 0)), probe.end)
+    if local.any(is_first_tie):
+        no_prediction = torch.full_like(local.loss, torch.inf)
+        no_failure = torch.zeros_like(is_first_tie)
+        monitor.note_stall(is_first_tie, no_failure, local.loss, no_prediction, local.ranks)
 
 
-def _has_reached_zero_far_out(
-    near: Neighbourhood, monitor: Monitor, which: Tensor, verdict: Verdict
+def _end_if_zero_at_infinity(
+    local: Neighbourhood, monitor: Monitor, chosen: Tensor, verdict: Verdict
 ) -> Tensor:
-    """End the rows whose loss counts as zero, and only comes nearer to zero if x is doubled.
+    """End and return the rows whose loss counts as zero, and is at least halved by doubling x.
 
     That is how separable classes end. Going on would gain nothing, and enlarge x without end.
     """
-    has_drifted = as_rows(monitor.drifts, near.loss) > 0
-    is_zero: Tensor = counts_as_zero(near.loss, monitor.first_loss, near.eps)
-    which = which & has_drifted & is_zero
-    if near.any(which):
-        doubled = near.probe(near.x * near.free, which)
-        is_nearer = (doubled.end.loss >= 0) & (2 * doubled.end.loss <= near.loss)
-        which = which & doubled.valid & is_nearer
-        verdict.end(which, Status.PRECISION_LIMIT)
-    return which
+    has_drifted = as_rows(monitor.drifts, local.loss) > 0
+    is_zero: Tensor = counts_as_zero(local.loss, monitor.first_loss, local.eps)
+    ending = chosen & has_drifted & is_zero
+    if local.any(ending):
+        doubled = local.probe(local.x * local.free, ending)
+        is_halved = (doubled.end.loss >= 0) & (2 * doubled.end.loss <= local.loss)
+        ending = ending & doubled.valid & is_halved
+        verdict.end(ending, Status.PRECISION_LIMIT)
+    return ending
 
 
-def _conclude(examined: Examination, monitor: Monitor, verdict: Verdict) -> None:
-    """Enter what the examination has settled, and try to restart the rest."""
-    verdict.end(examined.is_minimum, Status.PRECISION_LIMIT)
-    verdict.lacks_rank = verdict.lacks_rank | examined.lacks_rank
-    verdict.end(examined.is_random, Status.SEARCH_FAILED)
-    near, model, which = examined.near, examined.model, examined.open
-    if model is None or not near.any(which):
+def _conclude(examination: Examination, monitor: Monitor, verdict: Verdict) -> None:
+    """End the rows that an examination has decided, and restart the rest or give them up."""
+    local = examination.local
+    model = examination.model
+
+    # 1. What has the examination decided?
+    verdict.end(examination.is_minimum, Status.PRECISION_LIMIT)
+    verdict.end(examination.is_unrepeatable, Status.SEARCH_FAILED)
+    verdict.lacks_rank = verdict.lacks_rank | examination.lacks_rank
+    if model is None or not local.any(examination.undecided):
         return
-    noise, smooth = examined.noise, which & ~examined.is_rough
-    point, found = near.descend(model.step(), smooth, noise.of_loss)
-    verdict.move(found, point)
-    verdict.code = verdict.code.masked_fill(examined.has_arrived, Status.PRECISION_LIMIT.value)
-    which = which & ~examined.has_arrived
-    verdict.move(which & noise.is_undercut(), near.lowest)
-    verdict.restart = Restart.of(model, smooth)
-    predicted = model.predicted.where(smooth, torch.inf).to(point.loss)
-    which = which & (smooth | ~near.could_go_on)  # such a run has not failed
-    futile = which & ~near.could_go_on & ~monitor.has_gained(point.loss, predicted, near.eps)
+
+    # 2. Where do the others go on from, and with what curvature?
+    is_smooth = examination.undecided & ~examination.is_rough
+    new_loss = _take_newton_step(examination, model, is_smooth, verdict)
+    going_on = examination.undecided & ~examination.ends_drift
+    verdict.move(going_on & examination.noise.has_lower_probe(), local.lowest)
+    verdict.restart = Restart.from_model(model, is_smooth)
+
+    # 3. Has the run gained since its last stall? One that is only drifting has not failed.
+    predicted = model.predicted.where(is_smooth, torch.inf).to(new_loss)
+    has_gained = monitor.has_gained(new_loss, predicted, local.eps)
+    is_stuck = going_on & ~local.is_only_drifting & ~has_gained
+
+    # 4. If not, is it at a kink, and is that a minimum?
+    may_hide_direction = _may_hide_direction(examination)
+    kink = _try_kink(examination, is_stuck, may_hide_direction, predicted, monitor, verdict)
+
+    # 5. May it restart once more? A probe that is lower by chance, as under a wrong gradient, is
+    # no gain by the next stall. A rough row that is only drifting has no stall to note.
+    has_stalled = going_on & (is_smooth | ~local.is_only_drifting)
+    has_failed = is_stuck & ~kink.has_gained
+    monitor.note_stall(has_stalled, has_failed, verdict.point.loss, predicted, local.ranks)
     # A loss with no digits for what is predicted cannot show that a restart has helped.
-    hopeful, kinked = predicted < loss_noise(near.loss, near.eps), torch.zeros_like(which)
-    gained = torch.zeros_like(which)
-    # Terms that cancel make the gradient jump as a kink does, and can hide a whole direction.
-    hidden = examined.lacks_rank & (noise.scaling.size > 100 * near.loss.abs())
-    if near.any(futile):
-        kink = examine_kink(near, noise.scaling.steps, futile)
-        proven = kink.is_minimum & noise.is_harmless(kink.error) & ~noise.is_undercut()
-        proven &= ~hidden
-        verdict.end(proven, Status.PRECISION_LIMIT)
-        beyond, _ = near.descend(kink.step, futile & ~proven, slope=kink.slope)
-        lower = futile & (near.lowest.loss < near.loss - noise.of_loss)
-        gained = lower & monitor.has_gained(beyond.loss, predicted, near.eps)
-        verdict.move(lower, near.lowest)
-        verdict.move(kink.is_near, kink.nearer)
-        hopeful, kinked = hopeful | lower | kink.is_near, kink.exists
-    # A probe that is lower by chance, as under a wrong gradient, is no gain by the next stall.
-    monitor.note_stall(which, futile & ~gained, verdict.point.loss, predicted, near.ranks)
-    spent = futile & ~monitor.allows_restart(hopeful)
+    may_gain_unseen = predicted < loss_noise(local.loss, local.eps)
+    out_of_restarts = is_stuck & ~monitor.allows_restart(may_gain_unseen | kink.has_moved)
+
+    # 6. If not, why has it failed? Rounding makes the gradient jump too, and that is no kink.
+    is_rounding = is_smooth & examination.noise.explains(model.predicted, model.predicted_by_error)
+    is_at_kink = kink.exists & ~is_rounding & ~may_hide_direction
+    _end_without_proof(examination, out_of_restarts, is_at_kink, monitor, verdict)
+
+
+def _take_newton_step(
+    examination: Examination, model: NewtonModel, chosen: Tensor, verdict: Verdict
+) -> Tensor:
+    """Search along the Newton step, move to what that finds, and return the loss there.
+
+    For a row at the end of a drift this is the last step, and it ends with `PRECISION_LIMIT`.
+    """
+    point, has_moved = examination.local.search(model.step(), chosen, examination.noise.of_loss)
+    verdict.move(has_moved, point)
+    # `Verdict.end` would take the move back.
+    verdict.code = verdict.code.masked_fill(examination.ends_drift, Status.PRECISION_LIMIT.value)
+    return point.loss
+
+
+def _may_hide_direction(examination: Examination) -> Tensor:
+    """Return the rows in which large terms cancel, and H has no clear rank.
+
+    Their rounding makes the gradient jump as a kink does, and can hide a whole direction. So a
+    jump there proves neither a minimum nor a kink.
+    """
+    term_size = examination.noise.scaling.term_size
+    return examination.lacks_rank & (term_size > _CANCELLATION_RATIO * examination.local.loss.abs())
+
+
+class _KinkOutcome(NamedTuple):
+    """What came of looking for a kink, in each row."""
+
+    exists: Tensor  # the gradient jumps
+    has_moved: Tensor  # to a better point, which is a slight sign of progress
+    has_gained: Tensor  # clearly, beside all earlier stalls
+
+
+def _try_kink(
+    examination: Examination,
+    chosen: Tensor,
+    may_hide_direction: Tensor,
+    predicted: Tensor,
+    monitor: Monitor,
+    verdict: Verdict,
+) -> _KinkOutcome:
+    """End the chosen rows that are at a minimum at a kink, and move the others downhill."""
+    local = examination.local
+    noise = examination.noise
+    if not local.any(chosen):
+        no_rows = torch.zeros_like(chosen)
+        return _KinkOutcome(no_rows, no_rows, no_rows)
+
+    kink = examine_kink(local, noise.scaling.steps, chosen)
+    is_minimum = kink.is_minimum & noise.is_harmless(kink.error) & ~noise.has_lower_probe()
+    is_minimum &= ~may_hide_direction
+    verdict.end(is_minimum, Status.PRECISION_LIMIT)
+
+    downhill, _ = local.search(kink.step, chosen & ~is_minimum, slope=kink.slope)
+    is_lower = chosen & (local.lowest.loss < local.loss - noise.of_loss)
+    has_gained = is_lower & monitor.has_gained(downhill.loss, predicted, local.eps)
+    verdict.move(is_lower, local.lowest)
+    verdict.move(kink.has_closer_point, kink.closer_point)
+    return _KinkOutcome(kink.exists, is_lower | kink.has_closer_point, has_gained)
+
+
+def _end_without_proof(
+    examination: Examination, chosen: Tensor, is_at_kink: Tensor, monitor: Monitor, verdict: Verdict
+) -> None:
+    """End the rows that have run out of restarts, with the first status that applies."""
+    local = examination.local
     # Far down a slope towards zero, as on separable classes, the gradient loses its digits first.
-    verdict.end(spent & (near.loss.abs() <= noise.negligible), Status.PRECISION_LIMIT)
-    verdict.end(spent & monitor.has_plunged(near.eps), Status.UNBOUNDED)
-    blurred = smooth & noise.explains(model.predicted, model.noise)  # by rounding, which also jumps
-    verdict.end(spent & kinked & ~blurred & ~hidden, Status.NON_SMOOTH)
-    verdict.end(spent, Status.SEARCH_FAILED)
-
-
-_ROUNDS = 8  # of balancing
-_DIRECTIONS = 12
-_LONG = 2000  # iterations
+    is_negligible = local.loss.abs() <= examination.noise.negligible_loss
+    verdict.end(chosen & is_negligible, Status.PRECISION_LIMIT)
+    verdict.end(chosen & monitor.has_plunged(local.eps), Status.UNBOUNDED)
+    verdict.end(chosen & is_at_kink, Status.NON_SMOOTH)
+    verdict.end(chosen, Status.SEARCH_FAILED)
 
 
 def try_other_scaling(
-    problem: ProbedLoss, centre: Points, monitor: Monitor, which: Tensor
+    problem: ProbedLoss, centre: Points, monitor: Monitor, chosen: Tensor
 ) -> Verdict:
-    """Move and restart the rows where a short trial clearly beats the run's last eighth."""
-    near, verdict = Neighbourhood(problem, centre, monitor), Verdict(centre)
+    """See whether the chosen rows, which progress slowly, would do better in other units.
+
+    A short trial finds units and takes a few steps of conjugate gradients in them. A row moves and
+    restarts only if that clearly beats the last eighth of its run. No row ends here. The arguments
+    are those of `judge`.
+    """
+    local = Neighbourhood(problem, centre, monitor)
+    verdict = Verdict(centre)
     # A network's gradient may span decades too, but its weights do not. It is tried only once the
     # trial is a small part of the run.
-    which = which & _spans_decades(near.g) & (_spans_decades(near.x) | (monitor.iterations > _LONG))
-    if not near.any(which):
+    is_worth_trying = _spans_decades(local.x) | (monitor.iterations > _LONG_RUN)
+    chosen = chosen & _spans_decades(local.g) & is_worth_trying
+    if not local.any(chosen):
         return verdict
-    for found in islice(balance(near, first_steps(near), which), _ROUNDS):
-        if not near.any(which & ~found.balanced):
+
+    for latest in islice(equilibrate(local, first_steps(local), chosen), _REVIEW_ROUNDS):
+        if not local.any(chosen & ~latest.is_balanced):
             break
-    model = NewtonModel(near, found.scaling, torch.zeros_like(near.g), _DIRECTIONS)
-    while near.any(which & model.has_room):
-        model.extend(which & model.has_room)
-    point, _ = near.descend(model.step(), which)
-    verdict.move(which & (near.loss - point.loss > 1.5 * (monitor.late_loss - near.loss)), point)
-    verdict.restart = Restart.of(model, verdict.moved)
+    model = NewtonModel(local, latest.scaling, torch.zeros_like(local.g), _REVIEW_DIRECTIONS)
+    while local.any(chosen & model.can_extend):
+        model.extend(chosen & model.can_extend)
+
+    point, _ = local.search(model.step(), chosen)
+    recent_gain = monitor.late_loss - local.loss
+    verdict.move(chosen & (local.loss - point.loss > _REQUIRED_GAIN * recent_gain), point)
+    verdict.restart = Restart.from_model(model, verdict.moved)
     return verdict
 
 
-def _spans_decades(rows: Tensor) -> Tensor:
-    """Whether the middle half of each row's entries differ as different units make them."""
-    sizes = rows.abs().sort(dim=1).values
-    zeros, last = (sizes == 0).sum(dim=1, keepdim=True), rows.shape[1] - 1
-    quarter = (last - zeros).clamp(min=0) // 4
-    places = torch.cat([zeros + quarter, last - quarter], dim=1).clamp(max=last)
-    low, high = sizes.gather(1, places).unbind(dim=1)
-    return high > 10 * low
+def _spans_decades(vectors: Tensor) -> Tensor:
+    """Return whether the quartiles of each row's nonzero sizes differ as unlike units make them."""
+    sizes = vectors.abs().sort(dim=1).values
+    n_zeros = (sizes == 0).sum(dim=1, keepdim=True)
+    last = vectors.shape[1] - 1
+    quarter = (last - n_zeros).clamp(min=0) // 4
+    places = torch.cat([n_zeros + quarter, last - quarter], dim=1).clamp(max=last)
+    lower_quartile, upper_quartile = sizes.gather(1, places).unbind(dim=1)
+    return upper_quartile > _UNLIKE_UNITS_RATIO * lower_quartile
 
 
-def find_inert(objective: Objective, at: Point, evaluate: Evaluate) -> Tensor | None:
+def examine_point(objective: Objective, point: Point, monitor: Monitor, budget: float) -> Judgement:
+    """Judge an optimizer's point if the run has stalled there, and otherwise review its scaling.
+
+    The point is examined as a batch of one row, and the verdict is read back to the host.
+
+    Raises:
+        OutOfEvaluationsError: If the closure has been called `budget` times.
+    """
+
+    def evaluate(x: Tensor, _chosen: Tensor) -> tuple[Tensor, Tensor]:
+        if objective.closure.calls >= budget:
+            raise OutOfEvaluationsError
+        loss, gradient = objective.evaluate(x[0], CallPurpose.PROBE)
+        return loss.detach()[None], gradient[None]
+
+    test = judge if monitor.stalled else try_other_scaling
+    unused = _find_unused_weights(objective, point, evaluate)
+    problem = ProbedLoss(evaluate, objective.eps, objective.box, objective.ranks, unused)
+    centre = Points(point.x[None], point.x.new_full((1,), point.loss), point.grad[None])
+    verdict = test(problem, centre, monitor, point.x.new_ones(1, dtype=torch.bool))
+
+    findings = torch.cat([verdict.code, verdict.moved, verdict.restart.is_known])
+    code, has_moved, has_restart = objective.ranks.read(findings)
+    move = _as_move(objective, point, verdict.point) if has_moved else None
+    start = _as_initial_matrix(objective, verdict.restart, point.x.dtype) if has_restart else None
+    return Judgement(code, move, start)
+
+
+def _find_unused_weights(objective: Objective, point: Point, evaluate: Evaluate) -> Tensor | None:
     """Find the weights whose gradient is zero at a point, and still is once all have been nudged.
 
-    They are no variables of the problem, and the test of a minimum must not move them. A gradient
-    that is zero only by chance or by symmetry does not stay so.
+    Such are a padding row, or weights that have been pruned. They are no variables of the problem,
+    and the test of a minimum must not move them. A gradient that is zero only by chance or by
+    symmetry does not stay so.
 
     Returns:
         A mask of shape (1, n), or None if no gradient is zero or no parameter is a matrix.
     """
     if all(parameter.ndim < 2 for parameter in objective.flat.parameters):
         return None
-    is_zero = at.grad == 0
+    is_zero = point.grad == 0
     if not objective.ranks.read(is_zero.any().int()):
         return None
-    nudge = magnitudes(at.x, at.x_max, objective.eps) * asymmetric_direction(at.x)
-    nudged = objective.within_bounds(at.x.add(nudge, alpha=objective.eps ** (1 / 3)))
+    nudge = magnitudes(point.x, point.x_max, objective.eps) * asymmetric_direction(point.x)
+    nudged = objective.within_bounds(point.x.add(nudge, alpha=objective.eps ** (1 / 3)))
     _, gradient = evaluate(nudged[None], is_zero.new_ones(1))
     return is_zero & (gradient == 0)
 
 
-def examine_point(objective: Objective, point: Point, monitor: Monitor, budget: float) -> Judgement:
-    """Judge an optimizer's point if the run has stalled there, and otherwise review its scaling.
-
-    Raises:
-        OutOfEvaluationsError: If the closure has been called `budget` times.
-    """
-
-    def evaluate(rows: Tensor, _which: Tensor) -> tuple[Tensor, Tensor]:
-        if objective.closure.calls >= budget:
-            raise OutOfEvaluationsError
-        loss, gradient = objective.evaluate(rows[0], CallPurpose.PROBE)
-        return loss.detach()[None], gradient[None]
-
-    test = judge if monitor.stalled else try_other_scaling
-    inert = find_inert(objective, point, evaluate)
-    problem = ProbedLoss(evaluate, objective.eps, objective.box, objective.ranks, inert)
-    centre = Points(point.x[None], point.x.new_full((1,), point.loss), point.grad[None])
-    verdict = test(problem, centre, monitor, point.x.new_ones(1, dtype=torch.bool))
-    findings = torch.cat([verdict.code, verdict.moved, verdict.restart.known])
-    code, has_moved, has_restart = objective.ranks.read(findings)
-    move = _move_to(verdict.point, objective, point) if has_moved else None
-    start = _initial_matrix(verdict.restart, objective, point) if has_restart else None
-    return Judgement(code, move, start)
+def _as_move(objective: Objective, start: Point, row: Points) -> Move | None:
+    """Return the move from `start` to the point in a batch of one row; None if it is not finite."""
+    x = row.x[0]
+    end, (s_max,) = objective.measure(x, row.loss[0], row.grad[0], (x - start.x).abs().max())
+    return Move(start, end, 1.0, s_max) if end.finite else None
 
 
-def _move_to(rows: Points, objective: Objective, point: Point) -> Move | None:
-    x, loss, gradient = (values[0] for values in rows)
-    end, (s_max,) = objective.measure(x, loss, gradient, (x - point.x).abs().max())
-    return Move(point, end, 1.0, s_max) if end.finite else None
-
-
-def _initial_matrix(restart: Restart, objective: Objective, point: Point) -> InitialMatrix | None:
-    dtype = point.x.dtype
-    shape = restart.shape(dtype)[0]
-    (scale,) = objective.ranks.scalars(restart.scaling.max())
-    if not objective.finfo.tiny < scale * scale < objective.finfo.max:
+def _as_initial_matrix(
+    objective: Objective, restart: Restart, dtype: torch.dtype
+) -> InitialMatrix | None:
+    """Return the restart of a batch of one row as an H₀; None if its scale is out of range."""
+    units = restart.relative_units(dtype)[0]
+    (largest_unit,) = objective.ranks.scalars(restart.units.max())
+    scale = largest_unit * largest_unit
+    if not objective.finfo.tiny < scale < objective.finfo.max:
         return None
     if restart.matrix is None:
-        return InitialMatrix(shape.square(), scale * scale, adaptive=True)
-    matrix = restart.definite_matrix(dtype)[0] * shape * shape[:, None]
-    return InitialMatrix(matrix, scale * scale, adaptive=False)
+        return InitialMatrix(units.square(), scale, adaptive=True)
+    matrix = restart.definite_matrix(dtype)[0] * units * units[:, None]
+    return InitialMatrix(matrix, scale, adaptive=False)
