@@ -1,13 +1,16 @@
-"""One trial for each problem, wherever it is in its own line search.
+"""BFGS and L-BFGS with a Wolfe line search, for each row of a batch. Start at `BatchLineSearch`.
 
-A Wolfe line search for each problem.
+One round makes one trial in every row, wherever that row is in its own search, so that no row waits
+for another. `BatchSearch` holds the searches. `BatchBFGS` and `BatchLBFGS` hold the inverse Hessian
+H of each row, by the formulas that a single problem uses.
 
-A curvature for each problem, by the formulas that a single problem uses.
+Vectors have shape (rows, n), and numbers have shape (rows,). The mask `chosen` says which rows a
+call is about.
 """
 
 import math
 from functools import partial
-from typing import Protocol
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
@@ -27,287 +30,366 @@ from torchqn.curvature import OPENING_PAIRS
 from torchqn.derivatives import Function
 from torchqn.optimality import ProbedLoss, Restart, judge, try_other_scaling
 
+# The constants of the Wolfe conditions, with Nocedal and Wright's values for quasi-Newton methods.
+_C1 = 1e-4
+_C2 = 0.9
+_EXTRAPOLATION = 4  # the factor by which the step grows until a trial has been too long
+# An interpolated step lies between these shares of the bracket, so that the bracket shrinks.
+_LEAST_SHARE = 0.1
+_MOST_SHARE = 0.5
+_MAX_TRIALS_IN_NOISE = 3  # among rounding errors, a search that does not succeed soon never will
 
-class BatchCurvature(Protocol):
-    """H for each row, in variables in which H₀ is a multiple γ of the identity."""
-
-    def begin(self, which: Tensor, gamma: Tensor, matrix: Tensor | None = None) -> None:
-        """Start the chosen rows from γI, or from γ times a matrix if this kind can hold one."""
-
-    def update(self, which: Tensor, s: Tensor, y: Tensor) -> None:
-        """Learn from the chosen rows, whose yᵀs is 1. The other rows of s and y are zero."""
-
-    def times(self, g: Tensor) -> Tensor: ...
+BatchCurvature: TypeAlias = "BatchBFGS | BatchLBFGS"
 
 
-class BatchBFGS(Rowwise):
-    """H = γA + B, where A is what the updates have left of the identity and B what they added.
+class BatchLineSearch(Method):
+    """A quasi-Newton method with a line search, in each row of a batch.
 
-    One pair is poor evidence for γ, so it follows the newest for as long as it does in the
-    `Opening` of a single problem.
+    Each row has its own units U for the variables. Its curvature works in those, where H₀ is a
+    multiple γ of the identity, and the direction is d = −U H U g.
     """
 
-    def __init__(self, x: Tensor) -> None:
-        self._parts = x.new_zeros(len(x), 2, x.shape[1], x.shape[1])
-        self._gamma, self._pairs = x.new_ones(len(x)), x.new_zeros(len(x))
+    def __init__(self, losses: Function, curvature: BatchCurvature) -> None:
+        self._losses = losses
+        self._curvature = curvature
+        self._box = losses.box
+        self.rows = losses.rows
+        self._point = Points(losses.x0, *self._evaluate(losses.x0))
+        x, loss, _ = self._point
 
-    def begin(self, which: Tensor, gamma: Tensor, matrix: Tensor | None = None) -> None:
-        self._parts.masked_fill_(which[:, None, None, None], 0.0)
-        first = self._parts[:, 0]
-        if matrix is None:
-            first.diagonal(dim1=1, dim2=2).add_(which[:, None])
+        finfo = torch.finfo(x.dtype)
+        self.eps = losses.eps
+        self.coarse_eps = losses.eps
+        self.zero_gradient = finfo.tiny
+        self.largest = finfo.max
+        self.monitor = Monitor.at(*self.sizes()).for_rows(loss)
+
+        self._units = torch.ones_like(x)
+        self._direction = torch.zeros_like(x)
+        self._was_stopped = torch.zeros_like(x, dtype=torch.bool)  # by the box, in the last step
+        self._search = BatchSearch(loss)
+        all_rows = torch.ones_like(self.monitor.stalled)
+        self._reset_curvature(all_rows)
+        self.monitor.stalled = self._begin_searches(all_rows)
+
+    def sizes(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self._point.loss, largest(self._projected_gradient), largest(self._point.x)
+
+    def ending(self) -> Points:
+        return self._point
+
+    def position(self) -> Tensor:
+        return self._point.x
+
+    @property
+    def is_due(self) -> Tensor:
+        """The rows to examine, since they have stalled or may be progressing slowly."""
+        is_due: Tensor = self.monitor.stalled | self.monitor.is_due_for_review
+        return is_due
+
+    def iterate(self, is_last: Tensor) -> Progress:
+        """Make one trial in every row. Where it is accepted, update H and begin the next search."""
+        start = self._point
+        search = self._search
+
+        x = start.x + search.step[:, None] * self._direction
+        if self._box is not None:
+            x, is_stopped = self._box.approached(start.x, self._was_stopped).land(
+                x, self._direction
+            )
+        # Once x drifts outwards, what is left to gain is not worth an error to the user.
+        purpose = CallPurpose.PROBE if self.monitor.drifts.any() else CallPurpose.TRIAL
+        loss, g = self._evaluate(x, purpose=purpose)
+
+        change = (loss - start.loss).where((loss + largest(g) + largest(x)).isfinite(), math.nan)
+        s = x - start.x
+        y = g - start.grad
+        slope = vecdot(g, self._direction)
+        noise = loss_noise(start.loss, self.eps)
+        if self._box is None:
+            accepted, failed = search.judge(change, slope, noise)
         else:
-            first.copy_(pick(which, matrix, first))
-        self._gamma = gamma.where(which, self._gamma)
-        self._pairs.masked_fill_(which, 0 if matrix is None else OPENING_PAIRS)
+            accepted, failed = search.judge_in_box(
+                change, slope, noise, is_stopped.any(dim=1), vecdot(start.grad, s), vecdot(g, s)
+            )
+            self._was_stopped = pick(accepted, is_stopped, self._was_stopped)
+            # Leave out the variables that a bound held, so that H learns the others' own curvature.
+            y *= s.logical_or(self._projected_gradient)
+        is_unbounded = failed & search.never_bracketed() & (change < -start.loss.abs())
 
-    def update(self, which: Tensor, s: Tensor, y: Tensor) -> None:
-        is_open = which & (self._pairs < OPENING_PAIRS)
-        self._gamma = vecdot(y, y).reciprocal().where(is_open, self._gamma)
-        self._pairs += which
-        # (I − syᵀ) M (I − ysᵀ) of each part, and ssᵀ more for B.
-        my, s = self._each_times(y), s[:, None].expand(-1, 2, -1)
-        along_s = vecdot(my, y[:, None])
-        along_s[:, 1] += 1
-        left = torch.stack([along_s[:, :, None] * s - my, -s], dim=3)
-        self._parts.flatten(0, 1).baddbmm_(
-            left.flatten(0, 1), torch.stack([s, my], dim=2).flatten(0, 1)
-        )
+        self._update_curvature(accepted, s / self._units, y * self._units)
+        self._point = pick(accepted, Points(x, loss, g), start)
+        stalled = failed | self._begin_searches(accepted)
+        return Progress(accepted, largest(s), stalled, is_unbounded * Status.UNBOUNDED.value)
 
-    def times(self, g: Tensor) -> Tensor:
-        ag, bg = self._each_times(g).unbind(dim=1)
-        return bg.addcmul(ag, self._gamma[:, None])
+    def examine(self) -> Progress:
+        """Review the scaling of the slow rows, and judge the stalled ones. Restart where needed."""
+        start = self._point
+        monitor = self.monitor
+        stalled = monitor.stalled
+        evaluate = partial(self._evaluate, purpose=CallPurpose.PROBE)
+        problem = ProbedLoss(evaluate, self.eps, self._box)
 
-    def _each_times(self, v: Tensor) -> Tensor:
-        return dots(self._parts.flatten(1, 2), v).view(len(v), 2, -1)
+        review = try_other_scaling(problem, start, monitor, ~stalled & monitor.is_crawling)
+        monitor.put_off_review(~stalled)
+        verdict = judge(problem, start, monitor, stalled)
+        failed = stalled & ~monitor.drifting  # a row that only drifts keeps its H, unless it moves
+        monitor.go_on(stalled)
 
+        self._point = pick(review.moved, review.point, pick(verdict.moved, verdict.point, start))
+        self._restart(review.restart, review.moved)
+        self._restart(verdict.restart, (failed | verdict.moved) & (verdict.code == RUNNING))
+        has_no_descent = self._begin_searches(torch.ones_like(stalled))
+        moved = review.moved | verdict.moved
+        return Progress(moved, largest(self._point.x - start.x), has_no_descent, verdict.code)
 
-class BatchLBFGS(Rowwise):
-    def __init__(self, x: Tensor, limit: int | None) -> None:
-        self._limit = limit
-        self._pairs = x.new_zeros(
-            len(x), 0, 2, x.shape[1]
-        )  # newest first; zero where there are fewer
-        self._gamma = x.new_ones(len(x), 1)
+    @property
+    def _projected_gradient(self) -> Tensor:
+        """The gradient, with zeros for the variables that a bound holds."""
+        return unblocked(self._box, self._point.x, self._point.grad)
 
-    def begin(self, which: Tensor, gamma: Tensor, matrix: Tensor | None = None) -> None:
-        self._pairs.masked_fill_(which[:, None, None, None], 0.0)
-        self._gamma = pick(which, gamma[:, None], self._gamma)
+    def _evaluate(
+        self, x: Tensor, chosen: Tensor | None = None, purpose: CallPurpose = CallPurpose.TRIAL
+    ) -> tuple[Tensor, Tensor]:
+        """Return the losses and the gradients at x. Only those of the chosen rows matter."""
+        losses, gradients = self._losses.pull_back(x, self.rows, torch.ones_like, chosen, purpose)
+        return losses[:, 0], gradients
 
-    def update(self, which: Tensor, s: Tensor, y: Tensor) -> None:
-        self._gamma = pick(which, vecdot(y, y)[:, None].reciprocal(), self._gamma)
-        new = torch.stack([s, y], dim=1)[:, None]
-        # For the other rows the new pair is zero, and goes last.
-        pushed, padded = torch.cat([new, self._pairs], dim=1), torch.cat([self._pairs, new], dim=1)
-        self._pairs = pick(which, pushed[:, : self._limit], padded[:, : self._limit])
+    def _begin_searches(self, chosen: Tensor) -> Tensor:
+        """Begin a search along −Hg in the chosen rows. Return those where it is not downhill."""
+        g = self._projected_gradient
+        direction = -self._times_h(g)
+        if self._box is not None:
+            direction = self._direction_in_box(self._box, direction)
+        slope = vecdot(g, direction)
+        self._direction = pick(chosen, direction, self._direction)
+        resolution = (self._point.x / direction).abs().nan_to_num(math.inf).amin(dim=1) * self.eps
+        self._search.begin(chosen, slope, resolution)
+        is_downhill: Tensor = (slope < 0) & slope.isfinite()
+        return chosen & ~is_downhill
 
-    def times(self, g: Tensor) -> Tensor:
-        one = g.new_ones(())
-        pairs = [(*pair.unbind(dim=1), one) for pair in reversed(self._pairs.unbind(dim=1))]
-        return two_loop(pairs, self._gamma.mul, g)  # type: ignore[arg-type]
+    def _times_h(self, vector: Tensor) -> Tensor:
+        return self._units * self._curvature.times(self._units * vector)
 
+    def _direction_in_box(self, box: Box, direction: Tensor) -> Tensor:
+        """Pin the variable that the box stops soonest, and put the others at the model's minimum.
 
-_C1, _C2 = 1e-4, 0.9
+        If variable i overshoots by e, that is d − H[:, i] · e / Hᵢᵢ. Where it is not downhill, d is
+        only cleared of the entries that point out of the box.
+        """
+        x, _, gradient = self._point
+        feasible = box.feasible_part(x, gradient, direction)
+        overshoot = feasible - box.approached(x, self._was_stopped).allowed(x, feasible, 1.0)
+        first = (overshoot / direction).nan_to_num(0.0).argmax(dim=1, keepdim=True)
+        axis = torch.zeros_like(direction).scatter_(1, first, 1.0)
+        column = self._times_h(axis)
+        pinned = direction - column * (overshoot.gather(1, first) / column.gather(1, first))
+        pinned = box.feasible_part(x, gradient, pinned)
+        return pick(vecdot(gradient, pinned) < 0, pinned, feasible)
+
+    def _update_curvature(self, accepted: Tensor, s: Tensor, y: Tensor) -> None:
+        """Update H in the rows whose trial was accepted, unless yᵀs is not safely positive."""
+        # Dividing both by √yᵀs leaves the update as it is, and keeps it within range.
+        factor = vecdot(y, s).rsqrt()[:, None]
+        s = s * factor
+        y = y * factor
+        is_safe = accepted & (vecdot(s, s) + vecdot(y, y)).isfinite()
+        self._curvature.update(is_safe, pick(is_safe, s, 0.0), pick(is_safe, y, 0.0))
+
+    def _reset_curvature(self, chosen: Tensor) -> None:
+        """Choose units and γ from x and g alone, as at the start of a run."""
+        x = self._point.x
+        g = self._projected_gradient
+        # Once a restart has gained nothing, the other choice of units is tried.
+        by_size = is_badly_scaled(x, g) != (self.monitor.futile_restarts > 0)
+        units, length, g_norm = first_step(x, g, self._point.loss, by_size)
+        self._units = pick(chosen, units, self._units)
+        self._curvature.reset(chosen, length / g_norm)
+
+    def _restart(self, restart: Restart, chosen: Tensor) -> None:
+        """Start H anew in the chosen rows, from the measured curvature where that is known."""
+        if not bool(chosen.any()):
+            return
+        self._reset_curvature(chosen & ~restart.is_known)
+        known = chosen & restart.is_known
+        dtype = self._units.dtype
+        self._units = pick(known, restart.relative_units(dtype), self._units)
+        matrix = None if restart.matrix is None else restart.definite_matrix(dtype)
+        self._curvature.reset(known, largest(restart.units).square().to(dtype), matrix)
 
 
 class BatchSearch(Rowwise):
-    """Brackets a step that meets the weak Wolfe conditions, which keep yᵀs positive."""
+    """A line search in each row, for a step that meets the weak Wolfe conditions.
+
+    Those are f(α) − f(0) ≤ c₁ α f'(0) and f'(α) ≥ c₂ f'(0), and the second keeps yᵀs positive. The
+    step grows until one is too long, and a parabola then narrows the bracket.
+
+    Attributes:
+        step: The α that each row is to try next.
+    """
 
     def __init__(self, like: Tensor) -> None:
         self.step = torch.ones_like(like)
         self._first_slope = torch.zeros_like(like)
         self._resolution = torch.zeros_like(like)
-        self._count = torch.zeros_like(like)
-        self._low = like.new_zeros(len(like), 3)  # step, change and slope: still too short
-        self._high = like.new_zeros(len(like), 2)  # step and change: too long
+        self._n_trials = torch.zeros_like(like)
+        # The ends of the bracket. The step, change of the loss and slope of one that is too short;
+        # and the step and change of one that is too long, which are infinite until there is one.
+        self._low = like.new_zeros(len(like), 3)
+        self._high = like.new_zeros(len(like), 2)
 
-    def begin(self, which: Tensor, slope: Tensor, resolution: Tensor) -> None:
-        """Start the chosen searches. Steps closer than `resolution` give the same point."""
-        self._resolution = resolution.where(which, self._resolution)
-        self._first_slope = slope.where(which, self._first_slope)
-        self.step = self.step.masked_fill(which, 1.0)
-        self._count.masked_fill_(which, 0.0)
-        self._low = pick(which, pad(slope[:, None], (2, 0)), self._low)
-        self._high.masked_fill_(which[:, None], math.inf)
+    def begin(self, chosen: Tensor, slope: Tensor, resolution: Tensor) -> None:
+        """Start the chosen searches. Steps closer together than `resolution` give the same x."""
+        self._resolution = resolution.where(chosen, self._resolution)
+        self._first_slope = slope.where(chosen, self._first_slope)
+        self.step = self.step.masked_fill(chosen, 1.0)
+        self._n_trials.masked_fill_(chosen, 0.0)
+        self._low = pick(chosen, pad(slope[:, None], (2, 0)), self._low)
+        self._high.masked_fill_(chosen[:, None], math.inf)
 
     def judge(self, change: Tensor, slope: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """Which trials are accepted, and which searches have failed. The rest get a new step.
+        """Judge each row's trial, and choose its next step.
 
-        `change` is NaN where the trial is not finite.
+        Args:
+            change: f(α) − f(0), or NaN where the trial is not finite.
+            slope: f'(α).
+            noise: The largest change of the loss that is put down to rounding.
+
+        Returns:
+            The rows whose trial is accepted, and those whose search has failed.
         """
-        step, first = self.step, self._first_slope
-        estimate = step * (first + slope) / 2
-        flat = (change.abs() <= noise) & ((change == 0) | (estimate.abs() <= noise))
-        change = estimate.where(flat, change)  # the approximate Wolfe test
-        lower = change <= _C1 * step * first
-        accepted = lower & (slope >= _C2 * first)
+        step = self.step
+        first_slope = self._first_slope
 
-        self._low = pick(lower, torch.stack([step, change, slope], dim=1), self._low)
-        self._high = pick(lower, self._high, torch.stack([step, change], dim=1))
-        self._count += 1
-        (low, low_change, low_slope), (high, high_change) = self._low.T, self._high.T
-        width, fall = high - low, -low_slope * (high - low)
-        by_parabola = (fall / (2 * (high_change - low_change + fall))).nan_to_num(0.0, 0.0, 0.0)
-        inside = low + width * by_parabola.clamp(0.1, 0.5)
-        self.step = inside.where(width.isfinite(), step * 4)
-        # Among rounding errors, a search that does not succeed soon never will.
-        hopeless = width.isfinite() & ((flat & (self._count >= 3)) | (width <= self._resolution))
-        return accepted, ~accepted & (hopeless | (self._count >= MAX_TRIALS))
+        # Where rounding hides the change, the slopes give it: the approximate Wolfe conditions.
+        by_slopes = step * (first_slope + slope) / 2
+        is_in_noise = (change.abs() <= noise) & ((change == 0) | (by_slopes.abs() <= noise))
+        change = by_slopes.where(is_in_noise, change)
+        decreases = change <= _C1 * step * first_slope
+        accepted = decreases & (slope >= _C2 * first_slope)
+
+        self._low = pick(decreases, torch.stack([step, change, slope], dim=1), self._low)
+        self._high = pick(decreases, self._high, torch.stack([step, change], dim=1))
+        self._n_trials += 1
+
+        # The minimum of the parabola with both ends' losses and the low end's slope.
+        low, low_change, low_slope = self._low.T
+        high, high_change = self._high.T
+        width = high - low
+        fall = -low_slope * width
+        share = (fall / (2 * (high_change - low_change + fall))).nan_to_num(0.0, 0.0, 0.0)
+        interpolated = low + width * share.clamp(_LEAST_SHARE, _MOST_SHARE)
+        is_bracketed = width.isfinite()
+        self.step = interpolated.where(is_bracketed, step * _EXTRAPOLATION)
+
+        is_lost_in_noise = is_in_noise & (self._n_trials >= _MAX_TRIALS_IN_NOISE)
+        cannot_narrow = is_bracketed & (is_lost_in_noise | (width <= self._resolution))
+        return accepted, ~accepted & (cannot_narrow | (self._n_trials >= MAX_TRIALS))
 
     def judge_in_box(
         self,
         change: Tensor,
         slope: Tensor,
         noise: Tensor,
-        bent: Tensor,
-        chord: tuple[Tensor, Tensor],
+        is_bent: Tensor,
+        start_slope: Tensor,
+        end_slope: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        """Where a bound has `bent` the path, a fall along the chord is enough.
+        """Judge as `judge` does; but where a bound has bent the path, only ask for a decrease.
 
-        `chord` has the products of the step with the gradients at its two ends.
+        `start_slope` and `end_slope` are gᵀs at the two ends of the step s that was really taken.
         """
-        before, after = chord
-        estimate = (before + after) / 2
-        fall = estimate.where((change.abs() <= noise) & (estimate.abs() <= noise), change)
-        gained = bent & (before < 0) & (fall <= _C1 * before)
-        straight = change.masked_fill(bent & (change <= 0), math.nan)
-        accepted, failed = self.judge(straight, slope, noise)
-        return accepted.where(~bent, gained), failed & ~gained
+        by_slopes = (start_slope + end_slope) / 2
+        is_in_noise = (change.abs() <= noise) & (by_slopes.abs() <= noise)
+        decreases = by_slopes.where(is_in_noise, change) <= _C1 * start_slope
+        bent_is_accepted = is_bent & (start_slope < 0) & decreases
+        # A fall on a bent path says nothing of the straight one. NaN makes that step too long.
+        straight_change = change.masked_fill(is_bent & (change <= 0), math.nan)
+        accepted, failed = self.judge(straight_change, slope, noise)
+        return accepted.where(~is_bent, bent_is_accepted), failed & ~bent_is_accepted
 
-    def never_turned(self) -> Tensor:
-        """Where the loss has kept falling, however long the step."""
-        return self._high[:, 0].isinf() & (self._count >= MAX_TRIALS)
+    def never_bracketed(self) -> Tensor:
+        """Return the rows whose loss has kept falling through all the trials that they may make."""
+        return self._high[:, 0].isinf() & (self._n_trials >= MAX_TRIALS)
 
 
-class BatchLineSearch(Method):
-    def __init__(self, losses: Function, curvature: BatchCurvature) -> None:
-        self._losses, self._curvature = losses, curvature
-        self.rows, self._box = losses.rows, losses.box
-        self.at = at = Points(losses.x0, *self._evaluate(losses.x0))
-        finfo = torch.finfo(at.x.dtype)
-        self.eps = self.coarse_eps = losses.eps
-        self.zero_gradient, self.largest = finfo.tiny, finfo.max
-        self.monitor = Monitor.at(*self.sizes()).for_rows(at.loss)
-        self._scaling, self._d = torch.ones_like(at.x), torch.zeros_like(at.x)
-        self._active = torch.zeros_like(at.x, dtype=torch.bool)  # stopped in the last step
-        self._search = BatchSearch(at.loss)
-        everyone = torch.ones_like(self.monitor.stalled)
-        self._begin(everyone)
-        self.monitor.stalled = self._aim(everyone)
+class BatchBFGS(Rowwise):
+    """A dense inverse Hessian for each row, kept in two parts so that γ can still change.
 
-    def sizes(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.at.loss, largest(self._g), largest(self.at.x)
+    H = γA + B, where A is what the updates have left of the identity, and B is what they have
+    added. One pair is poor evidence for γ. So γ = yᵀs / yᵀy follows the newest pair for the first
+    `OPENING_PAIRS`, as it does for a single problem.
+    """
 
-    def ending(self) -> Points:
-        return self.at
+    def __init__(self, x: Tensor) -> None:
+        rows, n = x.shape
+        self._parts = x.new_zeros(rows, 2, n, n)  # A and B
+        self._gamma = x.new_ones(rows)
+        self._n_pairs = x.new_zeros(rows)
 
-    def position(self) -> Tensor:
-        return self.at.x
-
-    @property
-    def is_due(self) -> Tensor:
-        due: Tensor = self.monitor.stalled | self.monitor.is_due_for_review
-        return due
-
-    def iterate(self, is_last: Tensor) -> Progress:
-        at, search = self.at, self._search
-        x = at.x + search.step[:, None] * self._d
-        if self._box is not None:
-            x, landed = self._box.approached(at.x, self._active).land(x, self._d)
-        loss, g = self._evaluate(
-            x, visit=CallPurpose.PROBE if self.monitor.drifts.any() else CallPurpose.TRIAL
-        )
-        change = (loss - at.loss).where((loss + largest(g) + largest(x)).isfinite(), math.nan)
-        s, y, slope = x - at.x, g - at.grad, vecdot(g, self._d)
-        noise = loss_noise(at.loss, self.eps)
-        if self._box is None:
-            accepted, failed = search.judge(change, slope, noise)
+    def reset(self, chosen: Tensor, gamma: Tensor, matrix: Tensor | None = None) -> None:
+        """Start the chosen rows from γI; or from γ times a matrix, in which case γ stays fixed."""
+        self._parts.masked_fill_(chosen[:, None, None, None], 0.0)
+        a = self._parts[:, 0]
+        if matrix is None:
+            a.diagonal(dim1=1, dim2=2).add_(chosen[:, None])
         else:
-            chord = vecdot(at.grad, s), vecdot(g, s)
-            accepted, failed = search.judge_in_box(change, slope, noise, landed.any(dim=1), chord)
-            self._active = pick(accepted, landed, self._active)
-            y *= s.logical_or(self._g)  # H learns the free variables' own curvature
-        endless = failed & search.never_turned() & (change < -at.loss.abs())
-        self._learn(accepted, s / self._scaling, y * self._scaling)
-        self.at = pick(accepted, Points(x, loss, g), at)
-        stalled = failed | self._aim(accepted)
-        return Progress(accepted, largest(s), stalled, endless * Status.UNBOUNDED.value)
+            a.copy_(pick(chosen, matrix, a))
+        self._gamma = gamma.where(chosen, self._gamma)
+        self._n_pairs.masked_fill_(chosen, 0 if matrix is None else OPENING_PAIRS)
 
-    def examine(self) -> Progress:
-        at, monitor, stalled = self.at, self.monitor, self.monitor.stalled
-        problem = ProbedLoss(partial(self._evaluate, visit=CallPurpose.PROBE), self.eps, self._box)
-        review = try_other_scaling(problem, at, monitor, ~stalled & monitor.is_crawling)
-        monitor.put_off_review(~stalled)
-        verdict = judge(problem, at, monitor, stalled)
-        failed = stalled & ~monitor.drifting
-        monitor.go_on(stalled)
-        self.at = pick(review.moved, review.point, pick(verdict.moved, verdict.point, at))
-        self._restart(review.restart, review.moved)
-        self._restart(verdict.restart, (failed | verdict.moved) & (verdict.code == RUNNING))
-        stuck = self._aim(torch.ones_like(stalled))
-        return Progress(
-            review.moved | verdict.moved, largest(self.at.x - at.x), stuck, verdict.code
-        )
+    def update(self, chosen: Tensor, s: Tensor, y: Tensor) -> None:
+        """Apply the BFGS update. In the chosen rows yᵀs must be 1, and in the others s and y zero.
 
-    @property
-    def _g(self) -> Tensor:
-        """The gradient, less what the bounds block."""
-        x, _, gradient = self.at
-        return unblocked(self._box, x, gradient)
+        Each part M becomes (I − syᵀ) M (I − ysᵀ), and B gets ssᵀ besides. That is the change of
+        rank two, M + (cs − My) sᵀ − s (My)ᵀ, with c = yᵀMy for A and 1 more for B.
+        """
+        gamma_follows = chosen & (self._n_pairs < OPENING_PAIRS)
+        self._gamma = vecdot(y, y).reciprocal().where(gamma_follows, self._gamma)
+        self._n_pairs += chosen
+        m_y = self._parts_times(y)
+        s = s[:, None].expand(-1, 2, -1)
+        c = vecdot(m_y, y[:, None])
+        c[:, 1] += 1
+        left = torch.stack([c[:, :, None] * s - m_y, -s], dim=3)
+        right = torch.stack([s, m_y], dim=2)
+        self._parts.flatten(0, 1).baddbmm_(left.flatten(0, 1), right.flatten(0, 1))
 
-    def _evaluate(
-        self, x: Tensor, which: Tensor | None = None, visit: CallPurpose = CallPurpose.TRIAL
-    ) -> tuple[Tensor, Tensor]:
-        losses, gradients = self._losses.pull_back(x, self.rows, torch.ones_like, which, visit)
-        return losses[:, 0], gradients
+    def times(self, g: Tensor) -> Tensor:
+        """Return Hg for each row."""
+        a_g, b_g = self._parts_times(g).unbind(dim=1)
+        return b_g.addcmul(a_g, self._gamma[:, None])
 
-    def _begin(self, which: Tensor) -> None:
-        x, loss, g = self.at.x, self.at.loss, self._g
-        by_size = is_badly_scaled(x, g) != (self.monitor.futile_restarts > 0)
-        scaling, length, norm = first_step(x, g, loss, by_size)
-        self._scaling = pick(which, scaling, self._scaling)
-        self._curvature.begin(which, length / norm)
+    def _parts_times(self, v: Tensor) -> Tensor:
+        """Return Av and Bv, of shape (rows, 2, n)."""
+        return dots(self._parts.flatten(1, 2), v).view(len(v), 2, -1)
 
-    def _restart(self, restart: Restart, which: Tensor) -> None:
-        if not bool(which.any()):
-            return
-        self._begin(which & ~restart.known)
-        which, dtype = which & restart.known, self._scaling.dtype
-        self._scaling = pick(which, restart.shape(dtype), self._scaling)
-        matrix = None if restart.matrix is None else restart.definite_matrix(dtype)
-        self._curvature.begin(which, largest(restart.scaling).square().to(dtype), matrix)
 
-    def _aim(self, which: Tensor) -> Tensor:
-        """Begin a search along −Hg for the chosen rows, and return those where that is uphill."""
-        x, g = self.at.x, self._g
-        d = -self._times(g)
-        if self._box is not None:
-            d = self._within(self._box, d)
-        slope = vecdot(g, d)
-        self._d = pick(which, d, self._d)
-        resolution = (x / d).abs().nan_to_num(math.inf).amin(dim=1) * self.eps
-        self._search.begin(which, slope, resolution)
-        uphill: Tensor = ~((slope < 0) & slope.isfinite())
-        return which & uphill
+class BatchLBFGS(Rowwise):
+    """The newest pairs (s, y) of each row, with H₀ = γI and γ = yᵀs / yᵀy of the newest."""
 
-    def _times(self, g: Tensor) -> Tensor:
-        return self._scaling * self._curvature.times(self._scaling * g)
+    def __init__(self, x: Tensor, history_size: int | None) -> None:
+        rows, n = x.shape
+        self._history_size = history_size
+        # Of shape (rows, pairs, 2, n), newest first. A row with fewer has zeros, which do nothing.
+        self._pairs = x.new_zeros(rows, 0, 2, n)
+        self._gamma = x.new_ones(rows, 1)
 
-    def _within(self, box: Box, d: Tensor) -> Tensor:
-        """Pin the variable that the box stops soonest, with the others at the model's minimum."""
-        x, _, gradient = self.at
-        feasible = box.feasible_part(x, gradient, d)
-        excess = feasible - box.approached(x, self._active).allowed(x, feasible, 1.0)
-        first = (excess / d).nan_to_num(0.0).argmax(dim=1, keepdim=True)
-        axis = torch.zeros_like(d).scatter_(1, first, 1.0)
-        column = self._times(axis)
-        pinned = d - column * (excess.gather(1, first) / column.gather(1, first))
-        pinned = box.feasible_part(x, gradient, pinned)
-        return pick(vecdot(gradient, pinned) < 0, pinned, feasible)
+    def reset(self, chosen: Tensor, gamma: Tensor, matrix: Tensor | None = None) -> None:
+        """Start the chosen rows from γI. There is no room for a matrix, so that is ignored."""
+        self._pairs.masked_fill_(chosen[:, None, None, None], 0.0)
+        self._gamma = pick(chosen, gamma[:, None], self._gamma)
 
-    def _learn(self, accepted: Tensor, s: Tensor, y: Tensor) -> None:
-        # Dividing both by √yᵀs leaves the update as it is, and keeps it within range.
-        unit = vecdot(y, s).rsqrt()[:, None]
-        s, y = s * unit, y * unit
-        safe = accepted & (vecdot(s, s) + vecdot(y, y)).isfinite()
-        self._curvature.update(safe, pick(safe, s, 0.0), pick(safe, y, 0.0))
+    def update(self, chosen: Tensor, s: Tensor, y: Tensor) -> None:
+        """Add a pair. In the chosen rows yᵀs must be 1, and in the others s and y zero."""
+        self._gamma = pick(chosen, vecdot(y, y)[:, None].reciprocal(), self._gamma)
+        new = torch.stack([s, y], dim=1)[:, None]
+        new_first = torch.cat([new, self._pairs], dim=1)[:, : self._history_size]
+        zero_last = torch.cat([self._pairs, new], dim=1)[:, : self._history_size]
+        self._pairs = pick(chosen, new_first, zero_last)
+
+    def times(self, g: Tensor) -> Tensor:
+        """Return Hg for each row, by the two-loop recursion."""
+        rho = g.new_ones(())  # 1 / yᵀs
+        pairs = [(*pair.unbind(dim=1), rho) for pair in reversed(self._pairs.unbind(dim=1))]
+        return two_loop(pairs, self._gamma.mul, g)  # type: ignore[arg-type]
