@@ -6,8 +6,7 @@ import torch
 
 from tests.compiler.fake_cuda import FakeCuda
 from tests.device import simulated
-from torchqn.compiler import kernels, replay
-from torchqn.compiler import tape as slots
+from torchqn.compiler import kernels, replay, tape
 
 
 @pytest.fixture(autouse=True)
@@ -15,16 +14,16 @@ def compiled(request, monkeypatch):
     """The programs that have been compiled. Unless a test asks for the real compiler, they run as
     they are. A warning that a test does not expect fails it."""
     programs = []
-    real = kernels.compiled
+    real = kernels.compile_program
     is_real = request.node.get_closest_marker("real_compiler") and not simulated.is_registered()
 
     def compile_(program):
         programs.append(program)
         return real(program) if is_real else program.graph().forward
 
-    monkeypatch.setattr(kernels, "compiled", compile_)
-    monkeypatch.setattr(kernels, "_kept", OrderedDict())
-    monkeypatch.setattr(replay, "_own", {})
+    monkeypatch.setattr(kernels, "compile_program", compile_)
+    monkeypatch.setattr(kernels, "_cache", OrderedDict())
+    monkeypatch.setattr(replay, "_fused_replays", {})
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "compile=True")
         yield programs
@@ -34,6 +33,6 @@ def compiled(request, monkeypatch):
 def _simulated_graphs(monkeypatch):
     """Let the recorder take the simulated device's tensors, and capture its programs as CUDA's."""
     if simulated.is_registered():
-        is_ordinary = slots._is_ordinary
-        monkeypatch.setattr(slots, "_is_ordinary", lambda each: is_ordinary(simulated.held(each)))
+        is_ordinary = tape._is_ordinary
+        monkeypatch.setattr(tape, "_is_ordinary", lambda each: is_ordinary(simulated.held(each)))
         FakeCuda(torch.device(simulated.NAME), monkeypatch)

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.device.simulated import map_tensors
-from torchqn.compiler import kernels as cuda_graph
+from torchqn.compiler import kernels
 
 
 class Stream:
@@ -87,8 +87,8 @@ class FakeCuda:
         self.generator_is_capturing = False
         self.default_stream = Stream()
         self._thread = threading.local()
-        monkeypatch.setattr(cuda_graph, "DEVICE_TYPE", device.type)
-        monkeypatch.setattr(cuda_graph, "torch", _TorchWith(self))
+        monkeypatch.setattr(kernels, "DEVICE_TYPE", device.type)
+        monkeypatch.setattr(kernels, "torch", _TorchWith(self))
 
     Stream = Stream
     Event = Event

@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import torchqn
 from tests.helpers import OPTIMIZERS, optimizers, parameter
 from torchqn.compiler import kernels
-from torchqn.compiler.replay import MOST_COMPILATIONS
+from torchqn.compiler.replay import MAX_COMPILATIONS
 
 CLOSE = {"rtol": 1e-6, "atol": 1e-8}
 
@@ -70,13 +70,13 @@ def assert_as_plain(model, loss, steps, tolerances=CLOSE, **options):
 @pytest.fixture
 def other_rounding(compiled, monkeypatch):
     """Replays that are off by one rounding, as they are by themselves on only some processors."""
-    compile_ = kernels.compiled
+    compile_ = kernels.compile_program
 
     def rounded(program):
         kernel = compile_(program)
         return lambda *inputs: [each * (1 + 2**-52) for each in kernel(*inputs)]
 
-    monkeypatch.setattr(kernels, "compiled", rounded)
+    monkeypatch.setattr(kernels, "compile_program", rounded)
 
 
 @optimizers(*(name for name in OPTIMIZERS if name != "Newton"))
@@ -128,7 +128,7 @@ def test_the_compilations_are_bounded(compiled):
     steps = [(points(), 2 + step / 10) for step in range(12)]
     with pytest.warns(RuntimeWarning, match="after 4 compilations") as caught:
         assert_as_plain(network(), lambda m, x, power: (1 + misfit(m, x)) ** power, steps)
-    assert (len(compiled), len(caught)) == (MOST_COMPILATIONS, 1)
+    assert (len(compiled), len(caught)) == (MAX_COMPILATIONS, 1)
 
 
 class Square(torch.autograd.Function):
@@ -288,7 +288,7 @@ def test_without_a_compiler(monkeypatch):
     def fail(*_):
         raise RuntimeError("No working C++ compiler found")
 
-    monkeypatch.setattr(kernels, "compiled", fail)
+    monkeypatch.setattr(kernels, "compile_program", fail)
     with pytest.warns(RuntimeWarning, match=r"No working C\+\+ compiler") as caught:
         assert_as_plain(network(), misfit, [(points(),)] * 8, {"rtol": 0, "atol": 0})
     assert len(caught) == 1

@@ -10,7 +10,6 @@ from torch.testing import assert_close
 import torchqn
 from tests.compiler.fake_cuda import FakeCuda
 from torchqn.compiler import active, kernels
-from torchqn.compiler import kernels as cuda_graph
 from torchqn.compiler.replay import Compiler
 
 
@@ -25,9 +24,10 @@ def graphs(device, request, monkeypatch):
     if device.type != "cuda":
         request.getfixturevalue("fake")
     made = []
+    real = kernels.CudaGraph
 
     def make(*arguments):
-        made.append(cuda_graph.CudaGraph(*arguments))
+        made.append(real(*arguments))
         return made[-1]
 
     monkeypatch.setattr(kernels, "CudaGraph", make)
@@ -76,13 +76,13 @@ def test_constants_are_copied_only_when_they_have_changed(device, graphs, monkey
     x = torch.randn(3).to(device)
     call = replayed(lambda x: (data - x).sum(dim=0), device)
     copied = []
-    copy_all = cuda_graph._copy_all
+    copy_all = kernels._copy_all
 
     def counting(targets, sources):
         copied.extend(source.numel() for source in sources)
         copy_all(targets, sources)
 
-    monkeypatch.setattr(cuda_graph, "_copy_all", counting)
+    monkeypatch.setattr(kernels, "_copy_all", counting)
     call(x)
     assert copied == [3, 3]  # x on the way in, and the output
     data.mul_(2)
@@ -159,7 +159,7 @@ def test_the_users_own_graphs_are_not_told_of_a_new_step(device, graphs):
 def test_a_thread_cannot_load_its_inputs_under_another_threads_replay(device, fake):
     call = replayed(torch.sin, device)
     points = [torch.randn(3).to(device) for _ in range(2)]
-    (kernel,) = kernels._kept.values()
+    (kernel,) = kernels._cache.values()
     graph = kernel._graph
     streams = [fake.Stream(), fake.Stream()]
     was_locked = []

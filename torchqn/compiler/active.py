@@ -1,4 +1,7 @@
-"""The recordings that are under way. Our own code may not read a value inside one."""
+"""Whether this thread is recording a call, for code that runs inside the user's function.
+
+Such code must not read a tensor's value during a recording, since no replay could follow that.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -8,7 +11,7 @@ from typing import Any
 import torch
 
 
-class _Uncompiled:
+class _ForceEager:
     """A context in which `torch.compile` has no effect, and which threads may leave in any order.
 
     Under a recorder torch would give up the user's own compiled code for good. The setting belongs
@@ -17,40 +20,46 @@ class _Uncompiled:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._entries = 0
+        self._n_inside = 0
         self._stance = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._entries:
+            if not self._n_inside:
                 self._stance.enter_context(torch.compiler.set_stance("force_eager"))
-            self._entries += 1
+            self._n_inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._entries -= 1
-            if not self._entries:
+            self._n_inside -= 1
+            if not self._n_inside:
                 self._stance.close()
 
 
-_local = threading.local()
-_uncompiled = _Uncompiled()
+_this_thread = threading.local()
+_force_eager = _ForceEager()
 
 
 def is_recording() -> bool:
-    return getattr(_local, "recorder", None) is not None
+    """Return whether this thread is inside a call that is being recorded."""
+    return getattr(_this_thread, "recorder", None) is not None
 
 
 def unrecorded() -> AbstractContextManager[None]:
-    """For a check that holds for every replay if it holds for the real call."""
-    return _local.recorder.paused() if is_recording() else nullcontext()
+    """Return a context that the recorder does not see, and in which values may be read.
+
+    It is for a check that holds for every replay if it holds for the real call.
+    """
+    return _this_thread.recorder.paused() if is_recording() else nullcontext()
 
 
 @contextmanager
 def recording(recorder: Any) -> Iterator[None]:
-    outer, _local.recorder = getattr(_local, "recorder", None), recorder
+    """Make this the thread's recorder for a while, and turn `torch.compile` off meanwhile."""
+    outer = getattr(_this_thread, "recorder", None)
+    _this_thread.recorder = recorder
     try:
-        with _uncompiled:
+        with _force_eager:
             yield
     finally:
-        _local.recorder = outer
+        _this_thread.recorder = outer

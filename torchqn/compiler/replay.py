@@ -1,4 +1,9 @@
-"""When a call is real, and when it is replayed."""
+"""When a call is real, and when it is replayed. Start at `Replay.__call__`.
+
+The first call is real, and is recorded. If its program has been compiled before, the next calls
+replay it. A new program must first be recorded again by a second real call, and its kernel must
+give that call's result.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -9,105 +14,97 @@ from torch import Tensor
 
 from torchqn.compiler import kernels
 from torchqn.compiler.kernels import Kernel, Outputs
-from torchqn.compiler.tape import (
-    COUNTS,
+from torchqn.compiler.program import (
+    SAMPLE_SIZES,
     CompiledProgram,
-    Tape,
     UntraceableError,
-    generalised,
-    laid_out,
-    sample,
-    with_any_data,
+    for_any_rows,
+    for_any_table_size,
 )
+from torchqn.compiler.tape import Tape
 from torchqn.core.checks import check_flag, level_of_caller
 
-MOST_COMPILATIONS = 4  # for each kind of call
-MOST_STEPS = 5000  # which take minutes to compile
+MAX_COMPILATIONS = 4  # for each kind of call, since each takes 10 seconds or more
+_MAX_OPERATIONS = 5000  # which take minutes to compile
+_FAILURES_BEFORE_BACKOFF = 4  # after so many steps in a row, only the 8th, 16th, … is recorded
+
+# These complete "The function …".
 _CHANGES = "changes from call to call, or computes outside torch's operators"
 _DRAWS = "draws other random numbers at each call. Draw them beforehand"
 
 
 class Compiler:
-    """Of one optimizer, or one call of a function. No checkpoint holds it."""
+    """Hands out the replays of one optimizer, or of one call of a function such as `minimize`.
+
+    No checkpoint holds it.
+    """
 
     def __init__(self) -> None:
         self._has_warned = False
-        self._kinds: dict[Any, _Kind] = {}
+        self._histories: dict[Any, _CompileHistory] = {}
 
     @classmethod
     def if_asked(cls, compile: Any) -> "Compiler | None":
+        """Check the user's `compile` option, and return a compiler if it is True."""
         return cls() if check_flag("compile", compile) else None
 
     def replay(self, kind: Any = None, any_rows: bool = False) -> "Replay":
-        """For calls that are one function of the tensors that vary, as those of a step are."""
-        known = self._kinds.setdefault(kind, _Kind())
-        return (RowsReplay if any_rows else Replay)(known, self.warn)
+        """Return a new `Replay`, for calls such as those of one step.
+
+        Args:
+            kind: Any key for what is computed. Each kind has its own limit on compilations.
+            any_rows: Whether the calls may differ in their number of rows.
+        """
+        history = self._histories.setdefault(kind, _CompileHistory())
+        return (RowsReplay if any_rows else Replay)(history, self.warn)
 
     def warn(self, cause: str) -> None:
+        """Warn, only once, that the function runs uncompiled. `cause` follows "the function"."""
         if not self._has_warned:
             self._has_warned = True
             message = f"compile=True has no effect where the function {cause}. It runs uncompiled."
             warnings.warn(message, RuntimeWarning, level_of_caller())
 
 
-class _Kind:
-    """What is known from step to step of one kind of call."""
-
-    def __init__(self) -> None:
-        self.compilations = 0
-        self.plain_steps = 0  # in a row
-
-    def compile(self, program: CompiledProgram, tape: Tape, varying: Sequence[Tensor]) -> Kernel:
-        self.compilations += 1
-        kernel = Kernel(program, tape, varying)
-        if kernel.capture_failure is not None:
-            warnings.warn(
-                f"compile=True could not capture a CUDA graph ({kernel.capture_failure}). The "
-                "function is compiled, but its kernels are launched one by one.",
-                RuntimeWarning,
-                level_of_caller(),
-            )
-        return kernel
-
-    def require_room(self, program: CompiledProgram) -> None:
-        if len(program.steps) > MOST_STEPS:
-            raise UntraceableError(
-                f"takes {len(program.steps):,} operations, beyond the limit of {MOST_STEPS:,}"
-            )
-        if self.compilations >= MOST_COMPILATIONS:
-            raise UntraceableError(
-                f"has new shapes or operations, after {MOST_COMPILATIONS} compilations. Keep the "
-                "shapes fixed, and make a number that changes a tensor"
-            )
-
-
 class Replay:
-    """The first call is real. A program that is new must also be that of a second, elsewhere.
+    """Stands in for a series of calls that are all one function of the varying tensors.
 
-    That shows what the recorder cannot see, such as a C extension that reads the parameters.
+    Attributes:
+        is_off: Whether it has given up, so that every call is real and none is recorded.
     """
 
-    def __init__(self, kind: _Kind, warn: Callable[[str], None]) -> None:
-        self._kind, self._warn = kind, warn
-        self._first: tuple[Tape, list[Tensor]] | None = None  # with copies of what varies
+    def __init__(self, history: "_CompileHistory", warn: Callable[[str], None]) -> None:
+        self._history = history
+        self._warn = warn
+        # The first recording of a new program, with copies of the varying tensors.
+        self._unconfirmed: tuple[Tape, list[Tensor]] | None = None
         self._ready: tuple[Kernel, Tape] | None = None
         # Recording has a cost, so a function that keeps failing is tried ever more rarely.
-        self.is_off = kind.plain_steps > 4 and kind.plain_steps.bit_count() > 1
-        kind.plain_steps += self.is_off
+        failures = history.n_uncompiled_steps
+        is_power_of_two = failures.bit_count() == 1
+        self.is_off = failures > _FAILURES_BEFORE_BACKOFF and not is_power_of_two
+        if self.is_off:
+            history.n_uncompiled_steps += 1
 
     @property
     def is_on(self) -> bool:
+        """Whether the next call will be replayed."""
         return self._ready is not None
 
     def __call__(self, call: Callable[..., Outputs], varying: Sequence[Tensor]) -> Outputs:
-        """`call(*varying)`. Once it is compiled, even a real call gets a replay's rounding."""
+        """Return `call(*varying)`, from a replay if one is ready.
+
+        The real call that makes it ready is replayed too, so that it has the same rounding as the
+        calls after it.
+        """
         if self._ready is None:
             if self.is_off:
                 return call(*varying)
-            recorder, outputs = _recorded(call, varying)
+            recorder = _new_recorder(varying)
+            outputs: Outputs = recorder.run(call)
             try:
                 with torch.no_grad():
-                    self._adopt(recorder.tape(outputs), varying, outputs)
+                    self._prepare_from(recorder.tape(outputs), varying, outputs)
             except UntraceableError as error:
                 self._give_up(error)
             if self._ready is None:
@@ -118,43 +115,56 @@ class Replay:
         except RuntimeError:  # the function may catch it, or raise it as another kind
             return call(*varying)
 
-    def _give_up(self, error: UntraceableError) -> None:
-        self.is_off, self._first = True, None
-        self._kind.plain_steps += 1
-        self._warn(str(error))
-
-    def _adopt(self, tape: Tape, varying: Sequence[Tensor], real: Outputs) -> None:
-        kernel = kernels.kept(key := kernels.key_of(tape.program))
+    def _prepare_from(self, tape: Tape, varying: Sequence[Tensor], real: Outputs) -> None:
+        """Find or compile the kernel for a tape, unless that must wait for a second recording."""
+        kernel = kernels.cached_kernel(tape.program)
         if kernel is None:
-            self._kind.require_room(tape.program)
-        if (kernel is None or tape.is_random) and not self._is_confirmed(tape, varying):
+            self._history.check_limits(tape.program)
+        needs_confirmation = kernel is None or tape.is_random
+        if needs_confirmation and not self._is_confirmed(tape, varying):
             return
         if kernel is None:
-            kernel = self._kind.compile(tape.program, tape, varying)
+            kernel = self._history.compile(tape.program, tape, varying)
             kernel.check(tape, varying, real)
-            kernels.keep(key, kernel)
-        self._ready, self._first, self._kind.plain_steps = (kernel, tape), None, 0
+            kernels.cache_kernel(tape.program, kernel)
+        self._ready = kernel, tape
+        self._unconfirmed = None
+        self._history.n_uncompiled_steps = 0
 
     def _is_confirmed(self, tape: Tape, varying: Sequence[Tensor]) -> bool:
-        if self._first is None:
-            self._first = tape.frozen(varying), [each.clone() for each in varying]
+        """Return whether an earlier call, at another point, has recorded the same tape.
+
+        That shows what the recorder cannot see, such as a C extension that reads the parameters.
+
+        Raises:
+            UntraceableError: If it has recorded another.
+        """
+        if self._unconfirmed is None:
+            self._unconfirmed = tape.snapshot(varying), [each.clone() for each in varying]
             return False
-        first, point = self._first
-        if first.program != tape.program or not first.is_given_as(tape):
+        first_tape, first_point = self._unconfirmed
+        if first_tape.program != tape.program or not first_tape.has_same_data(tape):
             raise UntraceableError(_DRAWS if tape.is_random else _CHANGES)
-        return not all(map(torch.equal, point, varying))
+        return not all(map(torch.equal, first_point, varying))
+
+    def _give_up(self, error: UntraceableError) -> None:
+        self.is_off = True
+        self._unconfirmed = None
+        self._history.n_uncompiled_steps += 1
+        self._warn(str(error))
 
 
 class RowsReplay(Replay):
-    """For any number of rows, along the first dimension of all that varies.
+    """A replay for any number of rows, along the first dimension of all the varying tensors.
 
-    The real calls are on two small samples, and a size in which they differ follows the rows.
+    The real calls are on two small samples of the rows. A size in which their programs differ is
+    taken to follow the number of rows.
     """
 
     def __call__(self, call: Callable[..., Outputs], varying: Sequence[Tensor]) -> Outputs:
         if self._ready is None and not self.is_off:
             try:
-                self._prepare(call, varying)
+                self._prepare_from_samples(call, varying)
             except UntraceableError as error:
                 self._give_up(error)
         if self._ready is None:
@@ -163,50 +173,113 @@ class RowsReplay(Replay):
         try:
             if len(varying[0]) > 1:
                 return kernel(tape, laid_out(varying))
-            doubled = kernel(tape, sample(varying, 2))  # torch would compile again for one
+            doubled = kernel(tape, _sample_rows(varying, 2))  # torch would compile again for one
         except RuntimeError:
             return call(*varying)
         return [None if each is None else each[:1] for each in doubled]
 
-    def _prepare(self, call: Callable[..., Outputs], varying: Sequence[Tensor]) -> None:
-        def record(count: int) -> tuple[Tape, list[Tensor], Outputs]:
-            recorder, outputs = _recorded(call, few := sample(varying, count), COUNTS)
-            tape = recorder.tape(outputs)
-            return tape._replace(program=with_any_data(tape.program, len(few))), few, outputs
-
-        tape, few, real = record(COUNTS[0])
+    def _prepare_from_samples(
+        self, call: Callable[..., Outputs], varying: Sequence[Tensor]
+    ) -> None:
+        """Record a sample, and find its kernel; or record a second, and compile one."""
+        first_size, second_size = SAMPLE_SIZES
+        sample = _sample_rows(varying, first_size)
+        tape, real = _record_sample(call, sample)
         if tape.is_random:
             raise UntraceableError(_DRAWS)
-        if (kernel := kernels.kept(key := kernels.key_of(tape.program))) is None:
-            self._kind.require_room(tape.program)
-            first, (second, *_) = tape.frozen(few), record(COUNTS[1])
-            program = generalised(tape.program, second.program)
-            if not first.is_given_as(second):
+        kernel = kernels.cached_kernel(tape.program)
+        if kernel is None:
+            self._history.check_limits(tape.program)
+            first_tape = tape.snapshot(sample)
+            second_tape, _ = _record_sample(call, _sample_rows(varying, second_size))
+            program = for_any_rows(tape.program, second_tape.program)
+            if not first_tape.has_same_data(second_tape):
                 raise UntraceableError(_CHANGES)
             # By the sizes of its first call, torch decides whether to use threads.
-            typical = laid_out(varying) if len(varying[0]) > len(few[0]) else few
-            kernel = self._kind.compile(program, tape, typical)
+            typical = laid_out(varying) if len(varying[0]) > first_size else sample
+            kernel = self._history.compile(program, tape, typical)
             with torch.no_grad():
-                kernel.check(tape, few, real)
-            kernels.keep(key, kernel)
+                kernel.check(tape, sample, real)
+            kernels.cache_kernel(tape.program, kernel)
         self._ready = kernel, tape
 
 
-_own: dict[Any, Replay] = {}
+class _CompileHistory:
+    """What is remembered from step to step about one kind of call."""
+
+    def __init__(self) -> None:
+        self.n_compilations = 0
+        self.n_uncompiled_steps = 0  # in a row
+
+    def check_limits(self, program: CompiledProgram) -> None:
+        """Raise UntraceableError if a new program is too long, or one too many, to compile."""
+        length = len(program.operations)
+        if length > _MAX_OPERATIONS:
+            raise UntraceableError(
+                f"takes {length:,} operations, beyond the limit of {_MAX_OPERATIONS:,}"
+            )
+        if self.n_compilations >= MAX_COMPILATIONS:
+            raise UntraceableError(
+                f"has new shapes or operations, after {MAX_COMPILATIONS} compilations. Keep the "
+                "shapes fixed, and make a number that changes a tensor"
+            )
+
+    def compile(self, program: CompiledProgram, tape: Tape, varying: Sequence[Tensor]) -> Kernel:
+        """Compile a program and count that. Warn if it could not be captured as a CUDA graph."""
+        self.n_compilations += 1
+        kernel = Kernel(program, tape, varying)
+        if kernel.capture_failure is not None:
+            warnings.warn(
+                f"compile=True could not capture a CUDA graph ({kernel.capture_failure}). The "
+                "function is compiled, but its kernels are launched one by one.",
+                RuntimeWarning,
+                level_of_caller(),
+            )
+        return kernel
+
+
+_fused_replays: dict[Any, Replay] = {}
 
 
 def fused(compute: Callable[..., Outputs], *given: Tensor) -> Outputs:
-    """Our own arithmetic on rows. It uses nothing but these, so one recording serves a process."""
-    key = compute, torch.get_num_threads(), *((t.shape[1:], t.dtype, t.device) for t in given)
-    if key not in _own:
-        _own[key] = RowsReplay(_Kind(), warn=lambda _: None)
-    return _own[key](compute, given)
+    """Return `compute(*given)` from one kernel, for a function of this package that works on rows.
+
+    It must use no tensors but those given, so that one recording serves the whole process. If it
+    cannot be compiled it runs as it is, with no warning.
+    """
+    forms = ((tensor.shape[1:], tensor.dtype, tensor.device) for tensor in given)
+    key = (compute, torch.get_num_threads(), *forms)
+    if key not in _fused_replays:
+        _fused_replays[key] = RowsReplay(_CompileHistory(), warn=lambda _: None)
+    return _fused_replays[key](compute, given)
 
 
-def _recorded(
-    call: Callable[..., Outputs], varying: Sequence[Tensor], counts: Sequence[int] = ()
-) -> tuple[Any, Outputs]:
+def laid_out(varying: Sequence[Tensor]) -> list[Tensor]:
+    """Return the tensors with their first dimension innermost in memory.
+
+    Each row then has a lane of the processor's vector unit.
+    """
+    moved = (each.movedim(0, -1) for each in varying)
+    # A view gives even a dimension of size 1 its usual stride, which torch's guards ask for.
+    return [each.contiguous().view(-1).view(each.shape).movedim(-1, 0) for each in moved]
+
+
+def _sample_rows(varying: Sequence[Tensor], count: int) -> list[Tensor]:
+    """Return `count` evenly spread rows of each tensor. They repeat if there are fewer."""
+    rows = torch.arange(count, device=varying[0].device) * len(varying[0]) // count
+    return laid_out([each.index_select(0, rows) for each in varying])
+
+
+def _record_sample(call: Callable[..., Outputs], sample: Sequence[Tensor]) -> tuple[Tape, Outputs]:
+    """Make a real call on a sample of the rows, and return its tape and its outputs."""
+    recorder = _new_recorder(sample, SAMPLE_SIZES)
+    outputs = recorder.run(call)
+    tape = recorder.tape(outputs)
+    return tape._replace(program=for_any_table_size(tape.program, len(sample))), outputs
+
+
+def _new_recorder(varying: Sequence[Tensor], sample_sizes: Sequence[int] = ()) -> Any:
+    # Imported here, so that `import torchqn` works even if torch's private modules change.
     from torchqn.compiler.recorder import Recorder
 
-    recorder = Recorder(varying, counts)
-    return recorder, recorder.run(call)
+    return Recorder(varying, sample_sizes)

@@ -1,269 +1,163 @@
-"""From the programs of two small samples to one program for any number of rows.
+"""What the recorder writes down during a call, and the `Tape` that is made of it.
 
-Which of a call's tensors vary, and which are constants that a replay can simply be given.
+`Slots` numbers the tensors, and knows which vary and which are constants that a replay can simply
+be given. `Draft` collects the operations. At the end `Draft.to_tape` keeps only those that the
+outputs need, so that logging in the user's function changes nothing.
 
-The operators of one call, from the tensors that vary to the outputs.
+Tensors may share memory. The root of a slot is the first slot that had its memory, and a write to
+any slot is a write to all that have the same root.
 """
 
-import operator
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from enum import Enum, auto
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.fx import Graph, GraphModule, Node
+
+from torchqn.compiler.program import CompiledProgram, Operation, Placeholder, UntraceableError
+from torchqn.core.device import send, widest_dtype
 
 aten = torch.ops.aten
-_VIEWS = aten.view.default, aten._unsafe_view.default
-# With one of these, or with a write, the program's meaning depends on its tensors' strides.
-_STRIDED = aten.as_strided.default, aten.view_as_complex.default, aten.view.dtype
 
+CHANGES_PARAMETERS = "changes the parameters in place"
 
-class Blank(Enum):
-    """What stands in a step's arguments for a value that a replay supplies."""
-
-    TENSOR = auto()
-    NUMBER = auto()
-
-
-@dataclass(frozen=True)
-class RowCount:
-    """What stands for a size of slope · rows + offset. With no slope, for any size of an input."""
-
-    slope: int
-    offset: int
-
-
-class Operation(NamedTuple):
-    operator: Any
-    arguments: tuple[Any, ...]
-    options: tuple[tuple[str, Any], ...]
-    reads: tuple[int, ...]  # the slots for its blank tensors
-    results: int | tuple[int | None, ...] | None  # the slots that it fills
-    dtype: torch.dtype | None = None  # of its result, if it has a blank number
-    is_thin: bool = False  # a product of matrices, with only a few terms in each entry
-
-
-class CompiledProgram(NamedTuple):
-    """Holds no tensor and no factor. Calls with equal programs share their compiled code."""
-
-    inputs: tuple[tuple[Any, ...], ...]  # the layouts of the first slots
-    steps: tuple[Operation, ...]
-    outputs: tuple[int, ...]
-
-    def free_dimensions(self) -> list[tuple[int, int]]:
-        """The input and the dimension of each size that may differ from call to call."""
-        return [
-            (slot, dim)
-            for slot, (shape, *_) in enumerate(self.inputs)
-            for dim, size in enumerate(shape)
-            if isinstance(size, RowCount)
-        ]
-
-    def graph(self) -> GraphModule:
-        """Of the inputs, and then a vector of the numbers."""
-        graph = Graph()
-        is_by_rows = isinstance(self.inputs[0][0][0], RowCount) if self.inputs[0][0] else False
-        is_by_rows &= not any(s.results is None or s.operator in _STRIDED for s in self.steps)
-        nodes = {slot: graph.placeholder(f"input{slot}") for slot in range(len(self.inputs))}
-        numbers, places = graph.placeholder("numbers"), iter(range(len(self.steps)))
-
-        def size(of: RowCount) -> Node:
-            rows = graph.call_function(aten.sym_size.int, (nodes[0], 0))
-            scaled = graph.call_function(operator.mul, (rows, of.slope))
-            return graph.call_function(operator.add, (scaled, of.offset))
-
-        for step in self.steps:
-            number = None
-            if step.dtype is not None:
-                number = graph.call_function(aten.select.int, (numbers, 0, next(places)))
-                number = _cast(graph, number, torch.promote_types(step.dtype, torch.float32))
-            arguments, options = filled(step, map(nodes.__getitem__, step.reads), number, size)
-            if step.is_thin:
-                node = _thin_product(graph, *arguments[::-1])
-            elif step.operator is aten.index_select.default:
-                node = graph.call_function(_looked_up, arguments)
-            elif is_by_rows and step.operator in _VIEWS:
-                node = graph.call_function(aten.reshape.default, arguments)
-            elif (
-                is_by_rows
-                and torch.Tag.pointwise in step.operator.tags
-                and "memory_format" not in options
-            ):
-                node = graph.call_function(_rows_last, (step.operator, *arguments), options)
-            else:
-                node = graph.call_function(step.operator, arguments, options)
-            if step.dtype is not None and step.dtype.itemsize < 4 and step.results is not None:
-                node = _cast(graph, node, step.dtype)
-            if isinstance(step.results, int):
-                nodes[step.results] = node
-            for place, slot in enumerate(step.results if isinstance(step.results, tuple) else ()):
-                if slot is not None:
-                    nodes[slot] = graph.call_function(operator.getitem, (node, place))
-        graph.output(tuple(nodes[slot] for slot in self.outputs))
-        return GraphModule(torch.nn.Module(), graph)
-
-
-def _thin_product(graph: Graph, right: Node, left: Node, bias: Node | None = None) -> Node:
-    """Term by term, which fuses with its neighbours as a call of BLAS does not."""
-    call = graph.call_function
-    factors = call(aten.unsqueeze.default, (left, -1)), call(aten.unsqueeze.default, (right, -3))
-    total = call(aten.sum.dim_IntList, (call(aten.mul.Tensor, factors), [-2]))
-    return total if bias is None else call(aten.add.Tensor, (total, bias))
-
-
-def _rows_last(operator: Any, *arguments: Any, **options: Any) -> Any:
-    """An elementwise operator, in the form in which the compiler gives each row a vector's lane."""
-    rank = max(each.ndim for each in arguments if isinstance(each, Tensor))
-    moved = [
-        each[(None,) * (rank - each.ndim)].movedim(0, -1)
-        if isinstance(each, Tensor) and each.ndim
-        else each
-        for each in arguments
-    ]
-    found = operator(*moved, **options)
-    return found.movedim(-1, 0) if rank else found
-
-
-def _looked_up(table: Tensor, dim: int, index: Tensor) -> Tensor:
-    """In a loop of its own, which the strides force, or each entry's index would be checked."""
-    found = table.index_select(dim, index)
-    return found.as_strided(found.shape, found.stride())
-
-
-def _cast(graph: Graph, node: Node, dtype: torch.dtype) -> Node:
-    return graph.call_function(aten._to_copy.default, (node,), {"dtype": dtype})
-
-
-def filled(
-    step: Operation,
-    tensors: Iterator[Any],
-    number: Any = None,
-    size: Callable[[RowCount], Any] = repr,
-) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Its arguments and options, with these in the blanks."""
-
-    def fill(value: Any) -> Any:
-        if type(value) is tuple:
-            return [fill(each) for each in value]
-        if type(value) is RowCount:
-            return size(value)
-        return (
-            next(tensors) if value is Blank.TENSOR else number if value is Blank.NUMBER else value
-        )
-
-    return tuple(fill(step.arguments)), {name: fill(value) for name, value in step.options}
-
-
-def layout(tensor: Tensor) -> tuple[Any, ...]:
-    return tuple(tensor.shape), tensor.stride(), tensor.dtype, tensor.device
+# A storage, its root, and the root's shape, strides and dtype. With None for those, the root is the
+# whole memory as a vector.
+_Memory: TypeAlias = tuple["weakref.ref[torch.UntypedStorage]", int, tuple[Any, ...] | None]
 
 
 class Tape(NamedTuple):
-    """A program, with what the call that it was taken from gave it."""
+    """A program, with the data of the call from which it was recorded.
+
+    Attributes:
+        program: The operators.
+        constants: The program's inputs after the varying ones.
+        numbers: The value of each `Placeholder.NUMBER` in order, and a zero so that it has entries.
+        has_output: For each output of the call, whether it is not None.
+        checks: The operators that return nothing and only raise. They run after the kernel, on the
+            program's last outputs.
+        is_random: Whether the call has drawn random numbers, which are among the constants.
+    """
 
     program: CompiledProgram
-    constants: list[Tensor]  # the inputs after those that vary
+    constants: list[Tensor]
     numbers: Tensor
-    given: tuple[bool, ...]  # which of the call's outputs are not None
-    checks: tuple[
-        Operation, ...
-    ]  # operators that only raise. The program's last outputs are theirs
+    has_output: tuple[bool, ...]
+    checks: tuple[Operation, ...]
     is_random: bool
 
-    def frozen(self, varying: Sequence[Tensor]) -> "Tape":
-        """With copies of the constants, except those that are views of the tensors that vary."""
-        live = {each.untyped_storage().data_ptr() for each in varying}
-        copies = (
-            c if c.untyped_storage().data_ptr() in live else c.clone() for c in self.constants
-        )
-        return self._replace(constants=list(copies))
+    def snapshot(self, varying: Sequence[Tensor]) -> "Tape":
+        """Return the tape with copies of its constants, except for views of the varying tensors."""
+        addresses = {each.untyped_storage().data_ptr() for each in varying}
+        copies = [
+            each if each.untyped_storage().data_ptr() in addresses else each.clone()
+            for each in self.constants
+        ]
+        return self._replace(constants=copies)
 
-    def is_given_as(self, other: "Tape") -> bool:
-        """Whether the same program has been given the same."""
+    def has_same_data(self, other: "Tape") -> bool:
+        """Return whether another tape of this program has equal data. NaN counts as equal here."""
         pairs = zip((self.numbers, *self.constants), (other.numbers, *other.constants), strict=True)
-        return self.given == other.given and all(
+        return self.has_output == other.has_output and all(
             a.shape == b.shape and bool(((a == b) | ((a != a) & (b != b))).all()) for a, b in pairs
         )
 
-    def unpack(self, found: Sequence[Tensor]) -> list[Tensor | None]:
-        """The call's outputs, from the program's."""
-        tensors = iter(found)
-        outputs = [next(tensors) if is_given else None for is_given in self.given]
+    def unpack(self, results: Sequence[Tensor]) -> list[Tensor | None]:
+        """Return the call's outputs from the program's, and run the checks on the rest of those."""
+        tensors = iter(results)
+        outputs = [next(tensors) if is_present else None for is_present in self.has_output]
         for check in self.checks:
-            arguments, options = filled(check, tensors)
+            arguments, options = check.filled(tensors)
             check.operator(*arguments, **options)
         return outputs
 
 
-class UntraceableError(Exception):
-    """Its text completes "The function …". It never reaches the user's code."""
-
-
-# A storage, the slot that was first to have it, and that slot's shape, strides and dtype. Without
-# those, the slot is the whole memory as a vector.
-_Memory: TypeAlias = tuple["weakref.ref[torch.UntypedStorage]", int, tuple[Any, ...] | None]
-
-
 class Slots:
-    """Numbers the tensors. Those that vary are not kept alive, so a recording needs no memory."""
+    """Numbers the tensors of a call. It keeps no intermediate result alive, so it costs no memory.
 
-    def __init__(self, varying: Sequence[Tensor], steps: list[Operation]) -> None:
-        self.roots: list[int] = []  # of each slot's memory
+    Attributes:
+        roots: The root of each slot.
+        inputs: The tensor of each slot that no operation fills, which a replay must be given.
+    """
+
+    def __init__(self, varying: Sequence[Tensor], operations: list[Operation]) -> None:
+        """`operations` are those of the draft. Shared memory sometimes adds one to them."""
+        self.roots: list[int] = []
         self.inputs: dict[int, Tensor] = {}
-        self._steps, self._given = steps, len(varying)
-        self._varying: dict[int, tuple[weakref.ref[Tensor], int]] = {}
-        self._memories: dict[int, _Memory] = {}
+        self._operations = operations
+        self._n_varying = len(varying)
+        # An id may be used again once its object is gone, which the weak references show.
+        self._varying: dict[int, tuple[weakref.ref[Tensor], int]] = {}  # by the id of a tensor
+        self._memories: dict[int, _Memory] = {}  # those that vary, by the id of a storage
         self._constants: dict[int, dict[int, int]] = {}  # by the ids of a storage and a tensor
         self._foreign: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
         for tensor in varying:
-            self.inputs[self.add(tensor)] = tensor
+            self.inputs[self.add_varying(tensor)] = tensor
 
-    def add(self, tensor: Tensor) -> int:
-        """A tensor that varies."""
-        slot, storage = len(self.roots), _storage(tensor)
+    def add_varying(self, tensor: Tensor) -> int:
+        """Give a new slot to a tensor that varies."""
+        slot = len(self.roots)
+        storage = _storage(tensor)
         memory = self._memories.get(id(storage))
         if memory is None or memory[0]() is not storage:
-            memory = self._memories[id(storage)] = weakref.ref(storage), slot, _form(tensor)
-        self.roots.append(memory[1])
+            memory = weakref.ref(storage), slot, _form(tensor)
+            self._memories[id(storage)] = memory
+        _, root, _ = memory
+        self.roots.append(root)
         self._varying[id(tensor)] = weakref.ref(tensor), slot
         return slot
 
     def alias(self, tensor: Tensor, slot: int) -> None:
+        """Let a tensor stand for a slot that exists, as the result of `detach` does."""
         self._varying[id(tensor)] = weakref.ref(tensor), slot
 
     def note_foreign(self, tensor: Tensor) -> None:
-        """NumPy may fill its memory again within the call, and no operator would show that."""
+        """Note if a new tensor's memory is not torch's own, so that it is copied when used.
+
+        NumPy may fill that memory again within the call, and no operator would show it.
+        """
         if not _storage(tensor).resizable():
             self._foreign.add(_storage(tensor))
 
-    def find(self, tensor: Tensor) -> int | None:
-        """Its slot, if it varies."""
+    def find_varying(self, tensor: Tensor) -> int | None:
+        """Return the slot of a tensor if it varies, and otherwise None."""
         known = self._varying.get(id(tensor))
         if known is not None and known[0]() is tensor:
             return known[1]
         if not _is_ordinary(tensor):
             return None
-        memory = self._memories.get(id(storage := tensor.untyped_storage()))
-        return self._view(tensor, memory) if memory and memory[0]() is storage else None
+        storage = tensor.untyped_storage()
+        memory = self._memories.get(id(storage))
+        if memory is None or memory[0]() is not storage:
+            return None
+        return self._slot_of_unseen_view(tensor, memory)
 
-    def of(self, tensor: Tensor) -> int:
-        if (slot := self.find(tensor)) is not None:
+    def slot_of(self, tensor: Tensor) -> int:
+        """Return the slot of any tensor. A constant that has none yet becomes an input."""
+        slot = self.find_varying(tensor)
+        if slot is not None:
             return slot
-        used = self._constants.setdefault(id(_storage(tensor)), {})
-        if id(tensor) not in used:
-            used[id(tensor)] = self._input(
-                tensor.clone() if _storage(tensor) in self._foreign else tensor
-            )
-        return used[id(tensor)]
+        storage = _storage(tensor)
+        slots = self._constants.setdefault(id(storage), {})
+        if id(tensor) not in slots:
+            is_foreign = storage in self._foreign
+            slots[id(tensor)] = self._add_input(tensor.clone() if is_foreign else tensor)
+        return slots[id(tensor)]
 
     def before_write(self, tensor: Tensor, varies: bool) -> int | None:
-        """Keep what is about to be lost. Returns the root, if the memory is to vary."""
-        if (slot := self.find(tensor)) is not None:
-            if self.roots[slot] < self._given:
+        """Prepare for a write to a tensor, by copying the constants that it would spoil.
+
+        Args:
+            tensor: What is written to.
+            varies: Whether any argument of the operator varies.
+
+        Returns:
+            The root of the tensor's memory, if that varies after the write.
+        """
+        slot = self.find_varying(tensor)
+        if slot is not None:
+            if self.roots[slot] < self._n_varying:
                 raise UntraceableError(CHANGES_PARAMETERS)
             return self.roots[slot]
         if not (varies or _is_ordinary(tensor)):
@@ -273,34 +167,176 @@ class Slots:
             self.inputs[slot] = self.inputs[slot].clone()
         if not varies:
             return None
-        before, root = self._input(tensor.new_empty(0).set_(storage).clone()), len(self.roots)
+
+        # The whole memory varies from now on. A replay writes to a copy of what it held before.
+        before = self._add_input(tensor.new_empty(0).set_(storage).clone())
+        root = len(self.roots)
         self.roots.append(root)
-        self._steps.append(Operation(aten.clone.default, (Blank.TENSOR,), (), (before,), root))
+        copy = Operation(aten.clone.default, (Placeholder.TENSOR,), (), (before,), root)
+        self._operations.append(copy)
         self._memories[id(storage)] = weakref.ref(storage), root, None
         return root
 
-    def _input(self, tensor: Tensor) -> int:
-        self.roots.append(slot := len(self.roots))
+    def _add_input(self, tensor: Tensor) -> int:
+        slot = len(self.roots)
+        self.roots.append(slot)
         self.inputs[slot] = tensor
         return slot
 
-    def _view(self, tensor: Tensor, memory: _Memory) -> int:
-        """One that no recorded operator has made."""
+    def _slot_of_unseen_view(self, tensor: Tensor, memory: _Memory) -> int:
+        """Return the slot of a tensor in varying memory, which no recorded operator has made."""
         _, root, form = memory
-        if form is not None and root >= self._given:
-            if form != _form(tensor):
-                raise UntraceableError("shares a tensor's memory in a way that torch does not show")
-            return root
-        slot = self.add(tensor)
-        if form is None:
-            place = Blank.TENSOR, tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
-            self._steps.append(Operation(aten.as_strided.default, place, (), (root,), slot))
-        else:
+        if form is None:  # part of a constant that has since been written to
+            slot = self.add_varying(tensor)
+            view = Placeholder.TENSOR, tuple(tensor.shape), tensor.stride(), tensor.storage_offset()
+            self._operations.append(Operation(aten.as_strided.default, view, (), (root,), slot))
+            return slot
+        if root < self._n_varying:  # a view of a parameter, which follows it from call to call
+            slot = self.add_varying(tensor)
             self.inputs[slot] = tensor
-        return slot
+            return slot
+        if form != _form(tensor):
+            raise UntraceableError("shares a tensor's memory in a way that torch does not show")
+        return root
 
 
-CHANGES_PARAMETERS = "changes the parameters in place"
+class _ValueRead(NamedTuple):
+    """A place at which Python has read values that vary, as by `item`."""
+
+    place: int  # of the next operation
+    slots: list[int]
+    cause: str  # for the warning, if the read turns out to matter
+
+
+class Draft:
+    """All the operations of a call, as they came. What else is known of one is kept by its place.
+
+    Attributes:
+        operations: Those that make or write to a tensor.
+        is_random: Whether the call has drawn random numbers.
+    """
+
+    def __init__(self) -> None:
+        self.operations: list[Operation] = []
+        self.is_random = False
+        self._written_roots: dict[int, tuple[int, ...]] = {}
+        self._numbers: dict[int, float] = {}
+        self._forward_places: list[int] = []
+        self._checks: list[Operation] = []
+        self._value_reads: list[_ValueRead] = []
+
+    def add(
+        self,
+        operation: Operation,
+        written_roots: tuple[int, ...],
+        number: float | None,
+        is_backward: bool,
+    ) -> None:
+        """Note an operation, the memory that it writes to, and the value of its number."""
+        if operation.results is None and not written_roots:
+            self._checks.append(operation)
+            return
+        place = len(self.operations)
+        self.operations.append(operation)
+        if written_roots:
+            self._written_roots[place] = written_roots
+        if number is not None:
+            self._numbers[place] = number
+        if not is_backward:
+            self._forward_places.append(place)
+
+    def add_value_read(self, slots: list[int], cause: str) -> None:
+        """Note that Python has read these slots. Whether that only logs is decided at the end."""
+        self._value_reads.append(_ValueRead(len(self.operations), slots, cause))
+
+    def to_tape(self, slots: Slots, n_varying: int, outputs: Sequence[int | None]) -> Tape:
+        """Keep the operations that the outputs and the checks need, and number their slots anew.
+
+        Args:
+            slots: The call's slots.
+            n_varying: How many of the first slots are the tensors that a replay is called with.
+            outputs: The slot of each output, or None.
+
+        Raises:
+            UntraceableError: If a value that Python has read may have affected the outputs.
+        """
+        wanted = [slot for slot in outputs if slot is not None]
+        wanted += [slot for check in self._checks for slot in check.reads]
+        places, needed = self._find_needed(slots.roots, wanted)
+        returns_an_input = not slots.inputs.keys().isdisjoint(wanted)
+        self._check_value_reads(places, needed, returns_an_input)
+
+        constant_slots = sorted(needed.intersection(slots.inputs).difference(range(n_varying)))
+        input_slots = [*range(n_varying), *constant_slots]
+        inputs = [slots.inputs[slot].detach().resolve_conj() for slot in input_slots]
+        layouts = tuple((tuple(x.shape), x.stride(), x.dtype, x.device) for x in inputs)
+
+        new_slots = {slot: place for place, slot in enumerate(input_slots)}
+        operations = tuple([_renumber(self.operations[place], new_slots) for place in places])
+        program = CompiledProgram(layouts, operations, tuple(new_slots[slot] for slot in wanted))
+
+        numbers = [self._numbers[place] for place in places if place in self._numbers]
+        device = inputs[0].device
+        return Tape(
+            program,
+            constants=inputs[n_varying:],
+            numbers=send([*numbers, 0.0], widest_dtype(device), device),
+            has_output=tuple(slot is not None for slot in outputs),
+            checks=tuple(self._checks),
+            is_random=self.is_random,
+        )
+
+    def _find_needed(self, roots: list[int], wanted: list[int]) -> tuple[list[int], set[int]]:
+        """Return the places of the operations that the wanted slots need, and all the slots needed.
+
+        Going backwards, an operation is needed if it fills a needed slot or writes to its memory.
+        """
+        needed = set(wanted)
+        needed_roots = {roots[slot] for slot in wanted}
+        places = []
+        for place in reversed(range(len(self.operations))):
+            operation = self.operations[place]
+            results = operation.results
+            if (
+                results in needed
+                or (type(results) is tuple and not needed.isdisjoint(results))
+                or not needed_roots.isdisjoint(self._written_roots.get(place, ()))
+            ):
+                places.append(place)
+                needed.update(operation.reads)
+                needed_roots.update([roots[slot] for slot in operation.reads])
+        return places[::-1], needed
+
+    def _check_value_reads(
+        self, places: list[int], needed: set[int], returns_an_input: bool
+    ) -> None:
+        """Raise UntraceableError unless every value that Python has read can only have been logged.
+
+        Such a value might have fed a later operation of the forward pass, or an output that no
+        operation has made. Or it might have chosen which of several losses is differentiated.
+        """
+        if not self._value_reads:
+            return
+        last_place = places[-1] if places else -1
+        last_forward_place = max(set(places).intersection(self._forward_places), default=-1)
+        for read in self._value_reads:
+            may_feed = returns_an_input or read.place <= last_forward_place
+            may_choose = read.place <= last_place and not needed.issuperset(read.slots)
+            if may_feed or may_choose:
+                raise UntraceableError(read.cause)
+
+
+def _renumber(operation: Operation, new_slots: dict[int, int]) -> Operation:
+    """Return an operation in the new slots. Its results get the next ones, in `new_slots` too."""
+    operator, arguments, options, reads, results, dtype, is_thin = operation
+    reads = tuple([new_slots[slot] for slot in reads])
+    if isinstance(results, int):
+        results = new_slots.setdefault(results, len(new_slots))
+    elif results is not None:
+        results = tuple(
+            None if slot is None else new_slots.setdefault(slot, len(new_slots)) for slot in results
+        )
+    return Operation(operator, arguments, options, reads, results, dtype, is_thin)
 
 
 def _form(tensor: Tensor) -> tuple[Any, ...]:
@@ -308,77 +344,14 @@ def _form(tensor: Tensor) -> tuple[Any, ...]:
 
 
 def _is_ordinary(tensor: Tensor) -> bool:
+    """Return whether a tensor is dense, and leaves its operators to torch."""
     kind: Any = type(tensor)
     is_plain = kind is Tensor or kind.__torch_dispatch__ is Tensor.__torch_dispatch__
     return is_plain and tensor.layout is torch.strided and not tensor.is_nested
 
 
 def _storage(tensor: Tensor) -> torch.UntypedStorage:
+    """Return a tensor's storage, or raise UntraceableError if it is of a kind that has none."""
     if not _is_ordinary(tensor):
         raise UntraceableError("uses a tensor that is sparse, sharded, or of another special kind")
     return tensor.untyped_storage()
-
-
-COUNTS = 11, 13  # primes, of which few other sizes are multiples
-_BY_COUNT = "depends on the number of rows, or computes outside torch's operators"
-
-
-def sample(varying: Sequence[Tensor], count: int) -> list[Tensor]:
-    """So many rows, evenly spread. They repeat if there are fewer."""
-    rows = torch.arange(count, device=varying[0].device) * len(varying[0]) // count
-    return laid_out([each.index_select(0, rows) for each in varying])
-
-
-def laid_out(varying: Sequence[Tensor]) -> list[Tensor]:
-    """With the rows along the memory, so that each has a lane of the vector unit."""
-    moved = (each.movedim(0, -1) for each in varying)
-    # A view gives even a dimension of size 1 its usual stride, which torch's guards ask for.
-    return [each.contiguous().view(-1).view(each.shape).movedim(-1, 0) for each in moved]
-
-
-def with_any_data(program: CompiledProgram, given: int) -> CompiledProgram:
-    """A constant from which rows are only looked up may have any number of them."""
-    uses = [
-        (slot, step.operator is aten.index_select.default and not (place or step.arguments[1]))
-        for step in program.steps
-        for place, slot in enumerate(step.reads)
-    ]
-    tables = {slot for slot, is_lookup in uses if is_lookup}
-    tables -= {slot for slot, is_lookup in uses if not is_lookup}.union(program.outputs)
-    inputs = (
-        ((RowCount(0, 0), *shape[1:]), *rest)
-        if slot in tables and slot >= given and shape[0] > 1
-        else (shape, *rest)
-        for slot, (shape, *rest) in enumerate(program.inputs)
-    )
-    return program._replace(inputs=tuple(inputs))
-
-
-def generalised(first: CompiledProgram, second: CompiledProgram) -> CompiledProgram:
-    """Each size in which they differ becomes a linear function of the number of rows."""
-
-    def merge(one: Any, other: Any) -> Any:
-        if one == other:
-            return one
-        if type(one) is int and type(other) is int:
-            slope, rest = divmod(other - one, COUNTS[1] - COUNTS[0])
-            if not rest and abs(offset := one - slope * COUNTS[0]) <= abs(slope):
-                return RowCount(slope, offset)
-        if isinstance(one, tuple) and isinstance(other, tuple) and len(one) == len(other):
-            return tuple(map(merge, one, other))
-        raise UntraceableError(_BY_COUNT)
-
-    outlines = (
-        ([step._replace(arguments=(), options=()) for step in program.steps], program.outputs)
-        for program in (first, second)
-    )
-    if next(outlines) != next(outlines):
-        raise UntraceableError(_BY_COUNT)
-    steps = (
-        one._replace(
-            arguments=merge(one.arguments, other.arguments),
-            options=merge(one.options, other.options),
-        )
-        for one, other in zip(first.steps, second.steps, strict=True)
-    )
-    return CompiledProgram(merge(first.inputs, second.inputs), tuple(steps), first.outputs)
