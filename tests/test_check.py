@@ -5,22 +5,20 @@ import re
 import pytest
 import torch
 
-from torchqn import check as command
-from torchqn import check as paths
-from torchqn import check as timing
-from torchqn.check import Path
+from torchqn import check
+from torchqn.check import Case
 from torchqn.core.device import widest_dtype
 
 
 @pytest.fixture
 def run(capsys, monkeypatch):
     """Runs the command, with a short race. Returns its exit status and its report."""
-    monkeypatch.setattr(timing, "widths", lambda _: (4,))
-    monkeypatch.setattr(timing, "CALLS", 10)
-    monkeypatch.setattr(timing, "_WARM_UP_CALLS", 2)
+    monkeypatch.setattr(check, "timed_widths", lambda _: (4,))
+    monkeypatch.setattr(check, "_TIMED_CALLS", 10)
+    monkeypatch.setattr(check, "_WARM_UP_CALLS", 2)
 
     def run_(*arguments):
-        status = command.main([*arguments])
+        status = check.main([*arguments])
         return status, capsys.readouterr().out
 
     return run_
@@ -31,7 +29,7 @@ def test_every_plain_path_passes(chosen_device, run):
     assert status == 0, report
     assert f"torch {torch.__version__}" in report
     dtypes = {torch.float32, widest_dtype(chosen_device)}
-    assert len(re.findall(r"float\d\d +ok", report)) == len(dtypes) * len(paths.PLAIN)
+    assert len(re.findall(r"float\d\d +ok", report)) == len(dtypes) * len(check.PLAIN_CASES)
     assert re.search(r"torchqn: .* ms a call.*\n +torch: .* ms a call", report)
 
 
@@ -44,12 +42,12 @@ def test_it_goes_on_after_each_kind_of_failure(run, monkeypatch):
         return place.put(torch.ones(2))
 
     broken = [
-        Path("Raises", raises),
-        Path("Differs", lambda place: 1.1 * ones(place), reference=ones),
-        Path("Undefined", lambda place: torch.nan * ones(place), reference=ones),
-        Path("Right", ones),
+        Case("Raises", raises),
+        Case("Differs", lambda place: 1.1 * ones(place), reference=ones),
+        Case("Undefined", lambda place: torch.nan * ones(place), reference=ones),
+        Case("Right", ones),
     ]
-    monkeypatch.setattr(paths, "PLAIN", broken)
+    monkeypatch.setattr(check, "PLAIN_CASES", broken)
     status, report = run("--no-compile", "--device", "cpu")
     assert status == 1
     assert re.findall(r"(\w+), float32 +FAILED", report) == ["Raises", "Differs", "Undefined"]
@@ -63,12 +61,12 @@ def test_a_compiler_that_does_not_work_is_a_failure(run, monkeypatch):
     def fail(_):
         raise RuntimeError("Cannot find a working triton installation")
 
-    monkeypatch.setattr("torchqn.compiler.kernels.compiled", fail)
-    monkeypatch.setattr("torchqn.compiler.kernels.kept", lambda _: None)
-    monkeypatch.setattr(paths, "PLAIN", [])
+    monkeypatch.setattr("torchqn.compiler.kernels.compile_program", fail)
+    monkeypatch.setattr("torchqn.compiler.kernels.cached_kernel", lambda _: None)
+    monkeypatch.setattr(check, "PLAIN_CASES", [])
     status, report = run("--device", "cpu")
     assert status == 1
-    assert len(re.findall("compile=True, float32 +FAILED", report)) == len(paths.COMPILED)
+    assert len(re.findall("compile=True, float32 +FAILED", report)) == len(check.COMPILED_CASES)
     assert "working triton" in report
 
 
