@@ -161,6 +161,6 @@ def test_the_factors_are_logged_for_each_tensor(named, tmp_path):
         assert [e.step for e in events.Scalars(f"kronecker/mean_curvature/{name}")] == [1, 2, 4, 8]
     assert events.Scalars(f"kronecker/left_condition/{first}")[-1].value > 1
     assert events.Scalars(f"kronecker/left_condition/{last}")[-1].value == 1  # one output
-    spectrum = optimizer.internals.state.learnt.spectrum()
+    spectrum = optimizer.internals.state.ready_curvature.spectrum()
     condition = events.Scalars("curvature/condition_number")[-1].value
     assert condition == pytest.approx(float(spectrum[-1] / spectrum[0]), rel=1e-2)

@@ -5,10 +5,10 @@ calls, and otherwise, or if SQP fails, runs an optimizer on a `_LossClosure`. La
 derivatives against differences, since a wrong gradient can vanish where there is no minimum.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, TypedDict, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 import torch
@@ -16,18 +16,18 @@ from torch import Tensor
 
 from torchqn.compiler import Compiler
 from torchqn.constraints import (
-    MOST_VARIABLES,
+    MOST_SQP_VARIABLES,
     SQP_OPTIONS,
     WRONG_GRADIENT,
     Constraint,
     SqpRun,
+    constrained_optimality,
     describe_point,
     has_wrong_jacobian,
-    optimality,
     read_constraints,
     with_values,
 )
-from torchqn.core.checks import Unnamed, check_count
+from torchqn.core.checks import DefaultString, check_count
 from torchqn.core.device import eager, widest_dtype
 from torchqn.core.result import ConstrainedResult, Iteration, Result, Status, with_details
 from torchqn.core.vectors import Points, flatten, real_size, unflatten
@@ -38,23 +38,29 @@ from torchqn.derivatives import (
     OneFunction,
     as_matrix,
     as_tensor,
-    falls_unseen,
-    has_other_slope,
+    falls_along_unseen_variables,
+    gradient_is_wrong,
     require_graph,
 )
 from torchqn.implicit import through_minimum
-from torchqn.optimizers import BFGS, METHODS, AugmentedLagrangian, Newton, QuasiNewton
+from torchqn.optimizers import (
+    BFGS,
+    METHODS,
+    AugmentedLagrangian,
+    Newton,
+    OptimizerOptions,
+    QuasiNewton,
+)
 from torchqn.scipy_compat import (
     bounds_of_minimum,
-    hook_of,
     method_name,
     plain_name,
     starting_point,
     takes_scipys_arguments,
+    wrap_callback,
 )
 
 if TYPE_CHECKING:
-    from torch.distributed import ProcessGroup
     from typing_extensions import Unpack
 
 _OPTIMIZERS: dict[str, Callable[..., QuasiNewton]] = {
@@ -64,7 +70,7 @@ _OPTIMIZERS: dict[str, Callable[..., QuasiNewton]] = {
     "newton-cg": partial(Newton, line_search_fn="trust_region"),
 }
 # If no method is named, it is BFGS up to so many variables, and L-BFGS beyond.
-_DEFAULT_METHOD = Unnamed("bfgs")
+_DEFAULT_METHOD = DefaultString("bfgs")
 _MOST_VARIABLES_FOR_BFGS = 1000
 # SciPy's methods for constraints name no optimizer of ours, so they leave the choice to us.
 _SCIPYS_CONSTRAINED_METHODS = ("slsqp", "trust-constr")
@@ -90,7 +96,7 @@ _MISSING_VARIABLE = (
 )
 
 
-class MinimizeOptions(TypedDict, total=False):
+class MinimizeOptions(OptimizerOptions, total=False):
     """The keywords of `minimize` other than `method` and `constraints`, for type checkers."""
 
     # Its own.
@@ -98,32 +104,8 @@ class MinimizeOptions(TypedDict, total=False):
     jac: Callable[..., Any] | bool | Literal["2-point", "3-point", "cs"] | None
     callback: Callable[..., Any] | None
     progress: bool
-    max_iter: int
     differentiable: bool
     diff_step: Any
-
-    # The optimizers'.
-    lr: float | Tensor
-    max_eval: int | None
-    tolerance_grad: float | None
-    tolerance_change: float | None
-    tolerance_relative: float | None
-    history_size: int | None
-    history_dtype: torch.dtype | None
-    form: str
-    line_search_fn: str | None
-    h0: str | float | Tensor
-    c1: float
-    c2: float | None
-    phi: float
-    weight: str | Callable[[Tensor], Tensor]
-    bounds: Any
-    maximize: bool
-    process_group: "ProcessGroup | None"
-    max_memory: float | None
-    trial_errors: type[Exception] | Iterable[type[Exception]] | None
-    compile: bool
-    redraw: str
 
     # SciPy's, which `takes_scipys_arguments` translates.
     options: Mapping[str, Any] | None
@@ -341,7 +323,9 @@ class _Minimization:
 
         details: dict[str, Any] = {"njev": result.n_eval + sqp.n_slopes}
         if isinstance(result, ConstrainedResult):
-            details["optimality"] = optimality(result, self._loss, self._sign, self._constraints)
+            details["optimality"] = constrained_optimality(
+                result, self._loss, self._sign, self._constraints
+            )
         assert result.grad is not None
         result = replace(
             result,
@@ -357,14 +341,14 @@ class _Minimization:
 
         SQP takes no gradient at a trial point, which saves many calls of a NumPy function.
         """
-        if self._loss.x0.shape[1] > MOST_VARIABLES:
+        if self._loss.x0.shape[1] > MOST_SQP_VARIABLES:
             return False
         if self._constraints:
             return True
         if self._user.has_derivatives or self._user.has_tensors:
             return False
         # One call shows whether it is written for NumPy.
-        self._user(self._loss.as_given(self._loss.x0).requires_grad_())
+        self._user(self._loss.shaped_like_start(self._loss.x0).requires_grad_())
         self._user.extra_calls += 1
         return self._user.is_numpy
 
@@ -403,7 +387,7 @@ class _Minimization:
             calls = self._optimizer.state[self._x]["func_evals"] + self._sqp.n_eval
             return {**entries, "nfev": calls + self._loss.n_eval}
 
-        hook = hook_of(self._callback, self._loss, describe)
+        hook = wrap_callback(self._callback, self._loss, describe)
         if hook is None:
             return
 
@@ -428,13 +412,13 @@ class _Minimization:
         if self._has_wrong_gradient(result):
             return _WRONG_JAC if self._user.has_derivatives else _MISSING_TERM
         every_row = self._loss.rows == 0
-        if bool(falls_unseen(self._loss, self._end_point(result), every_row)):
+        if bool(falls_along_unseen_variables(self._loss, self._end_point(result), every_row)):
             return _MISSING_VARIABLE
         return None
 
     def _has_wrong_gradient(self, result: Result) -> bool:
         is_by_differences = self._user.is_numpy and not self._user.has_derivatives
-        return not is_by_differences and has_other_slope(self._loss, self._end_point(result))
+        return not is_by_differences and gradient_is_wrong(self._loss, self._end_point(result))
 
     def _end_point(self, result: Result) -> Points:
         """Return the result's point as one row, with the sign that is minimised."""

@@ -173,7 +173,7 @@ class TensorBoardLogger:
 
 def _absolute_eigenvalues(internals: Internals) -> Tensor:
     """Return the finite eigenvalues of H without their signs, on the host. Every rank must call."""
-    curvature = internals.state.learnt
+    curvature = internals.state.ready_curvature
     if curvature is None:
         return torch.zeros(0, device="cpu")
     device = curvature.space.device

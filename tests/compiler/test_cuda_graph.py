@@ -43,7 +43,7 @@ def replayed(function, device):
 
     for start in (1.0, 2.0):
         call(torch.full((3,), start, device=device))
-    assert replay.is_on
+    assert replay.is_ready
     return call
 
 

@@ -234,7 +234,7 @@ def test_they_turn_down_a_hessian_with_no_such_form_unless_it_is_forced():
 
 def test_the_findings_are_those_of_the_hessian():
     hessian = 7 * torch.kron(spd(12, 1, 10), torch.eye(30).double())
-    (finding,) = taught(hessian, (12, 30), forced=True, count=46).findings.values()
+    (finding,) = taught(hessian, (12, 30), forced=True, count=46).factor_summaries.values()
     assert finding.curvature == pytest.approx(float(hessian.diagonal().mean()), rel=0.1)
     assert finding.left_condition == pytest.approx(10, rel=0.3)
     assert finding.right_condition < 6  # of 1: the spread of some 200 samples in 30 dimensions

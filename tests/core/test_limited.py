@@ -83,7 +83,7 @@ def test_low_rank_spectrum_is_that_of_the_full_matrix():
     optimizer = torchqn.LBFGS([x], history_size=3)
     optimizer.solve(closure_of(convex(12), x), max_iter=6)
     expected = torch.linalg.eigvalsh(optimizer.inverse_hessian())
-    assert_near(optimizer.internals.state.learnt.spectrum(), expected, 1e-12)
+    assert_near(optimizer.internals.state.ready_curvature.spectrum(), expected, 1e-12)
 
 
 def test_a_large_network_keeps_a_lean_history_and_resumes_with_it():

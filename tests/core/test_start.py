@@ -5,7 +5,7 @@ import torchqn
 from benchmarks.problems import learning
 from tests.helpers import assert_near, closure_of, iterates, optimizers, spd, vector
 from torchqn.core.start import is_badly_scaled
-from torchqn.curvature import OPENING_PAIRS
+from torchqn.curvature import SCALE_WARM_UP_PAIRS
 
 
 @optimizers("BFGS", "SR1", "SR1-trust", "LBFGS")
@@ -58,11 +58,11 @@ def test_bfgs_is_the_textbook_update_of_the_h0_that_its_opening_sets(units, cond
     closure()
     optimizer, points = torchqn.BFGS([x]), [torch.stack([x.detach(), x.grad])]
     optimizer.register_iteration_hook(lambda *_: points.append(torch.stack([x.detach(), x.grad])))
-    optimizer.solve(closure, max_iter=OPENING_PAIRS + 5)
+    optimizer.solve(closure, max_iter=SCALE_WARM_UP_PAIRS + 5)
     pairs = [(s / units, y * units) for s, y in torch.stack(points).diff(dim=0)]
-    s, y = pairs[OPENING_PAIRS - 1]
-    stiffest = max(y @ y / (y @ s) for s, y in pairs[:OPENING_PAIRS])
-    softest = min(y @ s / (s @ s) for s, y in pairs[:OPENING_PAIRS])
+    s, y = pairs[SCALE_WARM_UP_PAIRS - 1]
+    stiffest = max(y @ y / (y @ s) for s, y in pairs[:SCALE_WARM_UP_PAIRS])
+    softest = min(y @ s / (s @ s) for s, y in pairs[:SCALE_WARM_UP_PAIRS])
     boost = ((stiffest / softest).sqrt() / 2).clamp(1, 10)
     identity = torch.eye(40, dtype=torch.float64)
     h = boost * (y @ s) / (y @ y) * identity
@@ -72,7 +72,7 @@ def test_bfgs_is_the_textbook_update_of_the_h0_that_its_opening_sets(units, cond
     assert_near((optimizer.inverse_hessian() / units).T / units, h, 1e-8 * h.abs().max())
 
 
-@pytest.mark.parametrize("saved_at", [1, OPENING_PAIRS - 1, OPENING_PAIRS])
+@pytest.mark.parametrize("saved_at", [1, SCALE_WARM_UP_PAIRS - 1, SCALE_WARM_UP_PAIRS])
 def test_a_checkpoint_in_the_opening_resumes_exactly(saved_at):
     matrix = spd(30, condition=1e4)
     x, twin = (torch.ones(30, dtype=torch.float64, requires_grad=True) for _ in "ab")

@@ -44,7 +44,7 @@ def test_so_are_the_matrix_and_its_spectrum_when_the_loss_changes_between_steps(
         optimizer = make([x], max_iter=5, history_size=history_size)
         for shift in (0, 0, 0.1, 0.2, 0.2):
             optimizer.step(closure_of(lambda shift=shift: convex(N)(x - shift)))
-        return x, optimizer.inverse_hessian(), optimizer.internals.state.learnt.spectrum()
+        return x, optimizer.inverse_hessian(), optimizer.internals.state.ready_curvature.spectrum()
 
     for reduced, dense in zip(run(29), run(None), strict=True):
         assert_near(reduced, dense, 1e-8)

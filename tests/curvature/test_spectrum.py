@@ -31,7 +31,7 @@ def trained(case, width):
 @pytest.mark.parametrize(("case", "width"), [*((case, 8) for case in CASES), ("LBFGS", 2)])
 def test_it_is_that_of_h_relative_to_the_factors(case, width):
     optimizer = trained(case, width)
-    curvature = optimizer.internals.state.learnt
+    curvature = optimizer.internals.state.ready_curvature
     h = optimizer.inverse_hessian()
     identity = torch.eye(len(h), dtype=h.dtype)
     if curvature.kronecker is None:
@@ -44,7 +44,7 @@ def test_it_is_that_of_h_relative_to_the_factors(case, width):
 
 @pytest.mark.parametrize("case", ["LBFGS", "reduced"])
 def test_it_takes_about_the_memory_that_it_asks_for_and_no_whole_matrix(case):
-    curvature = trained(case, 80).internals.state.learnt
+    curvature = trained(case, 80).internals.state.ready_curvature
     with MemoryTracker() as tracker:
         n = len(curvature.spectrum())
     numbers = tracker.peak / torch.float64.itemsize

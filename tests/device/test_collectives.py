@@ -27,6 +27,6 @@ def test_tensors_that_are_offloaded_to_the_host_go_by_the_device(device, monkeyp
     for name, function in second_rank.items():
         monkeypatch.setattr(dist, name, function)
     ranks, values = Group(None), torch.ones(2)
-    assert ranks.agree_(ranks.sum_(values)) is values
+    assert ranks.broadcast_(ranks.sum_(values)) is values
     assert ranks.join(values, 4).tolist() == [3] * 4
     assert ranks.join(values, 4).is_cpu

@@ -13,7 +13,7 @@ from torchqn.core.vectors import Points
 from torchqn.optimality.kinks import examine_kink
 from torchqn.optimality.neighbourhood import Neighbourhood, ProbedLoss
 from torchqn.optimality.newton import NewtonModel, equilibrate, first_steps
-from torchqn.optimality.verdict import judge
+from torchqn.optimality.verdict import judge_stalled_rows
 
 YES = torch.tensor([True])
 UNITS = vector(1e-4, 1, 1e3, 30, 1e-2)
@@ -67,7 +67,7 @@ def test_the_newton_model_of_a_quadratic_is_exact():
     ],
 )
 def test_a_minimum_passes(loss, x):
-    assert judge(*situation(loss, x), YES).code == Status.PRECISION_LIMIT.value
+    assert judge_stalled_rows(*situation(loss, x), YES).code == Status.PRECISION_LIMIT.value
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_a_minimum_passes(loss, x):
     ],
 )
 def test_another_point_is_left_for_a_lower_one(loss, x):
-    verdict = judge(*situation(loss, x), YES)
+    verdict = judge_stalled_rows(*situation(loss, x), YES)
     assert (verdict.code, verdict.moved) == (RUNNING, True)
     assert verdict.point.loss <= loss(x)
 

@@ -17,18 +17,18 @@ from torch import Tensor
 from torch.linalg import vecdot
 from torch.nn.functional import pad
 
-from torchqn.core.bounds import Box, unblocked
+from torchqn.core.bounds import Box, project_gradient
 from torchqn.core.errors import CallPurpose
 from torchqn.core.lbfgs import two_loop
 from torchqn.core.loop import RUNNING, Method, Monitor, Progress
 from torchqn.core.result import Status
-from torchqn.core.rowwise import Rowwise, dots, largest, pick
+from torchqn.core.rowwise import Rowwise, batch_matvec, max_norm, pick
 from torchqn.core.search import MAX_TRIALS
 from torchqn.core.start import first_step, is_badly_scaled
 from torchqn.core.vectors import Points, loss_noise
-from torchqn.curvature import OPENING_PAIRS
+from torchqn.curvature import SCALE_WARM_UP_PAIRS
 from torchqn.derivatives import Function
-from torchqn.optimality import ProbedLoss, Restart, judge, try_other_scaling
+from torchqn.optimality import ProbedLoss, Restart, judge_stalled_rows, try_other_scaling
 
 # The constants of the Wolfe conditions, with Nocedal and Wright's values for quasi-Newton methods.
 _C1 = 1e-4
@@ -73,16 +73,16 @@ class BatchLineSearch(Method):
         self.monitor.stalled = self._begin_searches(all_rows)
 
     def sizes(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self._point.loss, largest(self._projected_gradient), largest(self._point.x)
+        return self._point.loss, max_norm(self._projected_gradient), max_norm(self._point.x)
 
-    def ending(self) -> Points:
+    def final_state(self) -> Points:
         return self._point
 
     def position(self) -> Tensor:
         return self._point.x
 
     @property
-    def is_due(self) -> Tensor:
+    def needs_examination(self) -> Tensor:
         """The rows to examine, since they have stalled or may be progressing slowly."""
         is_due: Tensor = self.monitor.stalled | self.monitor.is_due_for_review
         return is_due
@@ -94,14 +94,14 @@ class BatchLineSearch(Method):
 
         x = start.x + search.step[:, None] * self._direction
         if self._box is not None:
-            x, is_stopped = self._box.approached(start.x, self._was_stopped).land(
-                x, self._direction
-            )
+            x, is_stopped = self._box.fraction_to_boundary(
+                start.x, self._was_stopped
+            ).snap_to_bounds(x, self._direction)
         # Once x drifts outwards, what is left to gain is not worth an error to the user.
         purpose = CallPurpose.PROBE if self.monitor.drifts.any() else CallPurpose.TRIAL
         loss, g = self._evaluate(x, purpose=purpose)
 
-        change = (loss - start.loss).where((loss + largest(g) + largest(x)).isfinite(), math.nan)
+        change = (loss - start.loss).where((loss + max_norm(g) + max_norm(x)).isfinite(), math.nan)
         s = x - start.x
         y = g - start.grad
         slope = vecdot(g, self._direction)
@@ -120,7 +120,7 @@ class BatchLineSearch(Method):
         self._update_curvature(accepted, s / self._units, y * self._units)
         self._point = pick(accepted, Points(x, loss, g), start)
         stalled = failed | self._begin_searches(accepted)
-        return Progress(accepted, largest(s), stalled, is_unbounded * Status.UNBOUNDED.value)
+        return Progress(accepted, max_norm(s), stalled, is_unbounded * Status.UNBOUNDED.value)
 
     def examine(self) -> Progress:
         """Review the scaling of the slow rows, and judge the stalled ones. Restart where needed."""
@@ -131,22 +131,22 @@ class BatchLineSearch(Method):
         problem = ProbedLoss(evaluate, self.eps, self._box)
 
         review = try_other_scaling(problem, start, monitor, ~stalled & monitor.is_crawling)
-        monitor.put_off_review(~stalled)
-        verdict = judge(problem, start, monitor, stalled)
+        monitor.schedule_next_review(~stalled)
+        verdict = judge_stalled_rows(problem, start, monitor, stalled)
         failed = stalled & ~monitor.drifting  # a row that only drifts keeps its H, unless it moves
-        monitor.go_on(stalled)
+        monitor.clear_stall(stalled)
 
         self._point = pick(review.moved, review.point, pick(verdict.moved, verdict.point, start))
         self._restart(review.restart, review.moved)
         self._restart(verdict.restart, (failed | verdict.moved) & (verdict.code == RUNNING))
         has_no_descent = self._begin_searches(torch.ones_like(stalled))
         moved = review.moved | verdict.moved
-        return Progress(moved, largest(self._point.x - start.x), has_no_descent, verdict.code)
+        return Progress(moved, max_norm(self._point.x - start.x), has_no_descent, verdict.code)
 
     @property
     def _projected_gradient(self) -> Tensor:
         """The gradient, with zeros for the variables that a bound holds."""
-        return unblocked(self._box, self._point.x, self._point.grad)
+        return project_gradient(self._box, self._point.x, self._point.grad)
 
     def _evaluate(
         self, x: Tensor, chosen: Tensor | None = None, purpose: CallPurpose = CallPurpose.TRIAL
@@ -179,7 +179,9 @@ class BatchLineSearch(Method):
         """
         x, _, gradient = self._point
         feasible = box.feasible_part(x, gradient, direction)
-        overshoot = feasible - box.approached(x, self._was_stopped).allowed(x, feasible, 1.0)
+        overshoot = feasible - box.fraction_to_boundary(x, self._was_stopped).clip_direction(
+            x, feasible, 1.0
+        )
         first = (overshoot / direction).nan_to_num(0.0).argmax(dim=1, keepdim=True)
         axis = torch.zeros_like(direction).scatter_(1, first, 1.0)
         column = self._times_h(axis)
@@ -215,7 +217,7 @@ class BatchLineSearch(Method):
         dtype = self._units.dtype
         self._units = pick(known, restart.relative_units(dtype), self._units)
         matrix = None if restart.matrix is None else restart.definite_matrix(dtype)
-        self._curvature.reset(known, largest(restart.units).square().to(dtype), matrix)
+        self._curvature.reset(known, max_norm(restart.units).square().to(dtype), matrix)
 
 
 class BatchSearch(Rowwise):
@@ -318,7 +320,7 @@ class BatchBFGS(Rowwise):
 
     H = γA + B, where A is what the updates have left of the identity, and B is what they have
     added. One pair is poor evidence for γ. So γ = yᵀs / yᵀy follows the newest pair for the first
-    `OPENING_PAIRS`, as it does for a single problem.
+    `SCALE_WARM_UP_PAIRS`, as it does for a single problem.
     """
 
     def __init__(self, x: Tensor) -> None:
@@ -336,7 +338,7 @@ class BatchBFGS(Rowwise):
         else:
             a.copy_(pick(chosen, matrix, a))
         self._gamma = gamma.where(chosen, self._gamma)
-        self._n_pairs.masked_fill_(chosen, 0 if matrix is None else OPENING_PAIRS)
+        self._n_pairs.masked_fill_(chosen, 0 if matrix is None else SCALE_WARM_UP_PAIRS)
 
     def update(self, chosen: Tensor, s: Tensor, y: Tensor) -> None:
         """Apply the BFGS update. In the chosen rows yᵀs must be 1, and in the others s and y zero.
@@ -344,7 +346,7 @@ class BatchBFGS(Rowwise):
         Each part M becomes (I − syᵀ) M (I − ysᵀ), and B gets ssᵀ besides. That is the change of
         rank two, M + (cs − My) sᵀ − s (My)ᵀ, with c = yᵀMy for A and 1 more for B.
         """
-        gamma_follows = chosen & (self._n_pairs < OPENING_PAIRS)
+        gamma_follows = chosen & (self._n_pairs < SCALE_WARM_UP_PAIRS)
         self._gamma = vecdot(y, y).reciprocal().where(gamma_follows, self._gamma)
         self._n_pairs += chosen
         m_y = self._parts_times(y)
@@ -362,7 +364,7 @@ class BatchBFGS(Rowwise):
 
     def _parts_times(self, v: Tensor) -> Tensor:
         """Return Av and Bv, of shape (rows, 2, n)."""
-        return dots(self._parts.flatten(1, 2), v).view(len(v), 2, -1)
+        return batch_matvec(self._parts.flatten(1, 2), v).view(len(v), 2, -1)
 
 
 class BatchLBFGS(Rowwise):

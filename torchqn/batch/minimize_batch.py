@@ -15,9 +15,14 @@ from torchqn.core.device import eager, fits_in_memory, require_memory
 from torchqn.core.loop import Limits
 from torchqn.core.result import BatchResult, Status
 from torchqn.core.vectors import Points
-from torchqn.derivatives import BatchFunction, as_arguments, falls_unseen, require_graph
+from torchqn.derivatives import (
+    BatchFunction,
+    as_arguments,
+    falls_along_unseen_variables,
+    require_graph,
+)
 from torchqn.implicit import through_minimum
-from torchqn.scipy_compat import batch_start, batch_statuses, hook_of, method_name, succeeded
+from torchqn.scipy_compat import batch_start, batch_statuses, method_name, succeeded, wrap_callback
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -99,7 +104,7 @@ def minimize_batch(
     losses = BatchFunction(
         partial(_call_and_check, fun, as_arguments(args)), start, batch_args, bounds, trial_errors
     )
-    losses.compile_by(Compiler.if_asked(compile))
+    losses.use_compiler(Compiler.if_asked(compile))
 
     def one_chunk() -> Iterator[BatchLineSearch]:
         # Unlike a list, this does not keep the matrices of all the rows alive as the rows end.
@@ -107,14 +112,16 @@ def minimize_batch(
 
     with torch.no_grad(), losses.precision:
         scheduler = Scheduler(one_chunk(), tuple, losses, limits)
-        hook = hook_of(callback, losses)
+        hook = wrap_callback(callback, losses)
         code, n_iter, values = scheduler.finish(hook, name if progress else None)
         end = Points(*values)
         # A gradient that misses a slope can be zero where the loss still falls.
-        code.masked_fill_(falls_unseen(losses, end, succeeded(code)), Status.SEARCH_FAILED.value)
+        code.masked_fill_(
+            falls_along_unseen_variables(losses, end, succeeded(code)), Status.SEARCH_FAILED.value
+        )
 
-    x = losses.as_given(end.x)
-    grad = losses.as_given(end.grad)
+    x = losses.shaped_like_start(end.x)
+    grad = losses.shaped_like_start(end.grad)
     result = BatchResult(x, end.loss, grad, n_iter, losses.calls, *batch_statuses(code))
     return through_minimum(losses, result, torch.ravel) if differentiable else result
 

@@ -22,7 +22,7 @@ _MANY_ROWS = 0.25
 _WAITING_SHARE = 0.25  # of the rounds so far, for which stalled rows may wait for others
 
 
-class Outcome(NamedTuple):
+class BatchOutcome(NamedTuple):
     """How a batch has ended. Each tensor has a row for each problem, in the user's order."""
 
     code: Tensor  # the value of a `Status`
@@ -68,7 +68,9 @@ class Scheduler:
         self._limits = limits
         self._x = function.x0  # kept up to date only for a hook
         self._n_rows = len(function.x0)
-        self._takes_few_rows = function.takes_few_rows  # or every call evaluates the whole batch
+        self._takes_few_rows = (
+            function.is_cheaper_with_fewer_rows
+        )  # or every call evaluates the whole batch
 
         self._running: list[Run] = []
         self._waiting: list[Run] = []
@@ -82,7 +84,7 @@ class Scheduler:
         self._examination_cost = 0.0  # of the dearest so far, in rounds
         self._deadline = 0  # the round at which the waiting rows are examined
 
-    def finish(self, hook: Hook | None = None, bar: str | None = None) -> Outcome:
+    def finish(self, hook: Hook | None = None, bar: str | None = None) -> BatchOutcome:
         """Take every row to its end.
 
         Args:
@@ -113,7 +115,7 @@ class Scheduler:
                     shown.update(n_ended - shown.n)
         self._write_ended_rows()
         code, n_iter, *values = self._outcome
-        return Outcome(code, n_iter, tuple(values))
+        return BatchOutcome(code, n_iter, tuple(values))
 
     def _are_many(self, n_rows: int) -> bool:
         return n_rows > _MANY_ROWS * self._chunk_size
@@ -193,15 +195,15 @@ class Scheduler:
 
     def _enqueue(self, run: Run) -> None:
         """Put each row of a run in its queue, with one host read."""
-        run.apply_limits()
+        run.apply_max_iter()
         has_ended = run.code != RUNNING
-        is_due = run.method.is_due
+        is_due = run.method.needs_examination
         masks = torch.stack([has_ended, ~has_ended & is_due, ~(has_ended | is_due)])
         counts = masks.sum(dim=1).tolist()
         if not self._waiting:
             self._set_deadline()
 
-        ended = _EndedRows(run.code, run.n_iter, run.method.rows, run.method.ending())
+        ended = _EndedRows(run.code, run.n_iter, run.method.rows, run.method.final_state())
         queues: tuple[list[Any], ...] = (self._ended, self._waiting, self._running)
         states = (ended, run, run)
         if max(counts) == len(has_ended):  # all go to one queue, and need no copy

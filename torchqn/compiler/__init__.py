@@ -26,6 +26,14 @@ The words used here:
 
 from torchqn.compiler.active import is_recording, unrecorded
 from torchqn.compiler.kernels import Outputs
-from torchqn.compiler.replay import Compiler, Replay, fused, laid_out
+from torchqn.compiler.replay import Compiler, Replay, run_as_one_kernel, with_rows_innermost
 
-__all__ = ["Compiler", "Outputs", "Replay", "fused", "is_recording", "laid_out", "unrecorded"]
+__all__ = [
+    "Compiler",
+    "Outputs",
+    "Replay",
+    "is_recording",
+    "run_as_one_kernel",
+    "unrecorded",
+    "with_rows_innermost",
+]

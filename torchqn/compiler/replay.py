@@ -22,7 +22,7 @@ from torchqn.compiler.program import (
     for_any_table_size,
 )
 from torchqn.compiler.tape import Tape
-from torchqn.core.checks import check_flag, level_of_caller
+from torchqn.core.checks import check_flag, user_stacklevel
 
 MAX_COMPILATIONS = 4  # for each kind of call, since each takes 10 seconds or more
 _MAX_OPERATIONS = 5000  # which take minutes to compile
@@ -63,14 +63,14 @@ class Compiler:
         if not self._has_warned:
             self._has_warned = True
             message = f"compile=True has no effect where the function {cause}. It runs uncompiled."
-            warnings.warn(message, RuntimeWarning, level_of_caller())
+            warnings.warn(message, RuntimeWarning, user_stacklevel())
 
 
 class Replay:
     """Stands in for a series of calls that are all one function of the varying tensors.
 
     Attributes:
-        is_off: Whether it has given up, so that every call is real and none is recorded.
+        has_given_up: Whether it has given up, so that every call is real and none is recorded.
     """
 
     def __init__(self, history: "_CompileHistory", warn: Callable[[str], None]) -> None:
@@ -82,12 +82,12 @@ class Replay:
         # Recording has a cost, so a function that keeps failing is tried ever more rarely.
         failures = history.n_uncompiled_steps
         is_power_of_two = failures.bit_count() == 1
-        self.is_off = failures > _FAILURES_BEFORE_BACKOFF and not is_power_of_two
-        if self.is_off:
+        self.has_given_up = failures > _FAILURES_BEFORE_BACKOFF and not is_power_of_two
+        if self.has_given_up:
             history.n_uncompiled_steps += 1
 
     @property
-    def is_on(self) -> bool:
+    def is_ready(self) -> bool:
         """Whether the next call will be replayed."""
         return self._ready is not None
 
@@ -98,7 +98,7 @@ class Replay:
         calls after it.
         """
         if self._ready is None:
-            if self.is_off:
+            if self.has_given_up:
                 return call(*varying)
             recorder = _new_recorder(varying)
             outputs: Outputs = recorder.run(call)
@@ -148,7 +148,7 @@ class Replay:
         return not all(map(torch.equal, first_point, varying))
 
     def _give_up(self, error: UntraceableError) -> None:
-        self.is_off = True
+        self.has_given_up = True
         self._unconfirmed = None
         self._history.n_uncompiled_steps += 1
         self._warn(str(error))
@@ -162,7 +162,7 @@ class RowsReplay(Replay):
     """
 
     def __call__(self, call: Callable[..., Outputs], varying: Sequence[Tensor]) -> Outputs:
-        if self._ready is None and not self.is_off:
+        if self._ready is None and not self.has_given_up:
             try:
                 self._prepare_from_samples(call, varying)
             except UntraceableError as error:
@@ -172,7 +172,7 @@ class RowsReplay(Replay):
         kernel, tape = self._ready
         try:
             if len(varying[0]) > 1:
-                return kernel(tape, laid_out(varying))
+                return kernel(tape, with_rows_innermost(varying))
             doubled = kernel(tape, _sample_rows(varying, 2))  # torch would compile again for one
         except RuntimeError:
             return call(*varying)
@@ -196,7 +196,7 @@ class RowsReplay(Replay):
             if not first_tape.has_same_data(second_tape):
                 raise UntraceableError(_CHANGES)
             # By the sizes of its first call, torch decides whether to use threads.
-            typical = laid_out(varying) if len(varying[0]) > first_size else sample
+            typical = with_rows_innermost(varying) if len(varying[0]) > first_size else sample
             kernel = self._history.compile(program, tape, typical)
             with torch.no_grad():
                 kernel.check(tape, sample, real)
@@ -233,7 +233,7 @@ class _CompileHistory:
                 f"compile=True could not capture a CUDA graph ({kernel.capture_failure}). The "
                 "function is compiled, but its kernels are launched one by one.",
                 RuntimeWarning,
-                level_of_caller(),
+                user_stacklevel(),
             )
         return kernel
 
@@ -241,7 +241,7 @@ class _CompileHistory:
 _fused_replays: dict[Any, Replay] = {}
 
 
-def fused(compute: Callable[..., Outputs], *given: Tensor) -> Outputs:
+def run_as_one_kernel(compute: Callable[..., Outputs], *given: Tensor) -> Outputs:
     """Return `compute(*given)` from one kernel, for a function of this package that works on rows.
 
     It must use no tensors but those given, so that one recording serves the whole process. If it
@@ -254,7 +254,7 @@ def fused(compute: Callable[..., Outputs], *given: Tensor) -> Outputs:
     return _fused_replays[key](compute, given)
 
 
-def laid_out(varying: Sequence[Tensor]) -> list[Tensor]:
+def with_rows_innermost(varying: Sequence[Tensor]) -> list[Tensor]:
     """Return the tensors with their first dimension innermost in memory.
 
     Each row then has a lane of the processor's vector unit.
@@ -267,7 +267,7 @@ def laid_out(varying: Sequence[Tensor]) -> list[Tensor]:
 def _sample_rows(varying: Sequence[Tensor], count: int) -> list[Tensor]:
     """Return `count` evenly spread rows of each tensor. They repeat if there are fewer."""
     rows = torch.arange(count, device=varying[0].device) * len(varying[0]) // count
-    return laid_out([each.index_select(0, rows) for each in varying])
+    return with_rows_innermost([each.index_select(0, rows) for each in varying])
 
 
 def _record_sample(call: Callable[..., Outputs], sample: Sequence[Tensor]) -> tuple[Tape, Outputs]:

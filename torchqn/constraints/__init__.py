@@ -26,17 +26,17 @@ from torchqn.constraints.closure import ConstrainedClosure
 from torchqn.constraints.constraint import ConstrainedValues, Constraint
 from torchqn.constraints.functions import (
     WRONG_GRADIENT,
+    constrained_optimality,
     describe_point,
     has_wrong_jacobian,
-    optimality,
     read_constraints,
     with_values,
 )
 from torchqn.constraints.multipliers import Multipliers
-from torchqn.constraints.sqp_run import MOST_VARIABLES, SQP_OPTIONS, SqpRun
+from torchqn.constraints.sqp_run import MOST_SQP_VARIABLES, SQP_OPTIONS, SqpRun
 
 __all__ = [
-    "MOST_VARIABLES",
+    "MOST_SQP_VARIABLES",
     "SQP_OPTIONS",
     "WRONG_GRADIENT",
     "ConstrainedClosure",
@@ -44,9 +44,9 @@ __all__ = [
     "Constraint",
     "Multipliers",
     "SqpRun",
+    "constrained_optimality",
     "describe_point",
     "has_wrong_jacobian",
-    "optimality",
     "read_constraints",
     "with_values",
 ]

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from torchqn.constraints.constraint import ConstrainedValues
-from torchqn.core.bounds import Box, inside, unblocked
+from torchqn.core.bounds import Box, project_gradient, project_onto
 from torchqn.core.device import coarsest_eps
-from torchqn.core.errors import CallPurpose, attempt, derivative_or_none
+from torchqn.core.errors import CallPurpose, call_in_domain, derivative_or_none
 from torchqn.core.parameters import FlatParameters
 from torchqn.core.vectors import norm, random_signs
 from torchqn.linalg import Operator
@@ -80,18 +80,18 @@ class ConstrainedClosure:
 
     def move_to(self, x: Tensor) -> None:
         """Make x, projected onto the bounds, the present point, and evaluate there."""
-        self.x = self.place(inside(self.box, x))
+        self.x = self.place(project_onto(self.box, x))
         self.at = self.evaluate()
         self._has_graph = True
 
     def place(self, x: Tensor) -> Tensor:
         """Write x to the parameters without evaluating, and return it."""
-        self.spend()  # writing spoils the graph
+        self.release_graph()  # writing spoils the graph
         with torch.no_grad():
             self._flat.write(x)
         return x
 
-    def spend(self) -> ConstrainedValues | None:
+    def release_graph(self) -> ConstrainedValues | None:
         """Hand over `at` with its graph, and keep only the numbers. None if it has no graph."""
         if not self._has_graph:
             return None
@@ -108,7 +108,9 @@ class ConstrainedClosure:
         """Return the norms of the rows of J diag(sizes)."""
         return self._with_graph().row_norms(self.parameters, sizes)
 
-    def refined(self, multipliers: Tensor, scales: Tensor, gradient_norm: Tensor) -> Tensor:
+    def refine_multipliers(
+        self, multipliers: Tensor, scales: Tensor, gradient_norm: Tensor
+    ) -> Tensor:
         """Return multipliers that are nearer to the least-squares ones, which minimise ‖∇f + Jᵀλ‖.
 
         Args:
@@ -118,7 +120,7 @@ class ConstrainedClosure:
         """
         point = self._with_graph()
         gradient = self.gradient(1.0, multipliers)
-        projected = unblocked(self.box, self.x, gradient)
+        projected = project_gradient(self.box, self.x, gradient)
         if bool(norm(projected) <= self.eps**0.5 * gradient_norm):
             return multipliers
         is_equality = point.lower == point.upper
@@ -140,7 +142,9 @@ class ConstrainedClosure:
         fitted = multipliers - active_scales * correction
         # The multiplier of an inequality may not change its sign.
         fitted = fitted.where(is_equality | (fitted.sign() == multipliers.sign()), 0.0)
-        is_better = norm(unblocked(self.box, self.x, self.gradient(1.0, fitted))) < norm(projected)
+        is_better = norm(project_gradient(self.box, self.x, self.gradient(1.0, fitted))) < norm(
+            projected
+        )
         return fitted.where(is_better, multipliers)
 
     def probe_curvatures(self, multipliers: Tensor, sizes: Tensor, seed: int) -> ProbedCurvatures:
@@ -171,7 +175,7 @@ class ConstrainedClosure:
             with self._displaced(step) as (_, probe):
                 return probe
 
-        return attempt(evaluate, CallPurpose.PROBE, None)
+        return call_in_domain(evaluate, CallPurpose.PROBE, None)
 
     def _with_graph(self) -> ConstrainedValues:
         """Return `at`, evaluated again if its graph is gone."""
@@ -182,7 +186,7 @@ class ConstrainedClosure:
     @contextmanager
     def _displaced(self, step: Tensor) -> Iterator[tuple[Tensor, ConstrainedValues]]:
         """Give the step as the bounds allow it and the values there, and then go back to `x`."""
-        end = self.place(inside(self.box, self.x + step))
+        end = self.place(project_onto(self.box, self.x + step))
         try:
             yield end - self.x, self.evaluate()
         finally:

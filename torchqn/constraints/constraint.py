@@ -19,7 +19,7 @@ from torchqn.core.device import send
 from torchqn.core.errors import derivative_or_none
 from torchqn.core.vectors import wide_norms
 from torchqn.derivatives import Graph
-from torchqn.linalg import MatrixProduct, norms_by
+from torchqn.linalg import MatrixProduct, estimate_row_norms
 
 ConstraintLimit: TypeAlias = float | Tensor | np.ndarray | np.generic | Sequence[Any] | None
 
@@ -153,7 +153,9 @@ class ConstrainedValues(NamedTuple):
             return torch.zeros_like(self.values)
         m = len(self.values)
         if m > _MOST_EXACT_ROWS:
-            estimates = derivative_or_none(lambda: norms_by(self.jacobian_times(parameters), sizes))
+            estimates = derivative_or_none(
+                lambda: estimate_row_norms(self.jacobian_times(parameters), sizes)
+            )
             if estimates is not None:
                 return estimates.to(self.values)
         indices = torch.arange(m, device=self.values.device)

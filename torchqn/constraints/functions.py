@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchqn.constraints.constraint import ConstrainedValues, Constraint
-from torchqn.core.bounds import unblocked
+from torchqn.core.bounds import project_gradient
 from torchqn.core.checks import check_choice
 from torchqn.core.device import send
 from torchqn.core.result import ConstrainedResult
 from torchqn.core.vectors import Points, flatten, random_signs
-from torchqn.derivatives import FunctionOfX, OneFunction, as_matrix, has_other_slope, join_values
-from torchqn.scipy_compat import with_sequence_of_arguments
+from torchqn.derivatives import FunctionOfX, OneFunction, as_matrix, gradient_is_wrong, join_values
+from torchqn.scipy_compat import bind_or_unpack_args
 
 WRONG_GRADIENT = (
     "The gradient of the loss or of a constraint is not that of its values. Check any jac; and "
@@ -76,7 +76,7 @@ def _read_one(item: Any, x0: Any, start: Tensor, bounds: Any, trial_errors: Any)
             f"or NonlinearConstraint, got {item!r}."
         )
     args = tuple(args) if isinstance(args, list) else args
-    user = with_sequence_of_arguments(item.fun, x0, start, bounds, args, jac)
+    user = bind_or_unpack_args(item.fun, x0, start, bounds, args, jac)
     function = OneFunction(user, start, bounds, trial_errors)
     return replace(item, fun=DifferentiableConstraint(user, function))
 
@@ -138,7 +138,7 @@ class DifferentiableConstraint:
             if not hasattr(jacobian, "tocoo"):
                 jacobian = as_matrix(jacobian, values.numel(), point)[0]
         else:
-            function.jacobians.ways = []  # of autograd, which leaves differences
+            function.jacobians.autograd_ways = []  # of autograd, which leaves differences
             function.m = values.numel()
             with torch.no_grad():
                 jacobian = function.jacobian(point, function.rows, flat.to(function.dtype))[0]
@@ -169,14 +169,14 @@ def describe_point(
     return {"fun": sign * float(loss), "constr_violation": float(point.violations.max())}
 
 
-def optimality(
+def constrained_optimality(
     result: ConstrainedResult, loss_of: OneFunction, sign: int, constraints: list[Constraint]
 ) -> float:
     """Return the largest entry of ∇f + Σ λ∇c that no bound blocks. The result's x is flat."""
     _, point = _weighted_sum(loss_of, constraints, result.multipliers, result.x)
     assert result.grad is not None
     gradient = sign * (result.grad + point.grad)
-    return float(unblocked(loss_of.box, point.x, gradient).abs().max())
+    return float(project_gradient(loss_of.box, point.x, gradient).abs().max())
 
 
 def has_wrong_jacobian(
@@ -192,7 +192,7 @@ def has_wrong_jacobian(
         for number, multipliers in enumerate(result.multipliers)
     )
     total, point = _weighted_sum(loss_of, constraints, weights, result.x)
-    return has_other_slope(total, point)
+    return gradient_is_wrong(total, point)
 
 
 def _weighted_sum(
@@ -202,7 +202,7 @@ def _weighted_sum(
     pairs = list(zip(constraints, weights, strict=True))
     total = OneFunction(
         lambda x: sum((function_of(each)(x) * weight).sum() for each, weight in pairs),
-        loss_of.as_given(flat),
+        loss_of.shaped_like_start(flat),
         loss_of.bounds,
     )
     value, gradient = total.pull_back(flat[None], total.rows, torch.ones_like)

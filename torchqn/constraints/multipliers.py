@@ -144,11 +144,11 @@ class Multipliers:
             worst_error=float(distances.max()),
         )
 
-    def taken_up(self, problem: ConstrainedClosure) -> "Multipliers":
+    def resumed_for(self, problem: ConstrainedClosure) -> "Multipliers":
         """Return the state with which a further call goes on, whose closure may have changed."""
         if self.values.shape != problem.at.values.shape:
             return self.at(problem)
-        now = float(self.augmented(problem.at)[0])
+        now = float(self.augmented_lagrangian(problem.at)[0])
         before = self.left_at
         self.left_at = None
         if before is None or math.isclose(now, before, rel_tol=problem.eps ** (2 / 3)):
@@ -163,7 +163,7 @@ class Multipliers:
             fresh.values = self.values
         return fresh
 
-    def augmented(self, point: ConstrainedValues) -> tuple[Tensor, Tensor]:
+    def augmented_lagrangian(self, point: ConstrainedValues) -> tuple[Tensor, Tensor]:
         """Return the augmented Lagrangian, and the estimates λ + ρd.
 
         Its gradient is that of the plain Lagrangian with those estimates for multipliers.
@@ -175,7 +175,7 @@ class Multipliers:
 
     def estimates(self, point: ConstrainedValues) -> Tensor:
         """Return the first-order estimates λ + ρd of the multipliers."""
-        return self.augmented(point)[1]
+        return self.augmented_lagrangian(point)[1]
 
     def scalars(self) -> dict[str, float]:
         """Return the numbers that the logger shows."""
@@ -346,7 +346,7 @@ class Multipliers:
         Until then d is too rough for the update λ + ρd, and may only shrink λ.
         """
         penalty = float((self.penalties * self._distances(point)[0].square()).sum()) / 2
-        return self.seen - float(self.augmented(point)[0]) < _SETTLED_GAIN * penalty
+        return self.seen - float(self.augmented_lagrangian(point)[0]) < _SETTLED_GAIN * penalty
 
     def review(self, problem: ConstrainedClosure) -> None:
         """Balance the penalties against the curvature of the loss, and shrink λ if d says so."""
@@ -369,7 +369,7 @@ class Multipliers:
         shifts = self.values / self.penalties
         multiple = (shifts * estimates).sum() / (shifts * self.values).sum()
         self.values = self.values * multiple.nan_to_num(0.0).clamp(0, 1)
-        self.seen = float(self.augmented(problem.at)[0])
+        self.seen = float(self.augmented_lagrangian(problem.at)[0])
 
     def _penalty_curvatures(
         self, problem: ConstrainedClosure, sizes: Tensor

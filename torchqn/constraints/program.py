@@ -119,7 +119,7 @@ class NonlinearProgram:
     @property
     def takes_differences(self) -> bool:
         """Whether any function has neither a `jac` nor derivatives by autograd."""
-        return not all(f.jacobians.supplied or f.jacobians.ways for f in self._functions)
+        return not all(f.jacobians.supplied or f.jacobians.autograd_ways for f in self._functions)
 
     @property
     def first_curvatures(self) -> np.ndarray:
@@ -186,7 +186,7 @@ class NonlinearProgram:
             # A loss has differences of its own, which suit a minimum.
             differences = self._loss_differences or GradientByDifferences(user, function)
             self._loss_differences = differences
-            x = self._loss.as_given(point.x)
+            x = self._loss.shaped_like_start(point.x)
             if one_sided:
                 return differences.one_sided(x, point.values)[None]
             return differences.central(x, point.values, keeps_steps=not adapts_steps)[None]

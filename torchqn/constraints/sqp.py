@@ -129,7 +129,7 @@ class SQP(Method):
         return point.loss, self.model.optimality(self.multipliers), float(abs(point.x).max())
 
     @property
-    def is_due(self) -> bool:
+    def needs_examination(self) -> bool:
         return False  # each subproblem judges its point, so the loop never needs to
 
     @property

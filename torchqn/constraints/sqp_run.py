@@ -21,15 +21,15 @@ from torchqn.core.device import send, to_host
 from torchqn.core.errors import CallPurpose
 from torchqn.core.loop import TOLERANCES, Limits, Run
 from torchqn.core.options import Options
-from torchqn.core.result import ConstrainedResult, Result, Status, ending
+from torchqn.core.result import ConstrainedResult, Result, Status, status_fields
 from torchqn.derivatives import FunctionOfX, OneFunction
 from torchqn.fit import Cost, FitSetup
-from torchqn.scipy_compat import hook_of
+from torchqn.scipy_compat import wrap_callback
 
 # Any other option belongs to an optimizer, and so asks for one.
 SQP_OPTIONS = {"bounds", "maximize", "trial_errors", "max_eval", *TOLERANCES}
 # Beyond these sizes the dense algebra of an iteration takes a tenth of a second or more.
-MOST_VARIABLES = 200
+MOST_SQP_VARIABLES = 200
 _MOST_CONSTRAINTS = 500
 
 # The fit that restores feasibility needs only to show whether the violations would stay. So it ends
@@ -95,7 +95,7 @@ class SqpRun:
             if first is not None:
                 first.require_usable()
             method = self._start(program)
-            self.n_eval = loss.whole_calls
+            self.n_eval = loss.calls_with_all_rows
             if method is None:
                 return None
             run = Run(method, Limits(max_iter))
@@ -108,7 +108,7 @@ class SqpRun:
                     "nfev": loss.n_eval,
                 }
 
-            hook = hook_of(callback, loss, describe)
+            hook = wrap_callback(callback, loss, describe)
 
             def after_iteration() -> bool:
                 return hook is not None and hook(program.as_row(method.model.point.x))
@@ -117,13 +117,13 @@ class SqpRun:
 
         self.x = program.as_row(method.best_start)
         self.n_iter = run.n_iter
-        self.n_eval = loss.whole_calls
+        self.n_eval = loss.calls_with_all_rows
         self.n_slopes = program.n_derivatives
         return self._result(method, status, first)
 
     def _constraints_at(self, row: Tensor) -> ConstrainedValues:
         """Evaluate the constraints alone, with a loss of zero."""
-        values = with_values(self._constraints, self._loss.as_given(row))
+        values = with_values(self._constraints, self._loss.shaped_like_start(row))
         return ConstrainedValues.of((row.new_zeros(()), values))
 
     def _start(self, program: NonlinearProgram) -> SQP | None:
@@ -158,13 +158,13 @@ class SqpRun:
         function = OneFunction(
             weighted_violations, start, (lower, upper), self._loss.trial_errors, widens=True
         )
-        method = FitSetup(function, Cost()).alone()
+        method = FitSetup(function, Cost()).start_one()
         costs = []
 
         def has_levelled_off() -> bool:
             point = method.at
             costs.append(point.cost)
-            gradient = abs(method.evaluator.downhill_part(point))
+            gradient = abs(method.evaluator.unblocked_gradient(point))
             limits = _STATIONARY_COSINE * point.model.column_norms * (2 * point.cost) ** 0.5
             is_stationary = (gradient <= limits).all()
             is_slow = (
@@ -182,7 +182,7 @@ class SqpRun:
         x = model.program.as_row(model.point.x)[0]
         loss = self._sign * model.point.loss
         gradient = self._sign * model.program.as_row(model.derivatives.gradient)[0]
-        result = Result(x, loss, gradient, 0, 0, *ending(status))
+        result = Result(x, loss, gradient, 0, 0, *status_fields(status))
         if first is None:
             return result
         if status is Status.INFEASIBLE:

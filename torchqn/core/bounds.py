@@ -72,17 +72,17 @@ class Box(NamedTuple):
         held = (at_lower & ((gradient >= 0) | (d < 0))) | (at_upper & ((gradient <= 0) | (d > 0)))
         return d.masked_fill(held, 0.0)
 
-    def allowed(self, x: Tensor, d: Tensor, step: float) -> Tensor:
+    def clip_direction(self, x: Tensor, d: Tensor, step: float) -> Tensor:
         """Return d, with each entry cut so that x + step·d goes no farther than its bound."""
         scale = (1 + _OVERSHOOT_ROUNDINGS * torch.finfo(x.dtype).eps) / step
         return d.clamp((self.lower - x).mul_(scale), (self.upper - x).mul_(scale))
 
-    def stops(self, x: Tensor, d: Tensor, still: float) -> Tensor:
+    def breakpoints(self, x: Tensor, d: Tensor, still: float) -> Tensor:
         """Return the step along d at which each variable meets its bound; `still` where d is 0."""
         distance = self.upper.where(d > 0, self.lower) - x
         return distance.div_(d).masked_fill_(d == 0, still)
 
-    def land(self, x: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
+    def snap_to_bounds(self, x: Tensor, d: Tensor) -> tuple[Tensor, Tensor]:
         """Put the variables that a move along d has brought to a bound exactly on it.
 
         Returns:
@@ -96,7 +96,7 @@ class Box(NamedTuple):
         """Return x, with the masked variables moved from their bounds to the inner bounds."""
         return x.clamp(self.inner_lower, self.inner_upper).where(mask, x)
 
-    def approached(self, x: PerProblem, active: PerProblem) -> "Box":
+    def fraction_to_boundary(self, x: PerProblem, active: PerProblem) -> "Box":
         """Return the smaller box for one step from x, which goes most of the way to each bound.
 
         The variables that are `active`, whose last step was stopped so, may go all the way.
@@ -106,12 +106,12 @@ class Box(NamedTuple):
         )
 
 
-def inside(box: Box | None, x: _Vector) -> _Vector:
+def project_onto(box: Box | None, x: _Vector) -> _Vector:
     """Return the projection of x onto the box, or x itself if there is no box."""
     return x if box is None else box.project(x)
 
 
-def unblocked(box: Box | None, x: PerProblem, gradient: _Vector) -> _Vector:
+def project_gradient(box: Box | None, x: PerProblem, gradient: _Vector) -> _Vector:
     """Return the projected gradient at x, or the gradient itself if there is no box."""
     projected: _Vector = gradient if box is None else box.projected_gradient(x, gradient)
     return projected
@@ -163,7 +163,7 @@ def might_be_pairs(bounds: Sequence[Any]) -> bool:
     return is_written_out and all(len(entry) == 2 for entry in bounds)
 
 
-def check_fit(bounds: Bounds, parameter: Tensor) -> None:
+def check_bounds_apply(bounds: Bounds, parameter: Tensor) -> None:
     """Refuse bounds that do not apply to this parameter."""
     if parameter.is_complex():
         raise ValueError("bounds need real parameters. Put complex ones in a group without bounds.")
@@ -259,7 +259,7 @@ def box_for_rows(start: Tensor, given: Any, rows: int) -> Box | None:
     bounds = parse_bounds(given)
     if bounds is None:
         return None
-    check_fit(bounds, start)
+    check_bounds_apply(bounds, start)
     # Rows that share their bounds share the memory for them.
     is_shared = rows > 1 and all(getattr(limit, "ndim", 0) < 2 for limit in bounds)
     like = start[0] if is_shared else start

@@ -1,7 +1,7 @@
 """Checks of the plain values and functions that users pass in, with errors that name the cure.
 
 Each `check_*` function takes an argument's value, and raises unless it is valid. Most return it as
-a plain Python value. `level_of_caller`, at the end, points a warning at the user's own line.
+a plain Python value. `user_stacklevel`, at the end, points a warning at the user's own line.
 """
 
 import math
@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 
-class Unnamed(str):
+class DefaultString(str):
     """A default string, which `isinstance` can tell from the same string passed by the caller."""
 
 
@@ -99,7 +99,7 @@ def refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> 
             raise TypeError(f"{owner} has no option {name!r}. {hint}")
 
 
-def plain(value: Any) -> Any:
+def as_python_scalar(value: Any) -> Any:
     """Return a NumPy scalar as a Python one, and any other value as it is.
 
     A Python scalar mixes with tensors, and loads from a checkpoint with `weights_only`.
@@ -122,7 +122,7 @@ def calling_modules() -> Iterator[str]:
     return (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe(1)))
 
 
-def level_of_caller() -> int:
+def user_stacklevel() -> int:
     """Return the `stacklevel` that points a warning at the nearest frame of the user's code."""
     library_frames = takewhile(
         lambda module: module.partition(".")[0] in ("torch", "torchqn"), calling_modules()

@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 
 from torchqn.core.device import FullPrecision
-from torchqn.core.parameters import is_sharded, whole
+from torchqn.core.parameters import gather_if_sharded, is_sharded
 from torchqn.core.ranks import Ranks
 from torchqn.core.vectors import as_real
 
@@ -81,7 +81,9 @@ class Closure:
         self._ranks = ranks
         self._before_call = before_call
         self._bare_function = function
-        self._function = self.precision.outside(function)  # under the user's own settings
+        self._function = self.precision.with_user_settings(
+            function
+        )  # under the user's own settings
         self._first_output_copy: Tensor | None = None  # until a second call shows if it is needed
 
         self._make_replay = make_replay
@@ -106,7 +108,7 @@ class Closure:
         self.calls += 1
         function = self._function
         if self._replay is not None and not self._bypasses_replay:
-            function = self.precision.outside(self._call_compiled)
+            function = self.precision.with_user_settings(self._call_compiled)
         with torch.set_grad_enabled(True):
             return function() if self.draw.has_nothing_to_hold else self.draw.call(function)
 
@@ -147,10 +149,10 @@ class Closure:
     @property
     def is_replayed(self) -> bool:
         """Whether calls are replays of a recording, which leave no autograd graph."""
-        return self._replay is not None and self._replay.is_on
+        return self._replay is not None and self._replay.is_ready
 
     @contextmanager
-    def for_real(self) -> Iterator[None]:
+    def without_replay(self) -> Iterator[None]:
         """Call the closure itself in this context, and not a replay, so that it leaves a graph."""
         self._bypasses_replay = True
         try:
@@ -172,7 +174,7 @@ class Closure:
         present = self.draw
         self.draw = Draw(self.parameters[0].device, is_held=True, start=numbers)
         try:
-            with present.aside(), self.for_real():
+            with present.preserving_stream(), self.without_replay():
                 yield
         finally:
             self.draw = present
@@ -183,9 +185,9 @@ class Closure:
     ) -> Iterator[None]:
         """Call `watching(closure)` in this context. It sees the user's operations, and not ours."""
         unwatched = self._function
-        self._function = self.precision.outside(watching(self._bare_function))
+        self._function = self.precision.with_user_settings(watching(self._bare_function))
         try:
-            with self.for_real():
+            with self.without_replay():
                 yield
         finally:
             self._function = unwatched
@@ -201,7 +203,7 @@ def _as_scalar(output: Any) -> Tensor | float:
             )
         if output.is_complex():
             raise TypeError("The loss must be real, but it is complex. Use .abs() or .real.")
-        loss = whole(output)
+        loss = gather_if_sharded(output)
         return loss.reshape(()) if loss.ndim else loss
     if isinstance(output, np.ndarray) and output.size == 1:
         output = output.item()
@@ -215,7 +217,7 @@ class CompiledCall(Protocol):
     """A call that is recorded and then replayed, under compile=True. `compiler.Replay` is one."""
 
     @property
-    def is_on(self) -> bool:
+    def is_ready(self) -> bool:
         """Whether calls are being replayed."""
 
     def __call__(self, call: Callable[..., Any], varying: Sequence[Tensor], /) -> Sequence[Any]:
@@ -270,7 +272,7 @@ class Draw:
             return self._call_first(function)
         if self.start is None:
             return function()
-        with self.aside():
+        with self.preserving_stream():
             _set_generator_state(self._device, self.start)
             return function()
 
@@ -280,7 +282,7 @@ class Draw:
         self._awaits_first_call = self.is_held
 
     @contextmanager
-    def aside(self) -> Iterator[None]:
+    def preserving_stream(self) -> Iterator[None]:
         """Leave the user's stream as it was, whatever is drawn from it in this context."""
         stream = _generator_state(self._device)
         try:
@@ -384,7 +386,7 @@ class GradientBuffers:
         self.attach()
         return output
 
-    def leave(self, parameters: Sequence[Tensor]) -> None:
+    def end_step(self, parameters: Sequence[Tensor]) -> None:
         """End a step: the buffers become the `.grad` tensors again, and take over their values."""
         self.attach(merge=Tensor.copy_)
         self._left_by_last_step = [weakref.ref(p.grad) for p in parameters if p.grad is not None]

@@ -23,7 +23,7 @@ from torchqn.core.curvature import Coupling, Metric, State, own_columns
 from torchqn.core.device import to_host
 from torchqn.core.lbfgs import LimitedMemory
 from torchqn.core.ranks import Ranks
-from torchqn.core.vectors import Space, add_combination_, along, combine
+from torchqn.core.vectors import Space, add_combination_, combine_rows, row_products
 
 _ROWS_AT_ONCE = 4  # that `gram_of_changes` multiplies by H₀ together, which takes memory for each
 
@@ -70,9 +70,9 @@ class CompactLBFGS(LimitedMemory):
         rows = self.history.rows
         products = self._in_use(out)
         if self._has_other_dtype:
-            products.copy_(along(rows, local.to(rows.dtype)))
+            products.copy_(row_products(rows, local.to(rows.dtype)))
         else:
-            along(rows, local, out=products)
+            row_products(rows, local, out=products)
         self.history.ranks.sum_(products)
 
     def _combine(self, g: Tensor, out: Tensor | None = None) -> Tensor:
@@ -91,7 +91,7 @@ class CompactLBFGS(LimitedMemory):
         g = history.local(g)
         weights = self._in_use(self._scratch)
         if self._has_other_dtype:
-            d = combine(weights.to(rows.dtype), rows).to(g.dtype).addcmul_(g, gamma, value=-1)
+            d = combine_rows(weights.to(rows.dtype), rows).to(g.dtype).addcmul_(g, gamma, value=-1)
         else:
             d = add_combination_(torch.mul(g, gamma, out=out), weights, rows, beta=-1)
         return history.ranks.join(d, self.space.n)
@@ -176,7 +176,7 @@ class CompactLBFGS(LimitedMemory):
         self._subtract_combination_(local, p[:count], y_rows)
         r = history.local(self._h0_times(ranks.join(local, self.space.n)))
         inner = self._ys * p
-        inner[:count] -= ranks.sum_(along(y_rows, r.to(y_rows.dtype)).to(r.dtype))
+        inner[:count] -= ranks.sum_(row_products(y_rows, r.to(y_rows.dtype)).to(r.dtype))
         q = self._r_inverse_t.mv(inner)
         torch.neg(r, out=local)
         self._subtract_combination_(local, q[:count], s_rows)
@@ -184,7 +184,7 @@ class CompactLBFGS(LimitedMemory):
 
     def _subtract_combination_(self, total: Tensor, weights: Tensor, rows: Tensor) -> None:
         if self._has_other_dtype:
-            total.sub_(combine(weights.to(rows.dtype), rows))
+            total.sub_(combine_rows(weights.to(rows.dtype), rows))
         else:
             add_combination_(total, weights, rows, alpha=-1)
 
@@ -236,7 +236,7 @@ class CompactLBFGS(LimitedMemory):
         row_weights = self._row_weights(products)
 
         def times(weights: Tensor) -> Tensor:
-            local = combine(row_weights.mv(weights).to(history.rows), history.rows).to(weights)
+            local = combine_rows(row_weights.mv(weights).to(history.rows), history.rows).to(weights)
             scattered = self.space.zeros(self.space.n).index_copy_(0, index, weights)
             whole = history.ranks.join(local, self.space.n)
             return metric.step_out(whole.addcmul_(metric.gradient_in(scattered), gamma))

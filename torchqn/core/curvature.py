@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchqn.core.device import anywhere, widest_dtype
+from torchqn.core.device import widest_dtype, with_host_fallback
 from torchqn.core.factors import Factors
 from torchqn.core.kronecker import Kronecker, Support
 from torchqn.core.ranks import Share
@@ -53,7 +53,7 @@ class Secant(NamedTuple):
     sbs: float
     g_max: float
     chained: bool
-    generous: bool = False
+    prefers_large_scale: bool = False
 
 
 class Direction(NamedTuple):
@@ -81,16 +81,17 @@ class Curvature(ABC):
     """A model of the inverse Hessian H, which can be started, saved and inspected.
 
     Attributes:
-        keeps: What the model stores. Models that store the same thing can load each other's state.
-        lasting: Whether the model carries over from one point to the next. If not, the method
+        state_kind: What the model stores. Models that store the same thing can load each other's
+            state.
+        carries_over: Whether the model carries over from one point to the next. If not, the method
             calls `begin` at every point.
         space: The size, dtype and device of the vectors, and the ranks that work on them.
         split: Whether each rank holds only a share of the model.
         ready: Whether the model has begun. Setting this to False asks the method for a restart.
     """
 
-    keeps: str
-    lasting = True
+    state_kind: str
+    carries_over = True
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -122,7 +123,7 @@ class Curvature(ABC):
 
     # What a method may ask for when the loss or the options change between steps.
 
-    def shed_detail(self) -> None:  # noqa: B027
+    def forget_pairs(self) -> None:  # noqa: B027
         """Forget the pairs but keep the H₀ learnt from them, if the model holds the two apart."""
 
     def undo_self_scaling(self) -> None:
@@ -156,7 +157,7 @@ class Curvature(ABC):
         P⁻¹H instead: γ in every direction that the pairs have not corrected. These need no n × n
         matrix, as those of H would. They are taken before the mask of the `Support`.
         """
-        values: Tensor = anywhere(torch.linalg.eigvalsh, self.inverse_hessian())
+        values: Tensor = with_host_fallback(torch.linalg.eigvalsh, self.inverse_hessian())
         return values
 
     def spectrum_numbers(self) -> int:
@@ -236,7 +237,7 @@ class Metric(NamedTuple):
         if shape.ndim == 1:
             return cls(shape.sqrt())
         wide = shape.to(widest_dtype(shape.device))
-        lower, _ = anywhere(torch.linalg.cholesky_ex, wide)
+        lower, _ = with_host_fallback(torch.linalg.cholesky_ex, wide)
         return cls(lower.to(shape.dtype))
 
     @property
@@ -262,7 +263,9 @@ class Metric(NamedTuple):
         if self.root is not None and self.root.ndim == 1:
             s = s / self.root
         elif self.root is not None:
-            s = anywhere(torch.linalg.solve_triangular, self.root, s[:, None], upper=False)[:, 0]
+            s = with_host_fallback(
+                torch.linalg.solve_triangular, self.root, s[:, None], upper=False
+            )[:, 0]
         return s if self.inverse_factors is None else self.inverse_factors.times(s)
 
     def step_out(self, z: Tensor) -> Tensor:

@@ -2,8 +2,8 @@
 
 Each part can be read alone:
 
-- `send`, `to_host` and `anywhere` move numbers between the host and a device that may lack
-  float64, or some operators.
+- `send`, `to_host` and `with_host_fallback` move numbers between the host and a device that may
+  lack float64, or some operators.
 - `FullPrecision` runs our own algebra at the dtype's full precision, and the user's code under
   their settings of autocast and TF32.
 - `require_memory` refuses an allocation that would not fit, before it is made.
@@ -69,7 +69,7 @@ def to_host(values: Tensor) -> Tensor:
     return values.cpu().double()
 
 
-def anywhere(operator: Callable[..., Any], *tensors: Tensor, **options: Any) -> Any:
+def with_host_fallback(operator: Callable[..., Any], *tensors: Tensor, **options: Any) -> Any:
     """Call a function of `torch.linalg`, on the host if the device does not have it."""
     try:
         return operator(*tensors, **options)
@@ -102,7 +102,7 @@ def coarsest_eps(*tensors: Tensor) -> float:
 
 
 class FullPrecision:
-    """A context without autocast and TF32, from which the user's code is called with `outside`.
+    """A context without autocast and TF32. `with_user_settings` restores them for the user's code.
 
     Autocast is simply turned off. The setting for TF32 belongs to the whole process, so it is left
     alone, and this thread's float32 products are taken in float64 instead.
@@ -133,7 +133,9 @@ class FullPrecision:
             torch.set_autocast_enabled(self._device_type, True)
         torch.clear_autocast_cache()  # its casts are of weights that have moved since
 
-    def outside(self, function: Callable[_Arguments, _Output]) -> Callable[_Arguments, _Output]:
+    def with_user_settings(
+        self, function: Callable[_Arguments, _Output]
+    ) -> Callable[_Arguments, _Output]:
         """Return the function, made to run under the settings of whoever entered this context."""
 
         def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Output:

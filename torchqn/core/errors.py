@@ -1,7 +1,8 @@
 """The one policy for errors that the user's function raises, or that autograd raises about it.
 
-Start at `attempt`. A long step may leave the function's domain, where a Cholesky factorisation
-fails, say. Such an error only means that the step must be shorter; any other is the user's to see.
+Start at `call_in_domain`. A long step may leave the function's domain, where a Cholesky
+factorisation fails, say. Such an error only means that the step must be shorter; any other is the
+user's to see.
 """
 
 import re
@@ -38,7 +39,7 @@ class CallPurpose(Enum):
     PROBE = auto()  # only our own tests need it, and they must never cost the user a result
 
 
-def attempt(
+def call_in_domain(
     call: Callable[[], _Output], purpose: CallPurpose, kinds: TrialErrors
 ) -> _Output | None:
     """Return what the call returns, or None if it raises because the point is outside the domain.
@@ -51,7 +52,7 @@ def attempt(
     try:
         return call()
     except Exception as error:
-        if purpose is CallPurpose.START or kinds == () or is_of_the_machine(error):
+        if purpose is CallPurpose.START or kinds == () or is_machine_failure(error):
             raise
         if _is_domain_error(error, kinds):
             return None
@@ -83,7 +84,7 @@ def _is_domain_error(error: Exception, kinds: TrialErrors) -> bool:
     return isinstance(error, torch.linalg.LinAlgError | OverflowError)  # type: ignore[attr-defined]
 
 
-def is_of_the_machine(error: Exception) -> bool:
+def is_machine_failure(error: Exception) -> bool:
     """Return whether memory ran out or a device failed, which says nothing of the function."""
     is_memory_error = isinstance(error, torch.OutOfMemoryError | MemoryError)
     return is_memory_error or bool(_MACHINE_FAILURE.search(str(error)))
@@ -110,6 +111,6 @@ def derivative_or_none(differentiate: Callable[[], _Output]) -> _Output | None:
     try:
         return differentiate()
     except RuntimeError as error:
-        if type(error) not in (RuntimeError, NotImplementedError) or is_of_the_machine(error):
+        if type(error) not in (RuntimeError, NotImplementedError) or is_machine_failure(error):
             raise
         return None

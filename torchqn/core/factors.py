@@ -95,7 +95,7 @@ class Factors:
         for side, side_weights in zip(sides, sent_weights, strict=True):
             if side.rank:
                 torch.mul(side.basis, side_weights, out=side.change)
-        self.space.ranks.agree_(buffer.numbers)  # unlike hardware may have rounded differently
+        self.space.ranks.broadcast_(buffer.numbers)  # unlike hardware may have rounded differently
 
     def with_power(self, power: float) -> "Factors":
         """Return a copy that is another power of the same factors. This waits once."""
@@ -276,7 +276,7 @@ class FactorFit:
         self._sketches = [sketch for _, sketch in wide_sides]
         grams = [sketch.bmm(other.mT) for basis, sketch in wide_sides for other in (basis, sketch)]
         outgoing = torch.cat([small, *(gram.flatten() for gram in grams)])
-        cutter = Cutter(to_host(factors.space.ranks.agree_(outgoing)).numpy())
+        cutter = Cutter(to_host(factors.space.ranks.broadcast_(outgoing)).numpy())
 
         self._host_spectra = cutter.take(len(buffer.spectra))
         self.extras = Cutter(cutter.take(len(small) - len(buffer.spectra)))

@@ -243,7 +243,7 @@ class _FaultState(Protocol):
     """The two fields of `state.SolverState` that an `Inspector` uses."""
 
     roughness: MisfitRecord
-    found_fault: Fault | None
+    latest_fault: Fault | None
 
 
 class Inspector:
@@ -283,7 +283,7 @@ class Inspector:
                 return status, _FLOAT32_FLOOR
             return status, None
 
-        self._state.found_fault = fault
+        self._state.latest_fault = fault
         if status in INTERRUPTIONS:
             return status, None
         if not fault.is_rounding:
@@ -362,7 +362,7 @@ def find_fault(objective: Objective, point: Point, rounding: float, calls: float
     device = objective.space.device
     watcher = _Watcher()
     faults: set[Fault | None] = set()
-    with closure.draw.aside():
+    with closure.draw.preserving_stream():
         with closure.watched_by(watcher.watching) if calls > 1 else nullcontext():
             repeated = objective.revisit(point.x, CallPurpose.PROBE)
         if repeated.finite and watcher.returned_last_micro_batch(float(objective.raw_loss)):
@@ -373,7 +373,7 @@ def find_fault(objective: Objective, point: Point, rounding: float, calls: float
     if not abs(repeated.loss - point.loss) <= rounding:
         faults.add(Fault.UNREPEATABLE)
     if objective.flat.eps <= _FLOAT32_EPS:  # or else the parameters are as coarse as any rounding
-        faults.add(closure.precision.outside(watcher.rounding_fault)(device))
+        faults.add(closure.precision.with_user_settings(watcher.rounding_fault)(device))
 
     for fault in Fault:
         if objective.ranks.any(fault in faults, device):

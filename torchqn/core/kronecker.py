@@ -96,15 +96,15 @@ class Kronecker:
     Attributes:
         factors: P, as of the last fit.
         support: The entries that P may move.
-        findings: A summary for each matrix, by where it starts in the flat vector. It is empty
-            unless the latest pair led to a fit.
+        factor_summaries: A summary for each matrix, by where it starts in the flat vector. It is
+            empty unless the latest pair led to a fit.
     """
 
     def __init__(self, factors: Factors, support: "Support", record: _Record) -> None:
         self.factors = factors
         self.support = support
         self._record = record
-        self.findings: dict[int, FactorSummary] = {}
+        self.factor_summaries: dict[int, FactorSummary] = {}
 
     @classmethod
     def new(cls, space: Space, start: InitialMatrix) -> "Kronecker | None":
@@ -153,7 +153,7 @@ class Kronecker:
             yᵀPy for P as it now is, or None while P is the identity.
         """
         record = self._record
-        self.findings = {}
+        self.factor_summaries = {}
         record.count += 1
         if record.due - record.count >= _FIT_PERIOD:
             return None  # P is out of use, and this pair would have decayed by the next fit
@@ -233,7 +233,7 @@ class Kronecker:
             record.power = 0.0
 
     def _summarise(self, all_spectra: list[Spectra[Array]]) -> None:
-        """Fill `findings` from the spectra of a finished fit."""
+        """Fill `factor_summaries` from the spectra of a finished fit."""
         record = self._record
         # A pair's yᵀy/yᵀs is a curvature. That of a matrix is as if all of y were like its part.
         unit = self.factors.space.n * (1 - _DECAY) / (1 - _DECAY**record.count) / record.weight
@@ -242,7 +242,7 @@ class Kronecker:
             conditions = [levels.max(axis=1) / levels.min(axis=1) for levels in spectra.levels]
             rows = np.stack([curvatures, *conditions], axis=1).tolist()
             for start, row in zip(spectra.batch.starts, rows, strict=True):
-                self.findings[start] = FactorSummary(*row)
+                self.factor_summaries[start] = FactorSummary(*row)
 
     def state(self) -> dict[str, Any]:
         """Return a copy of all that a checkpoint needs."""

@@ -20,10 +20,10 @@ import torch
 from torch import Tensor
 
 from torchqn.core.curvature import Coupling, Direction, LineCurvature, Metric, Secant, State
-from torchqn.core.device import anywhere
+from torchqn.core.device import with_host_fallback
 from torchqn.core.factors import Factors
 from torchqn.core.kronecker import Kronecker, Support
-from torchqn.core.ranks import Ranks, Share, own_part
+from torchqn.core.ranks import Ranks, Share, local_share
 from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Space
 
@@ -37,8 +37,8 @@ _SMALL_GRADIENT = 1e-4
 _LARGE_GRADIENT = 1e4
 
 # yᵀs/yᵀy is the least of the scales that a pair suggests, and ‖s‖/‖y‖ their geometric mean. A
-# `Secant.generous` γ is the latter, up to this multiple of the former: on a parabola, a step that
-# is at most twice too long still does not climb.
+# `Secant.prefers_large_scale` γ is the latter, up to this multiple of the former: on a parabola, a
+# step that is at most twice too long still does not climb.
 _MAX_GAMMA_RATIO = 2.0
 
 # From this many parameters a network's history is lean, since its pairs are most of the optimizer's
@@ -130,7 +130,7 @@ class LimitedMemory(LineCurvature):
         dtype: The dtype of the pairs, by default that of the space.
     """
 
-    keeps = "pairs"
+    state_kind = "pairs"
 
     def __init__(
         self,
@@ -190,7 +190,7 @@ class LimitedMemory(LineCurvature):
         self._ys = self.space.zeros(0)  # yᵀs for each slot of the history
         self._newest_ss: Tensor | None = None  # sᵀs of the newest pair, if it is generous
 
-    def shed_detail(self) -> None:
+    def forget_pairs(self) -> None:
         gamma = self._gamma
         self._clear(self._metric, 1.0, self._adaptive)
         self._gamma = gamma
@@ -224,7 +224,7 @@ class LimitedMemory(LineCurvature):
             torch.sub(history.local(after), history.local(before), out=y)
         else:
             torch.mul(history.local(after - before), scale, out=y)
-        self._newest_ss = history.ranks.sum_(s.dot(s)) if secant.generous else None
+        self._newest_ss = history.ranks.sum_(s.dot(s)) if secant.prefers_large_scale else None
         return _StoredPair(slot, ys, scale, after)
 
     def _take_slot(self, ys: float) -> tuple[int, Tensor, Tensor]:
@@ -356,9 +356,9 @@ class LimitedMemory(LineCurvature):
             rows = torch.stack([steps, changes], dim=1).flatten(0, 1)
             del steps, changes
         # In these variables H is γI outside the span of the pairs.
-        basis = anywhere(torch.linalg.qr, rows.T)[0].T
+        basis = with_host_fallback(torch.linalg.qr, rows.T)[0].T
         projected = two_loop(self._pairs(rows), self._gamma.mul, basis) @ basis.T
-        inside = anywhere(torch.linalg.eigvalsh, projected)
+        inside = with_host_fallback(torch.linalg.eigvalsh, projected)
         return torch.cat([inside, self._gamma.expand(self.space.n - len(inside))]).sort().values
 
     def spectrum_numbers(self) -> int:
@@ -405,7 +405,7 @@ class LimitedMemory(LineCurvature):
     def load(self, state: State) -> None:
         self._clear(Metric.loaded(self.space, state), 1.0, state["adaptive"])
         self.history.is_lean = bool(state.get("lean"))  # formats up to 4 have no such entry
-        rows = own_part(state["rows"], 1, self.space.n, self.history.ranks)
+        rows = local_share(state["rows"], 1, self.space.n, self.history.ranks)
         if self._can_copy_ring(state):
             self._copy_ring(state, rows)
         else:

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchqn.core.bounds import Box
 from torchqn.core.curvature import Direction, LineCurvature, Secant
-from torchqn.core.device import anywhere
+from torchqn.core.device import with_host_fallback
 from torchqn.core.quasi_newton import OutOfEvaluationsError, QuasiNewtonMethod
 from torchqn.core.ranks import Ranks
 from torchqn.core.ray import Ray
@@ -80,7 +80,7 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
         state.first_trial = self._next_first_trial(trial, ray.slope)
 
         # 3. Update H with the pair (s, y).
-        if self._curvature.lasting:
+        if self._curvature.carries_over:
             secant = ray.secant(trial, move.end)
             del ray  # frees its spare vectors before the curvature allocates its own
             self._update_curvature(secant, move.end.g, is_last)
@@ -104,8 +104,8 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
     def _update_curvature(self, secant: Secant, g: Tensor, is_last: bool) -> None:
         """Update H, and keep the direction −Hg at the new gradient unless the run ends here."""
         curvature = self._curvature
-        if self.objective.box is not None and self._options.leaves_scale_open:
-            secant = secant._replace(generous=True)
+        if self.objective.box is not None and self._options.may_choose_h0:
+            secant = secant._replace(prefers_large_scale=True)
         curvature.ready = False  # in case Ctrl-C leaves it half updated
         if is_last:
             was_updated = curvature.learn(secant, g)
@@ -228,7 +228,7 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
         if not is_overfitted:
             return ray, step
         self._examination_budget = min(self._examination_budget, self._options.modest_budget)
-        self._curvature.shed_detail()
+        self._curvature.forget_pairs()
         new_ray = self._search_ray(step)
         return new_ray, min(step, new_ray.step_of_length(self._state.stride))
 
@@ -245,17 +245,17 @@ def _direction_in_box(
     """
     ranks = curvature.space.ranks
     feasible = box.feasible_part(point.x, point.grad, d)
-    allowed = box.allowed(point.x, feasible, step)
+    allowed = box.clip_direction(point.x, feasible, step)
     excess = d - allowed
     slope, n_stopped = ranks.scalars(point.g.dot(feasible), excess.count_nonzero())
     if not (curvature.definite and 0 < n_stopped <= _MAX_PINNED):
         return feasible, slope
 
-    stopped = ranks.agree_(excess.abs().topk(int(n_stopped)).indices)
+    stopped = ranks.broadcast_(excess.abs().topk(int(n_stopped)).indices)
     coupling = curvature.coupling(stopped)
     if coupling is None:
         return feasible, slope
-    multipliers, _ = anywhere(torch.linalg.solve_ex, coupling.block, excess[stopped])
+    multipliers, _ = with_host_fallback(torch.linalg.solve_ex, coupling.block, excess[stopped])
     pinned = (d - coupling.times(multipliers)).index_copy_(0, stopped, allowed[stopped])
     pinned = box.feasible_part(point.x, point.grad, pinned)
     pinned_slope = point.g.dot(pinned)
@@ -263,7 +263,7 @@ def _direction_in_box(
     # If pinning costs the model all its gain, the directions can turn ever more across the slope.
     model_gains = multipliers.dot(excess[stopped]) < -point.g.dot(d)
     is_usable = pinned_slope.isfinite() & (pinned_slope < 0) & model_gains
-    is_usable = ranks.agree_(is_usable.int()).bool()
+    is_usable = ranks.broadcast_(is_usable.int()).bool()
     return pinned.where(is_usable, feasible), pinned_slope.where(is_usable, slope)
 
 
@@ -274,7 +274,7 @@ def _first_trial_in_box(ranks: Ranks, box: Box, point: Point, d: Tensor) -> floa
     There the step goes as far as a parabola that stays above zero allows, while anything moves.
     A loss that is already negative has no such floor, and keeps the guess.
     """
-    last_stop, slope = ranks.scalars(box.stops(point.x, d, still=0.0).max(), point.g.dot(d))
+    last_stop, slope = ranks.scalars(box.breakpoints(point.x, d, still=0.0).max(), point.g.dot(d))
     if not (last_stop < math.inf and slope < 0):
         return 1.0
     return max(1.0, min(last_stop, 2 * point.loss / -slope))

@@ -33,7 +33,7 @@ Hook: TypeAlias = Callable[..., bool]  # stops the run by returning True
 
 RUNNING = 0  # the code of a problem that has no `Status` yet; any other code is a status's value
 TOLERANCES = ("tolerance_grad", "tolerance_change", "tolerance_relative")
-REORDERING = 16  # the most by which the rounding errors of one sum differ from order to order
+SUM_ORDER_MARGIN = 16  # the most by which the rounding errors of one sum differ from order to order
 
 # An iteration is idle unless it improves the best loss or the best gradient by these margins.
 _LOSS_IMPROVEMENT = 4  # roundings of the loss
@@ -68,15 +68,15 @@ class Progress(NamedTuple):
         s_max: ‖s‖∞.
         stalled: Whether the method has no step to offer, and wants its point examined.
         code: `RUNNING`, or the value of a `Status` that only the method can know.
-        is_held: Whether damping shortened the step. Such a step gains little even far from the
-            minimum, so its gain must not end the run.
+        step_was_damped: Whether damping shortened the step. Such a step gains little even far from
+            the minimum, so its gain must not end the run.
     """
 
     moved: PerProblem = False
     s_max: PerProblem = 0.0
     stalled: PerProblem = False
     code: PerProblem = RUNNING
-    is_held: PerProblem = False
+    step_was_damped: PerProblem = False
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,8 @@ class Limits:
 class Run(Rowwise):
     """Drives a method until each of its problems has a status.
 
-    One problem is run by `finish`. A batch's scheduler calls `begin`, `advance` and `apply_limits`.
+    One problem is run by `finish`. A batch's scheduler calls `begin`, `advance` and
+    `apply_max_iter`.
 
     Attributes:
         n_iter: The iterations that each problem has made in this run.
@@ -125,7 +126,7 @@ class Run(Rowwise):
         self.begin()
         with progress_bar(bar, max_iter) as display:
             while self.code == RUNNING:
-                if method.is_due:
+                if method.needs_examination:
                     progress = method.examine()
                 else:
                     progress = method.iterate(self.n_iter + 1 == max_iter)
@@ -139,7 +140,7 @@ class Run(Rowwise):
                 if progress.moved and hook is not None:
                     self.end(hook(), Status.STOPPED)
 
-                self.apply_limits()
+                self.apply_max_iter()
                 # A run that stalls before its first move may exceed its budget to judge the point.
                 if method.calls_left <= 0 and (self.n_iter > 0 or not method.monitor.stalled):
                     self.end(True, Status.MAX_EVAL)
@@ -154,7 +155,7 @@ class Run(Rowwise):
         self.end(negation(is_finite), Status.NON_FINITE)
         self.end(g_max <= self._gradient_tolerance, Status.GRADIENT_TOLERANCE)
         self.code = where(self.code == RUNNING, self.method.monitor.verdict, self.code)
-        self.apply_limits()
+        self.apply_max_iter()
 
     def advance(self, examine: bool) -> PerProblem:
         """Make one iteration or one examination of a batch, and return which problems moved."""
@@ -163,7 +164,7 @@ class Run(Rowwise):
         self._record_and_test(progress)
         return progress.moved
 
-    def apply_limits(self) -> None:
+    def apply_max_iter(self) -> None:
         """End the problems that have had `max_iter` iterations."""
         self.end(self.n_iter >= self._limits.max_iter, Status.MAX_ITER)
 
@@ -196,7 +197,8 @@ class Run(Rowwise):
         if limits.tolerance_relative:
             tolerance = limits.tolerance_relative * larger(abs(loss), abs(self._last_loss))
             gain_is_small = abs(loss - self._last_loss) <= tolerance
-            self.end(moved & gain_is_small & negation(progress.is_held), Status.CHANGE_TOLERANCE)
+            is_telling = moved & negation(progress.step_was_damped)
+            self.end(is_telling & gain_is_small, Status.CHANGE_TOLERANCE)
         self._last_loss = loss
 
 
@@ -233,11 +235,11 @@ class Method(Rowwise, ABC):
         """
 
     def examine(self) -> Progress:
-        """Judge a point that `is_due`, and restart from it if it is no solution."""
+        """Judge a point that `needs_examination`, and restart from it if it is no solution."""
         raise NotImplementedError
 
     @property
-    def is_due(self) -> PerProblem:
+    def needs_examination(self) -> PerProblem:
         """Whether the loop is to call `examine` next, in place of `iterate`."""
         return self.monitor.stalled
 
@@ -246,7 +248,7 @@ class Method(Rowwise, ABC):
         """How many more evaluations `max_eval` allows."""
         return math.inf
 
-    def ending(self) -> Any:
+    def final_state(self) -> Any:
         """Return the part of a batch's state that is needed to make its result."""
         raise NotImplementedError
 
@@ -442,8 +444,8 @@ class Monitor(Rowwise):
         A GPU adds in another order each time. That changes the last digits of a loss, and all
         those of a gradient at a minimum, but not the gradient's size.
         """
-        rounding = REORDERING * eps * (abs(loss) + eps * self.gain)
-        is_same_loss = abs(loss - self.loss) <= rounding and g_max <= REORDERING * self.g_max
+        rounding = SUM_ORDER_MARGIN * eps * (abs(loss) + eps * self.gain)
+        is_same_loss = abs(loss - self.loss) <= rounding and g_max <= SUM_ORDER_MARGIN * self.g_max
         return bool(is_same_loss and x_max == self.x_max)
 
     def has_changed(self, loss: float, g_max: float, eps: float) -> bool:
@@ -484,7 +486,7 @@ class Monitor(Rowwise):
         limit = where(has_slight_progress, _MAX_SLOW_RESTARTS, _MAX_FAILED_RESTARTS)
         return self.futile_restarts < limit
 
-    def go_on(self, mask: PerProblem = True) -> None:
+    def clear_stall(self, mask: PerProblem = True) -> None:
         """Clear a stall that has been judged. A mere drift keeps its count of idle iterations."""
         self.idle = where(mask & negation(self.drifting), 0, self.idle)
         self.stalled = self.stalled & negation(mask)
@@ -501,7 +503,7 @@ class Monitor(Rowwise):
         """Whether the gradient has fallen too little over the second half of the run."""
         return self.g_max > self.halfway_gradient / _EXPECTED_GRADIENT_FALL
 
-    def put_off_review(self, mask: PerProblem = True) -> None:
+    def schedule_next_review(self, mask: PerProblem = True) -> None:
         """Set the iteration of the next review."""
         self.next_review = where(mask, _REVIEW_BACKOFF * self.iterations, self.next_review)
 

@@ -13,10 +13,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchqn.core.bounds import Box, inside, unblocked
+from torchqn.core.bounds import Box, project_gradient, project_onto
 from torchqn.core.closure import Closure
 from torchqn.core.device import send
-from torchqn.core.errors import CallPurpose, TrialErrors, attempt
+from torchqn.core.errors import CallPurpose, TrialErrors, call_in_domain
 from torchqn.core.parameters import FlatParameters
 from torchqn.core.vectors import Move, Point, asymmetric_direction, loss_noise, magnitudes
 
@@ -61,7 +61,7 @@ class Objective:
         eps: The ε of the coarsest dtype among the parameters and the loss.
         raw_loss: What the latest call returned, with its graph; NaN outside the domain.
         trial: The purpose of a call for which none is given, such as a line search's.
-        given: Where the parameters stood when the present draw of random numbers began.
+        start_x: Where the parameters stood when the present draw of random numbers began.
     """
 
     def __init__(
@@ -84,7 +84,7 @@ class Objective:
         self.eps = flat.eps
         self.raw_loss: Tensor | float = math.nan
         self.trial = CallPurpose.TRIAL
-        self.given = flat.space.empty(0)
+        self.start_x = flat.space.empty(0)
         self._user_box = box
         self._trial_errors = trial_errors
         self._has_tested_dependence = False
@@ -111,7 +111,7 @@ class Objective:
         before = self.edits.before_call(x, is_watched)
 
         self.raw_loss = math.nan  # frees the previous graph before the next is built
-        loss = attempt(self.closure, purpose, self._trial_errors)
+        loss = call_in_domain(self.closure, purpose, self._trial_errors)
         if loss is not None and any(p.grad is not None for p in self.closure.parameters):
             self.raw_loss = loss
         elif purpose is CallPurpose.START:
@@ -127,7 +127,7 @@ class Objective:
     def _gather(self) -> tuple[Tensor, Tensor]:
         """Return the latest call's loss and gradient: in x's dtype, signed, and averaged."""
         loss = self.raw_loss
-        gradient = self.flat.gradient(self.blank())
+        gradient = self.flat.gradient(self.empty_vector())
         if not isinstance(loss, Tensor):
             loss = gradient.new_full((), loss if abs(loss) <= self.finfo.max else math.nan)
         elif loss.dtype != gradient.dtype or loss.device != gradient.device:
@@ -146,7 +146,7 @@ class Objective:
         self, x: Tensor, loss: Tensor, gradient: Tensor, *extras: Tensor
     ) -> tuple[Point, list[float]]:
         """Return the `Point` of an evaluation, and the caller's `extras` as floats, in one wait."""
-        g = unblocked(self.box, x, gradient)
+        g = project_gradient(self.box, x, gradient)
         value, g_low, g_high, x_low, x_high, *extra_values = self.edits.read(
             loss, *torch.aminmax(g), *torch.aminmax(x), *extras
         )
@@ -171,7 +171,7 @@ class Objective:
         """
         given = self.flat.read()
         self.box = self.edits.begin(self._user_box)
-        x = inside(self.box, given)
+        x = project_onto(self.box, given)
         # Several ranks must all write x, which holds rank 0's values.
         if x is given and self.ranks.size == 1:
             self._position = x
@@ -186,7 +186,7 @@ class Objective:
         except BaseException:
             self.move_to(given)
             raise
-        self.given = x
+        self.start_x = x
         return point
 
     def start_beside(self, offset_from: Callable[[Tensor], Tensor]) -> Point | None:
@@ -195,7 +195,7 @@ class Objective:
         If the loss is undefined there, the parameters go back to x and None is returned.
         """
         given = self.within_bounds(self.flat.read())
-        self.given = given
+        self.start_x = given
         x = self.within_bounds(given + offset_from(given))
         try:
             # As in `start`, a first call is not watched for changes to the parameters.
@@ -220,7 +220,7 @@ class Objective:
 
     def within_bounds(self, x: Tensor) -> Tensor:
         """Return the projection of x onto the bounds, or x itself if there are none."""
-        return inside(self.box, x)
+        return project_onto(self.box, x)
 
     def holds(self, x: Tensor) -> bool:
         """Return whether the parameters were last written from this very tensor."""
@@ -241,7 +241,7 @@ class Objective:
             self._position = x
         return x
 
-    def settle(self, point: Point) -> None:
+    def leave_parameters_at(self, point: Point) -> None:
         """Leave the parameters and their `.grad` at an accepted point."""
         if not self.holds(point.x):
             self.move_to(point.x)
@@ -249,12 +249,12 @@ class Objective:
 
     # Reusing the memory of vectors, since new pages cost as much as several passes.
 
-    def blank(self) -> Tensor:
+    def empty_vector(self) -> Tensor:
         """Return an uninitialised vector of shape (n,), a recycled one if there is any."""
         return self._spare_vectors.pop() if self._spare_vectors else self.space.empty(self.space.n)
 
     def recycle(self, move: Move) -> None:
-        """Let `blank` hand out the x and the gradient of the point that this move has left."""
+        """Let `empty_vector` hand out the x and the gradient of the point that a move has left."""
         if move.start is not move.end:
             vectors = (move.start.grad, move.start.x)
             self._spare_vectors = [vector for vector in vectors if vector is not self._kept_x]
@@ -438,7 +438,7 @@ class Edits:
             _LEAST_OVERSTEP, _MOST_OVERSTEP, len(x), dtype=x.dtype, device=x.device
         )
         beyond: Tensor = x - magnitudes(x, x.abs().max(), self._flat.eps) * shares * blocked.sign()
-        return inside(self._user_box, beyond)
+        return project_onto(self._user_box, beyond)
 
     def require_return(self, edited: Tensor, x: Tensor) -> None:
         """Raise, and give up the bounds, unless the closure has edited that point back to x."""

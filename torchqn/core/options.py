@@ -75,7 +75,7 @@ class Options:
         return self.is_newton and self.line_search_fn == "trust_region"
 
     @property
-    def leaves_scale_open(self) -> bool:
+    def may_choose_h0(self) -> bool:
         """Whether the method may choose H₀, and has a search that guards against a bold choice."""
         return isinstance(self.h0, str) and self.h0 == "auto" and self.line_search_fn is not None
 
@@ -86,11 +86,11 @@ class Options:
 
     def learns_factors(self, layout: Layout) -> bool:
         """Return whether to learn Kronecker factors of H₀, provided that there are no bounds."""
-        return self.forces_factors or (self.leaves_scale_open and layout.has_matrices)
+        return self.forces_factors or (self.may_choose_h0 and layout.has_matrices)
 
     def allows_self_scaling(self, layout: Layout) -> bool:
         """Return whether L-BFGS may turn to self-scaling, whose long steps need a Wolfe search."""
-        return self.leaves_scale_open and self.line_search_fn == "strong_wolfe" and layout.layered
+        return self.may_choose_h0 and self.line_search_fn == "strong_wolfe" and layout.layered
 
     @property
     def allows_bounds(self) -> bool:

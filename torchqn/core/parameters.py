@@ -61,7 +61,7 @@ class FlatParameters:
             flat = self.parameters[0].clone(memory_format=torch.contiguous_format).flatten()
         else:
             flat = self._flatten(self._local_parameters(), self.space.empty(self.space.n))
-        return self.space.ranks.agree_(flat)
+        return self.space.ranks.broadcast_(flat)
 
     def write(self, x: Tensor) -> None:
         """Copy a flat vector into the parameters."""
@@ -160,7 +160,7 @@ def is_sharded(tensor: Tensor) -> bool:
     return module is not None and isinstance(tensor, module.DTensor)
 
 
-def whole(tensor: Any) -> Tensor:
+def gather_if_sharded(tensor: Any) -> Tensor:
     """Return a plain tensor as it is, and a DTensor gathered from all the ranks."""
     plain: Tensor = tensor.full_tensor() if is_sharded(tensor) else tensor
     return plain

@@ -127,7 +127,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
         return self.point.loss, self.point.g_max, self.point.x_max
 
     @property
-    def is_due(self) -> bool:
+    def needs_examination(self) -> bool:
         return bool(self.monitor.stalled or self.monitor.is_due_for_review)
 
     @property
@@ -148,7 +148,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
             self.objective.recycle(self.move)
             self.move = None
 
-        if not (self._curvature.ready and self._curvature.lasting):
+        if not (self._curvature.ready and self._curvature.carries_over):
             self._begin_curvature(self._choose_initial_matrix(), self.point)
             if not self._has_moved:  # a Hessian by differences must leave the step its search
                 self._search_budget += closure.calls - self._calls_before_move
@@ -210,7 +210,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
             self._examination_budget = self._budget
         self._search_budget = self._budget
 
-    def start_again(self) -> None:
+    def restart_after_edit(self) -> None:
         """Discard all that was learnt, because the closure was seen to change the parameters."""
         self._state.edited = True
         self._state.monitor = None
@@ -279,8 +279,8 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
         is_stuck = monitor.stalled and not monitor.drifting
 
         # 1. A review concerns only a run that crawls, and whose scaling is ours to choose.
-        if not (monitor.stalled or (monitor.is_crawling and options.leaves_scale_open)):
-            monitor.put_off_review()
+        if not (monitor.stalled or (monitor.is_crawling and options.may_choose_h0)):
+            monitor.schedule_next_review()
             return Progress()
         self.inspector.inspect_if_due(self.point, spare_calls=0)
 
@@ -297,7 +297,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
         if is_stuck and self._has_used_up_examinations():
             if monitor.has_gained(self.point.loss, math.inf, self.coarse_eps):
                 monitor.stall_loss = self.point.loss
-                monitor.go_on()
+                monitor.clear_stall()
                 self._restart()
                 return Progress()
             if options.one_step:
@@ -318,10 +318,10 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
         """
         monitor = self.monitor
         if not monitor.stalled:
-            monitor.put_off_review()
+            monitor.schedule_next_review()
             return Progress()
         was_drifting = monitor.drifting
-        monitor.go_on()
+        monitor.clear_stall()
         if was_drifting:
             return Progress()
 
@@ -357,16 +357,16 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
         code, move, start = judgement
         monitor = self.monitor
         if monitor.stalled:
-            monitor.go_on()
+            monitor.clear_stall()
             monitor.verdict = code
             last_restart_failed = was_stuck and code == RUNNING and monitor.futile_restarts > 0
             self._try_other_scaling = last_restart_failed and start is None
         else:
-            monitor.put_off_review()
+            monitor.schedule_next_review()
 
         if (was_stuck or move is not None) and code != Status.PRECISION_LIMIT.value:
             self._restart()
-            if start is not None and code == RUNNING and self._curvature.lasting:
+            if start is not None and code == RUNNING and self._curvature.carries_over:
                 self._begin_curvature(start, self.point if move is None else move.end)
 
         if move is None:

@@ -22,7 +22,7 @@ class Ranks:
 
     def read(self, values: Tensor) -> Any:
         """Bring a small tensor to the host as Python numbers, the same on every rank."""
-        return self.agree_(values).tolist()
+        return self.broadcast_(values).tolist()
 
     def scalars(self, *values: Tensor) -> list[float]:
         """Read several 0-dimensional tensors with one wait on the device."""
@@ -34,7 +34,7 @@ class Ranks:
         width = math.ceil(n / self.size)
         return slice(min(n, self.rank * width), min(n, (self.rank + 1) * width))
 
-    def agree_(self, values: Tensor) -> Tensor:
+    def broadcast_(self, values: Tensor) -> Tensor:
         """Overwrite the values with rank 0's, and return them."""
         return values
 
@@ -55,14 +55,14 @@ class Ranks:
         return share
 
 
-class Copies(Ranks):
+class ReplicatedRanks(Ranks):
     """Ranks that each hold a whole copy of a matrix. They still decide by rank 0's numbers."""
 
     def __init__(self, ranks: Ranks) -> None:
         self._ranks = ranks
 
-    def agree_(self, values: Tensor) -> Tensor:
-        return self._ranks.agree_(values)
+    def broadcast_(self, values: Tensor) -> Tensor:
+        return self._ranks.broadcast_(values)
 
 
 class Share(NamedTuple):
@@ -84,7 +84,7 @@ class Share(NamedTuple):
         return self.ranks.collect(self.values, self.n, self.dim)
 
 
-def own_part(saved: Tensor | Share, dim: int, n: int, ranks: Ranks) -> Tensor:
+def local_share(saved: Tensor | Share, dim: int, n: int, ranks: Ranks) -> Tensor:
     """Return this rank's span of a saved matrix, whose size along `dim` must be n.
 
     Nothing is gathered if the matrix was saved as a share that was split in the same way.

@@ -126,7 +126,7 @@ class Ray:
         self._latest = None  # frees its vectors before the next are allocated
         if not step <= objective.finfo.max:
             return Trial(step, math.nan, math.nan)
-        x = torch.add(origin.x, self._d, alpha=step, out=objective.blank())
+        x = torch.add(origin.x, self._d, alpha=step, out=objective.empty_vector())
         if objective.box is None:
             loss, gradient = objective.evaluate(x)
             point, (slope,) = self._measure(x, loss, gradient, gradient.dot(self._d))
@@ -265,14 +265,14 @@ class Ray:
         if self._first_corner is None:
             objective = self._objective
             assert objective.box is not None
-            stops = objective.box.stops(self._origin.x, self._d, still=math.inf)
+            stops = objective.box.breakpoints(self._origin.x, self._d, still=math.inf)
             (first_stop,) = objective.ranks.scalars(stops.min())
             self._first_corner = first_stop * (1 + _CORNER_MARGIN * objective.finfo.eps)
         return self._first_corner
 
     def _evaluate_in_box(self, box: Box, unprojected: Tensor) -> _Evaluation:
         """Evaluate the projection of a point; or just inside bounds where the loss is undefined."""
-        x, on_bound = box.land(unprojected, self._d)
+        x, on_bound = box.snap_to_bounds(unprojected, self._d)
         projected = self._evaluate_feasible(x, on_bound)
         is_out_of_calls = self._objective.closure.calls >= self._max_eval
         if projected.point.finite or not projected.bent or is_out_of_calls:
@@ -299,7 +299,7 @@ class Ray:
         loss, gradient = objective.evaluate(x)
         if objective.edits.are_bounds:  # the closure's clamps may just have shown more bounds
             assert objective.box is not None
-            on_bound = on_bound | objective.box.land(x, self._d)[1]
+            on_bound = on_bound | objective.box.snap_to_bounds(x, self._d)[1]
         s = x - origin.x
         tangent = self._d.masked_fill(on_bound, 0.0)
         gs = origin.g.dot(s)

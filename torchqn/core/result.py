@@ -441,7 +441,7 @@ class Iteration:
     n_restarts: int
 
 
-def ending(status: Status) -> tuple[Status, bool, str]:
+def status_fields(status: Status) -> tuple[Status, bool, str]:
     """Return the `status`, `success` and `message` of a `Result` that ended with this status."""
     return status, status.success, status.message
 

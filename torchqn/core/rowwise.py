@@ -124,7 +124,7 @@ def may_hold(condition: PerProblem) -> bool:
 # Each problem's vectors.
 
 
-def largest(vectors: PerProblem) -> PerProblem:
+def max_norm(vectors: PerProblem) -> PerProblem:
     """Return ‖v‖∞ of each problem's vector."""
     if type(vectors) is np.ndarray:
         sizes = abs(vectors)
@@ -159,13 +159,13 @@ def as_rows(value: PerProblem, like: Tensor) -> Tensor:
     return send(value, like.dtype, like.device).expand_as(like)
 
 
-def dots(matrices: Tensor, vectors: Tensor) -> Tensor:
+def batch_matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Return Av for each problem, from the shapes (rows, m, n) and (rows, n)."""
     # With the vector on the left, a CPU takes a third of the time.
     return (vectors[:, None] @ matrices.mT)[:, 0]
 
 
-def mix(weights: Tensor, matrices: Tensor) -> Tensor:
+def batch_rmatvec(weights: Tensor, matrices: Tensor) -> Tensor:
     """Return Aᵀw for each problem, from the shapes (rows, m) and (rows, m, n)."""
     return (weights[:, None] @ matrices)[:, 0]
 

@@ -51,7 +51,7 @@ class InitialMatrix(NamedTuple):
     adaptive: bool
     slope: float | None = None
     step: float = 1.0
-    generous: bool = False
+    prefers_large_scale: bool = False
     layout: Layout | None = None
     forced: bool = False
     may_self_scale: bool = False
@@ -102,7 +102,7 @@ def choose_start(
     shape = units.square() if has_units else None
     scale = min(length / g_norm, max_scale)
     slope = -scale * g_norm * g_norm
-    return InitialMatrix(shape, scale, adaptive=True, slope=slope, generous=h0 == "auto")
+    return InitialMatrix(shape, scale, adaptive=True, slope=slope, prefers_large_scale=h0 == "auto")
 
 
 def is_badly_scaled(x: Tensor, g: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ class SolverState:
         varies: Whether it has been seen to give two gradients at one point. This is not saved.
         monitor: The record of progress on the current loss.
         roughness: The record of that loss's trials that disagreed with their slopes.
-        found_fault: The fault that the latest call found in the closure. This is not saved.
+        latest_fault: The fault that the latest call found in the closure. This is not saved.
         curvature: The estimate of the inverse Hessian H.
         trained: The indices of the parameters that the curvature spans.
         built_for: The dtype, device and options for which the curvature was made.
@@ -55,20 +55,20 @@ class SolverState:
     varies: bool = False
     monitor: Monitor | None = None
     roughness: MisfitRecord = field(default_factory=MisfitRecord)
-    found_fault: Fault | None = None
+    latest_fault: Fault | None = None
     curvature: Curvature | None = None
     trained: list[int] = field(default_factory=list)
     built_for: tuple[Any, ...] = ()
 
     @property
-    def learnt(self) -> Curvature | None:
+    def ready_curvature(self) -> Curvature | None:
         """The curvature, or None if it has not begun or has been discarded."""
         return self.curvature if self.curvature and self.curvature.ready else None
 
     @property
     def has_wrong_closure(self) -> bool:
         """Whether the latest call found a fault in the closure that the user must mend."""
-        return self.found_fault is not None and not self.found_fault.is_rounding
+        return self.latest_fault is not None and not self.latest_fault.is_rounding
 
     def forget(self) -> None:
         """Drop the curvature and the record of progress. The counts go on."""
@@ -84,10 +84,10 @@ class SolverState:
 
     def curvature_state(self) -> State | None:
         """Return what a checkpoint holds of the curvature, or None if nothing has been learnt."""
-        return self.learnt.state() if self.learnt else None
+        return self.ready_curvature.state() if self.ready_curvature else None
 
 
-def describe(move: Move, n_eval: int, counts: Counts, sign: int = 1) -> Iteration:
+def describe_iteration(move: Move, n_eval: int, counts: Counts, sign: int = 1) -> Iteration:
     """Return the `Iteration` that hooks are given for a move. It takes one read from the device.
 
     Args:

@@ -2,7 +2,7 @@
 
 Start at `Space`, `Point` and `Move`. After them come the conversions to flat real vectors, the
 measures of size, the random vectors that probe a function, and the two products that pass over a
-large matrix: `along` and `add_combination_`.
+large matrix: `row_products` and `add_combination_`.
 """
 
 from collections.abc import Iterator
@@ -145,7 +145,7 @@ def magnitudes(x: Tensor, extent: float | Tensor, eps: float) -> Tensor:
     return x.abs().clamp_(min=floor)
 
 
-def lowest_tenth(sizes: Tensor) -> Tensor:
+def tenth_percentile(sizes: Tensor) -> Tensor:
     """Return the tenth percentile of a vector of sizes, from an evenly spaced sample of them.
 
     Sizes below it may belong to variables that are only passing through zero.
@@ -158,7 +158,7 @@ def lowest_tenth(sizes: Tensor) -> Tensor:
 def typical_sizes(x: Tensor) -> Tensor:
     """Return |x|, with its lowest tenth raised to the rest, but by no more than a hundredfold."""
     sizes = x.abs()
-    return sizes.maximum(lowest_tenth(sizes).minimum(_MOST_RAISE * sizes))
+    return sizes.maximum(tenth_percentile(sizes).minimum(_MOST_RAISE * sizes))
 
 
 def loss_noise(loss: Any, eps: float) -> Any:
@@ -218,7 +218,7 @@ def _uniform(count: int, seed: int, device: torch.device) -> Tensor:
 # number of threads alone, so a resumed run rounds as an unbroken one does.
 
 
-def along(rows: Tensor, vector: Tensor, out: Tensor | None = None) -> Tensor:
+def row_products(rows: Tensor, vector: Tensor, out: Tensor | None = None) -> Tensor:
     """Return Av, of shape (k,), for the matrix A of `rows`, (k, n), and a vector v, (n,)."""
     blocks = _block_count(rows)
     if blocks == 1:
@@ -257,7 +257,7 @@ def add_combination_(
     return total
 
 
-def combine(weights: Tensor, rows: Tensor) -> Tensor:
+def combine_rows(weights: Tensor, rows: Tensor) -> Tensor:
     """Return Aᵀw, the sum of the rows with these weights. Without any rows it is zero."""
     if not len(rows):
         return rows.new_zeros(rows.shape[1])

@@ -15,21 +15,21 @@ read `DenseInverseHessian.update`.
 
 from torchqn.curvature.dense import DenseInverseHessian, matrix_numbers
 from torchqn.curvature.long_run import SelfScalingSwitch
-from torchqn.curvature.newton import ExactHessian, NewtonCG, RadiusOnly, hessian, invert_hessian
-from torchqn.curvature.reduced import LEAST_DIRECTIONS, ReducedHessian, reduced_numbers
+from torchqn.curvature.newton import ExactHessian, NewtonCG, NewtonCGRegion, hessian, invert_hessian
+from torchqn.curvature.reduced import MIN_REDUCED_DIRECTIONS, ReducedHessian, reduced_numbers
 from torchqn.curvature.trust_region import DirectSR1, TrustRegion
 from torchqn.curvature.updates import Rule
-from torchqn.curvature.warm_up import OPENING_PAIRS, Primed
+from torchqn.curvature.warm_up import SCALE_WARM_UP_PAIRS, FactorWarmUp
 
 __all__ = [
-    "LEAST_DIRECTIONS",
-    "OPENING_PAIRS",
+    "MIN_REDUCED_DIRECTIONS",
+    "SCALE_WARM_UP_PAIRS",
     "DenseInverseHessian",
     "DirectSR1",
     "ExactHessian",
+    "FactorWarmUp",
     "NewtonCG",
-    "Primed",
-    "RadiusOnly",
+    "NewtonCGRegion",
     "ReducedHessian",
     "Rule",
     "SelfScalingSwitch",

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from torchqn.core.curvature import Coupling, Direction, Metric, Secant, State, own_columns
 from torchqn.core.device import send, widest_dtype
-from torchqn.core.ranks import Share, own_part
+from torchqn.core.ranks import Share, local_share
 from torchqn.core.start import InitialMatrix
-from torchqn.core.vectors import Space, add_combination_, along
+from torchqn.core.vectors import Space, add_combination_, row_products
 from torchqn.curvature.updates import Pair, Rule, bfgs
 from torchqn.curvature.warm_up import GAMMA_BOOST, DenseMethod, ScaleWarmUp
 
@@ -45,7 +45,7 @@ class DenseInverseHessian(DenseMethod):
         stands_for: The problem's own space, if `space` holds coordinates in a part of it.
     """
 
-    keeps = "H"
+    state_kind = "H"
 
     def __init__(self, space: Space, rule: Rule, stands_for: Space | None = None) -> None:
         super().__init__(space)
@@ -82,7 +82,7 @@ class DenseInverseHessian(DenseMethod):
         self._matrix.assign(shape, start.scale)
         self._boost = None
         if start.adaptive:
-            self._boost = GAMMA_BOOST if start.generous else 1.0
+            self._boost = GAMMA_BOOST if start.prefers_large_scale else 1.0
         self._units = None
         if shape is not None and not self.definite:
             self._units = (shape if shape.ndim == 1 else shape.diagonal()).sqrt()
@@ -91,7 +91,7 @@ class DenseInverseHessian(DenseMethod):
         # it only enlarges H, and so cannot recover from an H₀ that was taken on a plateau.
         rule_warms_up = self._rule.self_scaled or self._rule.formula is bfgs
         self._warm_up = None
-        if start.generous and self.lasting and rule_warms_up:
+        if start.prefers_large_scale and self.carries_over and rule_warms_up:
             self._warm_up = ScaleWarmUp(self.space)
             self._warm_up.begin(start)
         self.ready = True
@@ -295,10 +295,10 @@ class DeferredMatrix:
 
     def times(self, vector: Tensor) -> Tensor:
         """Return the product with a vector, which takes one pass over the rows."""
-        product = along(self._rows, vector)
+        product = row_products(self._rows, vector)
         if self._pending:
             left, right = self._pending_terms()
-            add_combination_(product, along(right, vector), left.T, self._scale, self._scale)
+            add_combination_(product, row_products(right, vector), left.T, self._scale, self._scale)
         return self._space.ranks.join(product, self._space.n)
 
     def add(self, terms: Tensor, tau: float = 1.0) -> None:
@@ -347,7 +347,7 @@ class DeferredMatrix:
     def load(self, state: State) -> None:
         """Copy what `state` returned."""
         space = self._space
-        self._rows.copy_(own_part(state["rows"], 0, space.n, space.ranks).view(self._rows.shape))
+        self._rows.copy_(local_share(state["rows"], 0, space.n, space.ranks).view(self._rows.shape))
         self._scale = state["scale"]
         panels = state["panels"]
         if panels.shape[1] < self._panels.shape[1]:

@@ -39,7 +39,7 @@ class SelfScalingSwitch(Staged):
     After the change the L-BFGS has no pairs, but keeps its factors, so that the run can go back.
     """
 
-    keeps = CompactLBFGS.keeps
+    state_kind = CompactLBFGS.state_kind
 
     def __init__(self, space: Space, history_size: int) -> None:
         super().__init__(space)
@@ -82,9 +82,9 @@ class SelfScalingSwitch(Staged):
     def _switch_to_self_scaling(self) -> None:
         lbfgs = self._lbfgs
         assert lbfgs.kronecker is not None
-        lbfgs.kronecker.findings = {}  # there will be no later pair to clear them
+        lbfgs.kronecker.factor_summaries = {}  # there will be no later pair to clear them
         metric, gamma = lbfgs.starting_matrix()
-        lbfgs.shed_detail()  # frees the pairs' memory before the basis takes it
+        lbfgs.forget_pairs()  # frees the pairs' memory before the basis takes it
         reduced = self._new_reduced_hessian()
         reduced.begin_in(metric, GAMMA_BOOST * gamma)
         self._use(reduced)
@@ -97,9 +97,9 @@ class SelfScalingSwitch(Staged):
         rows = min(int(_BASIS_SHARE * vectors), 2 * self.space.n)
         return ReducedHessian(self.space, Rule(self_scaled_broyden, self_scaled=True), rows)
 
-    def shed_detail(self) -> None:
+    def forget_pairs(self) -> None:
         self._use(self._lbfgs)
-        self._lbfgs.shed_detail()
+        self._lbfgs.forget_pairs()
 
     def undo_self_scaling(self) -> None:
         self._use(self._lbfgs)

@@ -2,7 +2,7 @@
 
 With a matrix, the method is the ordinary line search: at every point it begins an `ExactHessian`
 from `invert_hessian`. Without one it is `NewtonCG`, which needs only the products of
-`hessian_times`, and keeps no more than a `RadiusOnly`.
+`hessian_times`, and keeps no more than a `NewtonCGRegion`.
 
 The Hessian is the Jacobian of the gradient. It comes from autograd where the closure keeps its
 graph, and otherwise from differences of gradients.
@@ -43,7 +43,7 @@ _RESERVED_CALLS = 2  # products by differences stop once fewer of the budget's c
 class ExactHessian(DenseInverseHessian):
     """Holds the inverse of the true Hessian as its starting matrix, for one step."""
 
-    lasting = False
+    carries_over = False
 
     def __init__(self, space: Space) -> None:
         super().__init__(space, Rule(bfgs))  # the rule is never applied
@@ -52,7 +52,7 @@ class ExactHessian(DenseInverseHessian):
         return None
 
 
-class RadiusOnly(Curvature):
+class NewtonCGRegion(Curvature):
     """All that Newton-CG keeps between steps: a trust region, in the shape of the starting matrix.
 
     Where H is asked for, the starting matrix stands in for it.
@@ -64,7 +64,7 @@ class RadiusOnly(Curvature):
         gradient_size: ‖g‖ before the last step, from which the forcing term follows.
     """
 
-    keeps = "a radius"
+    state_kind = "a radius"
 
     def __init__(self, space: Space) -> None:
         super().__init__(space)
@@ -101,7 +101,7 @@ class RadiusOnly(Curvature):
         self.gradient_size = state["gradient_size"]
 
 
-class NewtonCG(QuasiNewtonMethod[RadiusOnly]):
+class NewtonCG(QuasiNewtonMethod[NewtonCGRegion]):
     """Newton's method in a trust region, on Hessian products (Nocedal and Wright, algorithm 7.2).
 
     A rejected step is shortened along its own line, which costs no products.
@@ -238,7 +238,7 @@ def _graph_of_gradient(objective: Objective, point: Point) -> Graph | None:
     if objective.ranks.size > 1:
         return None
     if not objective.holds(point.x) or objective.closure.is_replayed:
-        with objective.closure.for_real():  # only a true call at this point leaves its graph
+        with objective.closure.without_replay():  # only a true call at this point leaves its graph
             point = point._replace(grad=objective.evaluate(point.x)[1])
     return derivative_or_none(lambda: _graph_of_last_call(objective, point))
 
@@ -253,7 +253,7 @@ def _graph_of_last_call(objective: Objective, point: Point) -> Graph | None:
             if not isinstance(loss, Tensor):
                 return None
             # Under the closure's settings, or autocast alone would make the two gradients differ.
-            grad = objective.closure.precision.outside(torch.autograd.grad)
+            grad = objective.closure.precision.with_user_settings(torch.autograd.grad)
             gradients = list(grad(loss, parameters, create_graph=True, allow_unused=True))
         gradient = objective.signed(concatenate(gradients, parameters, 1).to(objective.space.dtype))
     # The closure may have added terms to .grad that the loss it returned knows nothing of.

@@ -17,16 +17,16 @@ import torch
 from torch import Tensor
 
 from torchqn.core.curvature import Coupling, Direction, Metric, Secant, State, own_columns
-from torchqn.core.device import anywhere, send, to_host, widest_dtype
-from torchqn.core.ranks import Copies, Share, own_part
+from torchqn.core.device import send, to_host, widest_dtype, with_host_fallback
+from torchqn.core.ranks import ReplicatedRanks, Share, local_share
 from torchqn.core.start import InitialMatrix
-from torchqn.core.vectors import Space, along, combine
+from torchqn.core.vectors import Space, combine_rows, row_products
 from torchqn.curvature.dense import DenseInverseHessian
 from torchqn.curvature.updates import Rule
 from torchqn.curvature.warm_up import DenseMethod
 
 _MAX_ROWS_PER_STEP = 3  # for the new gradient, and under bounds for s and y too
-LEAST_DIRECTIONS = 6  # a gradient and its direction, one more, and the three rows of a step
+MIN_REDUCED_DIRECTIONS = 6  # a gradient and its direction, one more, and the three rows of a step
 _KEPT_SHARE = 0.75  # a deflation costs k²n, so it makes room for k/4 iterations at once
 
 # Gram-Schmidt has found a new direction if its second round leaves more than this share of the
@@ -78,10 +78,10 @@ class ReducedHessian(DenseMethod):
 
     def __init__(self, space: Space, rule: Rule, limit: int) -> None:
         super().__init__(space)
-        self.limit = max(limit, LEAST_DIRECTIONS)
-        self.keeps = f"{self.limit} directions"
+        self.limit = max(limit, MIN_REDUCED_DIRECTIONS)
+        self.state_kind = f"{self.limit} directions"
         wide = widest_dtype(space.device)
-        coordinates = Space(self.limit + 1, wide, space.device, Copies(space.ranks))
+        coordinates = Space(self.limit + 1, wide, space.device, ReplicatedRanks(space.ranks))
         self._small = DenseInverseHessian(coordinates, rule, stands_for=space)
         self.definite = self._small.definite
         self._metric = Metric(None)
@@ -170,7 +170,7 @@ class ReducedHessian(DenseMethod):
         if last is not None:
             vectors += [last.g_coordinates, last.d_coordinates]
         outgoing = torch.cat([self._small.inverse_hessian(), torch.stack(vectors)])
-        received = to_host(ranks.agree_(outgoing))
+        received = to_host(ranks.broadcast_(outgoing))
         del outgoing
         matrix = received[: small_space.n]
         host_vectors = received[small_space.n :]
@@ -182,7 +182,7 @@ class ReducedHessian(DenseMethod):
         rotation[:count, is_nonzero] = deflation.kept
         matrix.zero_().fill_diagonal_(deflation.gamma)
         matrix[:count, :count] = deflation.matrix
-        rotation, matrix = ranks.agree_(
+        rotation, matrix = ranks.broadcast_(
             send(torch.stack([rotation, matrix]), small_space.dtype, small_space.device)
         )
         basis.rotate(rotation[:count])
@@ -253,7 +253,7 @@ class ReducedHessian(DenseMethod):
             return super().spectrum()
         matrix = self._small.inverse_hessian()
         count = self._basis.count
-        inside = anywhere(torch.linalg.eigvalsh, matrix[:count, :count])
+        inside = with_host_fallback(torch.linalg.eigvalsh, matrix[:count, :count])
         return torch.cat([inside, matrix[-1, -1].expand(self.space.n - count)]).sort().values
 
     def spectrum_numbers(self) -> int:
@@ -357,12 +357,14 @@ class Basis:
         size = high.maximum(-low).clamp_(min=self._finfo.tiny)  # keeps the squares in range
         torch.div(vector[self._span], size, out=new)
 
-        first = ranks.sum_(along(rows, new))
-        new -= combine(first, rows)
-        sums = ranks.sum_(torch.cat([along(rows, new), new.dot(new)[None]]))  # in one collective
+        first = ranks.sum_(row_products(rows, new))
+        new -= combine_rows(first, rows)
+        sums = ranks.sum_(
+            torch.cat([row_products(rows, new), new.dot(new)[None]])
+        )  # in one collective
         second = sums[:-1]
         squares_after_first = sums[-1]
-        new -= combine(second, rows)
+        new -= combine_rows(second, rows)
         squares = squares_after_first - second.dot(second)
 
         rounding = (_MIN_ROUNDINGS * self._finfo.eps) ** 2 * first.dot(first)
@@ -380,7 +382,7 @@ class Basis:
 
     def vector(self, coordinates: Tensor) -> Tensor:
         """Return the whole vector that has these coordinates."""
-        local = combine(coordinates[: self.count].to(self._space.dtype), self.rows)
+        local = combine_rows(coordinates[: self.count].to(self._space.dtype), self.rows)
         return self._space.ranks.join(local, self._space.n)
 
     def coordinates_of_axes(self, index: Tensor) -> Tensor:
@@ -406,7 +408,7 @@ class Basis:
 
     def load(self, rows: Tensor | Share, is_nonzero: Tensor) -> None:
         """Copy a saved `share` and `is_nonzero`."""
-        local = own_part(rows, 1, self._space.n, self._space.ranks)
+        local = local_share(rows, 1, self._space.n, self._space.ranks)
         self.count = len(local)
         self.rows.copy_(local)
         self.is_nonzero.zero_()[: self.count] = is_nonzero[: self.count]
@@ -420,4 +422,4 @@ class Basis:
 def reduced_numbers(space: Space, limit: int) -> int:
     """Return how many numbers a `ReducedHessian` holds at most on one rank."""
     columns_per_rank = math.ceil(space.n / space.ranks.size)
-    return max(limit, LEAST_DIRECTIONS) * (columns_per_rank + _DEFLATION_MATRICES * limit)
+    return max(limit, MIN_REDUCED_DIRECTIONS) * (columns_per_rank + _DEFLATION_MATRICES * limit)

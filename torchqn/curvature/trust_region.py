@@ -17,13 +17,13 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchqn.core.curvature import Curvature, Metric, State
-from torchqn.core.device import anywhere, send
+from torchqn.core.device import send, with_host_fallback
 from torchqn.core.quasi_newton import OutOfEvaluationsError, QuasiNewtonMethod
 from torchqn.core.search import MAX_TRIALS
 from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Move, Point, Space
 from torchqn.curvature.dense import DeferredMatrix
-from torchqn.linalg import Conjugate, conjugate_directions
+from torchqn.linalg import ConjugateGradientStep, conjugate_directions
 
 # What each gain ratio leads to, from the highest down.
 _LINEAR_RATIO = 1.9  # at B's own minimum, a linear loss gives 2. Above this, B is halved
@@ -100,7 +100,7 @@ class DirectSR1(Curvature):
         radius: The radius of the trust region, in those variables.
     """
 
-    keeps = "B"
+    state_kind = "B"
 
     def __init__(self, space: Space) -> None:
         super().__init__(space)
@@ -137,7 +137,7 @@ class DirectSR1(Curvature):
         products = self._last_products + 2
         # The system is solved for g/‖g‖∞, whose squares stay within the dtype's range.
         more = conjugate_directions(self._matrix.times, g.div_(-largest), remembered=max_products)
-        directions: list[Conjugate] = []
+        directions: list[ConjugateGradientStep] = []
         while True:
             directions += islice(more, min(products, max_products) - len(directions))
             unread = (value for each in directions for value in (each.curvature, each.next_rr))
@@ -187,7 +187,7 @@ class DirectSR1(Curvature):
 
     def inverse_hessian(self) -> Tensor:
         matrix = self._matrix.whole().to(self.space.device)
-        inverse = anywhere(torch.linalg.pinv, matrix, hermitian=True)
+        inverse = with_host_fallback(torch.linalg.pinv, matrix, hermitian=True)
         axes = self._metric.gradient_in(self.space.identity())
         return self._metric.step_out(axes @ inverse) * self._scale
 

@@ -7,13 +7,13 @@ has corrected, and the weights drift along those until the units saturate. L-BFG
 apart from H₀, and so can change it at any time. A dense method therefore warms up as L-BFGS, and
 then takes over. Which warm-up it gets depends on what there is to learn:
 
-    warm-up        when                             pairs   the method starts from
-    `Primed`       Kronecker factors are trusted    100     10γP, without the pairs
-    `ScaleWarmUp`  else, with h0="auto", for BFGS   20      the BFGS update of 1 to 10 times γI,
-                   and the self-scaled methods              by those pairs
+    warm-up         when                             pairs   the method starts from
+    `FactorWarmUp`  Kronecker factors are trusted    100     10γP, without the pairs
+    `ScaleWarmUp`   else, with h0="auto", for BFGS   20      the BFGS update of 1 to 10 times γI,
+                    and the self-scaled methods              by those pairs
 
-`Primed` stands in front of every dense method, since the reduced form makes the factors its change
-of variables. `ScaleWarmUp` runs inside `DenseInverseHessian`, and so in the reduced form's
+`FactorWarmUp` stands in front of every dense method, since the reduced form makes the factors its
+change of variables. `ScaleWarmUp` runs inside `DenseInverseHessian`, and so in the reduced form's
 coordinates. With neither, a guessed H₀ is rescaled once, by the first pair.
 """
 
@@ -34,7 +34,9 @@ from torchqn.core.vectors import Space
 # sooner than they grow one that is too small.
 GAMMA_BOOST = 10.0
 
-OPENING_PAIRS = 20  # enough to reach past the stiffest directions, and little next to a matrix
+SCALE_WARM_UP_PAIRS = (
+    20  # enough to reach past the stiffest directions, and little next to a matrix
+)
 PAIRS_TO_SETTLE = 100  # by which the Kronecker factors have settled
 _FACTOR_WARM_UP_HISTORY = PAIRS_TO_SETTLE // 4  # all that `Kronecker.useful_pairs` allows by then
 
@@ -82,8 +84,8 @@ class Staged(LineCurvature):
     def coupling(self, index: Tensor) -> Coupling | None:
         return self._current.coupling(index)
 
-    def shed_detail(self) -> None:
-        self._current.shed_detail()
+    def forget_pairs(self) -> None:
+        self._current.forget_pairs()
 
     def inverse_hessian(self) -> Tensor:
         return self._current.inverse_hessian()
@@ -95,13 +97,13 @@ class Staged(LineCurvature):
         return self._current.spectrum_numbers()
 
 
-class Primed(Staged):
+class FactorWarmUp(Staged):
     """A dense method that, on a network, warms up as L-BFGS to learn the factors of its H₀."""
 
     def __init__(self, method: DenseMethod) -> None:
         super().__init__(method.space)
         self._method = method
-        self.keeps = method.keeps
+        self.state_kind = method.state_kind
         self._set_stage(warms_up=False)
 
     def begin(self, start: InitialMatrix) -> None:
@@ -164,7 +166,7 @@ class ScaleWarmUp(CompactLBFGS):
     """
 
     def __init__(self, space: Space) -> None:
-        super().__init__(space._replace(ranks=Ranks()), OPENING_PAIRS, None)
+        super().__init__(space._replace(ranks=Ranks()), SCALE_WARM_UP_PAIRS, None)
 
     def finish(self) -> tuple[Tensor, Tensor, Tensor]:
         """Choose the final scale of H₀, and return H as diag(diagonal) + leftᵀ right.

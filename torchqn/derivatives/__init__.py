@@ -10,12 +10,12 @@ the user's code, and each has one job:
 - A `UserFunction` faces the user's code. It finds out whether that was written for tensors or for
   NumPy arrays, and passes it those. Its subclass `FunctionOfX` adds SciPy's `args` and `jac`.
 
-So an evaluation goes from `Function.values` to `Function.evaluate`, through the subclass's `_call`
-to `UserFunction.call`, and from there to the user's code.
+So an evaluation goes from `Function.values` to `Function.evaluate`, through the subclass's
+`_call_user` to `UserFunction.call`, and from there to the user's code.
 
 Autograd misses a slope that passes through `float` or `math.exp`, and a user's `jac` may be wrong.
 `Differences.disagrees_with` is the test of that along one direction, which each caller chooses.
-`Jacobians.finds_missed` then names the columns at fault.
+`Jacobians.find_missed_columns` then names the columns at fault.
 
 Files:
     function.py: `Function`, its Jacobian as products, and its compiled calls.
@@ -32,13 +32,17 @@ from torchqn.derivatives.autograd import (
     Graph,
     concatenate,
     is_pointwise,
-    operator_of,
+    operator_of_graph,
     require_graph,
 )
 from torchqn.derivatives.differences import LEAST_MISS, Differences, MinimumSteps
-from torchqn.derivatives.function import Compute, EvaluatedRows, Function, products_at
+from torchqn.derivatives.function import Compute, EvaluatedRows, Function, jacobian_operator
 from torchqn.derivatives.given import BatchFunction, GivenFunction, OneFunction
-from torchqn.derivatives.gradient import GradientByDifferences, falls_unseen, has_other_slope
+from torchqn.derivatives.gradient import (
+    GradientByDifferences,
+    falls_along_unseen_variables,
+    gradient_is_wrong,
+)
 from torchqn.derivatives.outputs import as_matrix, as_tensor, join_values, warn_of_broadcast
 from torchqn.derivatives.user_function import (
     FunctionOfX,
@@ -66,12 +70,12 @@ __all__ = [
     "as_scipy_passes",
     "as_tensor",
     "concatenate",
-    "falls_unseen",
-    "has_other_slope",
+    "falls_along_unseen_variables",
+    "gradient_is_wrong",
     "is_pointwise",
+    "jacobian_operator",
     "join_values",
-    "operator_of",
-    "products_at",
+    "operator_of_graph",
     "require_graph",
     "warn_of_broadcast",
 ]

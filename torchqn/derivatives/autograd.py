@@ -22,7 +22,7 @@ from torch import Tensor
 from torchqn.compiler import is_recording, unrecorded
 from torchqn.core.device import coarsest_eps
 from torchqn.core.errors import derivative_or_none
-from torchqn.core.rowwise import mix
+from torchqn.core.rowwise import batch_rmatvec
 from torchqn.core.vectors import as_real, norm, random_signs, real_size
 from torchqn.linalg import Operator, TallMatrices
 
@@ -94,8 +94,8 @@ class Graph(NamedTuple):
             u = transposed.inputs[0].detach()
             eps = coarsest_eps(self.values, *self.inputs)
             with unrecorded():
-                error = (mix(u, matrix) - transposed.values.detach()).abs()
-                if bool((error > eps ** (1 / 3) * mix(u, matrix.abs())).any()):
+                error = (batch_rmatvec(u, matrix) - transposed.values.detach()).abs()
+                if bool((error > eps ** (1 / 3) * batch_rmatvec(u, matrix.abs())).any()):
                     raise RuntimeError(_NOT_TWICE_DIFFERENTIABLE)
         return matrix
 
@@ -157,7 +157,7 @@ class Graph(NamedTuple):
         return matrix
 
 
-def operator_of(graph: Graph, like: Tensor) -> Operator:
+def operator_of_graph(graph: Graph, like: Tensor) -> Operator:
     """Return the products Jv and Jᵀu for a graph of one row, whose variables are `like` this.
 
     Raises RuntimeError if autograd cannot give Jv.

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchqn.core.bounds import Box, inside
+from torchqn.core.bounds import Box, project_onto
 from torchqn.core.device import send, widest_dtype
-from torchqn.core.rowwise import largest, pick
-from torchqn.core.vectors import lowest_tenth, magnitudes, wide_norms
+from torchqn.core.rowwise import max_norm, pick
+from torchqn.core.vectors import magnitudes, tenth_percentile, wide_norms
 
 # A derivative counts as wrong if it misses a difference by more than this share of it.
 LEAST_MISS = 0.02
@@ -151,7 +151,7 @@ class Differences(NamedTuple):
     @property
     def sizes(self) -> Tensor:
         """The size of each variable, with a floor for those that pass through zero."""
-        extent = largest(self.x)[:, None].clamp(min=1)
+        extent = max_norm(self.x)[:, None].clamp(min=1)
         return magnitudes(self.x, extent, self.eps).where(self.x != 0, extent)
 
     @property
@@ -183,14 +183,14 @@ class Differences(NamedTuple):
     def move(self, step: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """Return the step as the dtype and the bounds let it be taken, and the change in f."""
         end = pick(wanted, self.x + step.to(self.x.dtype), self.x)
-        end = inside(self.box, end)
+        end = project_onto(self.box, end)
         return end - self.x, self.function(end, wanted) - self.values
 
     def push_forward(self, v: Tensor) -> Tensor:
         """Return Jv, by one central difference. For the differences of a gradient, that is Hv."""
         # One entry that is passing through zero must not shorten the step of all.
-        sizes = self.sizes.clamp(min=lowest_tenth(self.sizes.flatten()))
-        length = self.eps ** (1 / 3) / largest(v / sizes)[:, None]
+        sizes = self.sizes.clamp(min=tenth_percentile(self.sizes.flatten()))
+        length = self.eps ** (1 / 3) / max_norm(v / sizes)[:, None]
         step = length * v
         is_moving = v.any(dim=1)
         _, ahead = self.move(step, is_moving)
@@ -339,7 +339,7 @@ class Differences(NamedTuple):
         """Return the steps as they were taken, the slopes over them, and which of those exist."""
         index = send(list(indices), torch.int64, self.x.device)
         ends = self.x.index_add(1, index, steps.where(wanted, 0.0).to(self.x.dtype))
-        ends = inside(self.box, ends)
+        ends = project_onto(self.box, ends)
         taken = (ends - self.x)[:, index]
         is_moving = (taken != 0) & taken.isfinite()
         values = self._values_at_ends(indices, ends, is_moving)

@@ -1,8 +1,8 @@
 """`Function`, the solvers' one interface to a user's function: its values and its derivatives.
 
 Start with `Function.values`. A method asks for the rows of x that it needs, and gets NaN for those
-that lie outside the function's domain. `products_at` serves the methods that never form J. Under
-`compile=True`, `Replays` is asked first, and runs a compiled copy of the call where it can.
+that lie outside the function's domain. `jacobian_operator` serves the methods that never form J.
+Under `compile=True`, `Replays` is asked first, and runs a compiled copy of the call where it can.
 """
 
 from abc import ABC, abstractmethod
@@ -13,13 +13,13 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from torchqn.compiler import Compiler, Outputs, Replay, laid_out
-from torchqn.core.bounds import Box, inside
+from torchqn.compiler import Compiler, Outputs, Replay, with_rows_innermost
+from torchqn.core.bounds import Box, project_onto
 from torchqn.core.device import FullPrecision
-from torchqn.core.errors import CallPurpose, TrialErrors, attempt, derivative_or_none
-from torchqn.core.rowwise import mix, take
+from torchqn.core.errors import CallPurpose, TrialErrors, call_in_domain, derivative_or_none
+from torchqn.core.rowwise import batch_rmatvec, take
 from torchqn.core.vectors import norm, random_signs
-from torchqn.derivatives.autograd import Graph, operator_of
+from torchqn.derivatives.autograd import Graph, operator_of_graph
 from torchqn.derivatives.differences import Differences, MinimumSteps
 from torchqn.derivatives.jacobians import Jacobians
 from torchqn.derivatives.user_function import UserFunction
@@ -40,27 +40,27 @@ class Function(ABC):
     Attributes:
         has_scales: Whether each variable may have a scale of its own, unlike a network's weights.
         is_of_one_tensor: Whether one graph, from one leaf, holds all the values.
-        takes_few_rows: Whether a call costs less with fewer rows.
+        is_cheaper_with_fewer_rows: Whether a call costs less with fewer rows.
         x0: The starts of all problems, moved inside the bounds.
         rows: The indices of all problems.
         m: The number of values in a row, or zero before the first call.
         dtype: The dtype in which values and derivatives are returned.
         eps: The machine epsilon of the coarsest dtype among the variables and the values.
         n_calls: The number of calls, with any number of rows.
-        whole_calls: The number of calls with every row.
-        user: The wrapper of the user's code, if `_call` ends in one.
+        calls_with_all_rows: The number of calls with every row.
+        user: The wrapper of the user's code, if `_call_user` ends in one.
         spacing: The shortest steps of a difference, if the user has given any.
     """
 
     has_scales = True
     is_of_one_tensor = True
-    takes_few_rows = False
+    is_cheaper_with_fewer_rows = False
 
     def __init__(
         self, x0: Tensor, eps: float, box: Box | None, trial_errors: TrialErrors, widens: bool
     ) -> None:
         """Results have x0's dtype; or with `widens`, that of the values if that is wider."""
-        self.x0 = inside(box, x0)
+        self.x0 = project_onto(box, x0)
         self.box = box
         self.dtype = x0.dtype
         self.eps = eps
@@ -69,7 +69,7 @@ class Function(ABC):
         self.rows = torch.arange(len(x0), device=x0.device)
         self.m = 0
         self.n_calls = 0
-        self.whole_calls = 0
+        self.calls_with_all_rows = 0
         self.jacobians = Jacobians()
         self.replays: Replays | None = None
         self.user: UserFunction | None = None
@@ -79,7 +79,7 @@ class Function(ABC):
         self._kept_graph: tuple[Tensor, Graph] | None = None  # the last values, and their graph
 
     @abstractmethod
-    def _call(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
+    def _call_user(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
         """Return the values, and if a `graph` is wanted, the leaves that stand for x in it."""
 
     # Values and derivatives, as the solvers ask for them.
@@ -97,7 +97,9 @@ class Function(ABC):
         widths = (self.m or 1,)
         subset = _proper_subset(which, x)
         if subset is None:
-            outputs = attempt(partial(compute, x, rows), self._purpose(visit), self.trial_errors)
+            outputs = call_in_domain(
+                partial(compute, x, rows), self._purpose(visit), self.trial_errors
+            )
             if outputs is not None:
                 return outputs[0]
         return self._compute_in_parts(compute, x, rows, subset, visit, widths)[0]
@@ -115,7 +117,9 @@ class Function(ABC):
         widths = (self.m, x.shape[1])
         subset = _proper_subset(which, x)
         if subset is None:
-            outputs = attempt(partial(compute, x, rows), self._purpose(visit), self.trial_errors)
+            outputs = call_in_domain(
+                partial(compute, x, rows), self._purpose(visit), self.trial_errors
+            )
             if outputs is not None:
                 return outputs
         return self._compute_in_parts(compute, x, rows, subset, visit, widths)
@@ -152,7 +156,7 @@ class Function(ABC):
             if replayed is not None:
                 return replayed
         self.count(rows)
-        return self.differentiated(x, rows)
+        return self.jacobian_from_new_call(x, rows)
 
     def has_graph(self, x: Tensor, rows: Tensor) -> bool:
         """Call the function again, and return whether autograd can follow it at all."""
@@ -170,7 +174,7 @@ class Function(ABC):
         """Return how many values of each row count, and the norm of the data subtracted in them."""
         return self.m, 0.0
 
-    def present(self, rows: Tensor) -> Tensor | None:
+    def present_values(self, rows: Tensor) -> Tensor | None:
         """Return a mask of the values that count, or None if all do. The others are zero."""
         return None
 
@@ -184,7 +188,7 @@ class Function(ABC):
     @property
     def n_eval(self) -> int:
         """The number of calls of the user's code in which every problem has taken part."""
-        return self.whole_calls + (self.user.extra_calls if self.user else 0)
+        return self.calls_with_all_rows + (self.user.extra_calls if self.user else 0)
 
     @property
     def calls(self) -> Tensor:
@@ -195,13 +199,13 @@ class Function(ABC):
         """Count one call with these rows."""
         self.n_calls += 1
         if rows is self.rows or len(rows) == len(self.rows):
-            self.whole_calls += 1
+            self.calls_with_all_rows += 1
         else:
             self._partial_calls.index_add_(0, rows, torch.ones_like(rows))
 
     # Compiling.
 
-    def compile_by(self, compiler: Compiler | None) -> None:
+    def use_compiler(self, compiler: Compiler | None) -> None:
         """Have this compiler serve the calls from now on, if it can."""
         if compiler and self.is_compilable(compiler):
             self.replays = Replays(self, compiler)
@@ -223,10 +227,10 @@ class Function(ABC):
 
     def replay(self, replay: Replay, compute: Compute, x: Tensor, rows: Tensor) -> Outputs:
         """Return `compute(x, rows)`, by way of a replay."""
-        if self.takes_few_rows:
+        if self.is_cheaper_with_fewer_rows:
             return replay(compute, [x, rows])
         if len(x) == len(self.x0):
-            return replay(lambda x: compute(x, self.rows), laid_out([x]))
+            return replay(lambda x: compute(x, self.rows), with_rows_innermost([x]))
         outputs = self.replay(replay, compute, self.x0.index_copy(0, rows, x), self.rows)
         return [None if output is None else output[rows] for output in outputs]
 
@@ -235,7 +239,7 @@ class Function(ABC):
     def evaluate(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
         """Call the function once, and check the number of its values."""
         self._kept_graph = None
-        evaluation = self._call(x, rows, graph)
+        evaluation = self._call_user(x, rows, graph)
         m = evaluation.values.shape[1]
         if not self.m:
             self._adapt_to_first_values(evaluation.values, n=x.shape[1])
@@ -256,13 +260,13 @@ class Function(ABC):
     ) -> tuple[Tensor, Tensor]:
         """Return f and Jᵀ weigh(f), from one call and one backward pass."""
         graph = self.evaluate(x, rows, graph=True)
-        values = self._own(graph.values)
+        values = self._detach_output(graph.values)
         if not graph.values.requires_grad:
             return values, torch.zeros_like(x, dtype=self.dtype)
-        pull_back = self.precision.outside(graph.pull_back)
-        return values, self._own(pull_back(weigh(values), keep=False))
+        pull_back = self.precision.with_user_settings(graph.pull_back)
+        return values, self._detach_output(pull_back(weigh(values), keep=False))
 
-    def differentiated(self, x: Tensor, rows: Tensor) -> TallMatrices:
+    def jacobian_from_new_call(self, x: Tensor, rows: Tensor) -> TallMatrices:
         """Return J by autograd, from a new call."""
         return self._jacobian_of_graph(self.evaluate(x, rows, graph=True))
 
@@ -273,7 +277,7 @@ class Function(ABC):
             return jacobian
         return TallMatrices(jacobian.matrix.to(self.dtype))
 
-    def _own(self, output: Tensor) -> Tensor:
+    def _detach_output(self, output: Tensor) -> Tensor:
         """Return a copy in our dtype, since a CUDA graph writes its next outputs over these."""
         return output.detach().to(self.dtype, copy=True)
 
@@ -287,7 +291,7 @@ class Function(ABC):
             if self._widens:
                 self.dtype = torch.promote_types(self.dtype, values.dtype)
         if self.user and self.user.is_numpy and not self.jacobians.supplied:
-            self.jacobians.ways = []
+            self.jacobians.autograd_ways = []
         self.jacobians.plan(m, n, self.is_of_one_tensor)
         self.m = m
 
@@ -301,31 +305,31 @@ class Function(ABC):
             if replayed is not None:
                 return (replayed,)
         jacobians = self.jacobians
-        if keep and self.is_of_one_tensor and jacobians.ways and not jacobians.supplied:
+        if keep and self.is_of_one_tensor and jacobians.autograd_ways and not jacobians.supplied:
             self.count(rows)
             graph = derivative_or_none(partial(self.evaluate, x, rows, True))
             if graph is not None:
-                values = self._own(graph.values)
+                values = self._detach_output(graph.values)
                 if graph.values.requires_grad:
                     self._kept_graph = values, graph
                 elif purpose is CallPurpose.START:  # at a trial, f may just return a constant
-                    jacobians.ways = []
+                    jacobians.autograd_ways = []
                 return (values,)
             # The function has raised on a graph. If it works without one, autograd is of no use.
             self.count(rows)
-            values = self._own(self.evaluate(x, rows, graph=False).values)
-            jacobians.ways = []
+            values = self._detach_output(self.evaluate(x, rows, graph=False).values)
+            jacobians.autograd_ways = []
             return (values,)
         self.count(rows)
-        return (self._own(self.evaluate(x, rows, graph=False).values),)
+        return (self._detach_output(self.evaluate(x, rows, graph=False).values),)
 
     def _compute_pull_back(
         self, purpose: CallPurpose, weigh: _Weigh, x: Tensor, rows: Tensor
     ) -> tuple[Tensor, ...]:
         if not self.jacobians.trusts_autograd:
             self.count(rows)
-            values = self._own(self.evaluate(x, rows, graph=False).values)
-            return values, mix(weigh(values), self.jacobian(x, rows, values))
+            values = self._detach_output(self.evaluate(x, rows, graph=False).values)
+            return values, batch_rmatvec(weigh(values), self.jacobian(x, rows, values))
         if self.replays:
             compute = partial(self.pull_back_by_autograd, weigh=weigh)
             replayed = self.replays.run(weigh, compute, x, rows, purpose)
@@ -360,7 +364,9 @@ class Function(ABC):
         outputs = [x.new_full((len(x), width), torch.nan, dtype=self.dtype) for width in widths]
         while parts:
             part = parts.pop()
-            computed = attempt(partial(compute, x[part], rows[part]), purpose, self.trial_errors)
+            computed = call_in_domain(
+                partial(compute, x[part], rows[part]), purpose, self.trial_errors
+            )
             if computed is None:
                 parts += self._halves(part)
                 continue
@@ -370,7 +376,7 @@ class Function(ABC):
 
     def _halves(self, part: Tensor) -> list[Tensor]:
         """Return the halves of a part that has raised, or nothing if it is to be given up."""
-        return list(part.chunk(2)) if len(part) > 1 and self.takes_few_rows else []
+        return list(part.chunk(2)) if len(part) > 1 and self.is_cheaper_with_fewer_rows else []
 
 
 class EvaluatedRows(NamedTuple):
@@ -386,20 +392,20 @@ class EvaluatedRows(NamedTuple):
         return self.function.differences(self.x, self.rows, self.values, purpose)
 
 
-def products_at(at: EvaluatedRows) -> Operator:
+def jacobian_operator(at: EvaluatedRows) -> Operator:
     """Return J at one row as products: by autograd, or else by differences, which give no Jᵀu."""
     function, x, rows, values = at
     jacobians = function.jacobians
     around = at.differences(CallPurpose.PROBE)
-    if jacobians.ways:
+    if jacobians.autograd_ways:
         function.count(rows)
         graph = function.evaluate_with_graph(x, rows)
-        operator = derivative_or_none(partial(operator_of, graph, x[0].to(values.dtype)))
+        operator = derivative_or_none(partial(operator_of_graph, graph, x[0].to(values.dtype)))
         if operator is not None and not jacobians.is_checked:
             times = operator.times
             direction = around.sizes * random_signs(x[0])
             if bool(around.disagrees_with(lambda v: times(v[0].to(values))[None], direction)):
-                jacobians.ways = []
+                jacobians.autograd_ways = []
                 operator = None
             del direction
             jacobians.is_checked = True
@@ -447,7 +453,7 @@ class Replays:
     def values(self, x: Tensor, rows: Tensor, purpose: CallPurpose) -> Tensor | None:
         """Return f, and keep its summary."""
         outputs = self.run("values", self._values_and_summary, x, rows, purpose)
-        if outputs and not self._by_kind["values"].is_off:
+        if outputs and not self._by_kind["values"].has_given_up:
             self._last_outputs = outputs
         else:
             self._last_outputs = (None,)
@@ -455,7 +461,7 @@ class Replays:
 
     def summary(self, values: Tensor) -> Outputs | None:
         """Return the summary of these values, if they are the last and autograd gave all of J."""
-        if self._last_outputs[0] is not values or self._function.jacobians.missed:
+        if self._last_outputs[0] is not values or self._function.jacobians.missed_columns:
             return None
         return self._last_outputs[1:] or None
 
@@ -464,8 +470,10 @@ class Replays:
         if self.summarise is not None:
             return None
         function = self._function
-        kind = ("jacobian", *function.jacobians.ways[:1])
-        outputs = self.run(kind, lambda x, rows: [function.differentiated(x, rows).matrix], x, rows)
+        kind = ("jacobian", *function.jacobians.autograd_ways[:1])
+        outputs = self.run(
+            kind, lambda x, rows: [function.jacobian_from_new_call(x, rows).matrix], x, rows
+        )
         return TallMatrices(outputs[0]) if outputs else None
 
     def run(
@@ -479,9 +487,9 @@ class Replays:
         """Return `compute(x, rows)` by the replay for this kind of call, and count the call."""
         function = self._function
         if kind not in self._by_kind and purpose is not CallPurpose.PROBE:
-            self._by_kind[kind] = self._compiler.replay(kind, function.takes_few_rows)
+            self._by_kind[kind] = self._compiler.replay(kind, function.is_cheaper_with_fewer_rows)
         replay = self._by_kind.get(kind)
-        if replay is None or replay.is_off:
+        if replay is None or replay.has_given_up:
             return None
 
         def at_full_precision(x: Tensor, rows: Tensor) -> Outputs:
@@ -489,7 +497,9 @@ class Replays:
                 return compute(x, rows)
 
         function.count(rows)
-        return function.precision.outside(function.replay)(replay, at_full_precision, x, rows)
+        return function.precision.with_user_settings(function.replay)(
+            replay, at_full_precision, x, rows
+        )
 
     def _values_and_summary(self, x: Tensor, rows: Tensor) -> Outputs:
         function = self._function
@@ -498,8 +508,8 @@ class Replays:
         else:
             graph = function.evaluate_with_graph(x, rows)
         values = graph.values.detach().to(function.dtype, copy=True)
-        if function.takes_few_rows:
-            (values,) = laid_out([values])
+        if function.is_cheaper_with_fewer_rows:
+            (values,) = with_rows_innermost([values])
         if self.summarise is None:
             return [values]
         jacobian = function.jacobians.try_every_way(graph)

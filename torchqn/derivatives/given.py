@@ -44,7 +44,7 @@ class GivenFunction(Function):
         box = box_for_rows(start, bounds, rows)
         eps = torch.finfo(start.dtype).eps
         super().__init__(x0, eps, box, parse_trial_errors(trial_errors), widens)
-        self._fun = self.precision.outside(fun)
+        self._fun = self.precision.with_user_settings(fun)
         self.start = start
         self.bounds = bounds
 
@@ -52,11 +52,11 @@ class GivenFunction(Function):
     def __call__(self, x: Tensor, rows: Tensor) -> Tensor:
         """Return the values with their graph. This neither counts the call nor catches errors."""
 
-    def as_given(self, x: Tensor) -> Tensor:
+    def shaped_like_start(self, x: Tensor) -> Tensor:
         """Return a copy of all the rows, in the shape and dtype of the user's start."""
         return unflatten(x, self.start)
 
-    def _call(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
+    def _call_user(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
         # Gradients stay on even without a graph, since a value may itself be a derivative.
         with torch.enable_grad():
             leaf = x.detach().requires_grad_(graph)
@@ -78,7 +78,7 @@ class OneFunction(GivenFunction):
         self._first_output: Tensor | None = None
 
     def __call__(self, x: Tensor, rows: Tensor) -> Tensor:
-        output = self._fun(self.as_given(x))
+        output = self._fun(self.shaped_like_start(x))
         if not self.m:  # this is the first call
             if hasattr(output, "__array__"):
                 self._first_output = as_tensor(output, x).detach()
@@ -91,11 +91,13 @@ class OneFunction(GivenFunction):
 
         def supplied(x: Tensor) -> Tensor:
             with torch.enable_grad():
-                return as_matrix(self.precision.outside(jac)(self.as_given(x)), self.m, x)
+                return as_matrix(
+                    self.precision.with_user_settings(jac)(self.shaped_like_start(x)), self.m, x
+                )
 
         self.jacobians.supplied = supplied
 
-    def as_returned(self, values: Tensor) -> Tensor:
+    def shaped_like_output(self, values: Tensor) -> Tensor:
         """Return values in the shape and dtype of the function's output, or flat if it has none."""
         if self._first_output is None:
             return values.flatten().to(self.x0.dtype)
@@ -120,11 +122,11 @@ class BatchFunction(GivenFunction):
     ) -> None:
         super().__init__(fun, start, bounds, trial_errors, widens, rows=len(start))
         self._batch_args = _parse_batch_args(batch_args, start)
-        self.takes_few_rows = bool(self._batch_args)
+        self.is_cheaper_with_fewer_rows = bool(self._batch_args)
 
     def __call__(self, x: Tensor, rows: Tensor) -> Tensor:
         """Return the values of these rows. If they are all the rows, they must be in order."""
-        if len(x) < len(self.x0) and not self.takes_few_rows:
+        if len(x) < len(self.x0) and not self.is_cheaper_with_fewer_rows:
             # The other rows are put at their start, where fun is known not to raise.
             return self(self.x0.index_copy(0, rows, x), self.rows)[rows]
         variables = x.to(self.start.dtype, copy=True, memory_format=torch.contiguous_format)

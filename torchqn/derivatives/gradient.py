@@ -5,8 +5,8 @@ minimum, and central ones give its last digits. There the slope vanishes and the
 so no step is short enough for the loss to look linear. A second pair of points takes the curvature
 out (Richardson's extrapolation), and the step need then only suit a parabola.
 
-`has_other_slope` and `falls_unseen` guard a result. A variable that autograd does not see, as after
-`float` or `math.exp`, would otherwise look converged.
+`gradient_is_wrong` and `falls_along_unseen_variables` guard a result. A variable that autograd does
+not see, as after `float` or `math.exp`, would otherwise look converged.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.core.bounds import Box, inside
+from torchqn.core.bounds import Box, project_onto
 from torchqn.core.device import send, to_host
-from torchqn.core.errors import CallPurpose, attempt
+from torchqn.core.errors import CallPurpose, call_in_domain
 from torchqn.core.vectors import Points, asymmetric_direction, flatten, loss_noise
 from torchqn.derivatives.differences import (
     NOISE_ROUNDINGS,
@@ -179,8 +179,8 @@ class GradientByDifferences:
         if not bool(self._is_unused.any()):
             return
         for multiple in multiples:
-            ahead = inside(self._box, around.x + multiple * step)
-            behind = inside(self._box, around.x + -multiple * step)
+            ahead = project_onto(self._box, around.x + multiple * step)
+            behind = project_onto(self._box, around.x + -multiple * step)
             point = ahead.where((ahead - around.x).abs() >= (behind - around.x).abs(), behind)
             if self._loss_at(point[0].numpy(), x, CallPurpose.PROBE) != float(around.values):
                 self._is_unused = torch.zeros_like(self._is_unused)
@@ -209,7 +209,7 @@ class GradientByDifferences:
         """Return the loss at a flat, real point for an x `like` this; NaN outside the domain."""
         self._user.extra_calls += 1
         x = (point.view(complex) if like.is_complex() else point).reshape(like.shape or 1)
-        output = attempt(lambda: self._user.fun(x), purpose, self._function.trial_errors)
+        output = call_in_domain(lambda: self._user.fun(x), purpose, self._function.trial_errors)
         if isinstance(output, float):
             return output
         refuse_masked(output)
@@ -263,7 +263,7 @@ class _LossDifferences(Differences):
         return torch.from_numpy(losses)[None, :, None]
 
 
-def has_other_slope(loss: Function, at: Points) -> bool:
+def gradient_is_wrong(loss: Function, at: Points) -> bool:
     """Return whether differences of one loss contradict its gradient at this point.
 
     A gradient that is wrong, or lacks a term, may vanish anywhere, so its zero is no minimum.
@@ -273,7 +273,7 @@ def has_other_slope(loss: Function, at: Points) -> bool:
     return bool(around.disagrees_with(lambda v: (at.grad * v).sum(dim=1, keepdim=True), direction))
 
 
-def falls_unseen(losses: Function, at: Points, which: Tensor) -> Tensor:
+def falls_along_unseen_variables(losses: Function, at: Points, which: Tensor) -> Tensor:
     """Return the rows of a mask whose loss falls along variables that the gradient does not see.
 
     Those are the variables whose gradient is exactly zero, and which have never left the start.

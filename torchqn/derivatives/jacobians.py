@@ -17,9 +17,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchqn.core.checks import level_of_caller
+from torchqn.core.checks import user_stacklevel
 from torchqn.core.errors import CallPurpose, derivative_or_none
-from torchqn.core.rowwise import dots
+from torchqn.core.rowwise import batch_matvec
 from torchqn.core.vectors import asymmetric_direction, wide_norms
 from torchqn.derivatives.autograd import Graph
 from torchqn.derivatives.differences import (
@@ -87,10 +87,11 @@ class Jacobians:
     """Takes the Jacobians of one function, and remembers what it has learnt about them.
 
     Attributes:
-        ways: Autograd's ways to J that have not failed, cheapest first: "points", "columns" and
-            "rows", as `Graph` has them. With none left, J comes from differences.
+        autograd_ways: Autograd's ways to J that have not failed, cheapest first: "points",
+            "columns" and "rows", as `Graph` has them. With none left, J comes from differences.
         supplied: The user's own J as a function of x, which stands in for autograd.
-        missed: The indices of the columns in which autograd, or the user's J, was found wrong.
+        missed_columns: The indices of the columns in which autograd, or the user's J, was found
+            wrong.
         is_checked: Whether a check has shown that no other column is wrong.
         has_gaps: Whether some J has had entries that were not finite.
         is_one_sided: Whether half of the digits will do. A solver of one problem may set this.
@@ -98,9 +99,9 @@ class Jacobians:
     """
 
     def __init__(self) -> None:
-        self.ways = ["columns", "rows"]
+        self.autograd_ways = ["columns", "rows"]
         self.supplied: Callable[[Tensor], Tensor] | None = None
-        self.missed: list[int] = []
+        self.missed_columns: list[int] = []
         self.is_checked = False
         self.has_gaps = False
         self.is_one_sided = False
@@ -112,33 +113,35 @@ class Jacobians:
     @property
     def trusts_autograd(self) -> bool:
         """Whether a backward pass can be used as it is, with nothing to add or replace."""
-        return bool(self.ways) and not (self.missed or self.has_gaps or self.supplied)
+        return bool(self.autograd_ways) and not (
+            self.missed_columns or self.has_gaps or self.supplied
+        )
 
     def plan(self, m: int, n: int, may_be_pointwise: bool) -> None:
         """Choose autograd's ways for m values and n variables, unless it is already given up."""
-        if not self.ways:
+        if not self.autograd_ways:
             return
-        self.ways = []
+        self.autograd_ways = []
         if m > n and may_be_pointwise:
-            self.ways.append("points")
+            self.autograd_ways.append("points")
         if m > n:
-            self.ways.append("columns")
+            self.autograd_ways.append("columns")
         if m <= _MOST_ROWS_PER_COLUMN * n:
-            self.ways.append("rows")
+            self.autograd_ways.append("rows")
 
     def slopes(self, at: _Point) -> JacobianEstimate:
         """Return J, unchecked, and with any gaps that autograd leaves."""
         jacobian = self._supplied_or_by_autograd(at)
         if jacobian is None:
             return self.by_differences(at, None)
-        if self.missed:
+        if self.missed_columns:
             return self.by_differences(at, jacobian.matrix)
         return JacobianEstimate(jacobian, at.function.eps)
 
     def checked_matrix(self, at: _Point) -> Tensor:
         """Return J without gaps. The first is checked, and so is any with a column of zeros."""
         matrix = self.fill_gaps(at, self.slopes(at).jacobian.matrix)
-        if not (self.ways and at.function.has_scales):
+        if not (self.autograd_ways and at.function.has_scales):
             return matrix
         # The columns of zeros are checked by themselves, since the others could drown them.
         is_zero = ~matrix.any(dim=1)
@@ -149,8 +152,8 @@ class Jacobians:
         around = at.differences(CallPurpose.PROBE)
         for group in groups:
             v = at.x.abs().where(at.x != 0, around.sizes) * asymmetric_direction(at.x) * group
-            disagrees = around.disagrees_with(lambda v: dots(matrix, v.to(matrix)), v)
-            if self.finds_missed(at, matrix, disagrees[:, None] & group, far=False):
+            disagrees = around.disagrees_with(lambda v: batch_matvec(matrix, v.to(matrix)), v)
+            if self.find_missed_columns(at, matrix, disagrees[:, None] & group, far=False):
                 return self.by_differences(at, matrix).jacobian.matrix
         return matrix
 
@@ -166,8 +169,8 @@ class Jacobians:
             matrix[:, :, indices] += estimate.slopes.mT * gaps[:, :, indices]
         return matrix
 
-    def finds_missed(self, at: _Point, matrix: Tensor, doubted: Tensor, far: bool) -> bool:
-        """Compare columns of J with differences, and add those that clearly differ to `missed`.
+    def find_missed_columns(self, at: _Point, matrix: Tensor, doubted: Tensor, far: bool) -> bool:
+        """Compare columns of J with differences, and note in `missed_columns` those that differ.
 
         Args:
             at: The point.
@@ -190,9 +193,9 @@ class Jacobians:
         is_evidence = (estimate.step > 0) | ~columns.any(dim=2)
         is_missed = (differs & is_evidence).any(dim=0).tolist()
         wrong = {index for index, is_wrong in zip(indices, is_missed, strict=True) if is_wrong}
-        if self.supplied and wrong and not self.missed:
-            warnings.warn(_WRONG_JACOBIAN.format(sorted(wrong)), RuntimeWarning, level_of_caller())
-        self.missed = sorted(wrong.union(self.missed))
+        if self.supplied and wrong and not self.missed_columns:
+            warnings.warn(_WRONG_JACOBIAN.format(sorted(wrong)), RuntimeWarning, user_stacklevel())
+        self.missed_columns = sorted(wrong.union(self.missed_columns))
         if len(indices) == matrix.shape[2]:
             # The check is complete if in some row every variable has shown an effect.
             self.is_checked |= bool(estimate.worst_error.isfinite().all(dim=1).any())
@@ -204,8 +207,8 @@ class Jacobians:
         """Return all of J by differences; or a given matrix, with its missed columns replaced."""
         eps = at.function.eps
         if matrix is not None:
-            estimate = self._central(at, self.missed, None, wide_norms(matrix.mT), far)
-            matrix[:, :, self.missed] = estimate.slopes.mT
+            estimate = self._central(at, self.missed_columns, None, wide_norms(matrix.mT), far)
+            matrix[:, :, self.missed_columns] = estimate.slopes.mT
         else:
             indices = list(range(at.x.shape[1]))
             adapted = self._adapted
@@ -224,7 +227,7 @@ class Jacobians:
 
     def of_graph(self, graph: Graph, way: str | None = None) -> TallMatrices:
         """Return J from a graph in this way, or else the first. Raise RuntimeError if it fails."""
-        way = way or self.ways[0]
+        way = way or self.autograd_ways[0]
         if way == "points":
             return graph.by_points(isolate=self.has_gaps)
         matrix = graph.by_rows() if way == "rows" else graph.by_columns(check=way != self._last_way)
@@ -235,7 +238,7 @@ class Jacobians:
         """Return J from a graph in the first way that works, or None. No way is given up."""
         if not graph.values.requires_grad:
             return None
-        for way in self.ways:
+        for way in self.autograd_ways:
             jacobian = derivative_or_none(partial(self.of_graph, graph, way))
             if jacobian is not None:
                 return jacobian
@@ -247,20 +250,20 @@ class Jacobians:
         if self.supplied:
             return TallMatrices(self.supplied(at.x).to(function.dtype))
         differentiate = partial(function.jacobian_by_autograd, at.x, at.rows, at.values)
-        while self.ways:
-            if not function.has_scales and len(self.ways) == 1:
+        while self.autograd_ways:
+            if not function.has_scales and len(self.autograd_ways) == 1:
                 return differentiate()  # let it raise: differences would take a call a weight
             jacobian = derivative_or_none(differentiate)
             if jacobian is not None:
                 return jacobian
-            failed_way = self.ways.pop(0)
+            failed_way = self.autograd_ways.pop(0)
             if failed_way == "points":
                 continue
             # NumPy inside, say, leaves no graph and is meant to. A real fault is raised again.
             if not function.has_graph(at.x, at.rows):
-                self.ways = []
-            elif not self.ways:
-                warnings.warn(_NO_JACOBIAN, RuntimeWarning, level_of_caller())
+                self.autograd_ways = []
+            elif not self.autograd_ways:
+                warnings.warn(_NO_JACOBIAN, RuntimeWarning, user_stacklevel())
         return None
 
     def _central(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchqn.compiler import unrecorded
-from torchqn.core.checks import level_of_caller
+from torchqn.core.checks import user_stacklevel
 from torchqn.core.device import send, to_host, widest_dtype
 from torchqn.core.vectors import as_real
 
@@ -132,5 +132,5 @@ def warn_of_broadcast(output: Any, x: Tensor) -> None:
                 "a row, which broadcasts to every pair of points. Give the model and the data "
                 "the same shape; or if this is meant, flatten the residuals.",
                 RuntimeWarning,
-                level_of_caller(),
+                user_stacklevel(),
             )

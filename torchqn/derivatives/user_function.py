@@ -20,7 +20,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchqn.compiler import is_recording
-from torchqn.core.errors import is_of_the_machine
+from torchqn.core.errors import is_machine_failure
 from torchqn.derivatives.outputs import leaves
 
 _Convert: TypeAlias = Callable[[Tensor], Any]  # turns a tensor into what the user's code gets
@@ -186,7 +186,7 @@ class UserFunction:
             with detector or nullcontext():
                 output = self.fun(*converted)
         except (Exception, _NumPyDetected) as error:
-            if isinstance(error, Exception) and is_of_the_machine(error):
+            if isinstance(error, Exception) and is_machine_failure(error):
                 raise
             return _Outcome(convert, error=error)
         return _Outcome(convert, _plain_tensors(output), detector=detector)

@@ -36,7 +36,7 @@ class Group(Ranks):
         # A process group does not outlive its processes, so a pickle holds a single process.
         return Ranks, ()
 
-    def agree_(self, values: Tensor) -> Tensor:
+    def broadcast_(self, values: Tensor) -> Tensor:
         return self._broadcast_(values, source=0)
 
     def sum_(self, values: Tensor) -> Tensor:

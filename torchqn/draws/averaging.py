@@ -167,7 +167,7 @@ class Averaging:
         schedule = self.schedule
         # Only a diagonal P keeps a step downhill once bounds or the program have clipped it.
         may_be_clipped = objective.box is not None or schedule.count <= self._diagonal_until
-        has_factors = (options.leaves_scale_open or options.forces_factors) and not may_be_clipped
+        has_factors = (options.may_choose_h0 or options.forces_factors) and not may_be_clipped
         self._preconditioner.note_gradient(start.grad, objective.eps)
         unit = start.g_max or 1.0
         g = start.g / unit

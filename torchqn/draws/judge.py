@@ -10,7 +10,7 @@ import math
 from torch import Tensor
 
 from torchqn.core.faults import Fault, find_fault
-from torchqn.core.loop import REORDERING
+from torchqn.core.loop import SUM_ORDER_MARGIN
 from torchqn.core.objective import Objective
 from torchqn.core.options import Options
 from torchqn.core.vectors import Point
@@ -202,7 +202,7 @@ class DrawJudge:
             return point, None
 
         end_loss, _, end_x_max = record.end
-        rounding = REORDERING * objective.eps * abs(point.loss)
+        rounding = SUM_ORDER_MARGIN * objective.eps * abs(point.loss)
         is_same = abs(point.loss - end_loss) <= rounding or record.ended_at(point, objective.eps)
         record.note_agreement(is_same, point)
         if is_same and not record.is_random:  # the usual case of a loss that does not change
@@ -268,8 +268,8 @@ class DrawJudge:
         # The averaged steps measure a draw's curvature, so the closure must be repeatable.
         if self._can_afford_comparison:
             calls = self.calls_left - 1
-            state.found_fault = find_fault(objective, point, objective.noise(point.loss), calls)
-        if state.found_fault is Fault.UNREPEATABLE:
+            state.latest_fault = find_fault(objective, point, objective.noise(point.loss), calls)
+        if state.latest_fault is Fault.UNREPEATABLE:
             return point
         if anchor is not None and self._can_afford_comparison:
             earlier = objective.revisit(anchor.where(point.x != 0, 0.0))  # what is pruned stays so

@@ -21,7 +21,7 @@ from torchqn.core.objective import Objective, ParametersEditedError
 from torchqn.core.options import Options
 from torchqn.core.quasi_newton import QuasiNewtonMethod
 from torchqn.core.result import FAILURES, INTERRUPTIONS, Iteration, Result, Status
-from torchqn.core.state import describe
+from torchqn.core.state import describe_iteration
 from torchqn.core.vectors import Move, Point
 from torchqn.draws.averaging import Averaging
 from torchqn.draws.judge import DrawJudge
@@ -88,7 +88,7 @@ class Training:
         self._report_draw = report_draw
         self._noise_test = NoiseTest()
         self._idle_draws = 0  # which allowed no iteration, and yet count towards `max_iter`
-        self.point = start._replace(x=objective.given)
+        self.point = start._replace(x=objective.start_x)
         self.n_iter = 0
         self.message: str | None = None
         self.judge = DrawJudge(objective, options, state)
@@ -162,7 +162,7 @@ class Training:
                     break
                 except ParametersEditedError:
                     # The closure has moved the points, so nothing that was learnt from them holds.
-                    method.start_again()
+                    method.restart_after_edit()
         finally:
             self.point = method.point
             self.n_iter += run.n_iter
@@ -178,9 +178,11 @@ class Training:
         """Show the method's latest move to the hooks, and return whether they stop the run."""
         assert method.move is not None
         assert self._call_hooks is not None
-        self._objective.settle(method.move.end)
+        self._objective.leave_parameters_at(method.move.end)
         counts = self._state.counts
-        return self._call_hooks(describe(method.move, method.move_calls, counts, method.sign))
+        return self._call_hooks(
+            describe_iteration(method.move, method.move_calls, counts, method.sign)
+        )
 
     # The rest matters only for a loss that changes.
 
@@ -275,7 +277,9 @@ class Training:
         # The hooks get the loss of a draw that has not been fitted, which is unbiased.
         end = (step.end or start)._replace(x=step.iterate, loss=start.loss)
         calls = objective.closure.calls - earlier_calls
-        iteration = describe(Move(start, end, step.share, 0.0), calls, state.counts, objective.sign)
+        iteration = describe_iteration(
+            Move(start, end, step.share, 0.0), calls, state.counts, objective.sign
+        )
         if step.end is None:
             iteration = replace(iteration, ys=math.nan, curvature=math.nan)
         return Status.STOPPED if self._call_hooks(iteration) else Status.MAX_ITER

@@ -198,7 +198,7 @@ class ClosureResiduals(Function):
         self._written_x = x  # a recording may not write it again
         return replay(lambda *_: compute(x, rows), self._flat.parameters)
 
-    def differentiated(self, x: Tensor, rows: Tensor) -> TallMatrices:
+    def jacobian_from_new_call(self, x: Tensor, rows: Tensor) -> TallMatrices:
         """Return the Jacobian at x, which is filled in a block of rows at a time."""
         parameters = self._flat.parameters
         matrix = parameters[0].new_empty(1, self.m, x.shape[1], dtype=self.dtype)
@@ -210,14 +210,16 @@ class ClosureResiduals(Function):
             part = matrix[0, first_row : first_row + residuals.shape[1]]
             first_row += residuals.shape[1]
             if isinstance(block, PerSample):
-                self.precision.outside(self._fill_by_samples)(block, values.shape[1], part)
+                self.precision.with_user_settings(self._fill_by_samples)(
+                    block, values.shape[1], part
+                )
             elif residuals.requires_grad or len(part) == self.m:
                 part.copy_(self._jacobian_by_graph(residuals, parameters))
             else:  # a constant, beside other blocks
                 part.zero_()
         return TallMatrices(matrix)
 
-    def _call(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
+    def _call_user(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
         blocks = self._call_closure(x)
         with torch.set_grad_enabled(graph):
             values = [self._block_values(block) for block in blocks]
@@ -230,7 +232,7 @@ class ClosureResiduals(Function):
         if x is not self._written_x:
             self._flat.write(x[0])
         with torch.enable_grad():
-            output = self.precision.outside(self._closure)()
+            output = self.precision.with_user_settings(self._closure)()
         is_loss = isinstance(output, Tensor) and not output.ndim and x.shape[1] > 1
         if output is None or is_loss:
             raise TypeError(
@@ -240,7 +242,11 @@ class ClosureResiduals(Function):
         return list(output) if isinstance(output, list | tuple) else [output]
 
     def _block_values(self, block: Any) -> Any:
-        return self.precision.outside(block.values)() if isinstance(block, PerSample) else block
+        return (
+            self.precision.with_user_settings(block.values)()
+            if isinstance(block, PerSample)
+            else block
+        )
 
     def _jacobian_by_graph(self, output: Tensor, parameters: Sequence[Tensor]) -> Tensor:
         """Return the Jacobian of an output of shape (1, m) in these parameters, as (m, n)."""

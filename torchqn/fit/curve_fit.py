@@ -17,7 +17,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from torchqn.core.bounds import box_for_rows
-from torchqn.core.checks import accepts, check_choice, level_of_caller, options_of, refuse_unknown
+from torchqn.core.checks import accepts, check_choice, options_of, refuse_unknown, user_stacklevel
 from torchqn.core.device import eager
 from torchqn.core.errors import TrialErrors
 from torchqn.core.result import BatchFitResult
@@ -28,7 +28,7 @@ from torchqn.fit.least_squares import Fitter, ScipyFitOptions, least_squares, le
 from torchqn.scipy_compat import (
     FIT_METHODS,
     bounds_of_fit,
-    sides_of,
+    sides_as_arrays,
     starting_point,
     takes_scipys_arguments,
 )
@@ -318,7 +318,7 @@ def curve_fit_batch(
         start = convert("p0", p0)
     start = _start_for_each_curve(start, count)
     n = start.shape[1]
-    bounds = sides_of(bounds)
+    bounds = sides_as_arrays(bounds)
     user = CurveModel(f, n, xdata, x, args, inputs=(ydata, p0, *batch_args))
 
     def model(*arguments: Tensor) -> Tensor:
@@ -348,7 +348,7 @@ def _default_start(f: Callable[..., Any], n_args: int, bounds: Any, like: Tensor
         raise ValueError("The number of parameters is not clear from f's signature. Pass p0.")
     rows = len(like)
     start = torch.ones(n, dtype=like.dtype.to_real(), device=like.device).expand(rows, -1)
-    sides = bounds_of_fit(bounds, start[0]) if rows == 1 else sides_of(bounds)
+    sides = bounds_of_fit(bounds, start[0]) if rows == 1 else sides_as_arrays(bounds)
     box = box_for_rows(start, sides, rows=rows)
     if box is None:
         return start
@@ -415,5 +415,5 @@ def _warn_of_undetermined(std_errors: Tensor) -> None:
         f"The data do not determine the parameters at {indices}, whose covariance is infinite. "
         "Centre xdata, use float64, or try another p0 or a model with fewer parameters.",
         category,
-        level_of_caller(),
+        user_stacklevel(),
     )

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchqn.core.bounds import box_for_rows
 from torchqn.core.checks import broadcasts_to
-from torchqn.core.errors import is_of_the_machine
+from torchqn.core.errors import is_machine_failure
 from torchqn.core.vectors import as_real, asymmetric_direction, unflatten, wide_norms
 from torchqn.derivatives import (
     GivenFunction,
@@ -129,11 +129,11 @@ class Curve(OneFunction):
     ) -> None:
         evaluate = residuals.evaluate
         super().__init__(lambda p: evaluate(*p.unbind()), start, bounds, trial_errors, widens=True)
-        self._curve_residuals = self.precision.outside(evaluate)
+        self._curve_residuals = self.precision.with_user_settings(evaluate)
         self._whitened_y = residuals.whiten(residuals.y)
         self._whitened_y_norm = wide_norms(as_real(self._whitened_y).reshape(1, -1))
 
-    def as_returned(self, values: Tensor) -> Tensor:
+    def shaped_like_output(self, values: Tensor) -> Tensor:
         """Return the residuals in the shape and dtype of the data."""
         return unflatten(values, self._whitened_y)
 
@@ -141,14 +141,14 @@ class Curve(OneFunction):
         """Return the number of residuals, and the norm of the whitened data."""
         return self.m, self._whitened_y_norm
 
-    def _call(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
+    def _call_user(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
         with torch.enable_grad():
             leaf = x[0].clone().requires_grad_(graph)
             parameters = leaf.unbind()
             values = join_values(self._curve_residuals(*parameters), x)
             return Graph(values, [leaf], parameters[0].grad_fn)
 
-    def _own(self, output: Tensor) -> Tensor:
+    def _detach_output(self, output: Tensor) -> Tensor:
         return output.detach().to(self.dtype)  # the subtraction has made a copy already
 
 
@@ -158,7 +158,7 @@ class CurveBatch(GivenFunction):
     Its `model` maps parameters and batch_args, each with a row for each curve, to the curves.
     """
 
-    takes_few_rows = True
+    is_cheaper_with_fewer_rows = True
 
     def __init__(
         self, model: _Model, data: BatchData, start: Tensor, bounds: Any, trial_errors: Any
@@ -176,18 +176,18 @@ class CurveBatch(GivenFunction):
         count = self.m if present is None else present.flatten(1).sum(dim=1)
         return count, norms
 
-    def present(self, rows: Tensor) -> Tensor | None:
+    def present_values(self, rows: Tensor) -> Tensor | None:
         """Return a mask of the points that are not missing, or None if the batch lacks none."""
         _, _, present = self._data_of_rows(rows)
         return None if present is None else present.flatten(1)
 
-    def _call(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
+    def _call_user(self, x: Tensor, rows: Tensor, graph: bool) -> Graph:
         with torch.enable_grad():
             leaf = x.detach().clone().requires_grad_(graph)
             parameters = self._split_parameters(leaf)
             return Graph(self._curve_residuals(parameters, rows), [leaf], parameters[0].grad_fn)
 
-    def _own(self, output: Tensor) -> Tensor:
+    def _detach_output(self, output: Tensor) -> Tensor:
         return output.detach().to(self.dtype)  # the subtraction has made a copy already
 
     def _split_parameters(self, x: Tensor) -> tuple[Tensor, ...]:
@@ -310,7 +310,7 @@ class _CurveSample:
         try:
             return self.evaluate(way, x)
         except Exception as error:  # the way that is chosen raises it again, if it is a real one
-            if is_of_the_machine(error):
+            if is_machine_failure(error):
                 raise
             return None
 

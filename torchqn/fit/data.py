@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.core.checks import broadcasts_to, level_of_caller
-from torchqn.core.device import anywhere, send, widest_dtype
+from torchqn.core.checks import broadcasts_to, user_stacklevel
+from torchqn.core.device import send, widest_dtype, with_host_fallback
 
 Converter: TypeAlias = Callable[[str, Any], Tensor]  # of an argument's name, and its values
 
@@ -174,7 +174,7 @@ def whitener(sigma: Tensor | None, y: Tensor) -> Callable[[Tensor], Tensor]:
     if broadcasts_to(sigma.shape, y.shape) and bool((sigma > 0).all()):
         return lambda residuals: residuals / sigma
     if sigma.shape == (y.numel(), y.numel()):
-        factor, failed = anywhere(torch.linalg.cholesky_ex, sigma)
+        factor, failed = with_host_fallback(torch.linalg.cholesky_ex, sigma)
         if not failed:
             solve = partial(torch.linalg.solve_triangular, upper=False)
             return lambda residuals: solve(factor.to(residuals), residuals.reshape(-1, 1))[:, 0]
@@ -274,7 +274,7 @@ def _warn_of_lost_digits(name: str, values: Any, dtype: torch.dtype) -> None:
             f"{name} has int64 values that {dtype} rounds by up to {spacing / 2:.3g}, in a "
             f"range of {high - low}. Subtract an origin from the integers first.",
             RuntimeWarning,
-            level_of_caller(),
+            user_stacklevel(),
         )
 
 

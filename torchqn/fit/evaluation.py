@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.core.bounds import Box, inside, unblocked
+from torchqn.core.bounds import Box, project_gradient, project_onto
 from torchqn.core.errors import CallPurpose
-from torchqn.core.rowwise import PerProblem, ScalarStorage, cast, dot, largest, pick, update, where
+from torchqn.core.rowwise import PerProblem, ScalarStorage, cast, dot, max_norm, pick, update, where
 from torchqn.core.vectors import wide_norms
-from torchqn.derivatives import EvaluatedRows, Function, products_at
+from torchqn.derivatives import EvaluatedRows, Function, jacobian_operator
 from torchqn.fit.cost import Cost
 from torchqn.fit.large import JacobianProducts, LargeModel, MatrixFreeModel
 from torchqn.fit.linear import FEW_VARIABLES, DeferredJacobian, LinearModel, SmallModel, Summary
@@ -57,7 +57,7 @@ class FitPoint(NamedTuple):
     @property
     def has_gaps(self) -> PerProblem:
         """Whether autograd has left entries of the Jacobian undefined."""
-        return ~(largest(self.model.column_norms) < math.inf) & (self.cost < math.inf)
+        return ~(max_norm(self.model.column_norms) < math.inf) & (self.cost < math.inf)
 
 
 class Precision(NamedTuple):
@@ -89,7 +89,7 @@ class Evaluator(NamedTuple):
     Attributes:
         function: Gives the residuals and their Jacobian.
         cost: Maps residuals to their cost.
-        home: Keeps the small numbers: on the host for one problem, and in tensors for a batch.
+        storage: Keeps the small numbers: on the host for one problem, and in tensors for a batch.
         rows: The indices of the problems.
         box: Their bounds, if they have any.
         residual_count: The number of residuals that are not missing.
@@ -101,7 +101,7 @@ class Evaluator(NamedTuple):
 
     function: Function
     cost: Cost
-    home: ScalarStorage
+    storage: ScalarStorage
     rows: Tensor
     box: Box | None
     residual_count: PerProblem
@@ -114,17 +114,21 @@ class Evaluator(NamedTuple):
     ) -> FitPoint:
         """Evaluate x + v, within the bounds. A step that is not finite stays, and costs ∞."""
         x = cast(origin.x + v, origin.x)
-        is_finite = largest(x) < math.inf
-        x = pick(is_finite, inside(self.box, x), origin.x)
+        is_finite = max_norm(x) < math.inf
+        x = pick(is_finite, project_onto(self.box, x), origin.x)
         keeps_graph = purpose is CallPurpose.TRIAL  # a Jacobian is likely to follow
-        residuals = self.function.values(self.home.rows(x), self.rows, None, purpose, keeps_graph)
+        residuals = self.function.values(
+            self.storage.rows(x), self.rows, None, purpose, keeps_graph
+        )
         point = self.point_with(x, residuals)
         return FitPoint(x, residuals, where(is_finite, point.cost, math.inf))
 
     def point_with(self, x: PerProblem, residuals: Tensor) -> FitPoint:
         """Return the point that has these residuals. A cost of NaN becomes infinite."""
         summary = self._summary(residuals)
-        cost = self.home.keep(summary.cost if summary else self.cost(residuals, self.home.dtype))
+        cost = self.storage.keep(
+            summary.cost if summary else self.cost(residuals, self.storage.dtype)
+        )
         return FitPoint(x, residuals, where(cost < math.inf, cost, math.inf))
 
     def linearise(self, point: FitPoint, fill_gaps: bool = True) -> FitPoint:
@@ -134,11 +138,11 @@ class Evaluator(NamedTuple):
         batch must wait for the device to know of them.
         """
         function = self.function
-        storage = self.home
+        storage = self.storage
         function.jacobians.count += 1
         evaluated = self.as_evaluated_rows(point)
         summary = None
-        if self.is_fused and not function.jacobians.missed:
+        if self.is_fused and not function.jacobians.missed_columns:
             summary = self._summary(point.residuals)
             if summary is None:  # only the function's latest call has one
                 summary = self._summary(function.values(evaluated.x, self.rows))
@@ -150,7 +154,7 @@ class Evaluator(NamedTuple):
             model = SmallModel(jacobian, residuals, summary.weights, storage, summary)
             point = point._replace(model=model, accuracy=storage.each(function.eps, len(self.rows)))
         elif self.is_matrix_free:
-            products = JacobianProducts(products_at(evaluated), function.dtype)
+            products = JacobianProducts(jacobian_operator(evaluated), function.dtype)
             residuals, weights = self.cost.weigh(point.residuals, storage.dtype)
             model = MatrixFreeModel(products, residuals, weights, storage)
             point = point._replace(model=model, accuracy=storage.each(function.eps, 1))
@@ -165,7 +169,7 @@ class Evaluator(NamedTuple):
         self, point: FitPoint, jacobian: TallMatrices, accuracy: Tensor | float
     ) -> FitPoint:
         """Return the point with the linear model of this Jacobian."""
-        storage = self.home
+        storage = self.storage
         residuals, weights = self.cost.weigh(point.residuals, storage.dtype)
         if not storage.is_host:
             jacobian = jacobian.uniform()
@@ -195,7 +199,7 @@ class Evaluator(NamedTuple):
         """Return ‖Δr‖ and ‖Δr − JΔx‖, for the move from `point` to `end`."""
         change = end.residuals - point.residuals
         unforeseen = change - point.model.times(end.x - point.x)
-        norms = self.home.keep(torch.stack([wide_norms(change), wide_norms(unforeseen)], dim=1))
+        norms = self.storage.keep(torch.stack([wide_norms(change), wide_norms(unforeseen)], dim=1))
         return norms[..., 0][()], norms[..., 1][()]  # [()] makes a scalar of a 0-d array
 
     def precision(self, point: FitPoint) -> Precision:
@@ -209,24 +213,24 @@ class Evaluator(NamedTuple):
         residual_norm = (2 * point.cost) ** 0.5
         rounding = eps * (terms + residual_norm)
         from_residuals = rounding * (_NOISE_DEVIATIONS * residual_norm / count**0.5 + rounding)
-        from_sum = (_SUM_ROUNDINGS + count**0.5 / _SUM_ROUNDINGS) * self.home.eps * point.cost
+        from_sum = (_SUM_ROUNDINGS + count**0.5 / _SUM_ROUNDINGS) * self.storage.eps * point.cost
         return Precision(point.cost, count, rounding, from_residuals + from_sum, eps)
 
-    def downhill_part(self, point: FitPoint) -> PerProblem:
+    def unblocked_gradient(self, point: FitPoint) -> PerProblem:
         """Return the gradient of the cost, with zeros where a bound blocks it."""
-        return unblocked(self.box, point.x, point.model.gradient)
+        return project_gradient(self.box, point.x, point.model.gradient)
 
     def gradient(self, point: FitPoint) -> Tensor:
         """Return the gradient on the device, in x's dtype. Without a model this takes a call."""
-        x = self.home.rows(point.x)
+        x = self.storage.rows(point.x)
         if point.model is None:
             _, gradient = self.function.pull_back(x, self.rows, self.cost.slopes)
             return gradient.to(x.dtype)
-        return self.home.rows(point.model.gradient).to(x.dtype)
+        return self.storage.rows(point.model.gradient).to(x.dtype)
 
     def as_evaluated_rows(self, point: FitPoint) -> EvaluatedRows:
         """Return the point in the form that the function's `jacobians` take."""
-        return EvaluatedRows(self.function, self.home.rows(point.x), self.rows, point.residuals)
+        return EvaluatedRows(self.function, self.storage.rows(point.x), self.rows, point.residuals)
 
     def _summary(self, residuals: Tensor) -> Summary | None:
         """Return what the compiled call gave along with these residuals, if anything."""

@@ -13,19 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.core.device import anywhere
-from torchqn.core.rowwise import PerProblem, ScalarStorage, mix
+from torchqn.core.device import with_host_fallback
+from torchqn.core.rowwise import PerProblem, ScalarStorage, batch_rmatvec
 from torchqn.fit.linear import DampedSystem, LinearModel
 from torchqn.linalg import (
-    LEAST_WIDTH,
+    LEAST_STRIP_WIDTH,
     Operator,
     TallMatrices,
     add_to_diagonal,
     conjugate_gradients,
     diagonal,
+    estimate_row_norms,
     gram,
     most_products,
-    norms_by,
 )
 
 _NORM_SAMPLES = 32  # random products, from which the norms of J's columns are estimated
@@ -66,7 +66,7 @@ class LargeModel(LinearModel):
         # The gradient and the columns' squared norms are stacked, to reach the host in one read.
         if self._is_wide:
             parts = [
-                torch.stack([mix(residuals.to(block), block), block.square().sum(1)], 1)
+                torch.stack([batch_rmatvec(residuals.to(block), block), block.square().sum(1)], 1)
                 for _, block in self._column_blocks()
             ]
             stacked = storage.keep(torch.cat(parts, dim=2))
@@ -77,7 +77,7 @@ class LargeModel(LinearModel):
                 gradient = products[:, -1, :-1]
             else:
                 self._gram_matrix = gram(jacobian.matrix)
-                gradient = mix(residuals, jacobian.matrix)
+                gradient = batch_rmatvec(residuals, jacobian.matrix)
             stacked = storage.keep(torch.stack([gradient, diagonal(self._gram_matrix)], 1))
         self.gradient = stacked[..., 0, :]
         self.column_norms = stacked[..., 1, :] ** 0.5
@@ -88,7 +88,7 @@ class LargeModel(LinearModel):
         if not self._is_wide:
             shift = shift + (device_scales == 0)  # a variable that stays put gets a pivot of 1
         matrix = add_to_diagonal(self._normal_matrix(device_scales), shift)
-        factor, failed = anywhere(torch.linalg.cholesky_ex, matrix)
+        factor, failed = with_host_fallback(torch.linalg.cholesky_ex, matrix)
         pivots = diagonal(factor).masked_fill_(failed[:, None] != 0, math.nan)
         variance = self.storage.keep(pivots.amin(dim=1, keepdim=True)) ** -2
         return DampedSystem(scales, factor, variance * (scales > 0))
@@ -107,7 +107,9 @@ class LargeModel(LinearModel):
 
         if self._is_wide:
             u = _cholesky_solve(factor, residuals.to(factor.dtype))
-            pulled_back = torch.cat([mix(u, block) for _, block in self._column_blocks()], dim=1)
+            pulled_back = torch.cat(
+                [batch_rmatvec(u, block) for _, block in self._column_blocks()], dim=1
+            )
             return -scales * scales * self.storage.keep(pulled_back)
         gradient = self.gradient if start is None else self._pull_back(residuals)
         z = _cholesky_solve(factor, self._on_device(scales * gradient))
@@ -116,7 +118,7 @@ class LargeModel(LinearModel):
     def _pull_back(self, u: Tensor) -> PerProblem:
         if self._needs_strips:
             return super()._pull_back(u)
-        return self.storage.keep(mix(u, self.jacobian.matrix))
+        return self.storage.keep(batch_rmatvec(u, self.jacobian.matrix))
 
     def _on_device(self, values: PerProblem) -> Tensor:
         return self.storage.rows(values).to(self.storage.dtype)
@@ -124,8 +126,8 @@ class LargeModel(LinearModel):
     def _column_blocks(self) -> Iterator[tuple[slice, Tensor]]:
         """Yield some columns at a time: their indices, and the weighted J in the wide dtype."""
         matrix = self.jacobian.matrix
-        for first in range(0, self.jacobian.n, LEAST_WIDTH):
-            columns = slice(first, first + LEAST_WIDTH)
+        for first in range(0, self.jacobian.n, LEAST_STRIP_WIDTH):
+            columns = slice(first, first + LEAST_STRIP_WIDTH)
             block = matrix[:, :, columns]  # which frees the last block before the next is made
             block = block.to(self.storage.dtype)
             if self.weights is None:
@@ -149,7 +151,7 @@ class LargeModel(LinearModel):
 
 def _cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:
     """Solve LLᵀz = b for each row b of `right`."""
-    solution: Tensor = anywhere(torch.cholesky_solve, right[:, :, None], factor)
+    solution: Tensor = with_host_fallback(torch.cholesky_solve, right[:, :, None], factor)
     return solution[:, :, 0]
 
 
@@ -189,7 +191,7 @@ class MatrixFreeModel(LinearModel):
         )
         self.gradient = self._pull_back(residuals)
         ones = torch.ones_like(residuals[0], dtype=jacobian.dtype)
-        norms = norms_by(self._operator.pull_back, ones, _NORM_SAMPLES)
+        norms = estimate_row_norms(self._operator.pull_back, ones, _NORM_SAMPLES)
         self.column_norms = storage.keep(norms[None].to(storage.dtype))
         self._cost = float(residuals.to(storage.dtype).square().sum()) / 2
 

@@ -15,8 +15,8 @@ from typing_extensions import Unpack
 
 from torchqn.batch import Scheduler
 from torchqn.compiler import Compiler
-from torchqn.core.bounds import Box, unblocked
-from torchqn.core.checks import level_of_caller, options_of, refuse_unknown
+from torchqn.core.bounds import Box, project_gradient
+from torchqn.core.checks import options_of, refuse_unknown, user_stacklevel
 from torchqn.core.device import eager, widest_dtype
 from torchqn.core.errors import TrialErrors
 from torchqn.core.loop import Limits, Run
@@ -39,12 +39,12 @@ from torchqn.implicit import through_minimum
 from torchqn.scipy_compat import (
     batch_start,
     batch_statuses,
+    bind_or_unpack_args,
     bounds_of_fit,
-    hook_of,
-    sides_of,
+    sides_as_arrays,
     starting_point,
     takes_scipys_arguments,
-    with_sequence_of_arguments,
+    wrap_callback,
 )
 
 # A batch warns if more than one row in so many has unreliable errors. A few may by chance.
@@ -152,7 +152,7 @@ def least_squares(
     refuse_unknown("least_squares", unknown, options_of(least_squares))
     start = starting_point(x0)
     bounds = bounds_of_fit(bounds, start)
-    user = with_sequence_of_arguments(fun, x0, start, bounds, args, jac, kwargs, differentiable)
+    user = bind_or_unpack_args(fun, x0, start, bounds, args, jac, kwargs, differentiable)
     function = OneFunction(user, start, bounds, trial_errors, widens=True)
     if user.has_derivatives:
         function.take_derivatives_from(user.derivatives)
@@ -236,7 +236,9 @@ def least_squares_batch(
     refuse_unknown("least_squares_batch", unknown, options_of(least_squares_batch))
     start = batch_start(x0)
     user = FunctionOfX(fun, x0, args, differentiable=differentiable)
-    function = BatchFunction(user, start, batch_args, sides_of(bounds), trial_errors, widens=True)
+    function = BatchFunction(
+        user, start, batch_args, sides_as_arrays(bounds), trial_errors, widens=True
+    )
     fitter = Fitter(
         loss=loss,
         f_scale=f_scale,
@@ -288,19 +290,19 @@ class Fitter(NamedTuple):
         with torch.no_grad(), function.precision:
             method = FitSetup(
                 function, cost, self.max_memory, _MEMORY_CURE, may_use_products=not needs_covariance
-            ).alone()
+            ).start_one()
             run = Run(method, limits)
 
             def describe() -> dict[str, Any]:
                 """Return what SciPy's `least_squares` tells a callback."""
                 return {
-                    "fun": function.as_returned(method.at.residuals),
+                    "fun": function.shaped_like_output(method.at.residuals),
                     "cost": float(method.at.cost),
                     "nit": run.n_iter,
                     "nfev": function.n_eval,
                 }
 
-            hook = hook_of(self.callback, function, describe)
+            hook = wrap_callback(self.callback, function, describe)
             status = run.finish(hook and (lambda: hook(method.position())), bar)
             evaluator = method.evaluator
             point = method.at
@@ -309,13 +311,13 @@ class Fitter(NamedTuple):
             gradient = evaluator.gradient(point)
 
         if errors.are_unreliable and status.success:
-            warnings.warn(_UNRELIABLE_ERRORS, RuntimeWarning, level_of_caller())
+            warnings.warn(_UNRELIABLE_ERRORS, RuntimeWarning, user_stacklevel())
         n = x.shape[1]
-        covariance = evaluator.home.rows(errors.covariance)[0]
+        covariance = evaluator.storage.rows(errors.covariance)[0]
         fit = FitResult(
-            x=function.as_given(x),
-            fun=function.as_returned(point.residuals),
-            grad=function.as_given(gradient),
+            x=function.shaped_like_start(x),
+            fun=function.shaped_like_output(point.residuals),
+            grad=function.shaped_like_start(gradient),
             n_iter=run.n_iter,
             n_eval=function.n_eval,
             status=status,
@@ -323,7 +325,7 @@ class Fitter(NamedTuple):
             message=status.message,
             cost=float(point.cost),
             covariance=covariance.to(_dtype_for_covariance(errors.covariance, x)).expand(n, n),
-            std_errors=function.as_given(evaluator.home.rows(errors.std_errors)),
+            std_errors=function.shaped_like_start(evaluator.storage.rows(errors.std_errors)),
         )
         if self.differentiable:
             fit = through_minimum(function, fit, cost)
@@ -335,14 +337,14 @@ class Fitter(NamedTuple):
             fit,
             jacobian=jacobian,
             njev=function.jacobians.count,
-            optimality=float(unblocked(function.box, x, gradient).abs().max()),
+            optimality=float(project_gradient(function.box, x, gradient).abs().max()),
             active_mask=_active_mask(function.box, x)[0],
         )
 
     def fit_batch(self, function: GivenFunction, user: UserFunction) -> BatchFitResult:
         """Fit every row of a function, which calls the `user`'s own."""
         cost, limits, bar = self._prepare(function, user)
-        hook = hook_of(self.callback, function)
+        hook = wrap_callback(self.callback, function)
         chunks = FitSetup(function, cost, self.max_memory, "Split the batch").chunks()
         with torch.no_grad(), function.precision:
             outcome = Scheduler(chunks, self._conclude_rows, function, limits).finish(hook, bar)
@@ -353,7 +355,7 @@ class Fitter(NamedTuple):
         if cost.is_robust:
             misleads = are_unreliable & success & std_errors.isfinite().any(dim=1)
             if _ROWS_PER_UNRELIABLE_ROW * misleads.sum() > len(misleads):
-                warnings.warn(_UNRELIABLE_ERRORS, RuntimeWarning, level_of_caller())
+                warnings.warn(_UNRELIABLE_ERRORS, RuntimeWarning, user_stacklevel())
         fits = BatchFitResult(
             x=x.to(function.start.dtype),
             fun=residuals,
@@ -375,7 +377,7 @@ class Fitter(NamedTuple):
         """Give the function its options. Return the cost, the limits, and the title of any bar."""
         function.user = user
         function.spacing = MinimumSteps.of(self.diff_step)
-        function.compile_by(Compiler.if_asked(self.compile))
+        function.use_compiler(Compiler.if_asked(self.compile))
         cost = Cost(self.loss, self.f_scale)
         limits = Limits.of(
             self.max_iter, self.tolerance_grad, self.tolerance_change, self.tolerance_relative

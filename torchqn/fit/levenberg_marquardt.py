@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchqn.core.checks import plain
+from torchqn.core.checks import as_python_scalar
 from torchqn.core.loop import RUNNING, Method, Monitor, Progress
 from torchqn.core.result import Status
 from torchqn.core.rowwise import (
@@ -25,7 +25,7 @@ from torchqn.core.rowwise import (
     any_of,
     any_of_each,
     cast,
-    largest,
+    max_norm,
     may_hold,
     pick,
     smaller,
@@ -109,9 +109,9 @@ class LevenbergMarquardtMethod(Method):
         self.at = point
         self.damping = damping
 
-        zeros = evaluator.home.each(0.0, len(self.rows))
+        zeros = evaluator.storage.each(0.0, len(self.rows))
         self.monitor = Monitor.at(*self.sizes())
-        if not evaluator.home.is_host:
+        if not evaluator.storage.is_host:
             self.monitor = self.monitor.for_rows(zeros)
         self._has_converged = zeros != 0
         self._lowest_stall_cost = zeros + math.inf
@@ -123,12 +123,18 @@ class LevenbergMarquardtMethod(Method):
     def sizes(self) -> tuple[PerProblem, PerProblem, PerProblem]:
         """Return the cost, ‖g‖∞ and ‖x‖∞. Without a Jacobian, ‖g‖∞ counts as infinite."""
         point = self.at
-        g_max = math.inf if point.model is None else largest(self.evaluator.downhill_part(point))
-        return plain(point.cost), plain(g_max), plain(cast(largest(point.x), point.cost))
+        g_max = (
+            math.inf if point.model is None else max_norm(self.evaluator.unblocked_gradient(point))
+        )
+        return (
+            as_python_scalar(point.cost),
+            as_python_scalar(g_max),
+            as_python_scalar(cast(max_norm(point.x), point.cost)),
+        )
 
     def position(self) -> Tensor:
         """Return x on the device, with shape (rows, n)."""
-        return self.evaluator.home.rows(self.at.x)
+        return self.evaluator.storage.rows(self.at.x)
 
     def _accept_or_reject(self, gain_ratio: PerProblem) -> PerProblem:
         """Adapt the damping to the step's gain ratio, and return where the step is accepted."""
@@ -212,13 +218,19 @@ class LevenbergMarquardtMethod(Method):
         the run.
         """
         code = self._has_converged * _CONVERGED + code  # RUNNING is zero
-        if self.evaluator.home.is_host and self._has_converged:
+        if self.evaluator.storage.is_host and self._has_converged:
             plan = self.plan
             self.at = self.evaluator.take_last_step(self.at, plan.step.v, plan.precision.noise)
             self._has_converged = np.False_
         code = where(self.at.cost == 0, _EXACT_FIT, code)
-        s_max = largest(self.at.x - last_x)
-        return Progress(plain(moved), plain(s_max), plain(stalled), plain(code), plain(was_damped))
+        s_max = max_norm(self.at.x - last_x)
+        return Progress(
+            as_python_scalar(moved),
+            as_python_scalar(s_max),
+            as_python_scalar(stalled),
+            as_python_scalar(code),
+            as_python_scalar(was_damped),
+        )
 
 
 class FitMethod(LevenbergMarquardtMethod):
@@ -229,7 +241,7 @@ class FitMethod(LevenbergMarquardtMethod):
         """Take the Jacobian at the first point. Without a `damping`, choose one to suit it."""
         point = evaluator.linearise(first)
         point, self._is_jacobian_checked = check_jacobian_at_start(evaluator, point)
-        zeros = evaluator.home.each(0.0, len(evaluator.rows))
+        zeros = evaluator.storage.each(0.0, len(evaluator.rows))
         first_damping = zeros + (damping or FIRST_DAMPING)
         eps = evaluator.function.eps
         super().__init__(evaluator, point, Damping(first_damping, eps, _FIT_DAMPING_DECREASE))
@@ -246,7 +258,7 @@ class FitMethod(LevenbergMarquardtMethod):
 
         if damping is None and self._has_jacobian:
             scales = self._scaling.scales_at(point)
-            undamped = damped_step(point.model, scales, zeros + evaluator.home.eps)
+            undamped = damped_step(point.model, scales, zeros + evaluator.storage.eps)
             self.damping.value = first_damping_of_fit(point.cost, undamped.predicted, eps)
         self._plan_step()
 
@@ -267,7 +279,7 @@ class FitMethod(LevenbergMarquardtMethod):
         return self._report(last_x, accepted, stalled, was_damped=was_damped)
 
     @property
-    def is_due(self) -> PerProblem:
+    def needs_examination(self) -> PerProblem:
         """Whether `examine` comes next: the problem is stuck, stalled or due for a review."""
         is_review_due = self.monitor.iterations >= self._review.next_iteration
         return self._is_stuck | self.monitor.stalled | (is_review_due & self._has_jacobian)
@@ -301,11 +313,11 @@ class FitMethod(LevenbergMarquardtMethod):
             self._is_stuck = nowhere
 
         self._plan_step()
-        self.monitor.go_on(plain(~self._is_stuck))
+        self.monitor.clear_stall(as_python_scalar(~self._is_stuck))
         code = where(is_given_up, _FAILED, code)
         return self._report(last_x, moved, code=code, was_damped=~self.plan.is_gauss_newton)
 
-    def ending(self) -> FinalState:
+    def final_state(self) -> FinalState:
         """Return the part of the state that the result of a batch needs."""
         plan = self.plan
         return FinalState(
@@ -323,7 +335,7 @@ class FitMethod(LevenbergMarquardtMethod):
         # The next Jacobian will hardly be the last, unless this step is short or leaves nothing.
         # So if it is taken by differences, one-sided ones will do.
         jacobians = evaluator.function.jacobians
-        if evaluator.home.is_host:
+        if evaluator.storage.is_host:
             is_far = _LARGE_GAIN < plan.predicted / self.at.cost < 1 - _LARGE_GAIN**2
             jacobians.is_one_sided = bool(is_far and self._stalls_without_gain == 0)
 
@@ -367,7 +379,7 @@ class FitMethod(LevenbergMarquardtMethod):
 
         is_new = ~self._is_stuck
         # A single fit may go as far as max_iter allows, but a whole batch would wait for one row.
-        is_given_up = is_new & has_no_best_fit & (not evaluator.home.is_host)
+        is_given_up = is_new & has_no_best_fit & (not evaluator.storage.is_host)
         # A problem that counts as crawling goes to the test of a minimum, which has a Newton step.
         self._damped_steps = self._damped_steps + _MOST_DAMPED_STEPS * (is_new & needs_newton_step)
         stalled = is_new & ~is_given_up & (needs_newton_step | self.monitor.stalled)
@@ -395,7 +407,7 @@ class FitMethod(LevenbergMarquardtMethod):
         is_stuck = self._assess_restart(chosen, is_crawling)
         self._is_stuck = self._is_stuck | is_stuck
         # A run that only crawls has not failed.
-        self.monitor.drifting = self.monitor.drifting | plain(is_stuck & is_crawling)
+        self.monitor.drifting = self.monitor.drifting | as_python_scalar(is_stuck & is_crawling)
 
     def _allow_for_hidden_offset(self, chosen: PerProblem) -> None:
         """Measure the rounding where a slight gain is predicted that the steps did not achieve."""
@@ -433,7 +445,7 @@ class NetworkMethod(LevenbergMarquardtMethod):
         if accepted:
             self.at = point  # which frees the old Jacobian before the next is made
             if is_last:
-                return Progress(True, plain(largest(point.x - last_x)))
+                return Progress(True, as_python_scalar(max_norm(point.x - last_x)))
             self.at = self.evaluator.linearise(point)
         self._plan_step()
         is_at_rest = self._test_convergence(accepted, last_predicted, is_jacobian_checked=True)
@@ -453,13 +465,13 @@ class NetworkMethod(LevenbergMarquardtMethod):
             moved, code = self._judge(is_stuck)
 
         self._plan_step()
-        self.monitor.go_on()
+        self.monitor.clear_stall()
         return self._report(last_x, moved, code=code)
 
     def _plan_step(self) -> None:
         """Plan the next step, with the longest column of J as the scale of every weight."""
         norms = self.at.model.column_norms
-        scales = unit_column_scaling(largest(norms))[..., None] * (norms >= 0)
+        scales = unit_column_scaling(max_norm(norms))[..., None] * (norms >= 0)
         self.plan = plan_step(self.evaluator, self.at, scales, self.damping.value, self._pinned)
 
     def _try_step(self) -> tuple[FitPoint, PerProblem]:

@@ -17,17 +17,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchqn.compiler import fused
-from torchqn.core.rowwise import PerProblem, Rowwise, ScalarStorage, column, dots, largest, update
+from torchqn.compiler import run_as_one_kernel
+from torchqn.core.rowwise import (
+    PerProblem,
+    Rowwise,
+    ScalarStorage,
+    batch_matvec,
+    column,
+    max_norm,
+    update,
+)
 from torchqn.derivatives import EvaluatedRows
 from torchqn.fit.cost import Cost
 from torchqn.linalg import (
     TallMatrices,
     add_to_diagonal,
     column_squares,
-    compact,
     diagonal,
     gram,
+    in_fast_layout,
     inverse_factor,
     times,
     transposed,
@@ -131,7 +139,7 @@ class LinearModel(Rowwise, ABC):
         """Return Jᵀu."""
         total = u.new_zeros(len(u), self.jacobian.n, dtype=self.storage.dtype)
         for problems, _, strip in self._strips(u):
-            total[problems] += dots(strip[:, :-1], strip[:, -1])
+            total[problems] += batch_matvec(strip[:, :-1], strip[:, -1])
         return self.storage.keep(total)
 
     def _weighted(self, change: Tensor) -> Tensor:
@@ -176,24 +184,26 @@ class SmallModel(LinearModel):
         super().__init__(jacobian, residuals, weights, storage)
         if summary is None:
             products = storage.keep(self._gram(residuals))
-            self.gram = compact(products[..., :-1, :-1])
-            self.gradient = compact(products[..., :-1, -1])
+            self.gram = in_fast_layout(products[..., :-1, :-1])
+            self.gradient = in_fast_layout(products[..., :-1, -1])
         else:
-            self.gram = compact(storage.keep(summary.gram))
-            self.gradient = compact(storage.keep(summary.gradient))
+            self.gram = in_fast_layout(storage.keep(summary.gram))
+            self.gradient = in_fast_layout(storage.keep(summary.gradient))
         self.column_norms = diagonal(self.gram) ** 0.5
 
     def factorise(self, scales: PerProblem, damping: PerProblem) -> DampedSystem:
         shift = column(damping) + (scales == 0)  # a variable that stays put gets a pivot of 1
         if isinstance(self.jacobian, DeferredJacobian) and self.jacobian.suits_compiled_factor:
-            factor, variances = fused(_unrolled_inverse_factor, self.gram, scales, shift)
+            factor, variances = run_as_one_kernel(
+                _unrolled_inverse_factor, self.gram, scales, shift
+            )
         else:
             factor = self._inverse_factor(scales, shift)
             variances = column_squares(factor)
         system = DampedSystem(scales, factor, variances)
         if self.jacobian.dtype != self.storage.dtype:  # JᵀJ has kept all of J's digits
             return system
-        has_lost_half_the_digits = ~(largest(variances) < self.storage.eps**-0.5)
+        has_lost_half_the_digits = ~(max_norm(variances) < self.storage.eps**-0.5)
         return update(system, has_lost_half_the_digits, SmallModel._refactor, self, scales, shift)
 
     def solve(

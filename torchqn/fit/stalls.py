@@ -31,7 +31,7 @@ from torchqn.core.vectors import Points, loss_noise
 from torchqn.derivatives import LEAST_MISS
 from torchqn.fit.evaluation import Evaluator, FitPoint
 from torchqn.fit.step import DampedStep, StepPlan, unit_column_scaling
-from torchqn.optimality import ProbedLoss, judge
+from torchqn.optimality import ProbedLoss, judge_stalled_rows
 
 # The review of progress.
 _REVIEW_INTERVAL = 10  # iterations, which is more than a usual fit takes in all
@@ -66,7 +66,7 @@ def judge_stall(
     """
     function = evaluator.function
     cost = evaluator.cost
-    storage = evaluator.home
+    storage = evaluator.storage
     rows = evaluator.rows
 
     def cost_and_gradient(x: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,7 +77,7 @@ def judge_stall(
     chosen = storage.rows(stuck)
     centre = Points(x, *cost_and_gradient(x, chosen))
     problem = ProbedLoss(cost_and_gradient, function.eps, take(function.box, rows))
-    verdict = judge(problem, centre, monitor, chosen)
+    verdict = judge_stalled_rows(problem, centre, monitor, chosen)
 
     has_way_down = verdict.point.loss < centre.loss - loss_noise(centre.loss, function.eps)
     is_minimum = chosen & storage.rows(is_stationary) & ~has_way_down & ~verdict.lacks_rank
@@ -154,7 +154,7 @@ def check_jacobian_at_start(evaluator: Evaluator, point: FitPoint) -> tuple[FitP
     jacobians = evaluator.function.jacobians
     if evaluator.is_matrix_free:  # whose products have been checked
         return point, point.cost == point.cost
-    if not jacobians.ways:  # all of J is from differences, which may have been too short
+    if not jacobians.autograd_ways:  # all of J is from differences, which may have been too short
         return point, ~any_entry(point.model.column_norms == 0)
 
     sample = evaluator, point
@@ -171,10 +171,12 @@ def check_jacobian_at_stall(evaluator: Evaluator, point: FitPoint) -> FitPoint:
     """Check J again, and move a variable that shows no effect far before taking it to have none."""
     jacobians = evaluator.function.jacobians
     # A batch stalls somewhere in every round, and what autograd misses it misses in the sample too.
-    is_vouched_for = bool(jacobians.ways) and jacobians.is_checked and not evaluator.home.is_host
+    is_vouched_for = (
+        bool(jacobians.autograd_ways) and jacobians.is_checked and not evaluator.storage.is_host
+    )
     if evaluator.is_matrix_free or is_vouched_for:
         return point
-    if jacobians.ways:
+    if jacobians.autograd_ways:
         lacks_column = _autograd_misses_slope(evaluator, point, far=True)
     else:
         lacks_column = any_of(any_entry(point.model.column_norms == 0))
@@ -206,13 +208,13 @@ def _autograd_misses_slope(evaluator: Evaluator, point: FitPoint, far: bool) -> 
         return False
     matrix = point.model.jacobian.matrix
     evaluated = evaluator.as_evaluated_rows(point)
-    return jacobians.finds_missed(evaluated, matrix, evaluator.home.rows(is_suspect), far)
+    return jacobians.find_missed_columns(evaluated, matrix, evaluator.storage.rows(is_suspect), far)
 
 
 def _mend_by_differences(evaluator: Evaluator, point: FitPoint, far: bool) -> FitPoint:
     """Return the point with differences for the columns of J that autograd does not give."""
     jacobians = evaluator.function.jacobians
-    matrix = point.model.jacobian.matrix.clone() if jacobians.ways else None
+    matrix = point.model.jacobian.matrix.clone() if jacobians.autograd_ways else None
     jacobian, accuracy = jacobians.by_differences(evaluator.as_evaluated_rows(point), matrix, far)
     return evaluator.with_jacobian(point, jacobian, accuracy)
 

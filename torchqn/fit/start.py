@@ -1,7 +1,7 @@
 """Starting Levenberg-Marquardt on a function of residuals.
 
-`FitSetup.alone` starts one problem, and `FitSetup.chunks` as many rows of a batch at a time as suit
-the memory. A problem that is too large is refused before its first Jacobian is taken.
+`FitSetup.start_one` starts one problem, and `FitSetup.chunks` as many rows of a batch at a time as
+suit the memory. A problem that is too large is refused before its first Jacobian is taken.
 """
 
 import math
@@ -21,7 +21,7 @@ from torchqn.fit.cost import Cost
 from torchqn.fit.evaluation import Evaluator, FitPoint, ignore_float_errors
 from torchqn.fit.levenberg_marquardt import FitMethod, LevenbergMarquardtMethod, NetworkMethod
 from torchqn.fit.linear import FEW_VARIABLES, summarise
-from torchqn.linalg import compact
+from torchqn.linalg import in_fast_layout
 
 # The most variables for which a compiled call sums JᵀJ itself. Beyond, a matrix product is quicker.
 _MOST_FUSED_VARIABLES = 12
@@ -61,7 +61,7 @@ class FitSetup(NamedTuple):
     may_use_products: bool = False
 
     @ignore_float_errors()
-    def alone(self, damping: float | None = None) -> LevenbergMarquardtMethod:
+    def start_one(self, damping: float | None = None) -> LevenbergMarquardtMethod:
         """Start one problem. The first damping is chosen to suit the start, unless it is given."""
         function = self.function
         self._ask_for_summaries()
@@ -128,7 +128,7 @@ class FitSetup(NamedTuple):
         evaluator = Evaluator(
             function, self.cost, storage, rows, box, count, data_norm, is_fused, is_matrix_free
         )
-        point = evaluator.point_with(compact(storage.keep(function.starts(rows))), residuals)
+        point = evaluator.point_with(in_fast_layout(storage.keep(function.starts(rows))), residuals)
 
         # Residuals whose squares underflow must not pass for an exact fit.
         has_vanished = point.cost < torch.finfo(storage.dtype).tiny
@@ -150,7 +150,7 @@ class FitSetup(NamedTuple):
     def _needs_products(self) -> bool:
         """Return whether J does not fit in memory, while a fit on its products would."""
         function = self.function
-        if not (self.may_use_products and function.jacobians.ways):
+        if not (self.may_use_products and function.jacobians.autograd_ways):
             return False
         fits = partial(fits_in_memory, device=function.x0.device, max_memory=self.max_memory)
         if fits(self._bytes_of_a_row()):
@@ -168,7 +168,7 @@ class FitSetup(NamedTuple):
     def _chunk_size(self, is_fused: bool) -> int:
         """Return how many rows of a batch to start at once."""
         function = self.function
-        if not function.takes_few_rows:
+        if not function.is_cheaper_with_fewer_rows:
             return len(function.rows)
         if not function.m:
             return _FIRST_ROWS

@@ -177,7 +177,7 @@ def plan_step(
     is_gauss_newton = is_undamped & has_full_rank & ~has_empty_column
 
     if box is not None:
-        room = box.approached(point.x, was_pinned)
+        room = box.fraction_to_boundary(point.x, was_pinned)
         room = Box(*(side - cast(point.x, point.cost) for side in room))  # for v, not for x
         step = _keep_within(room, step, model, damping, _MOST_PINNINGS)
     return StepPlan(step, precision, predicted, step_error, is_gauss_newton)

@@ -58,7 +58,7 @@ class StepTrial(NamedTuple):
         """Try the step of a fit, and take the Jacobian at its end if it is accepted."""
         evaluator = self.evaluator
         point = evaluator.evaluate_step(self.origin, self.step.v)
-        if evaluator.home.is_host:
+        if evaluator.storage.is_host:
             return self._decide(point)
 
         # A batch expects the best, so that one wait tells of all the rows that need more.
@@ -103,7 +103,7 @@ class StepTrial(NamedTuple):
     def _is_unforeseen(self, point: FitPoint) -> PerProblem:
         """Return whether the model missed most of what the step did, so that a gain is chance."""
         _, model_error = self.evaluator.compare_with_model(self.origin, point)
-        return ~(model_error < self.evaluator.home.keep(wide_norms(self.origin.residuals)) / 2)
+        return ~(model_error < self.evaluator.storage.keep(wide_norms(self.origin.residuals)) / 2)
 
     def _crosses_plateau_edge(self, point: FitPoint) -> PerProblem:
         """Return whether a variable has lost its effect for good, or was flung for lack of one."""

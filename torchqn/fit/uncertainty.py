@@ -72,12 +72,12 @@ def _model_and_variance(
     evaluator: Evaluator, point: FitPoint, freedom: PerProblem, known_errors: bool
 ) -> tuple[SmallModel, PerProblem, PerProblem]:
     """Return the model whose JᵀJ is to be inverted, s², and whether the formula is unreliable."""
-    storage = evaluator.home
+    storage = evaluator.storage
     model = point.model
     if evaluator.cost.is_robust:
         variance, weights, is_unreliable = evaluator.cost.robust_variance(
             point.residuals.to(storage.dtype),
-            evaluator.function.present(evaluator.rows),
+            evaluator.function.present_values(evaluator.rows),
             storage.rows(evaluator.residual_count - freedom),
             known_errors,
         )

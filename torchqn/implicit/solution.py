@@ -16,12 +16,12 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchqn.core.bounds import Box
-from torchqn.core.device import FullPrecision, anywhere, custom_nodes, send, widest_dtype
-from torchqn.core.errors import CallPurpose, attempt, derivative_or_none
+from torchqn.core.device import FullPrecision, custom_nodes, send, widest_dtype, with_host_fallback
+from torchqn.core.errors import CallPurpose, call_in_domain, derivative_or_none
 from torchqn.core.result import BatchResult, Result, Status
-from torchqn.core.rowwise import dots, largest, mix, pick, take
+from torchqn.core.rowwise import batch_matvec, batch_rmatvec, max_norm, pick, take
 from torchqn.core.vectors import flatten, magnitudes, norm, random_signs
-from torchqn.derivatives import Differences, GivenFunction, Graph, operator_of
+from torchqn.derivatives import Differences, GivenFunction, Graph, operator_of_graph
 from torchqn.implicit.condition import (
     AvoidSingularities,
     Condition,
@@ -30,7 +30,14 @@ from torchqn.implicit.condition import (
     has_kink,
     is_short_of_minimum,
 )
-from torchqn.linalg import KrylovSolution, Operator, evening, is_uneven, norms_by, solve_definite
+from torchqn.linalg import (
+    KrylovSolution,
+    Operator,
+    equilibrating_scales,
+    estimate_row_norms,
+    is_uneven,
+    solve_definite,
+)
 
 # Maps some rows of x and their indices to F, and for a minimum to the losses too.
 _Equations: TypeAlias = Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]]
@@ -137,7 +144,7 @@ def _attach_gradient(
         endings = [statuses[row] for row in converged]
         prepared = _prepare_backward(condition, equations, function, endings, rows, is_matrix_free)
     solution = _Solution.apply(f, tie, x, statuses, rows, prepared)  # type: ignore[no-untyped-call]
-    return replace(result, x=function.as_given(solution))
+    return replace(result, x=function.shaped_like_start(solution))
 
 
 def _split_by_bounds(
@@ -181,11 +188,11 @@ def _prepare_backward(
     """Do all that calls the function again now, since by `backward` it may have become another."""
     box = take(function.box, rows)
 
-    @function.precision.outside
+    @function.precision.with_user_settings
     def gradient_at(x: Tensor, _wanted: Tensor | None = None) -> Tensor:
         with torch.enable_grad():
             call = partial(equations, x.detach().requires_grad_(), rows)
-            outputs = attempt(call, CallPurpose.PROBE, function.trial_errors)
+            outputs = call_in_domain(call, CallPurpose.PROBE, function.trial_errors)
         return torch.full_like(x, torch.nan) if outputs is None else outputs[0].detach()
 
     with torch.no_grad(), function.precision:
@@ -308,8 +315,8 @@ def _curvature_drifts(condition: Condition, left: Tensor, right: Tensor, step: T
     Such a Hessian looks regular, but would be another one at the solution itself. Its own
     derivative, along the step that is still to go and along the nudge, shows that.
     """
-    left = (left / largest(left)[:, None]).nan_to_num(0.0)
-    right = (right / largest(right)[:, None]).nan_to_num(0.0)
+    left = (left / max_norm(left)[:, None]).nan_to_num(0.0)
+    right = (right / max_norm(right)[:, None]).nan_to_num(0.0)
 
     def curvature_and_gradient() -> tuple[Tensor, Tensor]:
         product = Graph(condition.graph.pull_back(left, graph=True), [condition.x])
@@ -341,7 +348,9 @@ def _invert_by_svd(condition: Condition, f: Tensor) -> Inverse:
     is_finite = matrix.isfinite().all(dim=2).all(dim=1)
     matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
 
-    left, sigma, right = anywhere(torch.linalg.svd, matrix, full_matrices=False)  # U, Σ and Vᵀ
+    left, sigma, right = with_host_fallback(
+        torch.linalg.svd, matrix, full_matrices=False
+    )  # U, Σ and Vᵀ
     inverse = (
         column_scales[:, :, None] * (right.mT / sigma[:, None]) @ (left.mT * row_scales[:, None])
     )
@@ -352,11 +361,11 @@ def _invert_by_svd(condition: Condition, f: Tensor) -> Inverse:
         singular |= (vecdot(left.mT, right) < -0.5).any(dim=1)
 
     def adjoint(u: Tensor) -> tuple[Tensor, Tensor]:
-        return mix(u.to(f) * condition.free, inverse), ~singular
+        return batch_rmatvec(u.to(f) * condition.free, inverse), ~singular
 
     return Inverse(
         adjoint,
-        step=dots(inverse, f),
+        step=batch_matvec(inverse, f),
         weakest_right=column_scales * right[:, -1],
         weakest_left=row_scales * left[:, :, -1],
         singular=singular,
@@ -382,7 +391,9 @@ def _invert_hessian_by_products(condition: Condition, f: Tensor) -> Inverse:
 
     # Ruiz's equilibration, with the norms of the Hessian's rows estimated from a few products.
     for _ in range(_EQUILIBRATION_ROUNDS):
-        scales = scales * _reciprocal(norms_by(lambda v: times(v.expand_as(f)), ones)).sqrt()
+        scales = (
+            scales * _reciprocal(estimate_row_norms(lambda v: times(v.expand_as(f)), ones)).sqrt()
+        )
     solve = partial(solve_definite, times, eps=eps)
     tolerance = _RANDOM_TOLERANCE / f.shape[1] ** 0.5
     weakest, is_regular = solve(random_signs(ones) * condition.free, tolerance)
@@ -448,15 +459,19 @@ def _equilibrated_jacobian(
     """Return the products with RJC for one root, and the diagonals of the scales R and C."""
     graph = condition.graph
     x = condition.x.detach()[0]
-    operator = derivative_or_none(partial(operator_of, graph, x))
+    operator = derivative_or_none(partial(operator_of_graph, graph, x))
     row_ones = f.new_ones(f.shape[1]).to(x)
     column_ones = torch.ones_like(x)
     if operator is None:  # autograd has no Jv, but the adjoint system needs only Jᵀu
         operator = Operator(torch.zeros_like, lambda u: graph.pull_back(u[None])[0], len(x))
     elif f.shape[1] == len(x) and operator.pull_back:
         sizes = magnitudes(x, x.abs().max(), condition.eps**3) if scales_from_x else column_ones
-        rows = evening(norms_by(operator.times, sizes))
-        columns = sizes if scales_from_x else evening(norms_by(operator.transposed().times, rows))
+        rows = equilibrating_scales(estimate_row_norms(operator.times, sizes))
+        columns = (
+            sizes
+            if scales_from_x
+            else equilibrating_scales(estimate_row_norms(operator.transposed().times, rows))
+        )
         # Scales that are nearly even would only cost the operator its symmetry.
         if scales_from_x or is_uneven(rows) or is_uneven(columns):
             return operator.weighted(rows).scaled(columns), rows, columns

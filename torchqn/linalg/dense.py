@@ -18,8 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.core.device import anywhere
-from torchqn.core.rowwise import PerProblem, dots
+from torchqn.core.device import with_host_fallback
+from torchqn.core.rowwise import PerProblem, batch_matvec
 
 LARGE_MATRIX = 500**2  # entries, beyond which an SVD costs more than all of a usual run
 _RIDGE_ROUNDINGS = 100  # of AᵀA, added to its diagonal to keep it positive definite
@@ -28,7 +28,7 @@ _MOST_REFINEMENTS = 8  # of a solution by the normal equations, before the SVD i
 _MOST_SEPARATE_COLUMNS = 12  # a tall matrix with more is kept as one tensor
 _STRIP_SIZE_ON_CPU = 2**17  # numbers, few enough to stay in the cache
 _STRIP_SIZE_ELSEWHERE = 2**24
-LEAST_WIDTH = 1024  # points in a strip, however many columns the matrix has
+LEAST_STRIP_WIDTH = 1024  # points in a strip, however many columns the matrix has
 _GRAM_STRIP_COLUMNS = 256  # AᵀA is made in strips of this width, if there are at least two
 
 # On a CPU, torch calls LAPACK once for each problem. For many small matrices it is quicker to
@@ -47,7 +47,7 @@ def solve(jacobian: Tensor, right: Tensor) -> Tensor:
     """
     m, n = jacobian.shape
     if m == n:
-        solution: Tensor = anywhere(torch.linalg.solve_ex, jacobian, right)[0]
+        solution: Tensor = with_host_fallback(torch.linalg.solve_ex, jacobian, right)[0]
         if bool(solution.isfinite().all()) and not _rests_on_zero_pivot(solution, jacobian, right):
             return solution
     # If m > n the columns may be scaled freely, so that their units do not decide the rank.
@@ -59,7 +59,7 @@ def solve(jacobian: Tensor, right: Tensor) -> Tensor:
     if m * n > LARGE_MATRIX:
         scaled_solution = _solve_normal_equations(scaled, columns)
     if scaled_solution is None:
-        scaled_solution = anywhere(torch.linalg.pinv, scaled) @ columns
+        scaled_solution = with_host_fallback(torch.linalg.pinv, scaled) @ columns
     return (scaled_solution / units[:, None]).reshape(-1, *right.shape[1:])
 
 
@@ -72,7 +72,7 @@ def _rests_on_zero_pivot(solution: Tensor, matrix: Tensor, right: Tensor) -> boo
         return False
     # A fine grid's equations are as ill-conditioned, but no pivot of theirs cancels. So compare
     # each pivot Uᵢᵢ with Σₖ |Lᵢₖ Uₖᵢ|, the size of what the elimination has subtracted from it.
-    factors = anywhere(torch.linalg.lu_factor_ex, matrix)[0].abs()
+    factors = with_host_fallback(torch.linalg.lu_factor_ex, matrix)[0].abs()
     subtracted = (factors.tril(-1) * factors.T).sum(dim=1)
     return bool((factors.diagonal() <= eps ** (2 / 3) * subtracted).any())
 
@@ -91,14 +91,14 @@ def _solve_normal_equations(matrix: Tensor, right: Tensor) -> Tensor | None:
     is_wide = matrix.shape[0] < matrix.shape[1]  # then AAᵀ is the smaller matrix
     normal = gram((matrix.T if is_wide else matrix)[None])[0]
     normal.diagonal().add_(_RIDGE_ROUNDINGS * eps * normal.abs().sum(dim=0).max())
-    factor = anywhere(torch.linalg.cholesky_ex, normal)[0]
+    factor = with_host_fallback(torch.linalg.cholesky_ex, normal)[0]
     solution = right.new_zeros(matrix.shape[1], right.shape[1])
     residual = right
     for _ in range(_MOST_REFINEMENTS):
         if is_wide:
-            solution += matrix.T @ anywhere(torch.cholesky_solve, residual, factor)
+            solution += matrix.T @ with_host_fallback(torch.cholesky_solve, residual, factor)
         else:
-            solution += anywhere(torch.cholesky_solve, matrix.T @ residual, factor)
+            solution += with_host_fallback(torch.cholesky_solve, matrix.T @ residual, factor)
         residual = right - matrix @ solution
         rounding = eps * (right.norm() + solution.norm())
         if bool((matrix.T @ residual).norm() <= rounding):
@@ -121,13 +121,13 @@ def positive_inverse(matrix: Tensor) -> Tensor | None:
     sizes = torch.maximum(matrix.diagonal().abs(), matrix.abs().amax(dim=1).square())
     scales = sizes.where(sizes > 0, 1.0).rsqrt()
     matrix.mul_(scales).mul_(scales[:, None])
-    factor, failed = anywhere(torch.linalg.cholesky_ex, matrix)
+    factor, failed = with_host_fallback(torch.linalg.cholesky_ex, matrix)
     is_safely_definite = not failed and float(factor.diagonal().min()) ** 2 > len(matrix) * eps
     if is_safely_definite:
-        inverse: Tensor = anywhere(torch.cholesky_inverse, factor)
+        inverse: Tensor = with_host_fallback(torch.cholesky_inverse, factor)
     else:
         del factor
-        values, vectors = anywhere(torch.linalg.eigh, matrix)
+        values, vectors = with_host_fallback(torch.linalg.eigh, matrix)
         # Flipping the sign sends the step down a direction of negative curvature.
         values = values.abs()
         vectors.mul_(values.clamp(min=values.max() * eps**0.5).rsqrt())
@@ -175,7 +175,7 @@ class TallMatrices(NamedTuple):
         """Return Av, of shape (rows, m), for v of shape (rows, n)."""
         v = v.to(self.dtype)
         if self.whole is not None:
-            return dots(self.whole, v)
+            return batch_matvec(self.whole, v)
         weights = v[:, :, None].unbind(1)
         total = self.columns[0] * weights[0]
         for column, weight in zip(self.columns[1:], weights[1:], strict=True):
@@ -199,7 +199,7 @@ class TallMatrices(NamedTuple):
         if self.whole is None and rows * m <= most_points:
             yield slice(None), slice(None), torch.stack([*self.columns, last], dim=1).to(dtype)
             return
-        width = min(m, max(most_points, LEAST_WIDTH))
+        width = min(m, max(most_points, LEAST_STRIP_WIDTH))
         height = max(1, most_points // width)
         buffer = last.new_empty(min(rows, height), n + 1, width, dtype=dtype)
         for top in range(0, rows, height):
@@ -249,10 +249,10 @@ def inverse_factor(matrix: PerProblem) -> PerProblem:
             return matrix * np.nan
     if _is_unrolled(matrix):
         return _unrolled_inverse_factor(matrix)
-    factor, failed = anywhere(torch.linalg.cholesky_ex, matrix)
+    factor, failed = with_host_fallback(torch.linalg.cholesky_ex, matrix)
     identity = torch.eye(matrix.shape[1], dtype=matrix.dtype, device=matrix.device)
     identities = identity.expand_as(matrix)
-    inverse = anywhere(torch.linalg.solve_triangular, factor, identities, upper=False)
+    inverse = with_host_fallback(torch.linalg.solve_triangular, factor, identities, upper=False)
     return inverse.masked_fill(failed[:, None, None] != 0, torch.nan)
 
 
@@ -281,7 +281,7 @@ def _is_unrolled(values: Tensor) -> bool:
     )
 
 
-def compact(values: PerProblem) -> PerProblem:
+def in_fast_layout(values: PerProblem) -> PerProblem:
     """Return each problem's vector or matrix, laid out in memory as its algebra is quickest."""
     if not isinstance(values, Tensor):
         return values

@@ -20,12 +20,12 @@ from torch.linalg import vecdot
 
 from torchqn.core.device import send
 from torchqn.core.ranks import Ranks
-from torchqn.core.rowwise import largest, pick
+from torchqn.core.rowwise import max_norm, pick
 from torchqn.core.vectors import (
     add_combination_,
-    along,
-    combine,
+    combine_rows,
     norm,
+    row_products,
     several_random_signs,
     wide_norms,
 )
@@ -203,7 +203,7 @@ def in_bursts(
 # Conjugate gradients.
 
 
-class Conjugate(NamedTuple):
+class ConjugateGradientStep(NamedTuple):
     """One iteration of conjugate gradients. The step along its direction is `rr / curvature`."""
 
     p: Tensor  # the direction
@@ -214,7 +214,7 @@ class Conjugate(NamedTuple):
 
 def conjugate_directions(
     times: MatrixProduct, right: Tensor, remembered: int = 0
-) -> Iterator[Conjugate]:
+) -> Iterator[ConjugateGradientStep]:
     """Yield the iterations of conjugate gradients for Hz = right, without end and with no wait.
 
     The caller adds up the steps and decides when to stop. Past a breakdown they are NaN or noise.
@@ -242,7 +242,7 @@ def conjugate_directions(
         if count:
             residual.addmv_(basis[:count].T, basis[:count].mv(residual), alpha=-1)
         next_rr = dot(residual, residual)
-        yield Conjugate(p, curvature, rr, next_rr)
+        yield ConjugateGradientStep(p, curvature, rr, next_rr)
         p = p * (next_rr / rr)[..., None] + residual
         rr = next_rr
 
@@ -301,7 +301,7 @@ def solve_definite(
     Returns:
         z, and the mask of the rows that were solved before a direction without curvature came.
     """
-    size = largest(right)[:, None].clamp(min=torch.finfo(right.dtype).tiny)
+    size = max_norm(right)[:, None].clamp(min=torch.finfo(right.dtype).tiny)
     z = torch.zeros_like(right)
     right = right / size
     target_rr = tolerance**2 * vecdot(right, right)
@@ -354,7 +354,9 @@ def _gmres(
         for direction, weight in zip(directions, weights * residual_norm, strict=False):
             step.add_(direction, alpha=weight)
         # The Arnoldi relation gives A times the step, with no further product.
-        product = combine(send(fitted * residual_norm, z.dtype, z.device), basis[: len(fitted)])
+        product = combine_rows(
+            send(fitted * residual_norm, z.dtype, z.device), basis[: len(fitted)]
+        )
 
         previous_norm = residual_norm
         residual_norm = float(norm(residual - product))
@@ -391,7 +393,7 @@ def _arnoldi(
         directions.append(direction)
         known = basis[: count + 1]
         new = basis[count + 1].copy_(product)
-        column = along(known, new)
+        column = row_products(known, new)
         size = norm(add_combination_(new, column, known, alpha=-1))
         new.div_(size).nan_to_num_(0.0, 0.0, 0.0)
         yield torch.cat([column, size[None]])
@@ -426,7 +428,7 @@ def _least_residual(
 # Equilibration.
 
 
-def norms_by(times: MatrixProduct, sizes: Tensor, samples: int = _NORM_SAMPLES) -> Tensor:
+def estimate_row_norms(times: MatrixProduct, sizes: Tensor, samples: int = _NORM_SAMPLES) -> Tensor:
     """Estimate the norm of each row of A diag(sizes), from `samples` products with random signs."""
     products = [times(sizes * signs) for signs in several_random_signs(sizes, samples)]
     norms: Tensor = wide_norms(torch.stack(products, dim=-1)) / samples**0.5
@@ -438,7 +440,7 @@ def is_uneven(sizes: Tensor) -> bool:
     return bool(sizes.max() > _UNEVEN_RATIO * sizes.where(sizes > 0, torch.inf).min())
 
 
-def evening(norms: Tensor, share: float = 0.25) -> Tensor:
+def equilibrating_scales(norms: Tensor, share: float = 0.25) -> Tensor:
     """Return the scales that raise each positive norm to the largest, and 1 for the others.
 
     No scale exceeds the dtype's largest number to the power of `share`.

@@ -5,8 +5,8 @@ by probes, which are evaluations of the loss and its gradient close by. Curvatur
 differences of gradients, so no second derivative is needed. "Stopping" in docs/methods.md
 describes the method.
 
-Start at `judge` in verdict.py. Batches and fits call it directly, and an optimizer calls it
-through `examine_point`.
+Start at `judge_stalled_rows` in verdict.py. Batches and fits call it directly, and an optimizer
+calls it through `examine_point`.
 
     verdict.py        the steps from a stall to a status or a restart; the review of a slow run
     smooth.py         the test of a smooth minimum, and the size of the rounding errors
@@ -52,14 +52,14 @@ the machine epsilon of the coarsest dtype among the variables and the loss.
 
 from torchqn.optimality.neighbourhood import ProbedLoss, rows_at_once
 from torchqn.optimality.smooth import harmless_share
-from torchqn.optimality.verdict import Restart, examine_point, judge, try_other_scaling
+from torchqn.optimality.verdict import Restart, examine_point, judge_stalled_rows, try_other_scaling
 
 __all__ = [
     "ProbedLoss",
     "Restart",
     "examine_point",
     "harmless_share",
-    "judge",
+    "judge_stalled_rows",
     "rows_at_once",
     "try_other_scaling",
 ]

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.core.device import anywhere
-from torchqn.core.rowwise import largest, mix, pick
+from torchqn.core.device import with_host_fallback
+from torchqn.core.rowwise import batch_rmatvec, max_norm, pick
 from torchqn.core.vectors import Points, loss_noise
 from torchqn.optimality.neighbourhood import Neighbourhood, Probe, hull_size
 
@@ -72,7 +72,7 @@ def examine_kink(local: Neighbourhood, steps: Tensor, chosen: Tensor) -> Kink:
 
     # −v leads down. The step that would gain `rise` is endless as v vanishes, so it is cut to ‖x‖∞.
     step = (-radii * v / vecdot(v, v)[:, None]).nan_to_num(0.0, 0.0, 0.0)
-    share = (local.extent / largest(step)).clamp(max=1).nan_to_num(1.0)
+    share = (local.extent / max_norm(step)).clamp(max=1).nan_to_num(1.0)
     step = step * share[:, None]
     slope = -rise * share
 
@@ -112,8 +112,8 @@ def _sampling_radii(local: Neighbourhood, steps: Tensor, chosen: Tensor) -> tupl
         )
         slopes = torch.stack([local.g, local.g + forward.y, local.g + backward.y]).abs().amax(dim=0)
         bends = nonlinear_part.abs() > _BEND_SHARE * slopes
-        rise = _RADIUS_ROUNDINGS * eps * largest(local.x * slopes) + least_change
-        rise = rise.where(rise > 0, largest(radii * slopes))
+        rise = _RADIUS_ROUNDINGS * eps * max_norm(local.x * slopes) + least_change
+        rise = rise.where(rise > 0, max_norm(radii * slopes))
         factor = (rise[:, None] / (radii * slopes)).where(slopes > 0, 1.0)
         # A smooth variable's slope grows with its radius, so the loss changes with the square.
         is_smooth = ~bends & (slopes > _SMOOTH_GROWTH * local.g.abs())
@@ -131,21 +131,21 @@ def _bisect(local: Neighbourhood, radii: Tensor, chosen: Tensor) -> tuple[Tensor
     step = 2 * radii * local.random_direction("bisection")
     s_low, y_low = _s_and_y(local.probe(-step, chosen))
     s_high, y_high = _s_and_y(local.probe(step, chosen))
-    first_change = largest(radii * (y_high - y_low))
+    first_change = max_norm(radii * (y_high - y_low))
     encloses = chosen & (vecdot(local.g + y_low, step) < 0) & (vecdot(local.g + y_high, step) > 0)
     # With more variables, following the sign of the slope may miss the kink.
     follows_slope = encloses & (local.x.shape[1] == 1)
     for _ in range(_BISECTIONS):
         middle = local.probe((s_low + s_high) / 2, chosen)
-        is_below = largest(radii * (middle.y - y_low)) > largest(radii * (y_high - middle.y))
+        is_below = max_norm(radii * (middle.y - y_low)) > max_norm(radii * (y_high - middle.y))
         is_below = (vecdot(local.g + middle.y, step) > 0).where(follows_slope, is_below)
         s_low = pick(is_below, s_low, middle.s)
         y_low = pick(is_below, y_low, middle.y)
         s_high = pick(is_below, middle.s, s_high)
         y_high = pick(is_below, middle.y, y_high)
     # The gradient's own last digits outlast it too, but are far too small to block the way.
-    least_jump = first_change.maximum(largest(radii * local.g)) / _JUMP_DIVISOR
-    jumps = largest(radii * (y_high - y_low)) > least_jump
+    least_jump = first_change.maximum(max_norm(radii * local.g)) / _JUMP_DIVISOR
+    jumps = max_norm(radii * (y_high - y_low)) > least_jump
     return chosen & jumps, pick(follows_slope, middle.end, local.centre)
 
 
@@ -167,23 +167,23 @@ def _sample_hull(
     v = gradients[:, 0]
     searching = chosen
     for _ in range(local.affordable_directions(1, hull_size(local.x.shape[1]))):
-        searching = searching & (largest(v) > zero_length)
+        searching = searching & (max_norm(v) > zero_length)
         if not local.any(searching):
             break
-        probe = local.probe(-radii * v / largest(v)[:, None], searching)
+        probe = local.probe(-radii * v / max_norm(v)[:, None], searching)
         gradient = (local.g + probe.y) * scale
         searching = probe.valid & (vecdot(gradient, v) < _SHORTENING_SHARE * vecdot(v, v))
         gradients = torch.cat([gradients, gradient[:, None]], dim=1)
         errors = torch.cat([errors, _tangent_error(local, probe)[:, None]], dim=1)
         weights = _weights_of_shortest_vector(local, gradients, weights, searching)
-        v = mix(weights, gradients)
+        v = batch_rmatvec(weights, gradients)
 
     # Gradients from further off would prove nothing about the centre.
     error = vecdot(weights, errors)
     steepest = gradients.abs().amax(dim=1) / scale
     rounding = _ERROR_ROUNDINGS * eps * vecdot(local.x.abs(), steepest.nan_to_num(0.0))
     is_accurate = error <= max(eps**0.5, _MIN_ERROR_SHARE) * local.loss_scale + rounding
-    return v, chosen & (largest(v) <= zero_length), error, is_accurate
+    return v, chosen & (max_norm(v) <= zero_length), error, is_accurate
 
 
 def _tangent_error(local: Neighbourhood, probe: Probe) -> Tensor:
@@ -215,12 +215,12 @@ def _weights_of_shortest_vector(
     gram = gradients @ gradients.mT
     # Since the weights sum to 1, a constant in every entry leaves the solution as it is. It keeps
     # the matrix regular when zero is in the hull.
-    gram = gram + largest(gram[:, 0])[:, None, None]
+    gram = gram + max_norm(gram[:, 0])[:, None, None]
     ridge = _RIDGE_ROUNDINGS * torch.finfo(gram.dtype).eps * gram.diagonal(dim1=1, dim2=2)
     moving = chosen
     while local.any(moving):
         system = gram * (used[:, None] & used[:, :, None]) + ridge.where(used, 1.0).diag_embed()
-        affine, _ = anywhere(torch.linalg.solve_ex, system, used.to(gram))
+        affine, _ = with_host_fallback(torch.linalg.solve_ex, system, used.to(gram))
         affine = affine / affine.sum(dim=1, keepdim=True)
         # Go towards the shortest vector of the affine hull, and drop the first weight to vanish.
         share, vanishing = (weights / (weights - affine)).where(affine < 0, 1.0).min(dim=1)

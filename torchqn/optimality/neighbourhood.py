@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.core.bounds import Box, inside
+from torchqn.core.bounds import Box, project_onto
 from torchqn.core.device import widest_dtype
 from torchqn.core.loop import Monitor
 from torchqn.core.ranks import Ranks
@@ -138,7 +138,7 @@ class Neighbourhood:
         centre = self.centre
         x = (self.x + step.where(self.free, 0.0)).to(centre.x.dtype)
         chosen = chosen & x.isfinite().all(dim=1)
-        x = pick(chosen, inside(self._problem.box, x), centre.x)
+        x = pick(chosen, project_onto(self._problem.box, x), centre.x)
         loss, grad = self._problem.evaluate(x, chosen)
         valid = chosen & loss.isfinite() & grad.isfinite().all(dim=1)
         end = pick(valid, Points(x, loss, grad), centre)

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchqn.core.rowwise import dots, largest, mix, pick
+from torchqn.core.rowwise import batch_matvec, batch_rmatvec, max_norm, pick
 from torchqn.optimality.neighbourhood import (
     MAX_DIRECTIONS,
     VECTORS_PER_DIRECTION,
@@ -122,23 +122,23 @@ def equilibrate(
 
         # A probe that is long beside x says nothing of what rounding x does.
         x_in_steps = (local.x / steps).where(_SHORT_STEP_RATIO * steps < local.x.abs(), 0.0)
-        term_size = largest(x_in_steps * x_in_steps * row_norms).where(valid, term_size)
+        term_size = max_norm(x_in_steps * x_in_steps * row_norms).where(valid, term_size)
 
         # By default the target is what a step of ε^⅔ of its variable would raise the loss by.
         slopes = steps * local.g
         scale = (term_size + local.loss_scale).maximum(local.eps**0.5 * local.loss.abs())
-        scale = scale.where(scale > 0, largest(slopes))
+        scale = scale.where(scale > 0, max_norm(slopes))
         target = (local.eps ** (2 / 3)) ** 2 * scale if rise is None else rise
 
         decrement = _bound_on_decrement(slopes, row_norms, target, local.loss_scale)
         decrement = decrement.where(valid, torch.inf)
         least_norm = row_norms.where(row_norms > 0, torch.inf).amin(dim=1)
-        is_uneven = largest(row_norms) > _UNEVEN_RATIO * least_norm
+        is_uneven = max_norm(row_norms) > _UNEVEN_RATIO * least_norm
 
         # Where the loss is linear, its slope limits the step instead.
         row_norms += slopes * (slopes / scale.maximum(target)[:, None])
         wanted = (target[:, None] / row_norms).sqrt().where(row_norms > 0, 1.0)
-        is_balanced = valid & (largest(wanted.log()) < 0.5 * math.log(_BALANCED_RATIO))
+        is_balanced = valid & (max_norm(wanted.log()) < 0.5 * math.log(_BALANCED_RATIO))
         wanted = pick(valid, wanted, _retreat_factors(local, steps, factor))
 
         # Beside a steep wall a step swings between too long and too short. Halving the exponent of
@@ -185,7 +185,7 @@ def _bound_on_decrement(
     # A row norm above the loss itself comes from a wall further off.
     row_norms = row_norms.minimum(loss_scale[:, None])
     ratios = (slopes / row_norms).where(slopes != 0, 0.0)
-    bound: Tensor = vecdot(ratios, ratios) * largest(row_norms).maximum(target.minimum(loss_scale))
+    bound: Tensor = vecdot(ratios, ratios) * max_norm(row_norms).maximum(target.minimum(loss_scale))
     return bound
 
 
@@ -256,7 +256,7 @@ class NewtonModel:
 
         It is the largest ‖s‖², since sᵀHs = 1 and the stiffest direction has a curvature near 1.
         """
-        condition: Tensor = largest(self._store[_S].square().sum(dim=2) * self._is_curved)
+        condition: Tensor = max_norm(self._store[_S].square().sum(dim=2) * self._is_curved)
         return condition
 
     @property
@@ -291,7 +291,7 @@ class NewtonModel:
     def step(self) -> Tensor:
         """Return the Newton step within the span, −SᵀSg, in the user's variables."""
         s_rows = self._store[_S, :, : self._n_stored]
-        return -self.scaling.steps * mix(dots(s_rows, self._g), s_rows)
+        return -self.scaling.steps * batch_rmatvec(batch_matvec(s_rows, self._g), s_rows)
 
     def inverse(self) -> Tensor:
         """Return H⁻¹ in the model's units, of shape (rows, n, n)."""
@@ -305,7 +305,7 @@ class NewtonModel:
         """Add the direction of an earlier probe, in the rows where it is new and clearly curved."""
         s, y, curvature = self._conjugate(probe)
         new_part = self._outside_span(s)
-        is_new = largest(new_part) > _MIN_NEW_PART
+        is_new = max_norm(new_part) > _MIN_NEW_PART
         is_usable = (curvature > _CLEAR_CURVATURE) & is_new & self._is_mostly_new(probe, curvature)
         self._add(new_part, s, y, curvature, probe.valid & is_usable & self.can_extend)
 
@@ -321,13 +321,13 @@ class NewtonModel:
         s_rows, y_rows, _ = self._store[:, :, : self._n_stored]
         new_part = self._outside_span(self._residual)
         # Where nothing is left to explain, any new direction will do.
-        is_solved = largest(new_part) <= local.eps * largest(self._residual)
+        is_solved = max_norm(new_part) <= local.eps * max_norm(self._residual)
         fallback = local.random_direction("newton", self._n_extensions)
         self._n_extensions += 1
         new_part = pick(is_solved, fallback * local.free, -new_part)
         new_part = self._outside_span(self._outside_span(new_part))  # twice, against rounding
-        direction = new_part - mix(dots(y_rows, new_part), s_rows)
-        return new_part, direction / largest(direction)[:, None]
+        direction = new_part - batch_rmatvec(batch_matvec(y_rows, new_part), s_rows)
+        return new_part, direction / max_norm(direction)[:, None]
 
     def _measure(self, direction: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Probe along a direction, ever further until its curvature is clear. Return s, y, yᵀs."""
@@ -343,7 +343,7 @@ class NewtonModel:
             has_moved |= probe.s.any(dim=1)
             is_unclear = (curvature < _CLEAR_CURVATURE) | ~self._is_mostly_new(probe, curvature)
             probing = probing & is_unclear & (probe.valid | ~has_moved)
-            probing &= local.eps * largest(s) < _MAX_ROUNDING_OF_PROBE
+            probing &= local.eps * max_norm(s) < _MAX_ROUNDING_OF_PROBE
             if not local.any(probing):
                 break
             # Aim at a curvature of 1. A probe that has not yet moved x was either lost in rounding,
@@ -389,9 +389,9 @@ class NewtonModel:
         s_rows, y_rows, _ = self._store[:, :, : self._n_stored]
         s = probe.s / self.scaling.steps
         y = self._in_units(probe.y)
-        weights = dots(s_rows, y) * self._is_curved[:, : self._n_stored]
-        s = s - mix(weights, s_rows)
-        y = y - mix(weights, y_rows)
+        weights = batch_matvec(s_rows, y) * self._is_curved[:, : self._n_stored]
+        s = s - batch_rmatvec(weights, s_rows)
+        y = y - batch_rmatvec(weights, y_rows)
         return s, y, vecdot(s, y)
 
     def _is_mostly_new(self, probe: Probe, curvature: Tensor) -> Tensor:
@@ -413,10 +413,10 @@ class NewtonModel:
     def _outside_span(self, vector: Tensor) -> Tensor:
         """Return the part of a vector that is orthogonal to all the directions."""
         basis = self._store[_BASIS, :, : self._n_stored]
-        return vector - mix(dots(basis, vector), basis)
+        return vector - batch_rmatvec(batch_matvec(basis, vector), basis)
 
     def _reduction_in_span(self, gradient: Tensor) -> Tensor:
         """Return ‖Sg‖²/2 as a loss, for a gradient in the model's units."""
-        slopes = dots(self._store[_S, :, : self._n_stored], gradient)
+        slopes = batch_matvec(self._store[_S, :, : self._n_stored], gradient)
         reduction: Tensor = vecdot(slopes, slopes) * self.scaling.rise / 2
         return reduction

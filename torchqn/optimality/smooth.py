@@ -15,7 +15,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from torchqn.core.rowwise import largest, pick
+from torchqn.core.rowwise import max_norm, pick
 from torchqn.core.vectors import loss_noise
 from torchqn.optimality.neighbourhood import MAX_DIRECTIONS, Neighbourhood, Probe
 from torchqn.optimality.newton import (
@@ -244,7 +244,7 @@ class Examination:
         noise.gradient_error = pick(chosen, gradient_error, noise.gradient_error)
         loss_error = local.loss_error(forward).maximum(local.loss_error(backward))
         noise.loss_error = noise.loss_error.maximum(loss_error.minimum(max_loss_error))
-        jumps = (steps * gradient_error).abs() > _JUMP_SHARE * largest(steps * forward.y)[:, None]
+        jumps = (steps * gradient_error).abs() > _JUMP_SHARE * max_norm(steps * forward.y)[:, None]
         self.is_rough = (jumps & self._is_sloping()).any(dim=1).where(chosen, self.is_rough)
 
     def _widen_probes(self, chosen: Tensor) -> None:

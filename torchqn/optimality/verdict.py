@@ -1,4 +1,4 @@
-"""From a stall to a status or a restart. Start at `judge`, and read on to `_conclude`.
+"""From a stall to a status or a restart. Start at `judge_stalled_rows`, and read on to `_conclude`.
 
 A point that fails its `Examination` takes the Newton step that was found, and the run starts anew
 from that curvature. Where this gains nothing, the point may still be a minimum at a kink. The
@@ -19,7 +19,7 @@ from torchqn.core.loop import RUNNING, Monitor, counts_as_zero, has_vanished, st
 from torchqn.core.objective import Objective
 from torchqn.core.quasi_newton import Judgement, OutOfEvaluationsError
 from torchqn.core.result import Status
-from torchqn.core.rowwise import as_rows, largest, pick
+from torchqn.core.rowwise import as_rows, max_norm, pick
 from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Move, Point, Points, asymmetric_direction, loss_noise, magnitudes
 from torchqn.optimality.kinks import examine_kink
@@ -66,7 +66,7 @@ class Restart(NamedTuple):
 
     def relative_units(self, dtype: torch.dtype) -> Tensor:
         """Return the units as shares of the largest, with none too small for `dtype` to square."""
-        shares: Tensor = self.units / largest(self.units)[:, None]
+        shares: Tensor = self.units / max_norm(self.units)[:, None]
         return shares.to(dtype).clamp_(min=torch.finfo(dtype).tiny ** _LEAST_UNIT_POWER)
 
     def definite_matrix(self, dtype: torch.dtype) -> Tensor:
@@ -108,7 +108,9 @@ class Verdict:
         self.moved = self.moved | chosen
 
 
-def judge(problem: ProbedLoss, centre: Points, monitor: Monitor, chosen: Tensor) -> Verdict:
+def judge_stalled_rows(
+    problem: ProbedLoss, centre: Points, monitor: Monitor, chosen: Tensor
+) -> Verdict:
     """Decide how the chosen rows go on from a stall, and note the stall in the monitor.
 
     Args:
@@ -300,7 +302,7 @@ def try_other_scaling(
 
     A short trial finds units and takes a few steps of conjugate gradients in them. A row moves and
     restarts only if that clearly beats the last eighth of its run. No row ends here. The arguments
-    are those of `judge`.
+    are those of `judge_stalled_rows`.
     """
     local = Neighbourhood(problem, centre, monitor)
     verdict = Verdict(centre)
@@ -351,7 +353,7 @@ def examine_point(objective: Objective, point: Point, monitor: Monitor, budget: 
         loss, gradient = objective.evaluate(x[0], CallPurpose.PROBE)
         return loss.detach()[None], gradient[None]
 
-    test = judge if monitor.stalled else try_other_scaling
+    test = judge_stalled_rows if monitor.stalled else try_other_scaling
     unused = _find_unused_weights(objective, point, evaluate)
     problem = ProbedLoss(evaluate, objective.eps, objective.box, objective.ranks, unused)
     centre = Points(point.x[None], point.x.new_full((1,), point.loss), point.grad[None])

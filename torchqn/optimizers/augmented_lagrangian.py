@@ -22,7 +22,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from typing_extensions import Unpack
 
 from torchqn.constraints import ConstrainedClosure, ConstrainedValues, Constraint, Multipliers
-from torchqn.core.bounds import unblocked
+from torchqn.core.bounds import project_gradient
 from torchqn.core.checks import check_count
 from torchqn.core.device import eager
 from torchqn.core.loop import progress_bar
@@ -285,7 +285,9 @@ class Rounds:
         try:
             problem.move_to(self._start)
             problem.at.require_usable()
-            multipliers = multipliers.taken_up(problem) if multipliers else Multipliers.at(problem)
+            multipliers = (
+                multipliers.resumed_for(problem) if multipliers else Multipliers.at(problem)
+            )
         except BaseException:
             problem.place(self._start)
             raise
@@ -302,11 +304,13 @@ class Rounds:
         sign = problem.sign
         loss_gradient = problem.gradient(sign, torch.zeros_like(multipliers.values)).to(problem.x)
         end = problem.at
-        augmented, estimates = multipliers.augmented(end)
+        augmented, estimates = multipliers.augmented_lagrangian(end)
         multipliers.violation = float(end.violations.max())
         multipliers.left_at = float(augmented)
         if status.success:
-            estimates = problem.refined(estimates, multipliers.scales, norm(loss_gradient))
+            estimates = problem.refine_multipliers(
+                estimates, multipliers.scales, norm(loss_gradient)
+            )
         message = status.message
         if status is Status.INFEASIBLE:
             worst = int((end.violations * multipliers.scales).argmax())
@@ -373,7 +377,7 @@ class Rounds:
             multipliers.target = 0.0
         else:
             gradient = problem.gradient(1.0, multipliers.estimates(problem.at))
-            gradient = unblocked(problem.box, problem.x, gradient)
+            gradient = project_gradient(problem.box, problem.x, gradient)
             multipliers.target = _ROUND_TOLERANCE * float(gradient.abs().max().nan_to_num(0.0, 0.0))
         multipliers.origin = problem.x
         multipliers.begun = iteration
@@ -391,7 +395,7 @@ class Rounds:
 
     def _has_overflowed(self) -> bool:
         """Return whether a penalty has taken the augmented Lagrangian out of the dtype's range."""
-        value, _ = self.multipliers.augmented(self._problem.at)
+        value, _ = self.multipliers.augmented_lagrangian(self._problem.at)
         return not math.isfinite(value)
 
     def _options_of_round(self, iteration: int) -> Options:
@@ -417,7 +421,7 @@ class Rounds:
         inner = self._inner
         # Its first call is for the point that has just been evaluated, so that evaluation is
         # reused, unless the compiler must record the call.
-        at_start = self._problem.spend()
+        at_start = self._problem.release_graph()
         if at_start is None or inner._compile:
             self._first_evaluation = None
         else:
@@ -441,7 +445,7 @@ class Rounds:
     def _differentiate(self, at_x: ConstrainedValues) -> _ValueAndGradients:
         """Return the augmented Lagrangian with the loss's sign, and each parameter's gradient."""
         problem = self._problem
-        value, estimates = self.multipliers.augmented(at_x)
+        value, estimates = self.multipliers.augmented_lagrangian(at_x)
         if problem.sign < 0:
             value = -value
             estimates = -estimates

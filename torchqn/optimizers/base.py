@@ -16,11 +16,17 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torchqn.core.bounds import parse_bounds
-from torchqn.core.checks import Unnamed, check_count, check_flag, check_memory_limit, plain
+from torchqn.core.checks import (
+    DefaultString,
+    as_python_scalar,
+    check_count,
+    check_flag,
+    check_memory_limit,
+)
 from torchqn.core.closure import Closure, Draw
 from torchqn.core.curvature import Curvature, LineCurvature, State
 from torchqn.core.device import FullPrecision, eager, require_memory
-from torchqn.core.errors import TrialErrors, is_of_the_machine, parse_trial_errors
+from torchqn.core.errors import TrialErrors, is_machine_failure, parse_trial_errors
 from torchqn.core.line_search import LineSearch
 from torchqn.core.objective import EDITS_HINT, Edits, Objective
 from torchqn.core.options import Options
@@ -30,7 +36,7 @@ from torchqn.core.ranks import Share
 from torchqn.core.result import FAILURES, Iteration, Result, Status
 from torchqn.core.start import check_h0_size, parse_h0
 from torchqn.core.vectors import Point, Space
-from torchqn.curvature import DirectSR1, NewtonCG, RadiusOnly, TrustRegion, invert_hessian
+from torchqn.curvature import DirectSR1, NewtonCG, NewtonCGRegion, TrustRegion, invert_hessian
 from torchqn.distributed import Group, mesh_ranks, ranks_of, require_alike, world_size
 from torchqn.draws import Training, TrainingState, start_draw
 from torchqn.optimality import examine_point
@@ -55,7 +61,7 @@ from torchqn.optimizers.groups import (
     trainable_indices,
 )
 
-DEFAULT_SEARCH = Unnamed("strong_wolfe")
+DEFAULT_SEARCH = DefaultString("strong_wolfe")
 DEFAULT_C2 = 0.9  # the usual constant of the curvature condition (Nocedal and Wright, section 3.1)
 
 # What the core's methods need from features, which the core may not import.
@@ -99,8 +105,8 @@ class QuasiNewton(Feedback, Optimizer, ABC):
         compile: bool,
     ) -> None:
         """Check the arguments. `defaults` has the options that go into `param_groups`."""
-        defaults = {name: plain(value) for name, value in defaults.items()}
-        defaults["default_search"] = isinstance(defaults["line_search_fn"], Unnamed)
+        defaults = {name: as_python_scalar(value) for name, value in defaults.items()}
+        defaults["default_search"] = isinstance(defaults["line_search_fn"], DefaultString)
         if defaults["default_search"]:
             defaults["line_search_fn"] = str(DEFAULT_SEARCH)
         defaults["h0"] = parse_h0(defaults["h0"])
@@ -194,7 +200,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
             >>> torchqn.BFGS([torch.zeros(2, requires_grad=True)], h0=3).inverse_hessian().tolist()
             [[3.0, 0.0], [0.0, 3.0]]
         """
-        curvature = self._training_state().learnt
+        curvature = self._training_state().ready_curvature
         space = curvature.space if curvature else self._space()
         device = space.device if self._ranks.size == 1 else torch.device("cpu")
         who = f"inverse_hessian() on {space.n:,} parameters"
@@ -233,7 +239,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
         call_hooks = None
         if self._ranks.any(bool(runtime.hooks), closure.parameters[0].device):
             call_hooks = partial(self._call_hooks_on_all_ranks, closure, torch.is_grad_enabled())
-        state.found_fault = None
+        state.latest_fault = None
         with torch.no_grad(), closure.precision:
             training, objective = self._begin_training(closure, setup, options, call_hooks)
             runtime.result = None
@@ -246,18 +252,18 @@ class QuasiNewton(Feedback, Optimizer, ABC):
                 if closure.draw.is_held:
                     state.draws.numbers = closure.draw.start
                 self._publish_counts()
-                objective.settle(training.point)
-                closure.buffers.leave(closure.parameters)
+                objective.leave_parameters_at(training.point)
+                closure.buffers.end_step(closure.parameters)
             point = training.point
             if self._ranks.size > 1:
                 # Ranks with unlike hardware or thread counts could round differently.
-                objective.flat.write(self._ranks.agree_(point.x))
+                objective.flat.write(self._ranks.broadcast_(point.x))
         if state.edited:
             self._warn_once(EDITS_HINT)
         if training.judge.warning is not None:
             self._warn_once(training.judge.warning)
-        if state.found_fault is not None and state.has_wrong_closure:
-            self._warn_once(state.found_fault.value)
+        if state.latest_fault is not None and state.has_wrong_closure:
+            self._warn_once(state.latest_fault.value)
         result = Result(
             x=point.x,
             fun=objective.sign * point.loss,
@@ -356,7 +362,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
         curvature = runtime.prepare_curvature(trained, space, options, self._make_curvature)
         if isinstance(curvature, DirectSR1):
             return TrustRegion(objective, curvature, options, state, start, _SERVICES)
-        if isinstance(curvature, RadiusOnly):
+        if isinstance(curvature, NewtonCGRegion):
             return NewtonCG(objective, curvature, options, state, start, _SERVICES)
         assert isinstance(curvature, LineCurvature)
         return LineSearch(objective, curvature, options, state, start, _SERVICES)
@@ -366,7 +372,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
     ) -> bool:
         """Call the hooks under the user's settings. A hook on one rank may stop them all."""
         self._publish_counts(closure.calls)
-        stops = closure.precision.outside(self._call_hooks)(grad_enabled, iteration)
+        stops = closure.precision.with_user_settings(self._call_hooks)(grad_enabled, iteration)
         return self._ranks.any(stops, closure.parameters[0].device)
 
     # The options and the parameters.
@@ -381,7 +387,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
         super().add_param_group(param_group)
         try:
             refuse_misspelt(param_group, [*self._shared, "bounds"])
-            param_group.update({name: plain(param_group[name]) for name in self._shared})
+            param_group.update({name: as_python_scalar(param_group[name]) for name in self._shared})
             if param_group["h0"] is not self.defaults["h0"]:
                 param_group["h0"] = parse_h0(param_group["h0"])
             check_parameters(parameters_of(self.param_groups))
@@ -554,7 +560,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
             options = self._read_options(groups)
             return checkpoint.unpack(saved, parameters, self._ranks, options, self._make_curvature)
         except (KeyError, IndexError, AttributeError, TypeError, RuntimeError) as error:
-            if is_of_the_machine(error):
+            if is_machine_failure(error):
                 raise
             raise ValueError(
                 f"This checkpoint is damaged or incomplete ({error!r}). Load an earlier one, "

@@ -18,9 +18,9 @@ from torchqn.core.errors import TrialErrors
 from torchqn.core.options import Options
 from torchqn.core.vectors import Space
 from torchqn.curvature import (
-    LEAST_DIRECTIONS,
+    MIN_REDUCED_DIRECTIONS,
     DenseInverseHessian,
-    Primed,
+    FactorWarmUp,
     ReducedHessian,
     Rule,
     matrix_numbers,
@@ -106,8 +106,8 @@ class DenseOptimizer(QuasiNewton):
         rule = self._choose_rule(options)
         directions = _reduced_size(space, options)
         if directions is None:
-            return Primed(DenseInverseHessian(space, rule))
-        return Primed(ReducedHessian(space, rule, directions))
+            return FactorWarmUp(DenseInverseHessian(space, rule))
+        return FactorWarmUp(ReducedHessian(space, rule, directions))
 
     def _allows_history_size(self, options: Options) -> bool:
         has_trust_region = options.line_search_fn == "trust_region"
@@ -143,6 +143,6 @@ class DenseOptimizer(QuasiNewton):
 def _reduced_size(space: Space, options: Options) -> int | None:
     """Return how many directions a reduced H holds, or None if the whole matrix is no larger."""
     directions = options.history_size
-    if directions is not None and max(directions, LEAST_DIRECTIONS) < space.n:
+    if directions is not None and max(directions, MIN_REDUCED_DIRECTIONS) < space.n:
         return directions
     return None

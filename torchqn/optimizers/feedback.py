@@ -18,7 +18,7 @@ from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
 from torchqn.compiler import Compiler
-from torchqn.core.checks import is_true, level_of_caller
+from torchqn.core.checks import is_true, user_stacklevel
 from torchqn.core.closure import GradientBuffers
 from torchqn.core.curvature import Curvature
 from torchqn.core.options import Options
@@ -92,7 +92,7 @@ class Feedback:
     def _warn_once(self, message: str) -> None:
         if message not in self._runtime.warned:
             self._runtime.warned.add(message)
-            warnings.warn(f"{self._method}: {message}", RuntimeWarning, level_of_caller())
+            warnings.warn(f"{self._method}: {message}", RuntimeWarning, user_stacklevel())
 
 
 def none_if_no_closure(step: _Step) -> _Step:
@@ -150,7 +150,7 @@ class Runtime:
         if curvature is None or self.snapshots.is_any_held or state.built_for != settings:
             old = curvature
             curvature = make_curvature(space, options)
-            can_carry_over = old is not None and old.keeps == curvature.keeps
+            can_carry_over = old is not None and old.state_kind == curvature.state_kind
             state.adopt(curvature, state.curvature_state() if can_carry_over else None)
             state.trained = trained
             state.built_for = settings
@@ -214,13 +214,13 @@ def kronecker_scalars(
 
     That is the power of the factors and, once they have been fitted, figures for each tensor.
     """
-    kronecker = state.learnt.kronecker if state.learnt else None
+    kronecker = state.ready_curvature.kronecker if state.ready_curvature else None
     if kronecker is None:
         return {}
     scalars = {"kronecker/power": kronecker.power}
-    if isinstance(state.learnt, SelfScalingSwitch):
-        scalars["curvature/self_scaled"] = float(state.learnt.overshoots)
-    if not kronecker.findings:
+    if isinstance(state.ready_curvature, SelfScalingSwitch):
+        scalars["curvature/self_scaled"] = float(state.ready_curvature.overshoots)
+    if not kronecker.factor_summaries:
         return scalars
     names = {
         id(parameter): name
@@ -230,7 +230,7 @@ def kronecker_scalars(
     start = 0  # of the parameter in the flat vector
     for index in state.trained:
         parameter = parameters[index]
-        finding = kronecker.findings.get(start)
+        finding = kronecker.factor_summaries.get(start)
         if finding is not None:  # a bias has none, since it is part of its weight's matrix
             name = names.get(id(parameter), index)
             scalars[f"kronecker/mean_curvature/{name}"] = finding.curvature

@@ -17,7 +17,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchqn.core.bounds import Bounds, Box, check_fit, make_box, parse_bounds
+from torchqn.core.bounds import Bounds, Box, check_bounds_apply, make_box, parse_bounds
 from torchqn.core.checks import check_choice, check_count, check_tolerance
 from torchqn.core.closure import REDRAW_CHOICES
 from torchqn.core.errors import TrialErrors
@@ -209,7 +209,7 @@ def read_bounds(groups: Groups, may_wait: bool = True) -> dict[int, Bounds | Non
         group["bounds"] = bounds
         for parameter in group["params"]:
             if bounds is not None:
-                check_fit(bounds, parameter)
+                check_bounds_apply(bounds, parameter)
             by_parameter[id(parameter)] = bounds
     return by_parameter
 

@@ -15,14 +15,14 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 from typing_extensions import Never
 
-from torchqn.core.bounds import parse_bounds, unblocked
+from torchqn.core.bounds import parse_bounds, project_gradient
 from torchqn.core.checks import (
+    as_python_scalar,
     check_choice,
     check_count,
     check_flag,
     check_memory_limit,
     options_of,
-    plain,
     refuse_unknown,
 )
 from torchqn.core.closure import REDRAW_CHOICES
@@ -31,8 +31,8 @@ from torchqn.core.errors import TrialErrors, parse_trial_errors
 from torchqn.core.loop import TOLERANCES, Limits, Run
 from torchqn.core.parameters import FlatParameters, is_sharded
 from torchqn.core.ranks import Ranks
-from torchqn.core.result import FAILURES, Iteration, Result, ending
-from torchqn.core.state import Counts, describe
+from torchqn.core.result import FAILURES, Iteration, Result, status_fields
+from torchqn.core.state import Counts, describe_iteration
 from torchqn.core.vectors import Move, Point
 from torchqn.distributed import refuse_flat_shards, world_size
 from torchqn.draws import HeldClosure, TrainingState
@@ -120,13 +120,13 @@ class LevenbergMarquardt(Feedback, Optimizer):
     ) -> None:
         refuse_unknown(self._method, unknown, options_of(LevenbergMarquardt.__init__))
         defaults = {
-            "max_iter": plain(max_iter),
-            "tolerance_grad": plain(tolerance_grad),
-            "tolerance_change": plain(tolerance_change),
-            "tolerance_relative": plain(tolerance_relative),
-            "loss": plain(loss),
-            "f_scale": plain(f_scale),
-            "redraw": plain(redraw),
+            "max_iter": as_python_scalar(max_iter),
+            "tolerance_grad": as_python_scalar(tolerance_grad),
+            "tolerance_change": as_python_scalar(tolerance_change),
+            "tolerance_relative": as_python_scalar(tolerance_relative),
+            "loss": as_python_scalar(loss),
+            "f_scale": as_python_scalar(f_scale),
+            "redraw": as_python_scalar(redraw),
             "bounds": parse_bounds(bounds),
         }
         super().__init__(params, defaults)
@@ -206,8 +206,10 @@ class LevenbergMarquardt(Feedback, Optimizer):
         redraw = self.param_groups[0]["redraw"]
         held = HeldClosure(closure, redraw, flat.space.device, self._carried_state()["numbers"])
         residuals = ClosureResiduals(held, flat, box, self._trial_errors, has_scales)
-        residuals.compile_by(self._runtime.compiler if self._compile else None)
-        call_hooks = residuals.precision.outside(partial(self._call_hooks, torch.is_grad_enabled()))
+        residuals.use_compiler(self._runtime.compiler if self._compile else None)
+        call_hooks = residuals.precision.with_user_settings(
+            partial(self._call_hooks, torch.is_grad_enabled())
+        )
         with torch.no_grad(), residuals.precision:
             x0 = flat.read()
             try:
@@ -216,11 +218,11 @@ class LevenbergMarquardt(Feedback, Optimizer):
                 # A new fit gets a damping that suits its start, unless it is a network's.
                 damping = self._carried_state()["damping"]
                 chooses_damping = damping == FIRST_DAMPING and not flat.layout.layered
-                method = setup.alone(None if chooses_damping else damping)
+                method = setup.start_one(None if chooses_damping else damping)
             except BaseException:
                 flat.write(x0)
                 raise
-            first_cost = method.evaluator.home.rows(method.at.cost)[0].to(x0.dtype)
+            first_cost = method.evaluator.storage.rows(method.at.cost)[0].to(x0.dtype)
             self._carried_state()["numbers"] = held.numbers
             self._report_draw(first_cost)
             result = self._iterate(method, limits, flat, call_hooks, bar_title)
@@ -244,7 +246,9 @@ class LevenbergMarquardt(Feedback, Optimizer):
         point = _current_point(method)
 
         def store_progress() -> Counts:
-            counts = Counts(earlier.n_iter + run.n_iter, earlier.func_evals + residuals.whole_calls)
+            counts = Counts(
+                earlier.n_iter + run.n_iter, earlier.func_evals + residuals.calls_with_all_rows
+            )
             carried.update(n_iter=counts.n_iter, func_evals=counts.func_evals)
             carried["damping"] = float(method.damping.value)
             flat.write(method.position()[0])
@@ -256,14 +260,21 @@ class LevenbergMarquardt(Feedback, Optimizer):
             point = move.end
             calls_before = carried["func_evals"]
             counts = store_progress()
-            return call_hooks(describe(move, counts.func_evals - calls_before, counts))
+            return call_hooks(describe_iteration(move, counts.func_evals - calls_before, counts))
 
         try:
             status = run.finish(report_iteration if self._runtime.hooks else None, bar_title)
             end = _current_point(method)
         finally:
             store_progress()
-        return Result(end.x, end.loss, end.grad, run.n_iter, residuals.whole_calls, *ending(status))
+        return Result(
+            end.x,
+            end.loss,
+            end.grad,
+            run.n_iter,
+            residuals.calls_with_all_rows,
+            *status_fields(status),
+        )
 
     def _read_options(self) -> tuple[Cost, Limits]:
         """Check the options, which may have been edited since the last step."""
@@ -332,7 +343,7 @@ def _current_point(method: LevenbergMarquardtMethod) -> Point:
     """Return the method's point with flat vectors of shape (n,), and the cost as its loss."""
     x = method.position().clone()  # a batch of one, of shape (1, n)
     gradient = method.evaluator.gradient(method.at)
-    projected = unblocked(method.evaluator.function.box, x, gradient)
+    projected = project_gradient(method.evaluator.function.box, x, gradient)
     g_max, x_max = torch.stack([projected.abs().max(), x.abs().max()]).tolist()
     return Point(x[0], float(method.at.cost), gradient[0], projected[0], g_max, x_max, finite=True)
 

@@ -12,7 +12,7 @@ from typing_extensions import Unpack
 from torchqn.core.curvature import Curvature
 from torchqn.core.options import Options
 from torchqn.core.vectors import Space
-from torchqn.curvature import ExactHessian, RadiusOnly
+from torchqn.curvature import ExactHessian, NewtonCGRegion
 from torchqn.optimizers.dense import DenseOptimizer
 from torchqn.optimizers.groups import CommonOptions, Groups, H0Like
 
@@ -47,7 +47,7 @@ class Newton(DenseOptimizer):
         super().__init__(params, *args, h0=h0, **options)
 
     def _make_curvature(self, space: Space, options: Options) -> Curvature:
-        return RadiusOnly(space) if options.is_matrix_free else ExactHessian(space)
+        return NewtonCGRegion(space) if options.is_matrix_free else ExactHessian(space)
 
     def _read_options(self, groups: Groups) -> Options:
         return replace(super()._read_options(groups), is_newton=True)

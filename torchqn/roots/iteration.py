@@ -20,7 +20,13 @@ from torch import Tensor
 from torchqn.core.errors import CallPurpose
 from torchqn.core.loop import RUNNING, Method, Monitor, Progress, has_vanished, step_to_zero
 from torchqn.core.result import Status
-from torchqn.core.vectors import asymmetric_direction, lowest_tenth, magnitudes, norm, typical_sizes
+from torchqn.core.vectors import (
+    asymmetric_direction,
+    magnitudes,
+    norm,
+    tenth_percentile,
+    typical_sizes,
+)
 from torchqn.derivatives import EvaluatedRows, Function
 from torchqn.linalg import LARGE_MATRIX, forcing_term
 from torchqn.roots.linear import DenseNewtonSystem, NewtonSystem, weighted_rows
@@ -108,7 +114,7 @@ class RootIteration(Method):
         return point.norm, float(point.f.abs().max()), float(point.x.abs().max())
 
     @property
-    def is_due(self) -> bool:
+    def needs_examination(self) -> bool:
         return False  # each Jacobian judges its point, so the loop never needs to
 
     def iterate(self, is_last: bool) -> Progress:
@@ -266,7 +272,7 @@ class RootIteration(Method):
         negligible = min(self.eps**0.5, _SIX_DIGITS) * len(sizes) ** 0.5
         # What the steps have shown of ‖J⁻¹‖ may spare a Krylov solve.
         estimate = self._inverse_norm * point.norm
-        if is_matrix_free and 0 < estimate <= negligible * lowest_tenth(sizes):
+        if is_matrix_free and 0 < estimate <= negligible * tenth_percentile(sizes):
             return Status.ROOT_FOUND
 
         def correction_for(f: Tensor) -> float:

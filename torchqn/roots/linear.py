@@ -10,16 +10,16 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchqn.core.device import anywhere
+from torchqn.core.device import with_host_fallback
 from torchqn.core.vectors import magnitudes, norm, typical_sizes
-from torchqn.derivatives import EvaluatedRows, products_at
+from torchqn.derivatives import EvaluatedRows, jacobian_operator
 from torchqn.linalg import (
     LARGE_MATRIX,
     MatrixProduct,
     Operator,
-    evening,
+    equilibrating_scales,
+    estimate_row_norms,
     is_uneven,
-    norms_by,
     solve,
 )
 
@@ -88,7 +88,7 @@ class KrylovNewtonSystem(NewtonSystem):
     """Solves by products with the Jacobian. The user's `preconditioner` maps r to roughly J⁻¹r."""
 
     def __init__(self, point: EvaluatedRows, preconditioner: MatrixProduct | None) -> None:
-        self._operator = products_at(point)
+        self._operator = jacobian_operator(point)
         self._preconditioner = preconditioner
         self._x = point.x[0]
         self._eps = point.function.eps
@@ -101,9 +101,9 @@ class KrylovNewtonSystem(NewtonSystem):
     def term_sizes(self, residual_norm: float) -> Tensor:
         """Estimate |J||x| from products with random signs. Far from rounding, one is enough."""
         sizes = typical_sizes(self._x)
-        rough = norms_by(self._operator.times, sizes, samples=1)
+        rough = estimate_row_norms(self._operator.times, sizes, samples=1)
         if residual_norm <= _NEAR_ROUNDING * self._eps * float(norm(rough)):
-            return norms_by(self._operator.times, sizes)
+            return estimate_row_norms(self._operator.times, sizes)
         return rough
 
     def solve(
@@ -138,7 +138,9 @@ class KrylovNewtonSystem(NewtonSystem):
             # Their norms need Jᵀ, so the variables' sizes stand in, with a floor of ε‖x‖∞.
             scales = magnitudes(self._x, self._x.abs().max(), self._eps**3)
         else:
-            scales = evening(norms_by(operator.pull_back, torch.ones_like(f)))
+            scales = equilibrating_scales(
+                estimate_row_norms(operator.pull_back, torch.ones_like(f))
+            )
         return scales.mul if is_uneven(scales) else None
 
 
@@ -149,7 +151,7 @@ def weighted_rows(rows: Tensor, weights: Tensor | None) -> Tensor:
 
 def _steps_by_svd(jacobian: Tensor, f: Tensor, eps: float) -> Iterator[Tensor]:
     """Yield Levenberg-Marquardt steps, from nearly Newton's to a tiny one down the gradient."""
-    u, sigma, vh = anywhere(torch.linalg.svd, jacobian, full_matrices=False)
+    u, sigma, vh = with_host_fallback(torch.linalg.svd, jacobian, full_matrices=False)
     largest = float(sigma[0])
     if largest == 0:
         return

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchqn.compiler import Compiler
 from torchqn.core.checks import (
-    Unnamed,
+    DefaultString,
     check_choice,
     check_count,
     check_tolerance,
@@ -26,7 +26,7 @@ from torchqn.core.checks import (
 from torchqn.core.device import eager, fits_in_memory, require_memory
 from torchqn.core.errors import TrialErrors
 from torchqn.core.loop import Limits, Run
-from torchqn.core.result import Result, Status, ending, with_details
+from torchqn.core.result import Result, Status, status_fields, with_details
 from torchqn.core.vectors import flatten
 from torchqn.derivatives import FunctionOfX, MinimumSteps, OneFunction, as_tensor, join_values
 from torchqn.fit import Cost, FitSetup
@@ -47,12 +47,12 @@ from torchqn.roots.secants import (
 )
 from torchqn.scipy_compat import (
     NecessaryTolerance,
-    hook_of,
     method_name,
     plain_name,
     shaped_or_flat,
     starting_point,
     takes_scipys_arguments,
+    wrap_callback,
 )
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ _METHODS = "newton", "secant", "broyden1", "broyden2", "anderson", "krylov"
 _MINPACK_METHODS = "hybr", "lm"  # These names of SciPy's mean "newton".
 # In one variable, both of Broyden's updates are the secant method.
 _DENSE_UPDATES = {"secant": broyden2, "broyden1": broyden1, "broyden2": broyden2}
-_CHOSEN_BY_SIZE = Unnamed("newton")
+_CHOSEN_BY_SIZE = DefaultString("newton")
 
 _MOST_DENSE = 2500  # With no method named, a square system with more unknowns goes to "krylov".
 _MOST_DENSE_FALLBACK = 10_000  # Up to so many, it goes back to a matrix if the Krylov solves fail.
@@ -186,7 +186,7 @@ def root(
     function.spacing = MinimumSteps.of(diff_step)
     if user.has_derivatives:
         function.take_derivatives_from(user.derivatives)
-    function.compile_by(Compiler.if_asked(compile))
+    function.use_compiler(Compiler.if_asked(compile))
 
     if history_size is None and name == "anderson":
         history_size = _ANDERSON_PAIRS
@@ -230,21 +230,23 @@ def root(
         run = Run(solver, limits)
 
         def describe() -> dict[str, Any]:
-            residuals = function.as_returned(solver.point.f)
+            residuals = function.shaped_like_output(solver.point.f)
             return {"fun": residuals, "nit": run.n_iter, "nfev": function.n_eval}
 
-        hook = hook_of(callback, function, describe, second="fun")
+        hook = wrap_callback(callback, function, describe, second="fun")
         status = run.finish(hook and (lambda: hook(solver.point.x)), name if progress else None)
         end = solver.point
         has_gone_past_tolerance = success_tolerance > stop_tolerance
         may_still_succeed = has_gone_past_tolerance and status is not Status.STOPPED
         if may_still_succeed and float(end.f.abs().max()) <= success_tolerance:
             status = Status.ROOT_FOUND
-        grad = None if solver.jacobian is None else function.as_given(end.f @ solver.jacobian)
+        grad = (
+            None if solver.jacobian is None else function.shaped_like_start(end.f @ solver.jacobian)
+        )
 
-    x = function.as_given(end.x)
-    residuals = function.as_returned(end.f)
-    result = Result(x, residuals, grad, run.n_iter, function.n_eval, *ending(status))
+    x = function.shaped_like_start(end.x)
+    residuals = function.shaped_like_output(end.f)
+    result = Result(x, residuals, grad, run.n_iter, function.n_eval, *status_fields(status))
     if status is Status.SEARCH_FAILED:
         result = replace(result, message=_KRYLOV_FAILED)
     elif status is Status.NO_ROOT and solver.message:
@@ -280,7 +282,7 @@ def _is_too_large_for_matrix(function: OneFunction, n: int, m: int, matrix_fits:
     if not matrix_fits:
         return n * m > GMRES_VECTORS**2  # a smaller matrix takes no more than the Krylov vectors
     # The user's own Jacobian is a matrix, and differences have no product with its transpose.
-    needs_matrix = function.jacobians.supplied or (n != m and not function.jacobians.ways)
+    needs_matrix = function.jacobians.supplied or (n != m and not function.jacobians.autograd_ways)
     return n * m > _MOST_DENSE**2 and not needs_matrix
 
 
@@ -314,10 +316,10 @@ def _on_vectors(
     """Return the user's preconditioner, which takes the shape of x0, as a function of vectors."""
     if preconditioner is None:
         return None
-    call = function.precision.outside(function.companion(preconditioner).call)
+    call = function.precision.with_user_settings(function.companion(preconditioner).call)
 
     def times(v: Tensor) -> Tensor:
-        product = join_values(call([function.as_given(v)]), v[None])[0]
+        product = join_values(call([function.shaped_like_start(v)]), v[None])[0]
         if product.shape != v.shape:
             raise ValueError(
                 f"The preconditioner returned {len(product)} numbers for {len(v)}. It must return "
@@ -335,9 +337,9 @@ def _least_squares_point(function: OneFunction, max_memory: float | None, x: Ten
     )
     residuals.spacing = function.spacing
     residuals.jacobians.supplied = function.jacobians.supplied
-    method = FitSetup(residuals, Cost(), max_memory, may_use_products=True).alone()
+    method = FitSetup(residuals, Cost(), max_memory, may_use_products=True).start_one()
     Run(method, Limits(_MOST_FIT_ITERATIONS)).finish()
-    function.whole_calls += residuals.whole_calls
+    function.calls_with_all_rows += residuals.calls_with_all_rows
     function.jacobians.count += residuals.jacobians.count
     return method.position()[0]
 

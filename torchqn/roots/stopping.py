@@ -13,11 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchqn.core.device import anywhere, send
+from torchqn.core.device import send, with_host_fallback
 from torchqn.core.errors import CallPurpose
 from torchqn.core.vectors import norm, random_signs
 from torchqn.derivatives import Function
-from torchqn.linalg import evening
+from torchqn.linalg import equilibrating_scales
 
 _STENCIL = (-2.0, -0.9, 0.7, 1.6, 2.3)  # Five uneven offsets give one fourth divided difference.
 
@@ -48,7 +48,7 @@ class ResidualErrors(NamedTuple):
 
     def weights(self) -> Tensor:
         """Return weights for the residuals under which all errors are alike. None is below 1."""
-        return evening(self.errors.maximum(self.eps * self.sizes), share=0.5)
+        return equilibrating_scales(self.errors.maximum(self.eps * self.sizes), share=0.5)
 
 
 def sample_noise(function: Function, x: Tensor, sizes: Tensor, seed: int) -> Tensor:
@@ -155,5 +155,5 @@ class RunawayTest:
 def _is_singular(matrix: Tensor, eps: float) -> bool:
     """Return whether the rows, each at unit length, are dependent to two thirds of the digits."""
     rows = matrix / matrix.norm(dim=1, keepdim=True).clamp(min=torch.finfo(matrix.dtype).tiny)
-    singular_values = anywhere(torch.linalg.svdvals, rows)
+    singular_values = with_host_fallback(torch.linalg.svdvals, rows)
     return bool(singular_values[-1] <= eps ** (2 / 3) * singular_values[0])

@@ -14,16 +14,16 @@ Files:
 from torchqn.scipy_compat.arguments import (
     batch_start,
     batch_statuses,
+    bind_or_unpack_args,
     bounds_of_fit,
     bounds_of_minimum,
-    hook_of,
     method_name,
     plain_name,
     shaped_or_flat,
-    sides_of,
+    sides_as_arrays,
     starting_point,
     succeeded,
-    with_sequence_of_arguments,
+    wrap_callback,
 )
 from torchqn.scipy_compat.options import FIT_METHODS, NecessaryTolerance, takes_scipys_arguments
 
@@ -32,15 +32,15 @@ __all__ = [
     "NecessaryTolerance",
     "batch_start",
     "batch_statuses",
+    "bind_or_unpack_args",
     "bounds_of_fit",
     "bounds_of_minimum",
-    "hook_of",
     "method_name",
     "plain_name",
     "shaped_or_flat",
-    "sides_of",
+    "sides_as_arrays",
     "starting_point",
     "succeeded",
     "takes_scipys_arguments",
-    "with_sequence_of_arguments",
+    "wrap_callback",
 ]

@@ -15,10 +15,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.core.bounds import box_for_rows, inside, might_be_pairs
-from torchqn.core.checks import accepts, is_true, level_of_caller
+from torchqn.core.bounds import box_for_rows, might_be_pairs, project_onto
+from torchqn.core.checks import accepts, is_true, user_stacklevel
 from torchqn.core.device import send, widest_dtype
-from torchqn.core.errors import is_of_the_machine
+from torchqn.core.errors import is_machine_failure
 from torchqn.core.result import Status
 from torchqn.core.vectors import flatten, real_size, unflatten
 from torchqn.derivatives import (
@@ -172,7 +172,7 @@ def bounds_of_minimum(bounds: Any, start: Tensor) -> Any:
         if not might_be_pairs(bounds):
             return bounds
         if not all(isinstance(pair, (tuple, type(bounds))) for pair in bounds):
-            warnings.warn(_READ_AS_PAIRS, RuntimeWarning, level_of_caller())
+            warnings.warn(_READ_AS_PAIRS, RuntimeWarning, user_stacklevel())
     return _sides_from_pairs(bounds, start)
 
 
@@ -185,11 +185,11 @@ def bounds_of_fit(bounds: Any, start: Tensor) -> Any:
             return _sides_from_pairs(bounds, start)
         look_like_pairs = all(type(pair) is tuple and pair[0] != pair[1] for pair in bounds)
         if look_like_pairs and any(lower == upper for lower, upper in zip(*bounds, strict=True)):
-            warnings.warn(_READ_AS_SIDES, RuntimeWarning, level_of_caller())
-    return sides_of(bounds)
+            warnings.warn(_READ_AS_SIDES, RuntimeWarning, user_stacklevel())
+    return sides_as_arrays(bounds)
 
 
-def sides_of(bounds: Any) -> Any:
+def sides_as_arrays(bounds: Any) -> Any:
     """Return (lower, upper) with arrays for lists, so that nothing takes the sides for pairs."""
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         return bounds
@@ -241,7 +241,7 @@ def _side_as_array(side: Sequence[Any]) -> Any:
 # What the function expects: its `args`, and the shape of x.
 
 
-def with_sequence_of_arguments(
+def bind_or_unpack_args(
     fun: Callable[..., Any],
     x0: Any,
     start: Tensor,
@@ -263,7 +263,7 @@ def with_sequence_of_arguments(
     unpacked = FunctionOfX(fun, x0, tuple(args), jac, kwargs, differentiable)
     if not accepts(fun, 2, kwargs or ()):
         return unpacked
-    x = unflatten(inside(box_for_rows(start, bounds, rows=1), flatten(start)[None]), start)
+    x = unflatten(project_onto(box_for_rows(start, bounds, rows=1), flatten(start)[None]), start)
     if_whole = _try_values(whole, x)
     if_unpacked = _try_values(unpacked, x)
     if if_unpacked is not None:
@@ -271,7 +271,7 @@ def with_sequence_of_arguments(
             unpacked.extra_calls += whole.extra_calls
             return unpacked
         if not _are_nearly_equal(if_whole, if_unpacked):
-            warnings.warn(_AMBIGUOUS_ARGS, RuntimeWarning, level_of_caller())
+            warnings.warn(_AMBIGUOUS_ARGS, RuntimeWarning, user_stacklevel())
     whole.extra_calls += unpacked.extra_calls
     return whole
 
@@ -311,7 +311,7 @@ def _try_values(user: FunctionOfX, x: Tensor) -> Tensor | None:
             if user.has_derivatives:
                 user.derivatives(x.clone())
     except Exception as error:
-        if is_of_the_machine(error):
+        if is_machine_failure(error):
             raise
         return None
     return values[0].detach()
@@ -337,7 +337,7 @@ class IntermediateResult(dict[str, Any]):
         return self[name]
 
 
-def hook_of(
+def wrap_callback(
     callback: Callable[..., Any] | None,
     function: GivenFunction,
     describe: Callable[[], dict[str, Any]] = dict,
@@ -385,6 +385,6 @@ def hook_of(
         copies = [entries[name].clone() for name in tensor_names]
         if user is None:  # only now is it known whether the function takes arrays
             user = function.companion(asks_to_stop)
-        return bool(user.call([function.as_given(x)], copies))
+        return bool(user.call([function.shaped_like_start(x)], copies))
 
-    return function.precision.outside(hook)
+    return function.precision.with_user_settings(hook)

@@ -187,7 +187,7 @@ def healthy(folder):
     for name, options in [("BFGS", {}), *(("LBFGS", {"history_size": m}) for m in (2, 12))]:
         model = network(22)
         optimizer = train(name, model, line_search_fn=None, lr=0.1, **where, **options)
-        curvature = optimizer.internals.state.learnt
+        curvature = optimizer.internals.state.ready_curvature
         held = curvature._method._matrix._rows if name == "BFGS" else curvature._lbfgs.history.rows
         out["held", name] = tuple(held.shape)
         for iterations in (1, 11):
