@@ -136,3 +136,12 @@ def test_memory_errors_name_the_option():
         torchqn.SSBroyden([x])
     with pytest.raises(MemoryError, match="Lower history_size"):
         torchqn.SSBroyden([x], history_size=100, max_memory=1e8)
+
+
+@pytest.mark.parametrize("make", [torchqn.BFGS, torchqn.SSBFGS, torchqn.SSBroyden])
+def test_a_small_matrix_with_a_short_history(make):
+    weights = torch.zeros(6, 5, dtype=torch.float64, requires_grad=True)
+    loss = convex(30)
+    result = make([weights], history_size=12).solve(closure_of(lambda: loss(weights.view(-1))))
+    assert result.success
+    assert_near(weights, 1, 1e-7)

@@ -240,9 +240,7 @@ def update(
         compute: Returns a state of the same structure. It sees the chosen rows alone.
         *arguments: The states and shared values that `compute` takes.
         owned: Whether nothing else uses the tensors of `state`, so that they may be overwritten
-            rather than copied. If one tensor stands in two places of `state`, then `compute` must
-            return one tensor for both places too. Otherwise it is written twice, and both places
-            end up with the rows that were meant for the later one.
+            rather than copied.
 
     Example:
         >>> x = torch.tensor([4.0, -1.0, 9.0])
@@ -258,8 +256,13 @@ def update(
     if len(rows) == len(condition):
         return compute(*arguments)
 
+    overwritten: set[int] = set()
+
     def write(old: Tensor, new_rows: Tensor) -> Tensor:
-        return (old if owned else old.clone()).index_put_((rows,), new_rows)
+        # A tensor that stands in two places may get other rows in each, and then needs a copy.
+        may_overwrite = owned and id(old) not in overwritten
+        overwritten.add(id(old))
+        return (old if may_overwrite else old.clone()).index_put_((rows,), new_rows)
 
     merged: _State = _map_tensors(write, state, compute(*take(arguments, rows)))
     return merged

@@ -104,7 +104,7 @@ class ReducedHessian(DenseMethod):
         self._metric = Metric.from_shape(start.shape)
         self._last = None
         self._basis.clear()
-        self._small.begin(start._replace(shape=None))
+        self._small.begin(start._replace(shape=None, layout=None))  # neither fits coordinates
         self.ready = True
 
     def begin_in(self, metric: Metric, scale: float) -> None:

@@ -185,8 +185,6 @@ class Evaluator(NamedTuple):
         end = self.evaluate_step(point, v, CallPurpose.PROBE)
         end = pick(end.cost <= point.cost + visible_change(noise), end, point.without_model)
         model = point.model.after_step(cast(end.x - point.x, point.cost))
-        if model.residuals is point.residuals:  # a batch writes both back into that one tensor
-            model.residuals = end.residuals
         return FitPoint(end.x, end.residuals, end.cost, model, point.accuracy)
 
     def probe(self, point: FitPoint, v: PerProblem) -> tuple[PerProblem, PerProblem, PerProblem]:
