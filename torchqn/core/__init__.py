@@ -1,4 +1,4 @@
-"""All that a default `LBFGS.step` needs. The core imports no other folder of the package.
+"""The iteration of L-BFGS, from the closure to the result. The core imports no other folder.
 
 The notation is Nocedal and Wright's. x is all the parameters as one flat vector, g the gradient,
 H the estimate of the inverse Hessian, d = −Hg the direction, s = αd the step, and y the change in
@@ -16,18 +16,25 @@ For an ordinary loss they come to this:
           strong_wolfe               search.py        chooses the step lengths α
             Ray.__call__             ray.py           forms x + αd
               Objective.evaluate     objective.py     writes the parameters, and calls the closure
-          LineCurvature.update       lbfgs.py         stores the pair, and returns the next d
+          LimitedMemory.update       lbfgs.py         stores the pair, and returns the next d
       Monitor.record                 loop.py          notices a stall
       QuasiNewtonMethod.examine      quasi_newton.py  at a stall: ends the run, or restarts H
+
+By default the update is reached through `SelfScalingSwitch` in `curvature/long_run.py`, which only
+passes it on until a network's run is long.
 
 Why a run ended
 ---------------
 - `Run` sets `MAX_ITER`, `MAX_EVAL`, `STOPPED`, `NON_FINITE` and the two tolerances' statuses, and
-  `UNBOUNDED` or `SEARCH_FAILED` for a run that diverges.
+  `UNBOUNDED` or `SEARCH_FAILED` for a run that diverges. A search, an examination or an inspection
+  that runs out of calls gives `MAX_EVAL` too.
 - At a stall, `QuasiNewtonMethod.examine` asks `torchqn.optimality`, which gives `PRECISION_LIMIT`,
   `NON_SMOOTH`, `UNBOUNDED` or `SEARCH_FAILED`. Where no test is made, it gives the last itself.
-- Afterwards `Inspector.explain` may blame the closure, with `NOISE_LIMIT` or `SEARCH_FAILED`.
-- On a random loss, `draws/training.py` has the last word.
+- Afterwards `Inspector.explain` in faults.py may blame the closure, with `NOISE_LIMIT` or
+  `SEARCH_FAILED`. It also fails fixed steps that have come to rest above their start.
+- `draws/training.py` has the last word on a random loss. It also turns `PRECISION_LIMIT` into
+  `SEARCH_FAILED` if the closure changes the parameters in a way that is no clamp.
+- `minimize` then checks the derivatives, and gives `SEARCH_FAILED` if they are wrong.
 
 The files, in reading order
 ---------------------------

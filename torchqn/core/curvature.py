@@ -42,7 +42,7 @@ class Secant(NamedTuple):
         g_max: The larger ‖g‖∞ of the step's two ends.
         chained: Whether y is the new gradient less the one that the model saw last. Products with y
             then follow from those with the two gradients, which saves a pass over the model.
-        generous: Whether a scale of H₀ that is taken from this pair should err on the large side.
+        prefers_large_scale: Whether a scale of H₀ from this pair should err on the large side.
     """
 
     direction: Tensor

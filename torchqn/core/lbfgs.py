@@ -188,7 +188,7 @@ class LimitedMemory(LineCurvature):
         self._adaptive = adaptive
         self._gamma: Tensor = self.space.empty().fill_(gamma)
         self._ys = self.space.zeros(0)  # yᵀs for each slot of the history
-        self._newest_ss: Tensor | None = None  # sᵀs of the newest pair, if it is generous
+        self._newest_ss: Tensor | None = None  # sᵀs of the newest pair, if it prefers a large scale
 
     def forget_pairs(self) -> None:
         gamma = self._gamma

@@ -44,7 +44,7 @@ class Status(Enum):
     Attributes:
         GRADIENT_TOLERANCE: No entry of the gradient exceeds `tolerance_grad`, or it is zero.
         CHANGE_TOLERANCE: The last step or gain met `tolerance_change` or `tolerance_relative`.
-        PRECISION_LIMIT: The point passed the test of a minimum: no step gains more than rounding.
+        PRECISION_LIMIT: To within rounding, the point is a minimum or its loss is zero.
         ROOT_FOUND: Each residual of `root` is within its tolerance, or lost in its rounding.
         MAX_ITER: The iterations are used up. This is the usual end of a `step`.
         MAX_EVAL: The evaluations are used up.
@@ -112,17 +112,17 @@ _MESSAGES = {
         "tolerance_change or tolerance_relative."
     ),
     Status.PRECISION_LIMIT: (
-        "Converged: no step could lower the loss by more than the rounding error of this dtype."
+        "Converged: x or the loss is at a minimum, to within the rounding errors of this dtype."
     ),
     Status.ROOT_FOUND: "Converged: the residual is within tolerance, or zero up to rounding.",
     Status.MAX_ITER: "Stopped after max_iter iterations. Raise max_iter or run again to go on.",
     Status.MAX_EVAL: "Stopped after max_eval evaluations. Raise max_eval or run again to go on.",
     Status.STOPPED: "Stopped by a hook or callback.",
     Status.SEARCH_FAILED: (
-        "No step lowers the loss, but the point could not be shown to be a minimum. Rescale and "
-        "centre the data or the variables, or use float64. Check also that the same parameters "
-        "always give the same loss, that neither autocast nor TF32 rounds it, and that the "
-        "gradient belongs to that loss. If you rescale the gradient on purpose, pass "
+        "No step lowers the loss, but the point could not be shown to be a minimum. Check that "
+        "the gradient belongs to that loss, that the same parameters always give the same loss, "
+        "and that neither autocast nor TF32 rounds it. Rescale and centre the data or the "
+        "variables, or use float64. If you rescale the gradient on purpose, pass "
         "line_search_fn=None."
     ),
     Status.UNBOUNDED: (

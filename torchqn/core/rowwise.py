@@ -21,7 +21,7 @@ Arithmetic, comparisons, `abs`, `&` and `|` already work on both forms. For the 
 For example, this rule shrinks a trust region to half of a step that went badly:
 
     >>> def next_radius(radius, gain_ratio, step):
-    ...     return where(gain_ratio < 0.25, largest(step) / 2, radius)
+    ...     return where(gain_ratio < 0.25, max_norm(step) / 2, radius)
 
 For one problem it is a plain `if`, and touches no tensor:
 

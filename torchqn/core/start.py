@@ -40,7 +40,7 @@ class InitialMatrix(NamedTuple):
         adaptive: Whether the scale is a guess, to be replaced by what the pairs (s, y) show.
         slope: −gᵀH₀g, if it is known.
         step: The step length to try first.
-        generous: Whether a dense H should err on the large side when it adapts the scale.
+        prefers_large_scale: Whether a dense H should err on the large side when it adapts.
         layout: The matrices whose Kronecker factors are to be learnt, or None for no factors.
         forced: Whether the factors are used whatever the pairs say of them.
         may_self_scale: Whether L-BFGS may turn into a self-scaled method on a long run.

@@ -1,8 +1,8 @@
 """One call of `step` or `solve`, as a series of draws of the loss.
 
 For a loss that does not change, read `Training.run`, `_use_draw` and `_fit`, and stop there: such a
-loss is one draw, which the optimizer's method fits to the call's limits. All that follows them is
-for losses that change. docs/methods.md has those rules, under "Random losses".
+loss is one draw, which the optimizer's method fits to the call's limits. What follows them leaves
+its result as it is. docs/methods.md has the rules for losses that change, under "Random losses".
 """
 
 import math
@@ -184,7 +184,7 @@ class Training:
             describe_iteration(method.move, method.move_calls, counts, method.sign)
         )
 
-    # The rest matters only for a loss that changes.
+    # The rest changes the result only of a loss that changes.
 
     @property
     def _iterations_left(self) -> int:

@@ -39,6 +39,9 @@ progress, `_end_without_proof` ends it:
     NON_SMOOTH       The gradient jumps, and rounding does not explain that.
     SEARCH_FAILED    None of those.
 
+To see which finding ended a run, break in `Verdict.end` when `chosen.any()`. `_conclude` calls it
+for the findings of `Examination`, and only `_take_newton_step` sets its status without it.
+
 Tolerances, limits and runs that leave for infinity are the business of the loop in core/. It also
 ends some stalls without this test, and may correct a status, when it has found the closure to be
 faulty or noisy.
