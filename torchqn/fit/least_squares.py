@@ -227,9 +227,8 @@ def least_squares_batch(
         >>> import torch, torchqn
         >>> t = torch.tensor([1.0, 2.0, 3.0])
         >>> y = torch.tensor([[2.1, 4.1, 5.9], [3.1, 6.1, 8.9]])
-        >>> fits = torchqn.least_squares_batch(
-        ...     lambda x, y: x * t - y, torch.ones(2, 1), batch_args=(y,)
-        ... )
+        >>> starts = torch.ones(2, 1)
+        >>> fits = torchqn.least_squares_batch(lambda x, y: x * t - y, starts, batch_args=(y,))
         >>> [round(slope, 3) for slope in fits.x[:, 0].tolist()]
         [2.0, 3.0]
     """
