@@ -23,16 +23,13 @@ from torchqn.core.lbfgs import two_loop
 from torchqn.core.loop import RUNNING, Method, Monitor, Progress
 from torchqn.core.result import Status
 from torchqn.core.rowwise import Rowwise, batch_matvec, max_norm, pick
-from torchqn.core.search import MAX_TRIALS
+from torchqn.core.search import DEFAULT_C1, DEFAULT_C2, MAX_TRIALS
 from torchqn.core.start import first_step, is_badly_scaled
 from torchqn.core.vectors import Points, loss_noise
 from torchqn.curvature import SCALE_WARM_UP_PAIRS
 from torchqn.derivatives import Function
 from torchqn.optimality import ProbedLoss, Restart, judge_stalled_rows, try_other_scaling
 
-# The constants of the Wolfe conditions, with Nocedal and Wright's values for quasi-Newton methods.
-_C1 = 1e-4
-_C2 = 0.9
 _EXTRAPOLATION = 4  # the factor by which the step grows until a trial has been too long
 # An interpolated step lies between these shares of the bracket, so that the bracket shrinks.
 _LEAST_SHARE = 0.1
@@ -267,8 +264,8 @@ class BatchSearch(Rowwise):
         by_slopes = step * (first_slope + slope) / 2
         is_in_noise = (change.abs() <= noise) & ((change == 0) | (by_slopes.abs() <= noise))
         change = by_slopes.where(is_in_noise, change)
-        decreases = change <= _C1 * step * first_slope
-        accepted = decreases & (slope >= _C2 * first_slope)
+        decreases = change <= DEFAULT_C1 * step * first_slope
+        accepted = decreases & (slope >= DEFAULT_C2 * first_slope)
 
         self._low = pick(decreases, torch.stack([step, change, slope], dim=1), self._low)
         self._high = pick(decreases, self._high, torch.stack([step, change], dim=1))
@@ -303,7 +300,7 @@ class BatchSearch(Rowwise):
         """
         by_slopes = (start_slope + end_slope) / 2
         is_in_noise = (change.abs() <= noise) & (by_slopes.abs() <= noise)
-        decreases = by_slopes.where(is_in_noise, change) <= _C1 * start_slope
+        decreases = by_slopes.where(is_in_noise, change) <= DEFAULT_C1 * start_slope
         bent_is_accepted = is_bent & (start_slope < 0) & decreases
         # A fall on a bent path says nothing of the straight one. NaN makes that step too long.
         straight_change = change.masked_fill(is_bent & (change <= 0), math.nan)

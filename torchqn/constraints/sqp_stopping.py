@@ -155,13 +155,20 @@ class Stopping:
     def has_outgrown_precision(self, model: Linearisation, multipliers: np.ndarray) -> bool:
         """Return whether x has grown until rounding hides changes of the loss that matter."""
         x = model.point.x
-        is_unbounded = np.isinf(np.where(x > 0, model.program.x_upper, model.program.x_lower))
-        has_grown = (is_unbounded & (abs(x) > _FAR_OUT * self._start.typical_x)).any()
+        has_grown = (_may_grow_for_ever(model) & (abs(x) > _FAR_OUT * self._start.typical_x)).any()
         fall = max(self._fall(model), self._start.point.loss - model.point.loss)
         harmless = harmless_share(self._eps) * fall
         noise = self.without_excursions(model).merit_rounding(multipliers)
         is_too_noisy = noise > harmless + loss_noise(model.point.loss, self._eps)
         return self.has_run_away(model) or bool(has_grown and is_too_noisy)
+
+
+def _may_grow_for_ever(model: Linearisation) -> np.ndarray:
+    """Return, for each variable, whether no bound lies on its way outwards from zero."""
+    program = model.program
+    outer_bounds = np.where(model.point.x > 0, program.x_upper, program.x_lower)
+    is_unbounded: np.ndarray = np.isinf(outer_bounds)
+    return is_unbounded
 
 
 def lower_point_downhill(model: Linearisation, stopping: Stopping) -> Values | None:
@@ -249,7 +256,7 @@ def _falls_without_limit(model: Linearisation) -> bool:
     """Return whether x may grow for ever while the loss nears zero, as on separable classes."""
     program = model.program
     x = model.point.x
-    if np.isfinite(np.where(x > 0, program.x_upper, program.x_lower)).all():
+    if not _may_grow_for_ever(model).any():
         return False
     far = program.evaluate(_UNLIMITED * x, CallPurpose.PROBE)
     return bool(far.loss <= model.point.loss and not program.violations(far.constraints).any())

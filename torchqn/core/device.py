@@ -26,6 +26,8 @@ from torch.overrides import TorchFunctionMode
 
 from torchqn.core.checks import check_memory_limit
 
+FLOAT32_EPS = torch.finfo(torch.float32).eps
+
 _MATRIX_PRODUCTS = {"matmul", "mm", "bmm", "addmm", "addmm_", "baddbmm", "baddbmm_"}
 _VECTOR_PRODUCTS = {"dot", "mv", "addmv", "addmv_"}  # which only a CPU rounds, to bfloat16
 _PRODUCTS = _MATRIX_PRODUCTS | _VECTOR_PRODUCTS

@@ -23,6 +23,7 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from torchqn.core.device import FLOAT32_EPS
 from torchqn.core.errors import CallPurpose
 from torchqn.core.objective import Objective
 from torchqn.core.options import Options
@@ -42,7 +43,6 @@ _UNREACHABLE_SHARE = 0.01
 # Noise can end a run in these ways after a single misfit.
 _SIGNS_OF_NOISE = (Status.CHANGE_TOLERANCE, Status.SEARCH_FAILED, Status.NON_SMOOTH)
 
-_FLOAT32_EPS = torch.finfo(torch.float32).eps
 _FLOAT16_BITS = 11  # of precision; bfloat16 has fewer
 _HALF_DTYPES = (torch.bfloat16, torch.float16)
 
@@ -275,11 +275,7 @@ class Inspector:
         fault = record.fault
         if fault is None:
             flat = self._objective.flat
-            if (
-                status is Status.PRECISION_LIMIT
-                and flat.layout.layered
-                and flat.eps == _FLOAT32_EPS
-            ):
+            if status is Status.PRECISION_LIMIT and flat.layout.layered and flat.eps == FLOAT32_EPS:
                 return status, _FLOAT32_FLOOR
             return status, None
 
@@ -329,9 +325,9 @@ class Inspector:
         Such a run can stall without any misfit. Its gradient may even have been rounded to zero.
         """
         objective = self._objective
-        if objective.flat.eps != _FLOAT32_EPS:
+        if objective.flat.eps != FLOAT32_EPS:
             return False
-        if objective.eps > _FLOAT32_EPS:
+        if objective.eps > FLOAT32_EPS:
             return True
         has_matrix = any(parameter.ndim > 1 for parameter in objective.flat.parameters)
         mantissa, _ = math.frexp(point.g_max)
@@ -372,7 +368,7 @@ def find_fault(objective: Objective, point: Point, rounding: float, calls: float
             repeated = objective.revisit(point.x, CallPurpose.PROBE)
     if not abs(repeated.loss - point.loss) <= rounding:
         faults.add(Fault.UNREPEATABLE)
-    if objective.flat.eps <= _FLOAT32_EPS:  # or else the parameters are as coarse as any rounding
+    if objective.flat.eps <= FLOAT32_EPS:  # or else the parameters are as coarse as any rounding
         faults.add(closure.precision.with_user_settings(watcher.rounding_fault)(device))
 
     for fault in Fault:

@@ -15,6 +15,10 @@ return NaN where they have no minimum, and the comparisons that use them rely on
 import math
 from typing import NamedTuple, Protocol
 
+# The usual constants of the Wolfe conditions (Nocedal and Wright, section 3.1).
+DEFAULT_C1 = 1e-4
+DEFAULT_C2 = 0.9
+
 MAX_TRIALS = 40  # in one search; a safety limit, since `Line.can_try` ends a hopeless one sooner
 
 # Extending the step, until a minimum is bracketed.

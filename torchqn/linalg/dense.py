@@ -78,7 +78,7 @@ def _rests_on_zero_pivot(solution: Tensor, matrix: Tensor, right: Tensor) -> boo
 
 
 def _solve_normal_equations(matrix: Tensor, right: Tensor) -> Tensor | None:
-    """Return A⁺B by iterated Tikhonov regularisation, at a tenth of the cost of an SVD.
+    """Return A⁺B by iterated Tikhonov regularisation, at a fraction of the cost of an SVD.
 
     Each round adds (AᵀA + δI)⁻¹Aᵀ(B − AZ) to the solution Z. That has only half of the digits, so
     None is returned if A's small singular values matter.

@@ -15,6 +15,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from torchqn.core.device import FLOAT32_EPS
 from torchqn.core.rowwise import max_norm, pick
 from torchqn.core.vectors import loss_noise
 from torchqn.optimality.neighbourhood import MAX_DIRECTIONS, Neighbourhood, Probe
@@ -26,8 +27,6 @@ from torchqn.optimality.newton import (
     equilibrate,
     first_steps,
 )
-
-FLOAT32_EPS = torch.finfo(torch.float32).eps
 
 # Finding the units.
 _MAX_SCALING_ROUNDS = 10

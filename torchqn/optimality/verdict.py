@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchqn.core.device import FLOAT32_EPS
 from torchqn.core.errors import CallPurpose
 from torchqn.core.loop import RUNNING, Monitor, counts_as_zero, has_vanished, step_to_zero
 from torchqn.core.objective import Objective
@@ -25,7 +26,7 @@ from torchqn.core.vectors import Move, Point, Points, asymmetric_direction, loss
 from torchqn.optimality.kinks import examine_kink
 from torchqn.optimality.neighbourhood import Evaluate, Neighbourhood, ProbedLoss
 from torchqn.optimality.newton import NewtonModel, equilibrate, first_steps
-from torchqn.optimality.smooth import FLOAT32_EPS, Examination
+from torchqn.optimality.smooth import Examination
 
 # A loss whose terms are this many times larger than itself is what is left when they cancel.
 _CANCELLATION_RATIO = 100

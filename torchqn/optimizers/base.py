@@ -62,7 +62,6 @@ from torchqn.optimizers.groups import (
 )
 
 DEFAULT_SEARCH = DefaultString("strong_wolfe")
-DEFAULT_C2 = 0.9  # the usual constant of the curvature condition (Nocedal and Wright, section 3.1)
 
 # What the core's methods need from features, which the core may not import.
 _SERVICES = Services(examine_point, invert_hessian)

@@ -16,6 +16,7 @@ from torchqn.core.curvature import Curvature
 from torchqn.core.device import require_memory
 from torchqn.core.errors import TrialErrors
 from torchqn.core.options import Options
+from torchqn.core.search import DEFAULT_C1, DEFAULT_C2
 from torchqn.core.vectors import Space
 from torchqn.curvature import (
     MIN_REDUCED_DIRECTIONS,
@@ -26,7 +27,7 @@ from torchqn.curvature import (
     matrix_numbers,
     reduced_numbers,
 )
-from torchqn.optimizers.base import DEFAULT_C2, DEFAULT_SEARCH, QuasiNewton
+from torchqn.optimizers.base import DEFAULT_SEARCH, QuasiNewton
 from torchqn.optimizers.groups import H0Like
 
 # The curvature constant of a tight line search, for updates that recover slowly from a poor step.
@@ -66,7 +67,7 @@ class DenseOptimizer(QuasiNewton):
         history_size: int | None = None,
         tolerance_relative: float | None = None,
         h0: H0Like = "auto",
-        c1: float = 1e-4,
+        c1: float = DEFAULT_C1,
         c2: float | None = None,
         bounds: Any = None,
         maximize: bool = False,

@@ -29,9 +29,10 @@ from torchqn.core.curvature import Curvature
 from torchqn.core.errors import TrialErrors
 from torchqn.core.lbfgs import LimitedMemory, recursive, two_loop
 from torchqn.core.options import Options
+from torchqn.core.search import DEFAULT_C1, DEFAULT_C2
 from torchqn.core.vectors import Space
 from torchqn.curvature import SelfScalingSwitch
-from torchqn.optimizers.base import DEFAULT_C2, DEFAULT_SEARCH, QuasiNewton
+from torchqn.optimizers.base import DEFAULT_SEARCH, QuasiNewton
 from torchqn.optimizers.groups import H0Like, parameters_of, real_sizes
 
 
@@ -124,7 +125,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         history_dtype: torch.dtype | None = None,
         tolerance_relative: float | None = None,
         h0: H0Like = "auto",
-        c1: float = 1e-4,
+        c1: float = DEFAULT_C1,
         c2: float | None = None,
         bounds: Any = None,
         maximize: bool = False,
