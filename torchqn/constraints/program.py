@@ -190,9 +190,7 @@ class NonlinearProgram:
             if one_sided:
                 return differences.one_sided(x, point.values)[None]
             return differences.central(x, point.values, keeps_steps=not adapts_steps)[None]
-        jacobians.is_one_sided = one_sided
-        matrix = jacobians.slopes(point).jacobian.matrix
-        jacobians.is_one_sided = False
+        matrix = jacobians.slopes(point, one_sided).jacobian.matrix
         return jacobians.fill_gaps(point, matrix)[0]
 
 

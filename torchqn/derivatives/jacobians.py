@@ -94,7 +94,6 @@ class Jacobians:
             wrong.
         is_checked: Whether a check has shown that no other column is wrong.
         has_gaps: Whether some J has had entries that were not finite.
-        is_one_sided: Whether half of the digits will do. A solver of one problem may set this.
         count: The number of points at which a solver has asked for J. The solver keeps it.
     """
 
@@ -104,7 +103,6 @@ class Jacobians:
         self.missed_columns: list[int] = []
         self.is_checked = False
         self.has_gaps = False
-        self.is_one_sided = False
         self.count = 0
         self._last_way = ""
         self._central_steps: Tensor | None = None  # that suited last, for every problem
@@ -129,11 +127,14 @@ class Jacobians:
         if m <= _MOST_ROWS_PER_COLUMN * n:
             self.autograd_ways.append("rows")
 
-    def slopes(self, at: _Point) -> JacobianEstimate:
-        """Return J, unchecked, and with any gaps that autograd leaves."""
+    def slopes(self, at: _Point, one_sided: bool = False) -> JacobianEstimate:
+        """Return J, unchecked, and with any gaps that autograd leaves.
+
+        With `one_sided`, differences with half of the digits will do for a single problem.
+        """
         jacobian = self._supplied_or_by_autograd(at)
         if jacobian is None:
-            return self.by_differences(at, None)
+            return self.by_differences(at, None, one_sided=one_sided)
         if self.missed_columns:
             return self.by_differences(at, jacobian.matrix)
         return JacobianEstimate(jacobian, at.function.eps)
@@ -202,7 +203,7 @@ class Jacobians:
         return bool(wrong)
 
     def by_differences(
-        self, at: _Point, matrix: Tensor | None, far: bool = False
+        self, at: _Point, matrix: Tensor | None, far: bool = False, one_sided: bool = False
     ) -> JacobianEstimate:
         """Return all of J by differences; or a given matrix, with its missed columns replaced."""
         eps = at.function.eps
@@ -212,7 +213,7 @@ class Jacobians:
         else:
             indices = list(range(at.x.shape[1]))
             adapted = self._adapted
-            if self.is_one_sided and not far and adapted and adapted.allow_one_sided(eps):
+            if one_sided and adapted and adapted.allow_one_sided(eps):
                 columns = at.differences(CallPurpose.TRIAL).one_sided(indices, adapted)
                 if columns is not None:
                     return JacobianEstimate(TallMatrices(columns.mT), eps**0.5)

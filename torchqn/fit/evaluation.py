@@ -131,11 +131,14 @@ class Evaluator(NamedTuple):
         )
         return FitPoint(x, residuals, where(cost < math.inf, cost, math.inf))
 
-    def linearise(self, point: FitPoint, fill_gaps: bool = True) -> FitPoint:
+    def linearise(
+        self, point: FitPoint, fill_gaps: bool = True, one_sided: bool = False
+    ) -> FitPoint:
         """Return the point with its linear model.
 
         With `fill_gaps`, entries of J that autograd leaves undefined are taken by differences. A
-        batch must wait for the device to know of them.
+        batch must wait for the device to know of them. With `one_sided`, differences with half of
+        the digits will do.
         """
         function = self.function
         storage = self.storage
@@ -159,7 +162,7 @@ class Evaluator(NamedTuple):
             model = MatrixFreeModel(products, residuals, weights, storage)
             point = point._replace(model=model, accuracy=storage.each(function.eps, 1))
         else:
-            point = self.with_jacobian(point, *function.jacobians.slopes(evaluated))
+            point = self.with_jacobian(point, *function.jacobians.slopes(evaluated, one_sided))
 
         if fill_gaps:
             return update(point, point.has_gaps, Evaluator._fill_gaps, self, point)

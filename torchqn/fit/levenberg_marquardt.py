@@ -334,10 +334,10 @@ class FitMethod(LevenbergMarquardtMethod):
         plan = self.plan
         # The next Jacobian will hardly be the last, unless this step is short or leaves nothing.
         # So if it is taken by differences, one-sided ones will do.
-        jacobians = evaluator.function.jacobians
+        one_sided = False
         if evaluator.storage.is_host:
             is_far = _LARGE_GAIN < plan.predicted / self.at.cost < 1 - _LARGE_GAIN**2
-            jacobians.is_one_sided = bool(is_far and self._stalls_without_gain == 0)
+            one_sided = bool(is_far and self._stalls_without_gain == 0)
 
         trial = StepTrial(
             evaluator,
@@ -346,9 +346,9 @@ class FitMethod(LevenbergMarquardtMethod):
             plan.precision.noise,
             may_retreat=self._retreats < _MOST_RETREATS,
             is_first=(self._retreats == 0) & (self.monitor.iterations == 0),
+            one_sided=one_sided,
         )
         self.at, gain_ratio, was_taken_back = trial.run()
-        jacobians.is_one_sided = False
         self._retreats = self._retreats + was_taken_back
         return gain_ratio, was_taken_back
 

@@ -6,6 +6,7 @@ back that has led onto a plateau, even though it lowered the cost. Start at `Ste
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from torchqn.core.rowwise import PerProblem, any_entry, column, pick, update, where
@@ -45,6 +46,7 @@ class StepTrial(NamedTuple):
         noise: The error in a change of the cost.
         may_retreat: Whether a step onto a plateau is to be taken back.
         is_first: Whether nothing is known yet of how far the model holds.
+        one_sided: Whether one-sided differences will do for the Jacobian at the step's end.
     """
 
     evaluator: Evaluator
@@ -53,6 +55,7 @@ class StepTrial(NamedTuple):
     noise: PerProblem
     may_retreat: PerProblem = False
     is_first: PerProblem = False
+    one_sided: bool = False
 
     def run(self) -> TrialOutcome:
         """Try the step of a fit, and take the Jacobian at its end if it is accepted."""
@@ -93,7 +96,8 @@ class StepTrial(NamedTuple):
 
         gain_ratio = self.gain_ratio(point)
         accepted = ~is_unforeseen & (gain_ratio > LEAST_GAIN_RATIO)
-        end = update(self.origin, accepted, Evaluator.linearise, self.evaluator, point)
+        linearise = partial(Evaluator.linearise, one_sided=self.one_sided)
+        end = update(self.origin, accepted, linearise, self.evaluator, point)
 
         crosses_edge = accepted & self._crosses_plateau_edge(end)
         end = pick(crosses_edge, self.origin, end)
