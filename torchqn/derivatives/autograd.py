@@ -27,6 +27,7 @@ from torchqn.core.vectors import as_real, norm, random_signs, real_size
 from torchqn.linalg import Operator, TallMatrices
 
 _Edge: TypeAlias = tuple[Any, int]  # a node of the graph, and the index of one of its outputs
+_Nodes: TypeAlias = dict[Any, Sequence[_Edge]]  # nodes, with the edges to their inputs
 
 # A batched backward pass holds a copy of the graph's values for each seed. These limit its memory.
 _MOST_SEEDS = 32
@@ -109,7 +110,8 @@ class Graph(NamedTuple):
         leaf = self.inputs[0]
         shape = values.shape
         n = leaf.shape[-1]
-        by_edge = _slopes_in_scalars(values, shape[0], leaf, self.columns)
+        nodes = _nodes_leading_to(leaf, values.grad_fn, self.columns)
+        by_edge = _slopes_in_scalars(values, shape[0], nodes, self.columns)
         slopes = [s if s.shape == shape else s.reshape(shape) for s in by_edge.values()]
         variables: list[int | None]
         if all(node is self.columns for node, _ in by_edge):  # the scalars are the variables
@@ -213,24 +215,21 @@ def concatenate(parts: Sequence[Tensor | None], like: Sequence[Tensor], rows: in
 
 def is_pointwise(values: Tensor, leaf: Tensor) -> bool:
     """Return whether the graph from a leaf, with a row for each problem, keeps the points apart."""
+    nodes = _nodes_leading_to(leaf, values.grad_fn, None)
     with torch.no_grad():
-        slopes = derivative_or_none(lambda: _slopes_in_scalars(values, len(leaf), leaf, None))
+        slopes = derivative_or_none(lambda: _slopes_in_scalars(values, len(leaf), nodes, None))
     return slopes is not None
 
 
-def _slopes_in_scalars(values: Tensor, rows: int, leaf: Tensor, stop: Any) -> dict[_Edge, Tensor]:
+def _slopes_in_scalars(values: Tensor, rows: int, nodes: _Nodes, stop: Any) -> dict[_Edge, Tensor]:
     """Return the slope of every value in each scalar, by a backward pass that sums no points.
 
-    The pass ends at the node `stop`, if there is one. Raises NotImplementedError, which is a
-    RuntimeError, unless the graph is pointwise.
+    The pass goes through `nodes` in reverse, and ends at the node `stop`, if there is one. Raises
+    NotImplementedError, which is a RuntimeError, unless the graph is pointwise.
     """
-    top = values.grad_fn
-    if top is None:
-        raise NotImplementedError(_NOT_POINTWISE)
-    nodes = _nodes_leading_to(leaf, top, stop)
     size = values.numel()
     # For each node that is still to be passed, the slopes in its outputs, by their index.
-    pending = {top: {values.output_nr: values.new_ones(()).expand(values.shape)}}
+    pending = {values.grad_fn: {values.output_nr: values.new_ones(()).expand(values.shape)}}
     in_scalars = {}
     for node, edges in reversed(nodes.items()):
         slopes = pending.pop(node, None)
@@ -261,14 +260,14 @@ def _slopes_in_scalars(values: Tensor, rows: int, leaf: Tensor, stop: Any) -> di
     return in_scalars
 
 
-def _nodes_leading_to(leaf: Tensor, top: Any, stop: Any) -> dict[Any, Sequence[_Edge]]:
+def _nodes_leading_to(leaf: Tensor, top: Any, stop: Any) -> _Nodes:
     """Return the nodes from `top` down that lead to the leaf or to `stop`, with their edges.
 
     The search is depth first, so each node comes after all that it leads to.
     """
-    nodes: dict[Any, Sequence[_Edge]] = {} if stop is None else {stop: ()}
+    nodes: _Nodes = {} if stop is None else {stop: ()}
     seen = {None, stop, top}
-    path = [(top, top.next_functions)]
+    path = [] if top is None else [(top, top.next_functions)]
     while path:
         node, edges = path[-1]
         leads_to_leaf = not edges and getattr(node, "variable", None) is leaf

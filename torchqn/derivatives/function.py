@@ -147,7 +147,7 @@ class Function(ABC):
         if kept is not None:
             kept_values, graph = kept
             if kept_values is values:
-                return self._jacobian_of_graph(graph)
+                return self.jacobians.of_graph(graph)
         if len(self.rows) > 1:
             # A row that has raised has NaN for values. Its start is known not to raise.
             x = x.where(values[:, :1] == values[:, :1], self.starts(rows))
@@ -268,14 +268,7 @@ class Function(ABC):
 
     def jacobian_from_new_call(self, x: Tensor, rows: Tensor) -> TallMatrices:
         """Return J by autograd, from a new call."""
-        return self._jacobian_of_graph(self.evaluate(x, rows, graph=True))
-
-    def _jacobian_of_graph(self, graph: Graph) -> TallMatrices:
-        jacobian = self.jacobians.of_graph(graph)
-        del graph  # whose memory the converted copy may need
-        if jacobian.dtype == self.dtype:
-            return jacobian
-        return TallMatrices(jacobian.matrix.to(self.dtype))
+        return self.jacobians.of_graph(self.evaluate(x, rows, graph=True))
 
     def _detach_output(self, output: Tensor) -> Tensor:
         """Return a copy in our dtype, since a CUDA graph writes its next outputs over these."""
@@ -305,7 +298,10 @@ class Function(ABC):
             if replayed is not None:
                 return (replayed,)
         jacobians = self.jacobians
-        if keep and self.is_of_one_tensor and jacobians.autograd_ways and not jacobians.supplied:
+        wants_graph = (
+            keep and self.is_of_one_tensor and jacobians.autograd_ways and not jacobians.supplied
+        )
+        if wants_graph:
             self.count(rows)
             graph = derivative_or_none(partial(self.evaluate, x, rows, True))
             if graph is not None:
@@ -315,13 +311,11 @@ class Function(ABC):
                 elif purpose is CallPurpose.START:  # at a trial, f may just return a constant
                     jacobians.autograd_ways = []
                 return (values,)
-            # The function has raised on a graph. If it works without one, autograd is of no use.
-            self.count(rows)
-            values = self._detach_output(self.evaluate(x, rows, graph=False).values)
-            jacobians.autograd_ways = []
-            return (values,)
         self.count(rows)
-        return (self._detach_output(self.evaluate(x, rows, graph=False).values),)
+        values = self._detach_output(self.evaluate(x, rows, graph=False).values)
+        if wants_graph:  # the function raises on a graph and works without, so autograd is useless
+            jacobians.autograd_ways = []
+        return (values,)
 
     def _compute_pull_back(
         self, purpose: CallPurpose, weigh: _Weigh, x: Tensor, rows: Tensor

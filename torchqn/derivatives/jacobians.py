@@ -132,12 +132,23 @@ class Jacobians:
 
         With `one_sided`, differences with half of the digits will do for a single problem.
         """
-        jacobian = self._supplied_or_by_autograd(at)
+        function = at.function
+        jacobian = TallMatrices(self.supplied(at.x)) if self.supplied else None
+        differentiate = partial(function.jacobian_by_autograd, at.x, at.rows, at.values)
+        while jacobian is None and self.autograd_ways:
+            if function.has_scales or len(self.autograd_ways) > 1:
+                jacobian = derivative_or_none(differentiate)
+            else:  # let it raise, since differences would take a call for each weight
+                jacobian = differentiate()
+            if jacobian is None:
+                self._give_up_first_way(at)
         if jacobian is None:
             return self.by_differences(at, None, one_sided=one_sided)
+        if jacobian.dtype != function.dtype:
+            jacobian = TallMatrices(jacobian.matrix.to(function.dtype))
         if self.missed_columns:
             return self.by_differences(at, jacobian.matrix)
-        return JacobianEstimate(jacobian, at.function.eps)
+        return JacobianEstimate(jacobian, function.eps)
 
     def checked_matrix(self, at: _Point) -> Tensor:
         """Return J without gaps. The first is checked, and so is any with a column of zeros."""
@@ -245,27 +256,15 @@ class Jacobians:
                 return jacobian
         return None
 
-    def _supplied_or_by_autograd(self, at: _Point) -> TallMatrices | None:
-        """Return the user's J or autograd's, giving up each way that fails; or None if all do."""
-        function = at.function
-        if self.supplied:
-            return TallMatrices(self.supplied(at.x).to(function.dtype))
-        differentiate = partial(function.jacobian_by_autograd, at.x, at.rows, at.values)
-        while self.autograd_ways:
-            if not function.has_scales and len(self.autograd_ways) == 1:
-                return differentiate()  # let it raise: differences would take a call a weight
-            jacobian = derivative_or_none(differentiate)
-            if jacobian is not None:
-                return jacobian
-            failed_way = self.autograd_ways.pop(0)
-            if failed_way == "points":
-                continue
-            # NumPy inside, say, leaves no graph and is meant to. A real fault is raised again.
-            if not function.has_graph(at.x, at.rows):
-                self.autograd_ways = []
-            elif not self.autograd_ways:
-                warnings.warn(_NO_JACOBIAN, RuntimeWarning, user_stacklevel())
-        return None
+    def _give_up_first_way(self, at: _Point) -> None:
+        """Drop the way of autograd that has just failed, or all of them if there is no graph."""
+        if self.autograd_ways.pop(0) == "points":
+            return
+        # NumPy inside, say, leaves no graph and is meant to. A real fault is raised again.
+        if not at.function.has_graph(at.x, at.rows):
+            self.autograd_ways = []
+        elif not self.autograd_ways:
+            warnings.warn(_NO_JACOBIAN, RuntimeWarning, user_stacklevel())
 
     def _central(
         self,
