@@ -126,3 +126,21 @@ def test_a_term_that_autograd_does_not_see_is_no_success(dtype, hidden):
     start = torch.tensor([3.0], dtype=dtype)
     found = torchqn.minimize(lambda x: (x[0] - 1) ** 2 + hidden(x[0]), start)
     assert not found.success
+
+
+def test_a_wrong_jac_is_checked_only_once():
+    points = []
+
+    def loss(x):
+        points.append(tuple(x.tolist()))
+        return ((x - 1) ** 2).sum()
+
+    result = torchqn.minimize(
+        loss,
+        vector(3, 2),
+        jac=lambda x: -2 * (x - 1),
+        constraints=torchqn.Constraint(torch.sum, upper=10),
+    )
+    assert "Check any jac" in result.message
+    assert result.n_eval == len(points)
+    assert len(set(points[-12:])) > 6  # a check takes six calls

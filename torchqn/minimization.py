@@ -315,9 +315,15 @@ class _Minimization:
         if may_use_sqp and self._suits_sqp():
             result = sqp.finish(max_iter, self._callback, progress)
             self._x.data.copy_(unflatten(sqp.x, self._x))
-        if result is None or self._optimizer_may_do_better(result):
-            result = self._run_optimizer(max_iter - sqp.n_iter, progress)
-        fault = self._fault_in_derivatives(result)
+        # Where SQP has failed, an optimizer can settle a kink. But it would fail on a wrong `jac`
+        # too, and slowly.
+        fault = None
+        if result is None or result.status is Status.SEARCH_FAILED:
+            if result is not None and sqp.has_supplied_derivatives:
+                fault = self._fault_in_derivatives(result)
+            if result is None or fault is None:
+                result = self._run_optimizer(max_iter - sqp.n_iter, progress)
+        fault = fault or self._fault_in_derivatives(result)
         if fault is not None:
             result = replace(result, status=Status.SEARCH_FAILED, success=False, message=fault)
 
@@ -351,15 +357,6 @@ class _Minimization:
         self._user(self._loss.shaped_like_start(self._loss.x0).requires_grad_())
         self._user.extra_calls += 1
         return self._user.is_numpy
-
-    def _optimizer_may_do_better(self, result: Result) -> bool:
-        """Return whether to go on from where SQP has ended.
-
-        An optimizer can settle a kink, but it would fail on a wrong `jac` too, and slowly.
-        """
-        if result.status is not Status.SEARCH_FAILED:
-            return False
-        return not (self._sqp.has_supplied_derivatives and self._fault_in_derivatives(result))
 
     def _run_optimizer(self, max_iter: int, progress: bool) -> Result:
         x = self._x
