@@ -144,3 +144,22 @@ def test_a_wrong_jac_is_checked_only_once():
     assert "Check any jac" in result.message
     assert result.n_eval == len(points)
     assert len(set(points[-12:])) > 6  # a check takes six calls
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_inner_optimizer_that_overrides_the_method_is_announced():
+    def solve(method):
+        budget = torchqn.Constraint(torch.sum, upper=2)
+        return torchqn.minimize(
+            lambda x: ((x - vector(1, 2)) ** 2).sum(),
+            vector(0, 0),
+            method,
+            constraints=budget,
+            inner=torchqn.LBFGS,
+        )
+
+    with pytest.warns(UserWarning, match="method='bfgs' has no effect"):
+        overridden = solve("bfgs")
+    assert_near(overridden.x, [0.5, 1.5], 1e-7)
+    assert torch.equal(overridden.x, solve(None).x)
+    assert torch.equal(overridden.x, solve("lbfgs").x)

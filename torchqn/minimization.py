@@ -5,6 +5,7 @@ calls, and otherwise, or if SQP fails, runs an optimizer on a `_LossClosure`. La
 derivatives against differences, since a wrong gradient can vanish where there is no minimum.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -27,7 +28,7 @@ from torchqn.constraints import (
     read_constraints,
     with_values,
 )
-from torchqn.core.checks import DefaultString, check_count
+from torchqn.core.checks import DefaultString, check_count, user_stacklevel
 from torchqn.core.device import eager, widest_dtype
 from torchqn.core.result import ConstrainedResult, Iteration, Result, Status, with_details
 from torchqn.core.vectors import Points, flatten, real_size, unflatten
@@ -83,6 +84,9 @@ _HOST_DOUBLE = torch.empty(0, dtype=torch.float64, device="cpu")
 _NOT_DIFFERENTIABLE = (
     "differentiable=True does not work with constraints. Write them as bounds, or solve the "
     "equations of the optimum with root, whose solution has a gradient."
+)
+_INNER_OVER_METHOD = (
+    "method={!r} has no effect, since inner names another optimizer. Leave one of the two out."
 )
 _WRONG_JAC = "The gradient from jac is not that of fun. Check its formulas, or leave it out."
 _AUTOGRAD_ADVICE = (
@@ -266,7 +270,10 @@ def minimize(
         raise ValueError(_NOT_DIFFERENTIABLE)
     optimizer: QuasiNewton | AugmentedLagrangian
     if constraints:
-        optimizer = AugmentedLagrangian([x], **{"inner": _OPTIMIZERS[name], **options})
+        inner = _OPTIMIZERS[name]
+        if is_named and options.get("inner", inner) is not inner:
+            warnings.warn(_INNER_OVER_METHOD.format(method), UserWarning, user_stacklevel())
+        optimizer = AugmentedLagrangian([x], **{"inner": inner, **options})
     else:
         optimizer = _OPTIMIZERS[name]([x], **options)
     # With constraints, a named method is meant as the inner one, and so rules out SQP.
