@@ -77,6 +77,8 @@ _MOST_VARIABLES_FOR_BFGS = 1000
 _SCIPYS_CONSTRAINED_METHODS = ("slsqp", "trust-constr")
 # Without constraints SQP is BFGS, so it may stand in for these methods of SciPy.
 _SCIPYS_BFGS_METHODS = ("bfgs", "lbfgsb")
+# With constraints, wrong derivatives can bring about these ends as well as a success.
+_FAILURES_OF_WRONG_DERIVATIVES = (Status.INFEASIBLE, Status.SEARCH_FAILED)
 
 # For `as_tensor`, so that a loss which is no tensor stays a double on the host.
 _HOST_DOUBLE = torch.empty(0, dtype=torch.float64, device="cpu")
@@ -309,9 +311,8 @@ class _Minimization:
         self._callback = callback
         self._sign = -1 if options.maximize else 1
         self._x: Tensor = optimizer.param_groups[0]["params"][0]
-        self._sqp = SqpRun(
-            user, loss, constraints, options
-        )  # its counts stay zero if it never runs
+        # Its counts stay zero if it never runs.
+        self._sqp = SqpRun(user, loss, constraints, options)
 
     def finish(
         self, max_iter: int, progress: bool, may_use_sqp: bool
@@ -403,32 +404,29 @@ class _Minimization:
 
     def _fault_in_derivatives(self, result: Result) -> str | None:
         """Return a message if the derivatives on which the result's status rests are wrong."""
+        user = self._user
+        loss = self._loss
         if isinstance(result, ConstrainedResult):
-            if not (result.success or result.status in (Status.INFEASIBLE, Status.SEARCH_FAILED)):
-                return None
-            if self._has_wrong_gradient(result):
-                return WRONG_GRADIENT
-            if has_wrong_jacobian(result, self._loss, self._constraints):
-                return WRONG_GRADIENT
+            needs_check = result.success or result.status in _FAILURES_OF_WRONG_DERIVATIVES
+        else:
+            needs_check = result.success and self._optimizer.internals.ranks.size == 1
+        if not needs_check:
             return None
-        if not result.success or self._optimizer.internals.ranks.size > 1:
-            return None
-        if self._has_wrong_gradient(result):
-            return _WRONG_JAC if self._user.has_derivatives else _MISSING_TERM
-        every_row = self._loss.rows == 0
-        if bool(falls_along_unseen_variables(self._loss, self._end_point(result), every_row)):
+
+        assert result.grad is not None
+        value = result.x.new_full((1,), self._sign * float(result.fun))
+        end = Points(result.x[None], value, self._sign * result.grad[None])
+        is_by_differences = user.is_numpy and not user.has_derivatives
+        is_wrong = not is_by_differences and gradient_is_wrong(loss, end)
+        if isinstance(result, ConstrainedResult):
+            is_wrong = is_wrong or has_wrong_jacobian(result, loss, self._constraints)
+            return WRONG_GRADIENT if is_wrong else None
+        if is_wrong:
+            return _WRONG_JAC if user.has_derivatives else _MISSING_TERM
+        every_row = loss.rows == 0
+        if bool(falls_along_unseen_variables(loss, end, every_row)):
             return _MISSING_VARIABLE
         return None
-
-    def _has_wrong_gradient(self, result: Result) -> bool:
-        is_by_differences = self._user.is_numpy and not self._user.has_derivatives
-        return not is_by_differences and gradient_is_wrong(self._loss, self._end_point(result))
-
-    def _end_point(self, result: Result) -> Points:
-        """Return the result's point as one row, with the sign that is minimised."""
-        assert result.grad is not None
-        loss = result.x.new_full((1,), self._sign * float(result.fun))
-        return Points(result.x[None], loss, self._sign * result.grad[None])
 
 
 class _LossClosure:

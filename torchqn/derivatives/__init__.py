@@ -14,8 +14,8 @@ So an evaluation goes from `Function.values` to `Function.evaluate`, through the
 `_call_user` to `UserFunction.call`, and from there to the user's code.
 
 Autograd misses a slope that passes through `float` or `math.exp`, and a user's `jac` may be wrong.
-`Differences.disagrees_with` is the test of that along one direction, which each caller chooses.
-`Jacobians.find_missed_columns` then names the columns at fault.
+`Differences.disagrees_with` is the test of that, for a gradient, a Jacobian, its products and a
+Hessian alike. `Jacobians.find_missed_columns` then names the columns at fault.
 
 Files:
     function.py: `Function`, its Jacobian as products, and its compiled calls.

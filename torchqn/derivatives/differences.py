@@ -19,7 +19,7 @@ from torch import Tensor
 from torchqn.core.bounds import Box, project_onto
 from torchqn.core.device import send, widest_dtype
 from torchqn.core.rowwise import max_norm, pick
-from torchqn.core.vectors import magnitudes, tenth_percentile, wide_norms
+from torchqn.core.vectors import asymmetric_direction, magnitudes, tenth_percentile, wide_norms
 
 # A derivative counts as wrong if it misses a difference by more than this share of it.
 LEAST_MISS = 0.02
@@ -199,12 +199,19 @@ class Differences(NamedTuple):
         product: Tensor = (ahead - behind) / (2 * length)
         return pick(is_moving, product, 0.0)
 
-    def disagrees_with(self, times: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
-        """Return a mask of the rows whose change along v is not that which a supposed J predicts.
+    def disagrees_with(
+        self, times: Callable[[Tensor], Tensor], sizes: Tensor | None = None
+    ) -> Tensor:
+        """Return a mask of the rows in which f does not change as a supposed J predicts.
 
-        `times` gives the products with that J. Curvature may spoil a long difference, and rounding
-        a short one, but a missing term spoils all. So a row must disagree at three lengths.
+        All variables move at once. Curvature may spoil a long difference, and rounding a short
+        one, but a missing term spoils all. So a row must disagree at three lengths.
+
+        Args:
+            times: Returns the products with that J, of shape (rows, m).
+            sizes: How far each variable moves, beside the others. By default that is `self.sizes`.
         """
+        v = (self.sizes if sizes is None else sizes) * asymmetric_direction(self.x)
         disagrees = v.any(dim=1)
         for power in (1 / 3, 1 / 2, 2 / 3):
             if not bool(disagrees.any()):

@@ -397,11 +397,9 @@ def jacobian_operator(at: EvaluatedRows) -> Operator:
         operator = derivative_or_none(partial(operator_of_graph, graph, x[0].to(values.dtype)))
         if operator is not None and not jacobians.is_checked:
             times = operator.times
-            direction = around.sizes * random_signs(x[0])
-            if bool(around.disagrees_with(lambda v: times(v[0].to(values))[None], direction)):
+            if bool(around.disagrees_with(lambda v: times(v[0].to(values))[None])):
                 jacobians.autograd_ways = []
                 operator = None
-            del direction
             jacobians.is_checked = True
         if operator is not None:
             return operator

@@ -269,8 +269,7 @@ def gradient_is_wrong(loss: Function, at: Points) -> bool:
     A gradient that is wrong, or lacks a term, may vanish anywhere, so its zero is no minimum.
     """
     around = loss.differences(at.x, loss.rows, at.loss[:, None], CallPurpose.PROBE)
-    direction = around.sizes * asymmetric_direction(at.x)
-    return bool(around.disagrees_with(lambda v: (at.grad * v).sum(dim=1, keepdim=True), direction))
+    return bool(around.disagrees_with(lambda v: (at.grad * v).sum(dim=1, keepdim=True)))
 
 
 def falls_along_unseen_variables(losses: Function, at: Points, which: Tensor) -> Tensor:

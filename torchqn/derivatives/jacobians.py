@@ -20,7 +20,7 @@ from torch import Tensor
 from torchqn.core.checks import user_stacklevel
 from torchqn.core.errors import CallPurpose, derivative_or_none
 from torchqn.core.rowwise import batch_matvec
-from torchqn.core.vectors import asymmetric_direction, wide_norms
+from torchqn.core.vectors import wide_norms
 from torchqn.derivatives.autograd import Graph
 from torchqn.derivatives.differences import (
     LEAST_MISS,
@@ -163,8 +163,8 @@ class Jacobians:
         self.is_checked = True
         around = at.differences(CallPurpose.PROBE)
         for group in groups:
-            v = at.x.abs().where(at.x != 0, around.sizes) * asymmetric_direction(at.x) * group
-            disagrees = around.disagrees_with(lambda v: batch_matvec(matrix, v.to(matrix)), v)
+            sizes = at.x.abs().where(at.x != 0, around.sizes) * group
+            disagrees = around.disagrees_with(lambda v: batch_matvec(matrix, v.to(matrix)), sizes)
             if self.find_missed_columns(at, matrix, disagrees[:, None] & group, far=False):
                 return self.by_differences(at, matrix).jacobian.matrix
         return matrix

@@ -126,8 +126,7 @@ def check_hessian(condition: Condition, around: Differences) -> None:
     weighted = around._replace(
         function=lambda x, wanted: around.function(x, wanted) * sizes, values=around.values * sizes
     )
-    direction = sizes * asymmetric_direction(sizes)
-    is_wrong = weighted.disagrees_with(lambda v: condition.graph.pull_back(v) * sizes, direction)
+    is_wrong = weighted.disagrees_with(lambda v: condition.graph.pull_back(v) * sizes, sizes)
     if bool(is_wrong.any()):
         raise RuntimeError(
             "differentiable=True needs second derivatives, and a custom autograd.Function in fun "
