@@ -101,22 +101,36 @@ class MinimumSteps(NamedTuple):
         return steps * x.abs().where(x != 0, 1.0) if self.is_relative else steps
 
 
-class AdaptedSteps(NamedTuple):
-    """The steps that have suited central differences at x, from which one-sided ones are made."""
+class StepMemory:
+    """What the searches have learnt of one function's steps, for its next differences.
 
-    x: Tensor
-    steps: Tensor  # zero where none has suited
-    errors: Tensor  # the relative errors of those differences
+    Attributes:
+        central: The step that last suited each variable of each problem, or zero if none has.
+    """
 
-    def allow_one_sided(self, eps: float) -> bool:
+    def __init__(self, x0: Tensor) -> None:
+        self.central = x0.new_zeros(x0.shape)
+        # For a single problem, the central differences from which one-sided steps are made: where
+        # each was taken, its step, and its relative error.
+        self._x = x0[:1]
+        self._steps = x0.new_zeros(self._x.shape)
+        self._errors = self._steps
+
+    def adapt_one_sided(self, x: Tensor, estimate: DifferenceEstimate, chosen: Tensor) -> None:
+        """Make the chosen variables' one-sided steps follow these central differences at x."""
+        self._x = x.where(chosen, self._x)
+        self._steps = estimate.step.where(chosen, self._steps)
+        self._errors = estimate.error.where(chosen, self._errors)
+
+    def allows_one_sided(self, eps: float) -> bool:
         """Return whether the central differences had digits to spare, unlike far from an origin."""
-        return not bool((self.errors > eps**_ONE_SIDED_DIGITS).any())
+        return not bool((self._errors > eps**_ONE_SIDED_DIGITS).any())
 
     def one_sided_steps(self, x: Tensor, eps: float) -> Tensor:
         """Return steps at a new x of about ε^½, where a central one has ε^⅓; longer for noisy f."""
-        steps = self.steps.where(self.steps > 0, textbook_steps(self.x, eps))
-        growth = (x.abs() / self.x.abs().maximum(steps / eps ** (1 / 3))).clamp(min=1)
-        share = (self.errors / eps**_ONE_SIDED_DIGITS).clamp(eps ** (1 / 6), 1.0)
+        steps = self._steps.where(self._steps > 0, textbook_steps(self._x, eps))
+        growth = (x.abs() / self._x.abs().maximum(steps / eps ** (1 / 3))).clamp(min=1)
+        share = (self._errors / eps**_ONE_SIDED_DIGITS).clamp(eps ** (1 / 6), 1.0)
         shortened: Tensor = steps * growth * share
         return shortened
 
@@ -282,13 +296,13 @@ class Differences(NamedTuple):
             search.record(self._central_in_groups(indices, step, is_unsettled), is_unsettled)
         return search.result()
 
-    def one_sided(self, indices: Sequence[int], central: AdaptedSteps) -> Tensor | None:
+    def one_sided(self, indices: Sequence[int], memory: StepMemory) -> Tensor | None:
         """Return columns of J, of shape (rows, k, m), from one call each, with half of the digits.
 
         Returns None if some column is not finite, as when neither side is in the domain.
         """
         index = send(list(indices), torch.int64, self.x.device)
-        steps = central.one_sided_steps(self.x, self.eps).maximum(self.least_steps)
+        steps = memory.one_sided_steps(self.x, self.eps).maximum(self.least_steps)
         if self.box is not None:
             room_ahead = self.box.upper - self.x
             steps = steps.where(room_ahead >= steps.minimum(self.x - self.box.lower), -steps)

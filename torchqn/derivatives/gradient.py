@@ -22,9 +22,9 @@ from torchqn.core.errors import CallPurpose, call_in_domain
 from torchqn.core.vectors import Points, asymmetric_direction, flatten, loss_noise
 from torchqn.derivatives.differences import (
     NOISE_ROUNDINGS,
-    AdaptedSteps,
     DifferenceColumns,
     Differences,
+    StepMemory,
     textbook_steps,
 )
 from torchqn.derivatives.function import Function
@@ -61,8 +61,7 @@ class GradientByDifferences:
         self._user = user
         self._function = function
         self._box = function.box and Box(*map(to_host, function.box))
-        self._central_steps: Tensor | None = None
-        self._adapted: AdaptedSteps | None = None  # from which one-sided steps are made
+        self._memory = StepMemory(to_host(function.x0))
         self._curvatures = torch.empty(0)  # at the point where each step was last examined
         self._was_accurate = torch.empty(0)  # whether it then gave half of the digits or more
         self._is_unused = torch.empty(0)  # the variables on which the loss has not depended
@@ -73,12 +72,13 @@ class GradientByDifferences:
 
         Where one-sided differences will not do, it falls back on central ones.
         """
-        if self._adapted is None or not self._adapted.allow_one_sided(torch.finfo(loss.dtype).eps):
+        is_first = self.first_curvatures is None
+        if is_first or not self._memory.allows_one_sided(torch.finfo(loss.dtype).eps):
             return self.central(x, loss)
         around = self._differences_at(x, loss)
         self._recheck_unused(x, around)
         used = (~self._is_unused[0]).nonzero()[:, 0].tolist()
-        columns = around.one_sided(used, self._adapted)
+        columns = around.one_sided(used, self._memory)
         if columns is None:
             return self.central(x, loss)
         slopes = torch.zeros_like(around.x)
@@ -93,8 +93,8 @@ class GradientByDifferences:
         was. That mostly takes two calls, and leaves two thirds of the digits.
         """
         around = self._differences_at(x, loss)
-        steps = around.first_steps(self._central_steps)
-        if self._central_steps is None:
+        steps = around.first_steps(self._memory.central)
+        if self.first_curvatures is None:
             slopes = self._first_gradient(x, around, steps)
         else:
             self._recheck_unused(x, around)
@@ -110,9 +110,7 @@ class GradientByDifferences:
         noise = _CURVATURE_ROUNDINGS * around.eps * (around.values.abs() + plain.change)
         curvatures = plain.nonlinearity / plain.step**2
         self.first_curvatures = curvatures.where(plain.nonlinearity > noise, torch.nan)[0]
-        self._central_steps = torch.zeros_like(steps)
         self._curvatures = torch.zeros_like(steps)
-        self._adapted = AdaptedSteps(around.x, self._central_steps, self._central_steps)
         self._was_accurate = torch.zeros_like(has_no_effect)
         self._is_unused = has_no_effect
         self._recheck_unused(x, around)
@@ -144,13 +142,12 @@ class GradientByDifferences:
             return slopes
         known_norms = slopes.abs().masked_fill(examined, 0.0)
         indices = range(slopes.shape[1])
-        best = around.estimate(indices, examined, known_norms, self._central_steps, far)
+        memory = self._memory
+        best = around.estimate(indices, examined, known_norms, memory.central, far)
 
         # Remember each step that has suited, and what is needed to judge it at the next point.
-        assert self._central_steps is not None
-        assert self._adapted is not None
         has_suited = examined & (best.step > 0)
-        self._central_steps = best.step.where(has_suited, self._central_steps)
+        memory.central = best.step.where(has_suited, memory.central)
         is_accurate = has_suited & (best.error <= around.eps**0.5)
         self._was_accurate = is_accurate.where(examined, self._was_accurate)
         is_similar = has_suited & (best.step < 2 * plain.step) & (2 * best.step > plain.step)
@@ -160,11 +157,7 @@ class GradientByDifferences:
         # A step that had to be lengthened for lack of any slope is too long for one side.
         is_sloping = best.slopes[:, :, 0].abs() * plain.step > plain.nonlinearity / _NEARLY_LINEAR
         suits_one_side = has_suited & (is_sloping | (2 * best.step < plain.step))
-        self._adapted = AdaptedSteps(
-            around.x.where(suits_one_side, self._adapted.x),
-            best.step.where(suits_one_side, self._adapted.steps),
-            best.error.where(suits_one_side, self._adapted.errors),
-        )
+        memory.adapt_one_sided(around.x, best, suits_one_side)
         return best.slopes[:, :, 0].where(examined, slopes)
 
     def _recheck_unused(
@@ -188,7 +181,7 @@ class GradientByDifferences:
 
     def _differences_at(self, x: Tensor, loss: Tensor) -> "_LossDifferences":
         centre = to_host(flatten(x))[None].clone()
-        purpose = CallPurpose.PROBE if self._adapted is None else CallPurpose.TRIAL
+        purpose = CallPurpose.PROBE if self.first_curvatures is None else CallPurpose.TRIAL
 
         @cache  # so that the search for a step does not repeat its first pair of calls
         def loss_with(index: int, value: float) -> float:

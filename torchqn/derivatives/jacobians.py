@@ -24,9 +24,9 @@ from torchqn.core.vectors import wide_norms
 from torchqn.derivatives.autograd import Graph
 from torchqn.derivatives.differences import (
     LEAST_MISS,
-    AdaptedSteps,
     DifferenceEstimate,
     Differences,
+    StepMemory,
 )
 from torchqn.linalg import TallMatrices
 
@@ -105,8 +105,7 @@ class Jacobians:
         self.has_gaps = False
         self.count = 0
         self._last_way = ""
-        self._central_steps: Tensor | None = None  # that suited last, for every problem
-        self._adapted: AdaptedSteps | None = None  # by the last central differences of all columns
+        self._memory: StepMemory | None = None  # until the first differences
 
     @property
     def trusts_autograd(self) -> bool:
@@ -223,14 +222,12 @@ class Jacobians:
             matrix[:, :, self.missed_columns] = estimate.slopes.mT
         else:
             indices = list(range(at.x.shape[1]))
-            adapted = self._adapted
-            if one_sided and adapted and adapted.allow_one_sided(eps):
-                columns = at.differences(CallPurpose.TRIAL).one_sided(indices, adapted)
+            memory = self._memory
+            if one_sided and memory and memory.allows_one_sided(eps):
+                columns = at.differences(CallPurpose.TRIAL).one_sided(indices, memory)
                 if columns is not None:
                     return JacobianEstimate(TallMatrices(columns.mT), eps**0.5)
             estimate = self._central(at, indices, None, None, far)
-            if len(at.function.rows) == 1:
-                self._adapted = AdaptedSteps(at.x.clone(), estimate.step, estimate.error)
             matrix = estimate.slopes.mT
         best = eps ** (2 / 3)
         accuracy = estimate.error.amax(dim=1) / _ERROR_OVERESTIMATE
@@ -275,11 +272,13 @@ class Jacobians:
         far: bool,
     ) -> DifferenceEstimate:
         """Return `Differences.estimate`, with each variable starting from its last good step."""
-        if self._central_steps is None:
-            self._central_steps = at.function.x0.new_zeros(at.function.x0.shape)
-        steps = self._central_steps[at.rows]
+        memory = self._memory or StepMemory(at.function.x0)
+        self._memory = memory
+        steps = memory.central[at.rows]
         around = at.differences(CallPurpose.PROBE if far else CallPurpose.TRIAL)
         estimate = around.estimate(indices, wanted, known_norms, steps, far)
         steps[:, indices] = estimate.step.to(steps.dtype)
-        self._central_steps[at.rows] = steps
+        memory.central[at.rows] = steps
+        if memory.central.shape == (1, len(indices)):  # all the columns of a single problem
+            memory.adapt_one_sided(at.x, estimate, torch.ones_like(steps, dtype=torch.bool))
         return estimate
