@@ -111,8 +111,8 @@ def test_broyden_updates_are_the_textbook_ones(seed, n):
     s = spd(n, seed + 2)[0]
     y = spd(n, seed + 3, 5) @ s
     good, bad = jacobian.inverse(), jacobian.inverse()
-    assert broyden1(good, s, y)
-    assert broyden2(bad, s, y)
+    broyden1(good, s, y)
+    broyden2(bad, s, y)
     assert_near(good.inverse(), jacobian + torch.outer(y - jacobian @ s, s) / (s @ s), 1e-10)
     assert_near(bad @ y, s, 1e-10)
     across = y.roll(1) - y * (y.roll(1) @ y) / (y @ y)

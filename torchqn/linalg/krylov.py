@@ -101,10 +101,10 @@ class Operator(NamedTuple):
     def damped(
         self, right: Tensor, damping: float, tolerance: float, most: int | None = None
     ) -> KrylovSolution:
-        """Return the z that minimises ‖Az − right‖² + damping ‖z‖².
+        """Return the z that minimises ‖Az − right‖² + λ‖z‖², where λ is about `damping` ‖A‖².
 
-        It runs conjugate gradients on the normal equations, (AᵀA + damping I) z = Aᵀ right, to
-        the relative residual `tolerance` or for `most` iterations.
+        It runs conjugate gradients on the normal equations, (AᵀA + λI) z = Aᵀ right, to the
+        relative residual `tolerance` or for `most` iterations.
         """
         times = self.times
         pull_back = self.pull_back
@@ -116,7 +116,7 @@ class Operator(NamedTuple):
             return KrylovSolution(torch.zeros_like(gradient), 1.0)
 
         def normal_product(v: Tensor) -> Tensor:
-            return pull_back(times(v) / size).div(size).add_(v, alpha=damping / size / size)
+            return pull_back(times(v) / size).div(size).add_(v, alpha=damping)
 
         tolerance = max(tolerance, torch.finfo(right.dtype).eps)
         return conjugate_gradients(normal_product, gradient / size / size, tolerance, most)

@@ -167,7 +167,5 @@ def _steps_by_products(operator: Operator, f: Tensor) -> Iterator[Tensor]:
     """Yield Levenberg-Marquardt steps from products alone, if those with Jᵀ are known."""
     if operator.pull_back is None:
         return
-    size = float(norm(operator.pull_back(f)) / norm(f))
     for power in _DAMPING_POWERS:
-        damping = size * size * _DAMPING_GROWTH**power
-        yield -operator.damped(f, damping, _ROUGH_TOLERANCE, _MOST_DAMPED_PRODUCTS).z
+        yield -operator.damped(f, _DAMPING_GROWTH**power, _ROUGH_TOLERANCE, _MOST_DAMPED_PRODUCTS).z

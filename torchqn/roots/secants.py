@@ -95,7 +95,7 @@ class DenseBroyden(SecantMethod):
         self,
         function: Function,
         start: ResidualPoint,
-        formula: Callable[[Tensor, Tensor, Tensor], bool],
+        formula: Callable[[Tensor, Tensor, Tensor], None],
         j0: str | float,
     ) -> None:
         self._function = function
@@ -138,26 +138,24 @@ class DenseBroyden(SecantMethod):
             self._formula(self._inverse, end.x - start.x, end.f - start.f)
 
 
-def broyden1(inverse: Tensor, s: Tensor, y: Tensor) -> bool:
-    """Set K to K + (s − Ky) sᵀK / sᵀKy, in place. Return False if that is skipped as unsafe."""
-    return _rank_one_update(inverse, s, y, (s / norm(s)) @ inverse)
+def broyden1(inverse: Tensor, s: Tensor, y: Tensor) -> None:
+    """Set K to K + (s − Ky) sᵀK / sᵀKy, in place."""
+    _rank_one_update(inverse, s, y, (s / norm(s)) @ inverse)
 
 
-def broyden2(inverse: Tensor, s: Tensor, y: Tensor) -> bool:
-    """Set K to K + (s − Ky) yᵀ / yᵀy, in place. Return False if that is skipped as unsafe."""
-    return _rank_one_update(inverse, s, y, y)
+def broyden2(inverse: Tensor, s: Tensor, y: Tensor) -> None:
+    """Set K to K + (s − Ky) yᵀ / yᵀy, in place."""
+    _rank_one_update(inverse, s, y, y)
 
 
-def _rank_one_update(inverse: Tensor, s: Tensor, y: Tensor, c: Tensor) -> bool:
+def _rank_one_update(inverse: Tensor, s: Tensor, y: Tensor, c: Tensor) -> None:
     """Add (s − Ky) cᵀ / cᵀy to K, unless cᵀy is mere rounding or the term is not finite."""
     c = c / norm(c)
     cy = c @ y
     error = s - inverse @ y
     is_safe = (cy.abs() > torch.finfo(y.dtype).eps * norm(y)) & (error / cy).isfinite().all()
-    if not bool(is_safe):
-        return False
-    inverse.addr_(error / cy, c)
-    return True
+    if bool(is_safe):
+        inverse.addr_(error / cy, c)
 
 
 def _scalar_jacobian(function: Function, point: ResidualPoint, s: Tensor) -> float:
