@@ -5,16 +5,14 @@ import pytest
 import torch
 
 from tests.helpers import assert_near, spd
-from torchqn.core.factor_layout import batches_of, extents_of, windows_of
-from torchqn.core.factors import (
+from torchqn.core.factors import Factors, batches_of, extents_of, quadratic_form, windows_of
+from torchqn.core.kronecker import (
     FactorFit,
-    Factors,
+    Kronecker,
     add_to_sums,
-    quadratic_form,
     quadratic_forms,
     take_components,
 )
-from torchqn.core.kronecker import Kronecker
 from torchqn.core.parameters import layout_of
 from torchqn.core.ranks import Ranks
 from torchqn.core.start import InitialMatrix
@@ -38,7 +36,11 @@ def fitted(found, batches, power):
     for ys in batches:
         for y in ys:
             add_to_sums(factors.project(y), 1 / unit)
-        unit *= FactorFit(factors, []).finish(power)
+        fit = FactorFit(factors, [])
+        mean = fit.normalise_sums()
+        fit.replace_bases(fit.find_bases(mean))
+        factors.set_power(power)
+        unit *= mean
     return factors
 
 
@@ -151,7 +153,7 @@ def test_float32_keeps_the_soft_directions_beside_a_very_stiff_one(device):
     expected = fitted(found, ys.double().split(3), 0.75).times(probe.double())
     factors = fitted(found, ys.to(device).split(3), 0.75)
     assert_near(factors.times(probe.to(device)), expected, 1e-2 * expected.abs().max())
-    basis = factors.buffer.blocks[0].left.basis.cpu()
+    basis = factors.blocks[0].left.basis.cpu()
     assert_near(basis @ basis.mT, torch.eye(32)[None], 1e-5)
 
 
@@ -200,7 +202,7 @@ def test_the_power_is_symmetric_and_definite_and_its_tables_give_its_form():
     assert_near(factors.times(v), whole @ v, 1e-12 * whole.max())
     copy = factors.with_power(0.75)
     fit = FactorFit(copy, take_components(copy.project(v)))
-    forms = quadratic_forms(fit.spectra, fit.extras, np.array([0, 0.75, -0.75]))
+    forms = quadratic_forms(copy.blocks, fit.extras, np.array([0, 0.75, -0.75]))
     assert forms == pytest.approx([float(v @ u) for u in (v, whole @ v, whole.inverse() @ v)])
     root = factors.with_power(0.375)
     assert_near(root.times(root.times(v)), whole @ v, 1e-9 * whole.max())
@@ -234,7 +236,7 @@ def test_they_turn_down_a_hessian_with_no_such_form_unless_it_is_forced():
 
 def test_the_findings_are_those_of_the_hessian():
     hessian = 7 * torch.kron(spd(12, 1, 10), torch.eye(30).double())
-    (finding,) = taught(hessian, (12, 30), forced=True, count=46).factor_summaries.values()
+    (finding,) = taught(hessian, (12, 30), forced=True, count=46).factor_summaries().values()
     assert finding.curvature == pytest.approx(float(hessian.diagonal().mean()), rel=0.1)
     assert finding.left_condition == pytest.approx(10, rel=0.3)
     assert finding.right_condition < 6  # of 1: the spread of some 200 samples in 30 dimensions

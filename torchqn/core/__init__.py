@@ -56,7 +56,7 @@ The curvature:
 - `lbfgs.py`: the history of pairs, and the two-loop recursion.
 - `compact.py`: the compact form of L-BFGS, which gives the same direction in two passes.
 - `kronecker.py`: an H₀ for networks, made of Kronecker factors that are learnt from the pairs.
-- `factors.py` and `factor_layout.py`: the algebra of those factors, and their place in memory.
+- `factors.py`: the product with those factors, and their place in memory.
 
 The loss:
 

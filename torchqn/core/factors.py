@@ -1,33 +1,53 @@
-"""The arithmetic of the Kronecker factors of P = (c L ⊗ R)⁻ᵖ.
+"""The matrix P = (c L ⊗ R)⁻ᵖ: how it is held, and its products. `kronecker.py` explains the idea.
 
-`kronecker.py` explains the idea, and `factor_layout.py` the pieces that are named here. There are
-three jobs, in this order in the file:
+Start with `Factors.times` and `_multiply_`. All that follows them only says where the numbers lie.
 
-1. Multiplying by P, for every direction: `Factors.times`.
-2. Adding a pair to the sums ΣYYᵀ and ΣYᵀY, and finding its yᵀPy: `add_to_sums` and
-   `quadratic_form`, which both work on what `Factors.project` returns.
-3. Fitting new eigenvectors to the sums, every few pairs: `FactorFit`.
+Each matrix of parameters has two factors, or sides: L on the left and R on the right. A side is
+held as its stiffest eigenvectors Q, their eigenvalues, and one more eigenvalue for all other
+directions. So the cost is in proportion to the number of parameters, however long a side is.
+
+A GPU pays for each operation that it launches, and a CPU for each that it dispatches. Matrices of
+similar shapes are therefore padded with zeros to a common shape, which changes no result, and each
+operation serves such a batch as a whole. From the largest piece to the smallest:
+
+    Factors          one flat tensor, of which all that follows are views
+      Block          for each `MatrixBatch`:
+        Spectra        the few numbers that a fit works out on the host, such as the eigenvalues
+        Side, Side     the long vectors of L and of R, which stay on the device
+
+A side that is smaller than others in its batch has rows of zeros before its own eigenvectors, and
+columns of zeros after them. A checkpoint leaves this padding out, so it does not depend on how the
+matrices are batched.
+
+A `Window` copies the batches' matrices out of a flat vector such as y or g, and back into it.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+import math
+from abc import ABC, abstractmethod
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
-from torchqn.core.device import send, to_host, widest_dtype
-from torchqn.core.factor_layout import Array, Block, Buffer, Cutter, Extent, Spectra, windows_of
+from torchqn.core.device import send, to_host
 from torchqn.core.parameters import Stack
 from torchqn.core.vectors import Space
 
-_Flags: TypeAlias = np.ndarray[Any, np.dtype[np.bool_]]
+Array: TypeAlias = np.ndarray[Any, np.dtype[np.float64]]
+Numbers = TypeVar("Numbers", Tensor, Array)  # on the device, or the host's copy
 
-# This share of a factor's mean eigenvalue is added to all of them, so that a direction which the
-# pairs have not shown is not taken as flat.
-_EIGENVALUE_FLOOR = 1e-2
-# The same for a whole matrix, as a share of the mean curvature of all the parameters.
-_CURVATURE_FLOOR = 1e-6
+# These two fix the size of a saved factor, and so belong to the checkpoint format.
+_MAX_EIGENVECTORS = 32  # the spectra fall steeply, and more eigenvectors save no evaluations
+_SMALL_BASIS = 2**14  # numbers that a basis may take even if its matrix has fewer
+
+# A batch may hold so many zeros, which a CPU works through in about the time that it takes to
+# dispatch another batch's operations, and besides them so small a share that it hardly shows.
+_FREE_PADDING = 2**14
+_FREE_SHARE = 1 / 16
+
+_SCALARS_PER_MATRIX = 3  # in `Spectra`: the trace, the curvature and the scale
+_TENSORS_PER_SIDE = 3  # in `Side`: the basis, the sketch and the change
 
 
 class Factors:
@@ -36,86 +56,159 @@ class Factors:
     Args:
         space: The space of the parameters.
         stacks: The matrices into which its vectors are cut.
-        saved: What `Buffer.saved` returned. By default P is the identity.
+        saved: What `saved` returned. By default P is the identity, with empty sums.
+
+    Attributes:
+        numbers: The whole tensor, in which all spectra come before all sides.
+        spectra: The part of it that holds the spectra, which crosses to the host in one copy.
+        host_spectra: The host's copy of that part, which each fit fills anew.
+        blocks: The views of all three for each batch.
     """
 
     def __init__(self, space: Space, stacks: list[Stack], saved: Tensor | None = None) -> None:
         self.space = space
-        self.stacks = stacks
-        self.buffer = Buffer(space, stacks, saved)
-        block_of = dict(zip(self.buffer.batches, self.buffer.blocks, strict=True))
-        self._windows = [
-            (window, [block_of[batch] for batch in window.batches])
-            for window in windows_of(self.buffer.batches, space)
-        ]
+        self._stacks = stacks
+        batches = batches_of(stacks)
+        self._windows = windows_of(batches, space)
+        spectra_size = sum(batch.spectra_size for batch in batches)
+        self.numbers = space.zeros(spectra_size + sum(batch.sides_size for batch in batches))
+        self.spectra = self.numbers[:spectra_size].fill_(1)
+        self.host_spectra: Array = np.empty(spectra_size)
+
+        on_device = Cutter(self.spectra)
+        on_host = Cutter(self.host_spectra)
+        sides = Cutter(self.numbers[spectra_size:])
+        self.blocks: list[Block] = []
+        for batch in batches:
+            left = Side(sides, batch.extents[0], batch.own_extents[0])
+            right = Side(sides, batch.extents[1], batch.own_extents[1])
+            spectra = Spectra(on_device, batch)
+            self.blocks.append(Block(batch, spectra, Spectra(on_host, batch), left, right))
+
+        if saved is None:
+            self._start_as_identity()
+        else:
+            views = self._saved_views()
+            pieces = space.adopt(saved).split_with_sizes([view.numel() for view in views])
+            for view, piece in zip(views, pieces, strict=True):
+                view.copy_(piece.view(view.shape))
 
     def times(self, vectors: Tensor) -> Tensor:
         """Return the product of P with a vector, or with each row of a matrix."""
         n = self.space.n
         rows = vectors.reshape(-1, n)
         products = rows.new_empty(len(rows), n + 1)
-        for window, blocks in self._windows:
+        blocks = iter(self.blocks)
+        for window in self._windows:
             entries = window.take(rows)
-            for block, matrices in zip(blocks, window.matrices(entries), strict=True):
-                _multiply_(matrices, block)
+            for matrices in window.matrices(entries):
+                _multiply_(matrices, next(blocks))
             window.put(entries, products)
         return products[:, :n].view(vectors.shape)
 
     def project(self, vector: Tensor) -> list["Projection"]:
         """Return a vector's projection for each batch, in the order of the blocks."""
         projections = []
-        for window, blocks in self._windows:
+        blocks = iter(self.blocks)
+        for window in self._windows:
             entries = window.take(vector[None])
-            for block, matrices in zip(blocks, window.matrices(entries), strict=True):
+            for matrices in window.matrices(entries):
+                block = next(blocks)
                 on_left = block.left.basis.bmm(matrices) if block.left.rank else None
                 on_right = block.right.basis.bmm(matrices.mT) if block.right.rank else None
                 projections.append(Projection(block, matrices, on_left, on_right))
         return projections
 
-    def set_power(self, host_spectra: Array, power: float) -> None:
-        """Take the host's copy of `Buffer.spectra`, and become (c L ⊗ R)⁻ᵖ on every rank.
+    def set_power(self, power: float) -> None:
+        """Become (c L ⊗ R)⁻ᵖ on every rank, for the eigenvalues in `host_spectra`.
 
         A side with the eigenpairs λᵢ, qᵢ and the eigenvalue ρ for all other directions has the
         power ρ⁻ᵖ (I + Σ wᵢqᵢqᵢᵀ), with the weights wᵢ = (λᵢ/ρ)⁻ᵖ − 1. Its `change` has the rows
         wᵢqᵢᵀ, and the matrix's `scale` is c⁻ᵖ times both sides' ρ⁻ᵖ.
         """
-        buffer = self.buffer
+        sides: list[Side] = []
         weights = []
-        for spectra in buffer.cut_spectra(host_spectra):
-            left, right = spectra.levels
-            spectra.scale[:, 0, 0] = (spectra.curvature * left[:, -1] * right[:, -1]) ** -power
-            for levels in (left, right):
+        for block in self.blocks:
+            host = block.host
+            left, right = host.levels
+            host.scale[:, 0, 0] = (host.curvature * left[:, -1] * right[:, -1]) ** -power
+            sides += block.sides
+            for levels in host.levels:
                 weights.append((levels[:, :-1, None] / levels[:, -1:, None]) ** -power - 1)
 
-        sent_spectra, *sent_weights = _send_together(
-            [host_spectra, *weights], self.space.dtype, self.space.device
+        sent_spectra, *sent_weights = send_together(
+            [self.host_spectra, *weights], self.space.dtype, self.space.device
         )
-        buffer.spectra.copy_(sent_spectra)
-        sides = [side for block in buffer.blocks for side in block.sides]
+        self.spectra.copy_(sent_spectra)
         for side, side_weights in zip(sides, sent_weights, strict=True):
             if side.rank:
                 torch.mul(side.basis, side_weights, out=side.change)
-        self.space.ranks.broadcast_(buffer.numbers)  # unlike hardware may have rounded differently
+        self.space.ranks.broadcast_(self.numbers)  # unlike hardware may have rounded differently
 
     def with_power(self, power: float) -> "Factors":
         """Return a copy that is another power of the same factors. This waits once."""
-        copy = Factors(self.space, self.stacks, self.buffer.saved())
-        copy.set_power(to_host(copy.buffer.spectra).numpy(), power)
+        copy = Factors(self.space, self._stacks, self.saved())
+        copy.host_spectra[:] = to_host(copy.spectra).numpy()
+        copy.set_power(power)
         return copy
 
     def state(self) -> dict[str, Any]:
         """Return a copy of all that a checkpoint needs."""
-        return {"stacks": [list(stack) for stack in self.stacks], "numbers": self.buffer.saved()}
+        return {"stacks": [list(stack) for stack in self._stacks], "numbers": self.saved()}
 
     @classmethod
     def loaded(cls, space: Space, state: dict[str, Any]) -> "Factors":
         """Return a copy of the factors whose `state` this is."""
         return cls(space, [Stack(*stack) for stack in state["stacks"]], state["numbers"])
 
+    def saved(self) -> Tensor:
+        """Return a copy of all the numbers, stack by stack and without padding."""
+        return torch.cat([view.flatten() for view in self._saved_views()])
 
-def _multiply_(matrices: Tensor, block: Block) -> None:
+    def _start_as_identity(self) -> None:
+        """Empty the sums, and choose random bases, to which no direction is orthogonal."""
+        random = np.random.RandomState(0)
+        for stack, block, members in self._by_stack():
+            block.spectra.trace[members].zero_()
+            for side, own in zip(block.sides, extents_of(stack), strict=True):
+                if not own.rank:
+                    continue
+                if own.rank == own.size:
+                    basis = torch.eye(own.size, device="cpu")
+                else:
+                    normal = torch.from_numpy(random.standard_normal((own.size, own.rank)))
+                    basis = torch.linalg.qr(normal).Q.T
+                basis = send(basis, side.basis.dtype, side.basis.device)
+                _unpadded(side.basis, members, own).copy_(basis)
+
+    def _saved_views(self) -> list[Tensor]:
+        """Return views of the numbers, in the order that the checkpoint format fixes."""
+        views = []
+        for stack, block, members in self._by_stack():
+            spectra = block.spectra
+            for side, levels, own in zip(
+                block.sides, spectra.levels, extents_of(stack), strict=True
+            ):
+                views.append(_unpadded(side.vectors, members, own))
+                views.append(levels[members, side.rank - own.rank :])
+            views += [spectra.trace[members], spectra.curvature[members], spectra.scale[members]]
+        return views
+
+    def _by_stack(self) -> list[tuple[Stack, "Block", slice]]:
+        """Return each stack in the layout's order, with its block and its place in that block."""
+        places = {}
+        for block in self.blocks:
+            first = 0
+            for stack in block.batch.stacks:
+                places[stack.starts[0]] = (block, slice(first, first + len(stack.starts)))
+                first += len(stack.starts)
+        return [(stack, *places[stack.starts[0]]) for stack in self._stacks]
+
+
+def _multiply_(matrices: Tensor, block: "Block") -> None:
     """Replace each matrix G of a batch, or of several batches, by c⁻ᵖ L⁻ᵖ G R⁻ᵖ."""
-    spectra, left, right = block
+    left = block.left
+    right = block.right
     is_one_batch = matrices.ndim == left.basis.ndim
     if is_one_batch:
         if left.rank:
@@ -125,34 +218,19 @@ def _multiply_(matrices: Tensor, block: Block) -> None:
     else:  # only `matmul` broadcasts, at the cost of a temporary
         matrices += left.change.mT @ (left.basis @ matrices)
         matrices += (matrices @ right.basis.mT) @ right.change
-    matrices.mul_(spectra.scale)
-
-
-# What is done with each pair.
+    matrices.mul_(block.spectra.scale)
 
 
 class Projection(NamedTuple):
     """A batch's matrices Y within one vector y, and their products with the bases.
 
-    The products are the costly part of the functions below, which therefore share them.
+    The products are the costly part of all that is done with a pair, and so are made only once.
     """
 
-    block: Block
+    block: "Block"
     matrices: Tensor  # Y, of shape count × rows × columns
     on_left: Tensor | None  # QᵀY for the left side's Q, or None if it has no eigenvectors
     on_right: Tensor | None  # QᵀYᵀ for the right side's Q, or None likewise
-
-
-def add_to_sums(projections: list[Projection], weight: float) -> None:
-    """Add this multiple of YYᵀ and of YᵀY to the sums of each matrix Y within a vector."""
-    traces = [projection.block.spectra.trace for projection in projections]
-    norms = [vector_norm(projection.matrices, dim=(1, 2)) for projection in projections]
-    torch._foreach_addcmul_(traces, norms, norms, value=weight)
-    for block, matrices, on_left, on_right in projections:
-        if on_left is not None:
-            block.left.sketch.baddbmm_(on_left, matrices.mT, alpha=weight)
-        if on_right is not None:
-            block.right.sketch.baddbmm_(on_right, matrices, alpha=weight)
 
 
 def quadratic_form(projections: list[Projection]) -> Tensor:
@@ -174,241 +252,288 @@ def quadratic_form(projections: list[Projection]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.stack(parts).sum()
 
 
-def take_components(projections: list[Projection]) -> list[Tensor]:
-    """Return the sizes of a vector's parts in the eigenspaces of P, for `quadratic_forms`.
+# Which matrices share a batch.
 
-    This empties the list, so that the next vector's projections can take its memory.
 
-    Returns:
-        Up to four tensors for each batch: the sizes along a left and a right eigenvector, along a
-        left one and the rest on the right, along the rest on the left and a right one, and along
-        the rest on both sides. Those that need eigenvectors which a side lacks are left out.
+class Extent(NamedTuple):
+    """The dimensions of a side: its order, and how many of its eigenvectors are kept."""
+
+    size: int
+    rank: int
+
+
+def extents_of(stack: Stack) -> list[Extent]:
+    """Return the dimensions of the left and of the right side of a stack's matrices.
+
+    A vector that is no bias has no eigenvectors, and gets the scale c⁻ᵖ alone.
     """
-    sizes = []
-    for block, rest, on_left, on_right in projections:
-        if on_right is not None:
-            rest.baddbmm_(on_right.mT, block.right.basis, alpha=-1)
-        if on_left is not None and on_right is not None:
-            on_both = block.left.basis.bmm(on_right.mT)
-            on_left.baddbmm_(on_both, block.right.basis, alpha=-1)
-            on_right.baddbmm_(on_both.mT, block.left.basis, alpha=-1)
-            sizes.append(on_both)
-        if on_left is not None:
-            rest.baddbmm_(block.left.basis.mT, on_left, alpha=-1)
-        sizes += [vector_norm(part, dim=2) for part in (on_left, on_right) if part is not None]
-        sizes.append(vector_norm(rest, dim=(1, 2)))
-    projections.clear()
-    return sizes
+    extents = []
+    for size, other_size in ((stack.rows, stack.columns), (stack.columns, stack.rows)):
+        affordable_rank = max(other_size, _SMALL_BASIS // size)
+        has_basis = stack.is_matrix and size > 1
+        rank = min(size, _MAX_EIGENVECTORS, affordable_rank) if has_basis else 0
+        extents.append(Extent(size, rank))
+    return extents
 
 
-def quadratic_forms(
-    all_spectra: list[Spectra[Array]], components: Cutter[Array], powers: Array
-) -> Array:
-    """Return vᵀPv for each of several powers, from the host's copy of v's `take_components`."""
-    total = np.zeros(len(powers))
-    exponents = -powers[:, None, None]
-    for spectra in all_spectra:
-        left_rank, right_rank = (extent.rank for extent in spectra.batch.extents)
-        # The size of v for each pair of a left and a right eigenvalue.
-        table = np.empty((spectra.batch.count, left_rank + 1, right_rank + 1))
-        for part in (table[:, :-1, :-1], table[:, :-1, -1], table[:, -1, :-1], table[:, -1, -1]):
-            part[:] = components.take(*part.shape)
-        left_levels, right_levels = spectra.levels
-        left = (left_levels * spectra.curvature[:, None]) ** exponents
-        right = right_levels**exponents
-        total += (left[..., None, :] @ table**2 @ right[..., None]).sum(axis=(1, 2, 3))
-    return total
-
-
-# A fit.
-
-
-class _Grams(NamedTuple):
-    """KQ and KKᵀ for one side of each matrix in a batch, where the sketch K includes the floor."""
-
-    with_basis: Array
-    with_itself: Array
-
-
-class _NewBasis(NamedTuple):
-    """How the device is to renew one side of each matrix in a batch."""
-
-    weights: Array  # count × rank × rank: the new basis is this times K
-    eigenvalues: Array  # count × rank × 1: those of the sum, from which the sketch starts anew
-    failed: _Flags  # which matrices keep their basis instead
-
-
-class FactorFit:
-    """One fit of the factors to their sums, which waits on the device once.
-
-    A side's sum A is known only through its sketch K = QᵀA. Nyström's approximation A ≈ Kᵀ(KQ)⁻¹K
-    has eigenvectors that are combinations of the rows of K, and so makes one step of subspace
-    iteration. The weights of those combinations follow from the rank × rank matrices KQ and KKᵀ
-    alone. So Q and K stay on the device: creating a fit brings these Gram matrices to the host, and
-    `finish` sends the weights back. In between, the caller chooses the power.
-
-    A Gram matrix has the square of its factor's condition number, so it is formed in float64: by
-    the host, if the device has no float64. All ranks go by the numbers of rank 0.
-
-    Args:
-        factors: The factors to fit.
-        extras: Other tensors that the caller wants on the host, in the same wait.
+class MatrixBatch:
+    """The matrices of some stacks, each padded to the largest dimensions among them.
 
     Attributes:
-        spectra: The host's copy of each batch's spectra. They are the last fit's until `finish`.
-        extras: The host's copy of the caller's tensors, flattened and in their order.
+        stacks: The stacks, in the order in which their matrices stand in the batch.
+        starts: Where each matrix begins in the flat vector.
+        sizes: How many entries each matrix has, without its padding.
+        own_extents: For the left and the right side, the dimensions that each matrix has itself.
+        extents: For the left and the right side, the padded dimensions.
+        count, rows, columns: The shape of the padded batch.
+        spectra_size, sides_size: How many numbers its `Spectra` take, and its two `Side`s.
     """
 
-    def __init__(self, factors: Factors, extras: list[Tensor]) -> None:
-        self._factors = factors
-        buffer = factors.buffer
-        self._sides = []  # those with eigenvectors, which are the ones to fit
-        for block in buffer.blocks:
-            for side in block.sides:
-                if side.rank:
-                    # The sketch becomes that of A plus a share of A's mean eigenvalue times I.
-                    mean_eigenvalues = block.spectra.trace[:, None, None] / side.sizes
-                    side.sketch.addcmul_(side.basis, mean_eigenvalues, value=_EIGENVALUE_FLOOR)
-                    self._sides.append(side)
-
-        small = torch.cat([buffer.spectra, *(extra.flatten() for extra in extras)])
-        small, *wide_sides = _in_float64([small, *(side.vectors[:2] for side in self._sides)])
-        self._sketches = [sketch for _, sketch in wide_sides]
-        grams = [sketch.bmm(other.mT) for basis, sketch in wide_sides for other in (basis, sketch)]
-        outgoing = torch.cat([small, *(gram.flatten() for gram in grams)])
-        cutter = Cutter(to_host(factors.space.ranks.broadcast_(outgoing)).numpy())
-
-        self._host_spectra = cutter.take(len(buffer.spectra))
-        self.extras = Cutter(cutter.take(len(small) - len(buffer.spectra)))
-        self._grams = [_Grams(*cutter.take(2, *gram.shape)) for gram in grams[::2]]
-        self.spectra = buffer.cut_spectra(self._host_spectra)
-
-    def finish(self, power: float) -> float:
-        """Fit the factors to their sums, and set P to this power of them.
-
-        Returns:
-            The mean eigenvalue of the sums, by which they have been divided. It is zero if they had
-            left the dtype's range, and have been emptied instead.
-        """
-        mean = self._normalise_sums()
-        grams = iter(self._grams)
-        new_bases = []
-        for spectra in self.spectra:
-            batch = spectra.batch
-            for levels, extent, own in zip(
-                spectra.levels, batch.extents, batch.own_extents, strict=True
-            ):
-                if extent.rank:
-                    new_bases.append(_fit_side(levels, own, next(grams), spectra.trace, mean))
-        if new_bases:
-            self._replace_bases(new_bases)
-        self._factors.set_power(self._host_spectra, power)
-        return mean
-
-    def _normalise_sums(self) -> float:
-        """Divide the traces by the sums' mean eigenvalue, set each c, and return that mean.
-
-        Sums that have left the dtype's range are emptied instead, and the mean is then zero.
-        """
-        total = sum(float(spectra.trace.sum()) for spectra in self.spectra)
-        is_finite = all(np.isfinite(grams.with_itself).all() for grams in self._grams)
-        if not (0 < total < np.inf and is_finite):
-            for spectra in self.spectra:
-                spectra.trace[:] = 0
-            return 0.0
-        mean = total / sum(float(spectra.batch.sizes.sum()) for spectra in self.spectra)
-        for spectra in self.spectra:
-            spectra.trace /= mean
-            curvature = spectra.trace / spectra.batch.sizes
-            spectra.curvature[:] = np.where(curvature > 0, curvature + _CURVATURE_FLOOR, 1.0)
-        return mean
-
-    def _replace_bases(self, new_bases: list[_NewBasis]) -> None:
-        """Give each side its new basis, and the sketch of its sum in that basis."""
-        dtype = self._factors.space.dtype
-        device = self._factors.space.device
-        wide_device = self._sketches[0].device
-        weights = _send_together([new.weights for new in new_bases], torch.float64, wide_device)
-        eigenvalues = _send_together([new.eigenvalues for new in new_bases], dtype, device)
-        for index, side in enumerate(self._sides):
-            basis = send(weights[index].bmm(self._sketches[index]), dtype, device)
-            failed = new_bases[index].failed
-            if failed.any():
-                basis = side.basis.where(send(failed[:, None, None], torch.bool, device), basis)
-            side.basis.copy_(basis)
-            torch.mul(basis, eigenvalues[index], out=side.sketch)
+    def __init__(self, stacks: list[Stack]) -> None:
+        self.stacks = stacks
+        self.is_large = stacks[0].is_large
+        self.starts: list[int] = []
+        sizes: list[int] = []
+        self.own_extents: tuple[list[Extent], list[Extent]] = ([], [])
+        for stack in stacks:
+            self.starts += stack.starts
+            sizes += [stack.size] * len(stack.starts)
+            for side, own in zip(self.own_extents, extents_of(stack), strict=True):
+                side += [own] * len(stack.starts)
+        self.sizes: Array = np.array(sizes, dtype=float)
+        self.extents = [Extent(*np.max(side, axis=0).tolist()) for side in self.own_extents]
+        self.count = len(self.starts)
+        left, right = self.extents
+        self.rows = left.size
+        self.columns = right.size
+        self.spectra_size = self.count * (left.rank + 1 + right.rank + 1 + _SCALARS_PER_MATRIX)
+        basis_size = left.rank * left.size + right.rank * right.size
+        self.sides_size = self.count * _TENSORS_PER_SIDE * basis_size
+        self.is_padded = min(sizes) < self.rows * self.columns
 
 
-@np.errstate(all="ignore")  # what is not finite is looked for, and left out
-def _fit_side(
-    levels: Array, extents: list[Extent], grams: _Grams, trace: Array, mean: float
-) -> _NewBasis:
-    """Write one side's new eigenvalues into `levels`, and return how to form its eigenvectors.
+def batches_of(stacks: list[Stack]) -> list[MatrixBatch]:
+    """Group the stacks into batches, with those of large matrices first.
 
-    Args:
-        levels: The side's entry of `Spectra.levels`.
-        extents: The dimensions of each matrix's own factor.
-        grams: The side's Gram matrices, of the sums as they were before they were normalised.
-        trace: The normalised traces.
-        mean: What the sums were divided by. If it is zero, the last fit stays and they are emptied.
+    Large matrices are copied as slices, and so join only others of their own shape. Vectors have no
+    eigenvectors, and so stay apart from matrices.
     """
-    count, rank, _ = grams.with_basis.shape
-    if not mean:
-        all_failed = np.full(count, True)
-        return _NewBasis(np.zeros((count, rank, rank)), np.zeros((count, rank, 1)), all_failed)
-    sizes, ranks = np.array(extents).T
-    is_own = np.arange(rank) >= rank - ranks[:, None]  # and not padding
-    mean_eigenvalues = trace / sizes
-    units = (mean * mean_eigenvalues)[:, None, None]
-    scaled = _Grams(grams.with_basis / units, grams.with_itself / units / units)
-    values, weights, succeeded = _nystrom(scaled, is_own)
-
-    # A fit fails where the sum is empty, or where rounding has outweighed the floor.
-    values = np.where(succeeded[:, None], values, levels[:, :-1])
-    weights = np.where(succeeded[:, None, None] & is_own[:, :, None], weights / units, 0.0)
-
-    # The directions outside the basis share the part of the trace that it leaves unexplained.
-    above_floor = np.maximum(values - _EIGENVALUE_FLOOR, 0.0) * is_own
-    unexplained = np.maximum(sizes - above_floor.sum(axis=1), 0.0)
-    softest = np.where(is_own, values, np.inf).min(axis=1)
-    rest = np.where(ranks < sizes, unexplained / (sizes - ranks) + _EIGENVALUE_FLOOR, softest)
-    levels[:] = rest[:, None]
-    np.copyto(levels[:, :-1], values, where=is_own)
-    levels[(trace == 0) | (ranks == 0)] = 1
-    return _NewBasis(weights, (above_floor * mean_eigenvalues[:, None])[..., None], ~succeeded)
+    large: dict[tuple[int, int, int, bool], list[Stack]] = {}
+    for stack in stacks:
+        if stack.is_large:
+            shape = (stack.rows, stack.columns, stack.extra, stack.is_matrix)
+            large.setdefault(shape, []).append(stack)
+    small = [stack for stack in stacks if not stack.is_large]
+    matrices = _group_similar([stack for stack in small if stack.is_matrix])
+    vectors = _group_similar([stack for stack in small if not stack.is_matrix])
+    return [MatrixBatch(group) for group in (*large.values(), *matrices, *vectors)]
 
 
-def _nystrom(grams: _Grams, is_own: _Flags) -> tuple[Array, Array, _Flags]:
-    """Return the ascending eigenvalues, the eigenvectors' weights on K, and which fits succeeded.
+def _group_similar(stacks: list[Stack]) -> list[list[Stack]]:
+    """From the largest matrix down, add each stack to the group that it fits best, or start one."""
+    groups: list[list[Stack]] = []
+    for stack in sorted(stacks, key=lambda stack: -stack.size):
+        costs = [_excess_padding([*group, stack]) for group in groups]
+        if costs and min(costs) <= 0:
+            groups[costs.index(min(costs))].append(stack)
+        else:
+            groups.append([stack])
+    return groups
 
-    With KQ = CCᵀ, the approximation is FᵀF for F = C⁻¹K. If FFᵀ = VΛVᵀ, its eigenvalues are Λ and
-    its eigenvectors the rows of Λ^−½ VᵀF. Padding gets eigenvalues of zero, which come first.
 
-    This uses torch, since NumPy would wake a second pool of threads that spins beside the closure.
+def _excess_padding(stacks: list[Stack]) -> float:
+    """Count the zeros in the batch that these stacks would form, less those that are free."""
+    count = sum(len(stack.starts) for stack in stacks)
+    numbers = count * max(stack.rows for stack in stacks) * max(stack.columns for stack in stacks)
+    padding = numbers - sum(len(stack.starts) * stack.size for stack in stacks)
+    return padding - _FREE_PADDING - _FREE_SHARE * numbers
+
+
+# What is held for each batch.
+
+
+class Cutter(Generic[Numbers]):
+    """Cuts consecutive views from a flat tensor or array, which can so be copied as a whole."""
+
+    def __init__(self, numbers: Numbers) -> None:
+        self._numbers: Numbers = numbers
+        self._end = 0
+
+    def take(self, *shape: int) -> Numbers:
+        """Return the next numbers, in this shape."""
+        start = self._end
+        self._end += math.prod(shape)
+        return self._numbers[start : self._end].reshape(shape)
+
+
+class Spectra(Generic[Numbers]):
+    """The few numbers of a batch that a fit works out on the host.
+
+    Attributes:
+        levels: For the left and the right side, count × (rank + 1) eigenvalues. The last one is
+            that of all the directions outside the basis.
+        trace: The trace of each matrix's sum, which is the same for either side.
+        curvature: Each matrix's c, over the mean curvature of all the parameters.
+        scale: The eigenvalue of P outside both bases, of shape count × 1 × 1.
     """
-    identity = np.eye(is_own.shape[1])
-    with_basis = torch.from_numpy(grams.with_basis + identity * ~is_own[:, None])
-    lower, errors = torch.linalg.cholesky_ex(with_basis)
-    inverse = torch.linalg.solve_triangular(lower, torch.from_numpy(identity), upper=False)
-    inner = inverse.bmm(torch.from_numpy(grams.with_itself)).bmm(inverse.mT)  # FFᵀ
-    succeeded = (errors.numpy() == 0) & np.isfinite(inner.numpy()).all(axis=(1, 2))
-    inner.numpy()[~succeeded] = identity
-    eigenvalues, eigenvectors = torch.linalg.eigh(inner)
-    values = eigenvalues.numpy()
-    weights = eigenvectors.mT.bmm(inverse).numpy() / np.sqrt(values)[:, :, None]
-    return values, weights, succeeded & ((values > 0) | ~is_own).all(axis=1)
+
+    def __init__(self, cutter: Cutter[Numbers], batch: MatrixBatch) -> None:
+        left, right = batch.extents
+        self.levels: tuple[Numbers, Numbers] = (
+            cutter.take(batch.count, left.rank + 1),
+            cutter.take(batch.count, right.rank + 1),
+        )
+        self.trace: Numbers = cutter.take(batch.count)
+        self.curvature: Numbers = cutter.take(batch.count)
+        self.scale: Numbers = cutter.take(batch.count, 1, 1)
 
 
-def _in_float64(tensors: list[Tensor]) -> list[Tensor]:
-    """Return the tensors in float64: on their device if it has that, or on the host in one copy."""
-    if widest_dtype(tensors[0].device) == torch.float64:
-        return [tensor.double() for tensor in tensors]
-    cutter = Cutter(to_host(torch.cat([tensor.flatten() for tensor in tensors])))
-    return [cutter.take(*tensor.shape) for tensor in tensors]
+class Side:
+    """The long vectors of one side of each matrix in a batch. They stay on the device.
+
+    Attributes:
+        basis: Qᵀ, of shape count × rank × size, as the next two are.
+        sketch: QᵀA for the side's sum A, which is ΣYYᵀ or ΣYᵀY. Nothing else is kept of that sum.
+        change: The matrix for which the factor's power is a multiple of I + Q change.
+        vectors: These three as one tensor.
+        sizes: The order of each matrix's own factor, of shape count × 1 × 1.
+    """
+
+    def __init__(self, cutter: Cutter[Tensor], extent: Extent, own_extents: list[Extent]) -> None:
+        self.rank = extent.rank
+        self.vectors = cutter.take(_TENSORS_PER_SIDE, len(own_extents), extent.rank, extent.size)
+        self.basis, self.sketch, self.change = self.vectors
+        sizes = [[[own.size]] for own in own_extents]
+        self.sizes = send(sizes, self.vectors.dtype, self.vectors.device)
 
 
-def _send_together(arrays: list[Array], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+class Block(NamedTuple):
+    """All that is held for one batch."""
+
+    batch: MatrixBatch
+    spectra: Spectra[Tensor]
+    host: Spectra[Array]  # the host's copy of the spectra
+    left: Side
+    right: Side
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        return self.left, self.right
+
+
+def _unpadded(vectors: Tensor, members: slice, own: Extent) -> Tensor:
+    """Return a view of a side's vectors for some of its batch's matrices, without the padding."""
+    return vectors[..., members, vectors.shape[-2] - own.rank :, : own.size]
+
+
+def send_together(arrays: list[Array], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     """Return the arrays on a device, after one copy for which the host does not wait."""
-    joined = torch.from_numpy(np.concatenate([array.ravel() for array in arrays]))
-    cutter = Cutter(send(joined, dtype, device))
-    return [cutter.take(*array.shape) for array in arrays]
+    joined = send(torch.from_numpy(np.concatenate(arrays, axis=None)), dtype, device)
+    pieces = joined.split_with_sizes([array.size for array in arrays])
+    return [piece.view(array.shape) for piece, array in zip(pieces, arrays, strict=True)]
+
+
+# Copying between flat vectors and batches.
+
+
+class Window(ABC):
+    """Shows flat vectors as the matrices of some batches, with each bias beside its weight."""
+
+    def __init__(self, batches: list[MatrixBatch]) -> None:
+        self.batches = batches
+        self._shapes = [(batch.count, batch.rows, batch.columns) for batch in batches]
+        self._sizes = [count * rows * columns for count, rows, columns in self._shapes]
+
+    @abstractmethod
+    def take(self, vectors: Tensor) -> Tensor:
+        """Return a row of the padded matrices' entries for each of k × n vectors."""
+
+    @abstractmethod
+    def put(self, entries: Tensor, vectors: Tensor) -> None:
+        """Copy such rows into k × (n + 1) vectors, whose last entry takes the padding."""
+
+    def matrices(self, entries: Tensor) -> list[Tensor]:
+        """Return each batch as a view of the entries: count × rows × columns, or k of those."""
+        leading = () if len(entries) == 1 else (len(entries),)
+        pieces = entries.split_with_sizes(self._sizes, 1) if len(self._sizes) > 1 else [entries]
+        return [
+            piece.view(*leading, *shape) for piece, shape in zip(pieces, self._shapes, strict=True)
+        ]
+
+
+def windows_of(batches: list[MatrixBatch], space: Space) -> list[Window]:
+    """Return a window for each batch of large matrices, and then one for all the others."""
+    windows: list[Window] = [_SliceWindow([batch]) for batch in batches if batch.is_large]
+    small = [batch for batch in batches if not batch.is_large]
+    if small:
+        windows.append(_GatherWindow(small, space))
+    return windows
+
+
+class _SliceWindow(Window):
+    """Copies one batch of large matrices, one by one and with no index in memory."""
+
+    def take(self, vectors: Tensor) -> Tensor:
+        entries = vectors.new_empty(len(vectors), self._sizes[0])
+        for matrix, parts in self._matching_views(entries, vectors):
+            torch.cat(parts, dim=2, out=matrix)
+        return entries
+
+    def put(self, entries: Tensor, vectors: Tensor) -> None:
+        for matrix, parts in self._matching_views(entries, vectors):
+            pieces = matrix.split_with_sizes([part.shape[2] for part in parts], dim=2)
+            for part, piece in zip(parts, pieces, strict=True):
+                part.copy_(piece)
+
+    def _matching_views(
+        self, entries: Tensor, vectors: Tensor
+    ) -> list[tuple[Tensor, list[Tensor]]]:
+        """Return each matrix as a view of the entries, with its parts as views of the vectors."""
+        (batch,) = self.batches
+        matrices = entries.view(len(entries), *self._shapes[0]).unbind(1)
+        return [
+            (matrix, _weight_and_bias(vectors[:, start:], batch.stacks[0]))
+            for matrix, start in zip(matrices, batch.starts, strict=True)
+        ]
+
+
+class _GatherWindow(Window):
+    """Copies small matrices of any shapes by one gather or one scatter."""
+
+    def __init__(self, batches: list[MatrixBatch], space: Space) -> None:
+        super().__init__(batches)
+        indices = []
+        for batch in batches:
+            for stack in batch.stacks:
+                indices.append(_indices(stack, batch, space).flatten())
+        self._targets = torch.cat(indices)
+        self._sources = self._targets
+        self._is_entry: Tensor | None = None
+        if any(batch.is_padded for batch in batches):
+            # Padding reads the vector's last entry, and is then multiplied by zero.
+            self._is_entry = (self._targets < space.n).to(space.dtype)
+            self._sources = self._targets.clamp(max=space.n - 1)
+
+    def take(self, vectors: Tensor) -> Tensor:
+        entries = vectors.gather(1, self._sources.expand(len(vectors), -1))
+        return entries if self._is_entry is None else entries.mul_(self._is_entry)
+
+    def put(self, entries: Tensor, vectors: Tensor) -> None:
+        vectors.scatter_(1, self._targets.expand_as(entries), entries)
+
+
+def _indices(stack: Stack, batch: MatrixBatch, space: Space) -> Tensor:
+    """Return where each entry of a stack's padded matrices lies in the vector, or n for padding."""
+    offsets = torch.arange(stack.size, device=space.device)[None]
+    starts = send(stack.starts, torch.int64, space.device)
+    indices = starts.new_full((len(starts), batch.rows, batch.columns), space.n)
+    unpadded = indices[:, : stack.rows, : stack.columns]
+    unpadded.copy_(starts[:, None, None] + torch.cat(_weight_and_bias(offsets, stack), dim=2))
+    return indices
+
+
+def _weight_and_bias(vectors: Tensor, stack: Stack) -> list[Tensor]:
+    """Return views of the weight and of any bias with which each vector begins."""
+    weight_size = stack.rows * (stack.columns - stack.extra)
+    parts = [vectors[:, :weight_size], vectors[:, weight_size : stack.size]]
+    return [part.view(len(part), stack.rows, -1) for part in parts if part.shape[1]]

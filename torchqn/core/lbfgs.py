@@ -370,7 +370,7 @@ class LimitedMemory(LineCurvature):
             return working
         # The pairs are also held in the factors' variables. Each of P's two roots is a copy of the
         # factors, and its indices take about as much again.
-        per_root = 2 * len(self._factors.buffer.numbers)
+        per_root = 2 * len(self._factors.numbers)
         return working + pairs + 2 * per_root
 
     def _has_low_rank_spectrum(self) -> bool:

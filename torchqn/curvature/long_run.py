@@ -82,7 +82,7 @@ class SelfScalingSwitch(Staged):
     def _switch_to_self_scaling(self) -> None:
         lbfgs = self._lbfgs
         assert lbfgs.kronecker is not None
-        lbfgs.kronecker.factor_summaries = {}  # there will be no later pair to clear them
+        lbfgs.kronecker.is_newly_fitted = False  # there will be no later pair to clear it
         metric, gamma = lbfgs.starting_matrix()
         lbfgs.forget_pairs()  # frees the pairs' memory before the basis takes it
         reduced = self._new_reduced_hessian()

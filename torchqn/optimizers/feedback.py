@@ -220,7 +220,8 @@ def kronecker_scalars(
     scalars = {"kronecker/power": kronecker.power}
     if isinstance(state.ready_curvature, SelfScalingSwitch):
         scalars["curvature/self_scaled"] = float(state.ready_curvature.overshoots)
-    if not kronecker.factor_summaries:
+    summaries = kronecker.factor_summaries()
+    if not summaries:
         return scalars
     names = {
         id(parameter): name
@@ -230,7 +231,7 @@ def kronecker_scalars(
     start = 0  # of the parameter in the flat vector
     for index in state.trained:
         parameter = parameters[index]
-        finding = kronecker.factor_summaries.get(start)
+        finding = summaries.get(start)
         if finding is not None:  # a bias has none, since it is part of its weight's matrix
             name = names.get(id(parameter), index)
             scalars[f"kronecker/mean_curvature/{name}"] = finding.curvature
