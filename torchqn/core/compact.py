@@ -83,7 +83,7 @@ class CompactLBFGS(LimitedMemory):
         history = self.history
         gamma = self._gamma
         inner = torch.addmv(self._with_g.y, self._yy, p, alpha=-1)
-        inner.mul_(gamma).addcmul_(self._ys, p, value=-1)  # γYᵀg − (D + γYᵀY)p
+        inner.mul_(gamma).addcmul_(self.ys, p, value=-1)  # γYᵀg − (D + γYᵀY)p
         torch.mv(self._r_inverse_t, inner, out=self._scratch.s)  # −q
         torch.mul(p, gamma, out=self._scratch.y)  # γp
 
@@ -175,7 +175,7 @@ class CompactLBFGS(LimitedMemory):
         local = history.local(g).clone() if out is None else out.copy_(history.local(g))
         self._subtract_combination_(local, p[:count], y_rows)
         r = history.local(self._h0_times(ranks.join(local, self.space.n)))
-        inner = self._ys * p
+        inner = self.ys * p
         inner[:count] -= ranks.sum_(row_products(y_rows, r.to(y_rows.dtype)).to(r.dtype))
         q = self._r_inverse_t.mv(inner)
         torch.neg(r, out=local)
@@ -188,6 +188,8 @@ class CompactLBFGS(LimitedMemory):
         else:
             add_combination_(total, weights, rows, alpha=-1)
 
+    # Handing over to another model.
+
     def starting_matrix(self) -> tuple[Metric, float]:
         """Return H₀ as it now is, for another model to start from. This waits on the device.
 
@@ -199,6 +201,18 @@ class CompactLBFGS(LimitedMemory):
             root, inverse_root = self._kronecker.roots()
             return Metric(self._metric.root, root, inverse_root, self._support), gamma
         return self._metric, gamma
+
+    def as_low_rank_change(self, boost: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Multiply γ by `boost`, and return H as diag(diagonal) + leftᵀ right, for a diagonal H₀.
+
+        Returns:
+            The diagonal of shape (n,), and `left` and `right` of shape 2m × n.
+        """
+        rows = self.history.rows
+        metric = self._metric
+        self._gamma = self._gamma * boost
+        shape = rows.new_ones(self.space.n) if metric.root is None else metric.root.square()
+        return shape * self._gamma, metric.step_out(rows), metric.step_out(self._row_weights(rows))
 
     def gram_of_changes(self) -> Tensor:
         """Return YᵀH₀Y on the host, for the changes y in the gradient. This waits once."""
@@ -254,7 +268,7 @@ class CompactLBFGS(LimitedMemory):
         r_inverse, yy = self._tables[:, :count, :count]
         p = r_inverse.mm(products[0::2])
         inner = torch.addmm(products[1::2], yy, p, beta=-1).mul_(gamma)
-        q = r_inverse.T.mm(inner.addcmul_(self._ys[:count, None], p))
+        q = r_inverse.T.mm(inner.addcmul_(self.ys[:count, None], p))
         return torch.stack([q, p.mul_(-gamma)], dim=1).flatten(0, 1)
 
     # Checkpoints. Those of the recursive forms have no tables, and so are replayed.

@@ -207,6 +207,37 @@ class LineCurvature(Curvature):
         """Return the columns of H for a few variables. The result may be None if H is diagonal."""
 
 
+class Staged(LineCurvature):
+    """A model that is first L-BFGS and later a dense method. A subclass decides when to change.
+
+    This base only passes each question on to whichever of the two is in use.
+    """
+
+    def _use(self, model: LineCurvature) -> None:
+        self._current = model
+        self.definite = model.definite
+        self.split = model.split
+
+    @property
+    def overshoots(self) -> bool:
+        return self._current.overshoots
+
+    def direction(self, g: Tensor) -> Direction:
+        return self._current.direction(g)
+
+    def coupling(self, index: Tensor) -> Coupling | None:
+        return self._current.coupling(index)
+
+    def inverse_hessian(self) -> Tensor:
+        return self._current.inverse_hessian()
+
+    def spectrum(self) -> Tensor:
+        return self._current.spectrum()
+
+    def spectrum_numbers(self) -> int:
+        return self._current.spectrum_numbers()
+
+
 class Metric(NamedTuple):
     """A change of variables x = Lz, which turns H₀ = γLLᵀ into γI.
 

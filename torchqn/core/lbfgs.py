@@ -187,7 +187,7 @@ class LimitedMemory(LineCurvature):
         self._metric = metric
         self._adaptive = adaptive
         self._gamma: Tensor = self.space.empty().fill_(gamma)
-        self._ys = self.space.zeros(0)  # yᵀs for each slot of the history
+        self.ys = self.space.zeros(0)  # yᵀs for each slot of the history
         self._newest_ss: Tensor | None = None  # sᵀs of the newest pair, if it prefers a large scale
 
     def forget_pairs(self) -> None:
@@ -231,15 +231,15 @@ class LimitedMemory(LineCurvature):
         """Note a new pair's yᵀs, and return its slot and the rows into which to write s and y."""
         history = self.history
         slot = history.next_slot(self._kronecker.useful_pairs if self._kronecker else math.inf)
-        if self._ys.shape[0] < history.capacity:
-            self._grow(history.capacity - self._ys.shape[0])
+        if self.ys.shape[0] < history.capacity:
+            self._grow(history.capacity - self.ys.shape[0])
         self._ys_by_slot[slot].fill_(ys)
         return slot, history.vectors[2 * slot], history.vectors[2 * slot + 1]
 
     def _grow(self, extra: int) -> None:
         """Add this many slots to all that is kept beside the history."""
-        self._ys = torch.nn.functional.pad(self._ys, (0, extra))
-        self._ys_by_slot = self._ys.unbind()
+        self.ys = torch.nn.functional.pad(self.ys, (0, extra))
+        self._ys_by_slot = self.ys.unbind()
 
     def _register(self, slot: int, ys: float) -> None:
         """Update all that is derived from the pairs, for one that has just been stored."""
@@ -271,7 +271,7 @@ class LimitedMemory(LineCurvature):
     def _pairs(self, rows: Tensor) -> Pairs:
         """Return the pairs for a recursion, from rows that are laid out as the history's are."""
         vectors = rows.unbind()
-        rhos = self._ys.reciprocal().unbind()
+        rhos = self.ys.reciprocal().unbind()
         slots = _oldest_first(self.history.oldest, self.history.count)
         return [(vectors[2 * slot], vectors[2 * slot + 1], rhos[slot]) for slot in slots]
 
@@ -387,7 +387,7 @@ class LimitedMemory(LineCurvature):
             "oldest": self.history.oldest,
             "limit": self.history.limit,
             "lean": self.history.is_lean,
-            "ys": self._ys[: self.history.count].clone(),
+            "ys": self.ys[: self.history.count].clone(),
             "gamma": self._gamma.clone(),
             "adaptive": self._adaptive,
             **self._metric.state(),
@@ -429,7 +429,7 @@ class LimitedMemory(LineCurvature):
         history.rows.copy_(rows)
         history.oldest = state["oldest"]
         self._grow(history.capacity)
-        self._ys[: len(state["ys"])] = state["ys"]
+        self.ys[: len(state["ys"])] = state["ys"]
 
     def _replay_pairs(self, state: State, rows: Tensor) -> None:
         """Store the saved pairs one by one, so that the newest of them remain."""

@@ -19,7 +19,7 @@ from torchqn.curvature.newton import ExactHessian, NewtonCG, NewtonCGRegion, hes
 from torchqn.curvature.reduced import MIN_REDUCED_DIRECTIONS, ReducedHessian, reduced_numbers
 from torchqn.curvature.trust_region import DirectSR1, TrustRegion
 from torchqn.curvature.updates import Rule
-from torchqn.curvature.warm_up import SCALE_WARM_UP_PAIRS, FactorWarmUp
+from torchqn.curvature.warm_up import SCALE_WARM_UP_PAIRS, WarmUp
 
 __all__ = [
     "MIN_REDUCED_DIRECTIONS",
@@ -27,13 +27,13 @@ __all__ = [
     "DenseInverseHessian",
     "DirectSR1",
     "ExactHessian",
-    "FactorWarmUp",
     "NewtonCG",
     "NewtonCGRegion",
     "ReducedHessian",
     "Rule",
     "SelfScalingSwitch",
     "TrustRegion",
+    "WarmUp",
     "hessian",
     "invert_hessian",
     "matrix_numbers",

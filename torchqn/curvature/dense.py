@@ -8,19 +8,32 @@ there are many to apply at once.
 """
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchqn.core.curvature import Coupling, Direction, Metric, Secant, State, own_columns
+from torchqn.core.curvature import (
+    Coupling,
+    Direction,
+    LineCurvature,
+    Metric,
+    Secant,
+    State,
+    own_columns,
+)
 from torchqn.core.device import send, widest_dtype
 from torchqn.core.ranks import Share, local_share
 from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Space, add_combination_, row_products
 from torchqn.curvature.updates import Pair, Rule, bfgs
-from torchqn.curvature.warm_up import GAMMA_BOOST, DenseMethod, ScaleWarmUp
+
+# A dense method starts from up to this multiple of γ. That is because γ = yᵀs/yᵀy reflects the
+# stiffest directions, which dominate a gradient, and the updates shrink an H that is too large far
+# sooner than they grow one that is too small.
+GAMMA_BOOST = 10.0
 
 # The vectors of an update are stacked in this order, and their Gram matrix is indexed likewise.
 # The update's term is made of u and v, which are s and Hy, or r and c for a rule with a weight.
@@ -34,6 +47,25 @@ _PANEL_DIVISOR = 32
 # A deferred scale is applied once it leaves this range, well before the entries leave the dtype's.
 _MIN_DEFERRED_SCALE = 1e-8
 _MAX_DEFERRED_SCALE = 1e8
+
+
+class DenseMethod(LineCurvature):
+    """A model that applies a dense update rule, and so cannot change its H₀ once it has begun.
+
+    Attributes:
+        limit: How many directions it holds, or None if it holds the whole matrix.
+        boost: While the scale of H₀ is a guess, the multiple of yᵀs/yᵀH₀y by which the first pair
+            is to rescale it.
+        warms_up_for_scale: Whether a `WarmUp` should find that scale instead.
+    """
+
+    limit: int | None = None
+    boost: float | None = None
+    warms_up_for_scale = False
+
+    @abstractmethod
+    def begin_in(self, metric: Metric, scale: float) -> None:
+        """Start from the H₀ that is this multiple of the identity in the metric's variables."""
 
 
 class DenseInverseHessian(DenseMethod):
@@ -55,10 +87,10 @@ class DenseInverseHessian(DenseMethod):
         self._wide = widest_dtype(space.device)
         self._rule = rule
         self.definite = rule.weight is None
-        # While the scale of H₀ is a guess: the multiple of yᵀs/yᵀH₀y by which to rescale it.
-        self._boost: float | None = None
+        # A warm-up makes BFGS updates, so it changes nothing else in BFGS. Self-scaling needs one:
+        # it only enlarges H, and so cannot recover from an H₀ that was taken on a plateau.
+        self.warms_up_for_scale = rule.self_scaled or rule.formula is bfgs
         self._units: Tensor | None = None  # the roots of H₀'s diagonal, for a rule with a weight
-        self._warm_up: ScaleWarmUp | None = None  # stands in for the matrix while it lasts
         self._d = space.empty(0)  # −Hg, for the last g seen
 
     @cached_property
@@ -68,63 +100,36 @@ class DenseInverseHessian(DenseMethod):
 
     @property
     def overshoots(self) -> bool:
-        return self._rule.self_scaled and self._warm_up is None
-
-    @property
-    def awaits_first_pair(self) -> bool:
-        """Whether no pair has been learnt since a start whose scale is a guess."""
-        if self._warm_up is not None:
-            return not self._warm_up.history.count
-        return self._boost is not None
+        return self._rule.self_scaled
 
     def begin(self, start: InitialMatrix) -> None:
         shape = start.shape
         self._matrix.assign(shape, start.scale)
-        self._boost = None
+        self.boost = None
         if start.adaptive:
-            self._boost = GAMMA_BOOST if start.prefers_large_scale else 1.0
+            self.boost = GAMMA_BOOST if start.prefers_large_scale else 1.0
         self._units = None
         if shape is not None and not self.definite:
             self._units = (shape if shape.ndim == 1 else shape.diagonal()).sqrt()
-
-        # A warm-up makes BFGS updates, so it changes nothing else in BFGS. Self-scaling needs one:
-        # it only enlarges H, and so cannot recover from an H₀ that was taken on a plateau.
-        rule_warms_up = self._rule.self_scaled or self._rule.formula is bfgs
-        self._warm_up = None
-        if start.prefers_large_scale and self.carries_over and rule_warms_up:
-            self._warm_up = ScaleWarmUp(self.space)
-            self._warm_up.begin(start)
         self.ready = True
 
     def begin_in(self, metric: Metric, scale: float) -> None:
         self._matrix.assign_by_product(lambda rows: metric.shape_times(rows).mul_(scale))
-        self._boost = None
+        self.boost = None
         self._units = None
-        self._warm_up = None
 
-    def _end_warm_up(self, warm_up: ScaleWarmUp) -> None:
-        """Write the warm-up's H into the matrix."""
-        diagonal, left, right = warm_up.finish()
+    def begin_from(self, diagonal: Tensor, left: Tensor, right: Tensor) -> None:
+        """Set H to diag(diagonal) + leftᵀ right, which is what a warm-up has made of it."""
         self._matrix.assign(diagonal, 1.0)
         self._matrix.add_now(left, right)
-        self._boost = None
-        self._warm_up = None
+        self.boost = None
 
     def direction(self, g: Tensor) -> Direction:
-        if self._warm_up is not None:
-            return self._warm_up.direction(g)
         self._d = self._matrix.times(g).neg_()
         return Direction(self._d)
 
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
-        if self._warm_up is not None:
-            direction = self._warm_up.update(secant, g)
-            if self._warm_up.history.count != self._warm_up.history.limit:
-                return direction
-            self._end_warm_up(self._warm_up)
-            return self.direction(g)
-
-        rescales_h0 = self._boost is not None
+        rescales_h0 = self.boost is not None
         if secant.ys <= 0 and (self.definite or rescales_h0):
             return None  # the curvature condition fails
 
@@ -160,11 +165,11 @@ class DenseInverseHessian(DenseMethod):
         hg = self._matrix.times(g)
         hy = hg + self._d if secant.chained else self._matrix.times(y)
         rescaled_s = []
-        if self._boost is not None:
+        if self.boost is not None:
             ratio = (y @ hy).div_(secant.ys).reciprocal_()
-            factor = ratio.mul_(self._boost).nan_to_num_(1.0, 1.0, 1.0)
+            factor = ratio.mul_(self.boost).nan_to_num_(1.0, 1.0, 1.0)
             self._matrix.scale_diagonal(factor)
-            self._boost = None
+            self.boost = None
             hg = hg * factor
             hy = hy * factor
             rescaled_s = [s * factor.rsqrt()]
@@ -226,28 +231,18 @@ class DenseInverseHessian(DenseMethod):
         return Direction(self._d, -(ghg / tau + along_u * gu + along_v * gv))
 
     def coupling(self, index: Tensor) -> Coupling | None:
-        if self._warm_up is not None:
-            return self._warm_up.coupling(index)
-        return self._matrix.coupling(index) if self._boost is None else None
+        return self._matrix.coupling(index) if self.boost is None else None
 
     def inverse_hessian(self) -> Tensor:
-        if self._warm_up is None:
-            return self._matrix.whole()
-        whole = self._warm_up.inverse_hessian()
-        return whole.cpu() if self.split else whole
+        return self._matrix.whole()
 
     def state(self) -> State:
-        state = {"matrix": self._matrix.state(), "boost": self._boost, "units": self._units}
-        return state if self._warm_up is None else {**state, "opening": self._warm_up.state()}
+        return {"matrix": self._matrix.state(), "boost": self.boost, "units": self._units}
 
     def load(self, state: State) -> None:
         self._matrix.load(state["matrix"])
-        self._boost = state["boost"]
+        self.boost = state["boost"]
         self._units = None if state["units"] is None else self.space.adopt(state["units"])
-        self._warm_up = None
-        if "opening" in state:
-            self._warm_up = ScaleWarmUp(self.space)
-            self._warm_up.load(state["opening"])
 
 
 class DeferredMatrix:

@@ -17,14 +17,15 @@ import torch
 from torch import Tensor
 
 from torchqn.core.compact import CompactLBFGS
-from torchqn.core.curvature import Direction, Secant, State
+from torchqn.core.curvature import Direction, Secant, Staged, State
 from torchqn.core.kronecker import Kronecker
 from torchqn.core.ranks import Share
 from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Space
+from torchqn.curvature.dense import GAMMA_BOOST
 from torchqn.curvature.reduced import ReducedHessian
 from torchqn.curvature.updates import Rule, self_scaled_broyden
-from torchqn.curvature.warm_up import GAMMA_BOOST, PAIRS_TO_SETTLE, Staged
+from torchqn.curvature.warm_up import PAIRS_TO_SETTLE
 
 # Conjugate gradients, which never meet a direction twice, give a novelty of 1/√2. Classifiers of
 # many inputs stay above 0.5, and physics-informed networks fall to between 0.05 and 0.4.
@@ -50,6 +51,10 @@ class SelfScalingSwitch(Staged):
     @property
     def kronecker(self) -> Kronecker | None:
         return self._lbfgs.kronecker
+
+    @property
+    def is_factored(self) -> bool:
+        return self._current.is_factored
 
     def begin(self, start: InitialMatrix) -> None:
         self._use(self._lbfgs)

@@ -21,9 +21,9 @@ from torchqn.core.device import send, to_host, widest_dtype, with_host_fallback
 from torchqn.core.ranks import ReplicatedRanks, Share, local_share
 from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Space, combine_rows, row_products
-from torchqn.curvature.dense import DenseInverseHessian
+from torchqn.curvature.dense import DenseInverseHessian, DenseMethod
 from torchqn.curvature.updates import Rule
-from torchqn.curvature.warm_up import DenseMethod
+from torchqn.curvature.warm_up import WarmUp
 
 _MAX_ROWS_PER_STEP = 3  # for the new gradient, and under bounds for s and y too
 MIN_REDUCED_DIRECTIONS = 6  # a gradient and its direction, one more, and the three rows of a step
@@ -82,7 +82,7 @@ class ReducedHessian(DenseMethod):
         self.state_kind = f"{self.limit} directions"
         wide = widest_dtype(space.device)
         coordinates = Space(self.limit + 1, wide, space.device, ReplicatedRanks(space.ranks))
-        self._small = DenseInverseHessian(coordinates, rule, stands_for=space)
+        self._small = WarmUp(DenseInverseHessian(coordinates, rule, stands_for=space))
         self.definite = self._small.definite
         self._metric = Metric(None)
         self._last: _LastDirection | None = None

@@ -5,138 +5,112 @@ shows only the stiffest directions, and a network starts on a plateau whose curv
 of times less than what follows. An H₀ from there is far too large in every direction that no pair
 has corrected, and the weights drift along those until the units saturate. L-BFGS holds its pairs
 apart from H₀, and so can change it at any time. A dense method therefore warms up as L-BFGS, and
-then takes over. Which warm-up it gets depends on what there is to learn:
+then takes over. How long that lasts depends on what there is to learn:
 
-    warm-up         when                             pairs   the method starts from
-    `FactorWarmUp`  Kronecker factors are trusted    100     10γP, without the pairs
-    `ScaleWarmUp`   else, with h0="auto", for BFGS   20      the BFGS update of 1 to 10 times γI,
-                    and the self-scaled methods              by those pairs
+    it learns     when                             pairs   the method starts from
+    the factors   Kronecker factors are trusted    100     10γP, without the pairs
+    the scale     else, with h0="auto", for BFGS   20      the BFGS update of 1 to 10 times γI,
+                  and the self-scaled methods              by those pairs
 
-`FactorWarmUp` stands in front of every dense method, since the reduced form makes the factors its
-change of variables. `ScaleWarmUp` runs inside `DenseInverseHessian`, and so in the reduced form's
-coordinates. With neither, a guessed H₀ is rescaled once, by the first pair.
+With neither, a guessed H₀ is rescaled once, by the first pair. The reduced form makes the factors
+its change of variables, and learns the scale in its coordinates, by a `WarmUp` of its small matrix.
 """
-
-from abc import abstractmethod
 
 from torch import Tensor
 from torch.linalg import vecdot
 
 from torchqn.core.compact import CompactLBFGS
-from torchqn.core.curvature import Coupling, Direction, LineCurvature, Metric, Secant, State
+from torchqn.core.curvature import Direction, Secant, Staged, State
 from torchqn.core.kronecker import Kronecker
 from torchqn.core.ranks import Ranks, Share
 from torchqn.core.start import InitialMatrix
-from torchqn.core.vectors import Space
+from torchqn.curvature.dense import GAMMA_BOOST, DenseInverseHessian, DenseMethod
 
-# A dense method starts from up to this multiple of γ. That is because γ = yᵀs/yᵀy reflects the
-# stiffest directions, which dominate a gradient, and the updates shrink an H that is too large far
-# sooner than they grow one that is too small.
-GAMMA_BOOST = 10.0
-
-SCALE_WARM_UP_PAIRS = (
-    20  # enough to reach past the stiffest directions, and little next to a matrix
-)
+# These are enough to reach past the stiffest directions, and little next to a matrix.
+SCALE_WARM_UP_PAIRS = 20
 PAIRS_TO_SETTLE = 100  # by which the Kronecker factors have settled
 _FACTOR_WARM_UP_HISTORY = PAIRS_TO_SETTLE // 4  # all that `Kronecker.useful_pairs` allows by then
 
 
-class DenseMethod(LineCurvature):
-    """A model that applies a dense update rule, and so cannot change its H₀ once it has begun.
-
-    Attributes:
-        limit: How many directions it holds, or None if it holds the whole matrix.
-    """
-
-    limit: int | None = None
-
-    @abstractmethod
-    def begin_in(self, metric: Metric, scale: float) -> None:
-        """Start from the H₀ that is this multiple of the identity in the metric's variables."""
-
-
-class Staged(LineCurvature):
-    """A model that is first L-BFGS and later a dense method. A subclass decides when to change.
-
-    This base only passes each question on to whichever of the two is in use.
-    """
-
-    def _use(self, model: LineCurvature) -> None:
-        self._current = model
-        self.definite = model.definite
-        self.split = model.split
-
-    @property
-    def overshoots(self) -> bool:
-        return self._current.overshoots
-
-    @property
-    def kronecker(self) -> Kronecker | None:
-        return self._current.kronecker
-
-    @property
-    def is_factored(self) -> bool:
-        return self._current.is_factored
-
-    def direction(self, g: Tensor) -> Direction:
-        return self._current.direction(g)
-
-    def coupling(self, index: Tensor) -> Coupling | None:
-        return self._current.coupling(index)
-
-    def forget_pairs(self) -> None:
-        self._current.forget_pairs()
-
-    def inverse_hessian(self) -> Tensor:
-        return self._current.inverse_hessian()
-
-    def spectrum(self) -> Tensor:
-        return self._current.spectrum()
-
-    def spectrum_numbers(self) -> int:
-        return self._current.spectrum_numbers()
-
-
-class FactorWarmUp(Staged):
-    """A dense method that, on a network, warms up as L-BFGS to learn the factors of its H₀."""
+class WarmUp(Staged):
+    """A dense method, for which L-BFGS stands in until it has learnt the factors or the scale."""
 
     def __init__(self, method: DenseMethod) -> None:
         super().__init__(method.space)
         self._method = method
         self.state_kind = method.state_kind
-        self._set_stage(warms_up=False)
+        self._set_stage()
 
     def begin(self, start: InitialMatrix) -> None:
         # Waiting for evidence for the factors would make other problems L-BFGS for no gain.
-        self._set_stage(warms_up=start.trusts_factors)
-        self._current.begin(start)
+        learns_factors = start.trusts_factors
+        wants_scale = start.prefers_large_scale and self._method.warms_up_for_scale
+        self._set_stage(learns_factors, learns_scale=wants_scale and not learns_factors)
+        if not learns_factors:
+            self._method.begin(start)
+        if self._lbfgs is not None:
+            self._lbfgs.begin(start)
         self.ready = True
 
     def update(self, secant: Secant, g: Tensor) -> Direction | None:
         direction = self._current.update(secant, g)
-        kronecker = self.kronecker
-        if self._warm_up is None or kronecker is None or kronecker.count < PAIRS_TO_SETTLE:
+        lbfgs = self._lbfgs
+        if lbfgs is None:
             return direction
-        metric, gamma = self._warm_up.starting_matrix()
-        self._set_stage(warms_up=False)  # frees the pairs before the method takes its own memory
-        self._method.begin_in(metric, GAMMA_BOOST * gamma)
+        if self.kronecker is not None and self.kronecker.count >= PAIRS_TO_SETTLE:
+            metric, gamma = lbfgs.starting_matrix()
+            del lbfgs
+            self._set_stage()  # frees the pairs before the method takes its own memory
+            self._method.begin_in(metric, GAMMA_BOOST * gamma)
+        elif not self._learns_factors and lbfgs.history.count == SCALE_WARM_UP_PAIRS:
+            assert isinstance(self._method, DenseInverseHessian)
+            self._method.begin_from(*lbfgs.as_low_rank_change(_scale_boost(lbfgs)))
+            del lbfgs
+            self._set_stage()
+        else:
+            return direction
         return self.direction(g)
 
-    def _set_stage(self, warms_up: bool) -> None:
-        """Use a new L-BFGS, or else the method.
+    def _set_stage(self, learns_factors: bool = False, learns_scale: bool = False) -> None:
+        """Use a new L-BFGS if there is something to learn, and otherwise the method.
 
         The pairs take no more memory than the method will. Beside a whole matrix they are not split
         over the ranks, since a checkpoint keeps its one `Share` for the matrix.
         """
-        self._warm_up: CompactLBFGS | None
-        if not warms_up:
-            self._warm_up = None
-        elif self._method.limit is None:
-            self._warm_up = CompactLBFGS(self.space, _FACTOR_WARM_UP_HISTORY, None, Ranks())
-        else:
+        space = self.space
+        self._learns_factors = learns_factors
+        self._lbfgs: CompactLBFGS | None = None
+        if learns_scale:  # it keeps every pair, so its H is that of BFGS from the newest γ
+            self._lbfgs = CompactLBFGS(space._replace(ranks=Ranks()), SCALE_WARM_UP_PAIRS, None)
+        elif learns_factors and self._method.limit is not None:
             pairs = min(_FACTOR_WARM_UP_HISTORY, self._method.limit // 2)
-            self._warm_up = CompactLBFGS(self.space, pairs, None)
-        self._use(self._warm_up or self._method)
+            self._lbfgs = CompactLBFGS(space, pairs, None)
+        elif learns_factors:
+            self._lbfgs = CompactLBFGS(space, _FACTOR_WARM_UP_HISTORY, None, Ranks())
+        self._use(self._lbfgs or self._method)
+        if learns_scale:  # the method has begun too, and is part of the state
+            self.split = self._method.split
+
+    @property
+    def awaits_first_pair(self) -> bool:
+        """Whether no pair has been learnt since a start whose scale is a guess."""
+        if self._lbfgs is not None:
+            return not self._lbfgs.history.count
+        return self._method.boost is not None
+
+    # While only the scale is being learnt, the pairs are part of the method's own H.
+
+    @property
+    def kronecker(self) -> Kronecker | None:
+        return self._current.kronecker if self._learns_factors else None
+
+    @property
+    def is_factored(self) -> bool:
+        return self._learns_factors or self._method.is_factored
+
+    def forget_pairs(self) -> None:
+        if self._learns_factors:
+            self._current.forget_pairs()
 
     def inverse_hessian(self) -> Tensor:
         whole = self._current.inverse_hessian()
@@ -147,46 +121,30 @@ class FactorWarmUp(Staged):
 
     def state(self) -> State:
         state = self._current.state()
-        if self._warm_up is None:
+        if self._lbfgs is None:
             return state
         if self._method.limit is None:
             state["rows"] = state["rows"].values  # a plain tensor in place of a `Share`
-        return {"primer": state}
+        if self._learns_factors:
+            return {"primer": state}
+        return {**self._method.state(), "opening": state}
 
     def load(self, state: State) -> None:
-        self._set_stage(warms_up="primer" in state)
-        self._current.load(state.get("primer", state))
+        self._set_stage(learns_factors="primer" in state, learns_scale="opening" in state)
+        if not self._learns_factors:
+            self._method.load(state)
+        if self._lbfgs is not None:
+            self._lbfgs.load(state["primer" if self._learns_factors else "opening"])
 
 
-class ScaleWarmUp(CompactLBFGS):
-    """The L-BFGS with which a dense method warms up to learn the scale of its H₀.
+def _scale_boost(lbfgs: CompactLBFGS) -> Tensor:
+    """Return the factor on γ with which a warm-up for the scale ends.
 
-    It keeps every pair so far, whole on each rank. So its H is that of BFGS, from an H₀ whose γ
-    follows the newest pair.
+    γ is about the inverse of the middle of the curvatures seen, half the stiffest. For all that is
+    yet unseen their geometric mean is the safer guess, so H₀ grows by half the root of their
+    ratio: hardly at all if the problem is well conditioned.
     """
-
-    def __init__(self, space: Space) -> None:
-        super().__init__(space._replace(ranks=Ranks()), SCALE_WARM_UP_PAIRS, None)
-
-    def finish(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Choose the final scale of H₀, and return H as diag(diagonal) + leftᵀ right.
-
-        γ is about the inverse of the middle of the curvatures seen, half the stiffest. For all
-        that is yet unseen their geometric mean is the safer guess, so H₀ grows by half the root
-        of their ratio: hardly at all if the problem is well conditioned.
-
-        Returns:
-            The diagonal of shape (n,), and `left` and `right` of shape 2m × n.
-        """
-        rows = self.history.rows
-        metric = self._metric
-        squares = vecdot(rows, rows)
-        softest = (self._ys / squares[0::2]).min()  # yᵀs/sᵀs
-        stiffest = (squares[1::2] / self._ys).max()  # yᵀy/yᵀs
-        boost = (stiffest / softest).sqrt_().div_(2).nan_to_num_(1.0).clamp_(1.0, GAMMA_BOOST)
-        self._gamma = self._gamma * boost
-        shape = rows.new_ones(self.space.n) if metric.root is None else metric.root.square()
-        return shape * self._gamma, metric.step_out(rows), metric.step_out(self._row_weights(rows))
-
-    def state(self) -> State:
-        return {**super().state(), "rows": self.history.rows}  # the matrix is the one `Share`
+    squares: Tensor = vecdot(lbfgs.history.rows, lbfgs.history.rows)
+    softest = (lbfgs.ys / squares[0::2]).min()  # yᵀs/sᵀs
+    stiffest = (squares[1::2] / lbfgs.ys).max()  # yᵀy/yᵀs
+    return (stiffest / softest).sqrt_().div_(2).nan_to_num_(1.0).clamp_(1.0, GAMMA_BOOST)

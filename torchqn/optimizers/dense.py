@@ -21,9 +21,9 @@ from torchqn.core.vectors import Space
 from torchqn.curvature import (
     MIN_REDUCED_DIRECTIONS,
     DenseInverseHessian,
-    FactorWarmUp,
     ReducedHessian,
     Rule,
+    WarmUp,
     matrix_numbers,
     reduced_numbers,
 )
@@ -107,8 +107,8 @@ class DenseOptimizer(QuasiNewton):
         rule = self._choose_rule(options)
         directions = _reduced_size(space, options)
         if directions is None:
-            return FactorWarmUp(DenseInverseHessian(space, rule))
-        return FactorWarmUp(ReducedHessian(space, rule, directions))
+            return WarmUp(DenseInverseHessian(space, rule))
+        return WarmUp(ReducedHessian(space, rule, directions))
 
     def _allows_history_size(self, options: Options) -> bool:
         has_trust_region = options.line_search_fn == "trust_region"
