@@ -11,7 +11,8 @@ The entry point is `Training.run`, which every `step` and `solve` of a quasi-New
 
     training.py: `Training`, which goes through the draws of one call. Also `HeldClosure`, for the
         optimizers that take one draw for a whole call.
-    judge.py: `DrawJudge`, which compares draws, and chooses between fits and averaged steps.
+    judge.py: `DrawJudge`, which compares draws, and chooses between fits and averaged steps. A
+        fixed loss that takes no random numbers never meets it.
     record.py: The evidence that is carried from one draw to the next.
     averaging.py: The averaged steps.
 """

@@ -52,11 +52,13 @@ class DrawJudge:
         warning: What to tell the user, if it was not clear whether the loss's changes are noise.
     """
 
-    def __init__(self, objective: Objective, options: Options, state: TrainingState) -> None:
+    def __init__(
+        self, objective: Objective, options: Options, state: TrainingState, takes_numbers: bool
+    ) -> None:
         self._objective = objective
         self._options = options
         self._state = state
-        self._takes_numbers = False  # the closure draws from torch's generators, on some rank
+        self._takes_numbers = takes_numbers  # from torch's generators, on some rank
         self.warning: str | None = None
 
     @property
@@ -69,27 +71,6 @@ class DrawJudge:
         return self.calls_left >= _CALLS_FOR_A_COMPARISON
 
     # Do the closure's random numbers change its loss?
-
-    def expects_other_draws(self) -> bool:
-        """Note whether the closure takes random numbers, and return whether its loss may change.
-
-        It may with other random numbers, or in the next `step`. Only `redraw="auto"` allows for it.
-        """
-        objective = self._objective
-        options = self._options
-        state = self._state
-        if not (options.judges_draws and options.may_move):
-            return False
-        takes_numbers_here = objective.closure.draw.is_random
-        self._takes_numbers = objective.ranks.any(takes_numbers_here, objective.space.device)
-        # Another draw may sum in another order, which a second call on a held one cannot show.
-        state.varies |= self._takes_numbers
-        record = state.draws
-        if record.is_random and not self._takes_numbers:  # as when dropout has been turned off
-            record.is_random = False
-            if not record.has_new_data:
-                state.forget_draws()
-        return self._takes_numbers or options.one_step
 
     def test_for_randomness(self, point: Point) -> Point:
         """Try other random numbers, if it is open whether they matter. Return the draw to use."""
@@ -197,17 +178,16 @@ class DrawJudge:
         """Do the `review` of a fit, and begin the averaged steps if the fits only follow noise."""
         objective = self._objective
         record = self._state.draws
-        if record.origin is None or record.end is None:  # there has been no move to judge
-            record.fits = FitSeries(point.loss, point.loss)
-            return point, None
+        if record.origin is None or record.end is None:
+            return point, record.note_same_loss(point)
+        is_same = not record.is_new_loss(point, objective.eps)
+        record.note_agreement(is_same, point)
+        if is_same and not record.is_random:  # the closure's random numbers do not change its loss
+            record.fits = None
+            return point, 1.0
 
         end_loss, _, end_x_max = record.end
         rounding = SUM_ORDER_MARGIN * objective.eps * abs(point.loss)
-        is_same = abs(point.loss - end_loss) <= rounding or record.ended_at(point, objective.eps)
-        record.note_agreement(is_same, point)
-        if is_same and not record.is_random:  # the usual case of a loss that does not change
-            record.fits = None
-            return point, 1.0
 
         # A move that only polished a loss, or that the program has undone, shows nothing.
         is_new_start = not math.isclose(point.x_max, end_x_max, rel_tol=_CHANGE_OF_A_NEW_START)

@@ -14,6 +14,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchqn.core.loop import SUM_ORDER_MARGIN
+from torchqn.core.result import FAILURES, Status
 from torchqn.core.state import SolverState
 from torchqn.core.vectors import Point, Space, loss_noise
 from torchqn.draws.averaging import Averaging
@@ -138,6 +140,13 @@ class DrawRecord:
         """Return whether the draws together have carried x out of every plausible range."""
         return point.x_max > max(self.first_size, 1.0) / eps**2
 
+    def is_new_loss(self, point: Point, eps: float) -> bool:
+        """Return whether there was a move before this point, and it ended on another loss."""
+        if self.origin is None or self.end is None:
+            return False
+        rounding = SUM_ORDER_MARGIN * eps * abs(point.loss)
+        return not (abs(point.loss - self.end[0]) <= rounding or self.ended_at(point, eps))
+
     def ended_at(self, point: Point, eps: float) -> bool:
         """Return whether this point has the loss and gradient with which the latest move ended."""
         if self.end is None:
@@ -145,6 +154,15 @@ class DrawRecord:
         loss, g_max, _ = self.end
         has_same_loss = abs(point.loss - loss) <= loss_noise(loss, eps)
         return has_same_loss and gradients_agree(point.g_max, g_max)
+
+    def note_same_loss(self, point: Point) -> float | None:
+        """Record a start on a loss that is not new, and return the confirmed share, if any."""
+        if self.origin is None or self.end is None:  # there has been no move to judge
+            self.fits = FitSeries(point.loss, point.loss)
+            return None
+        self.note_agreement(True, point)
+        self.fits = None
+        return 1.0
 
     def note_agreement(self, agrees: bool, point: Point) -> None:
         """Record whether a new draw has the loss at this point that the last one had."""
@@ -154,14 +172,16 @@ class DrawRecord:
         if self.agreements >= _AGREEMENTS_AFTER_NOISE:
             self.is_random = False
 
-    def note_fit(self, start: Point, end: Point, has_converged: bool) -> None:
+    def note_fit(self, start: Point, end: Point, status: Status, has_moved: bool) -> None:
         """Record a fit that has just ended, for the next draw to judge."""
         if self.origin is None:
             self.first_size = start.x_max
         self.origin = start.x
         self.origin_loss = start.loss
         self.gain = start.loss - end.loss
-        self.has_converged = has_converged
+        self.has_converged = status.success
+        has_failed = status in FAILURES and not has_moved
+        self.failed_draws = self.failed_draws + 1 if has_failed else 0
         if self.fits is None:
             self.anchor = None
         self.note_end(end)

@@ -1,8 +1,9 @@
 """One call of `step` or `solve`, as a series of draws of the loss.
 
-For a loss that does not change, read `Training.run`, `_use_draw` and `_fit`, and stop there: such a
-loss is one draw, which the optimizer's method fits to the call's limits. What follows them leaves
-its result as it is. docs/methods.md has the rules for losses that change, under "Random losses".
+For a loss that does not change, read `Training.run` and `_fit`, and stop there: such a loss is one
+draw, which the optimizer's method fits to the call's limits. Only a closure that takes random
+numbers, or a loss that differs from the last step's, goes on to `_use_draws`. docs/methods.md has
+the rules for those, under "Random losses".
 """
 
 import math
@@ -66,7 +67,7 @@ class Training:
             the loss and the gradient that the latest draw had at the iterate.
         n_iter: The iterations of this call.
         message: What to say in place of the status's own message, if anything.
-        judge: Compares the draws, and may leave a warning for the user.
+        warning: What to tell the user, if it was not clear whether the loss's changes are noise.
     """
 
     def __init__(
@@ -86,59 +87,66 @@ class Training:
         self._make_method = make_method
         self._call_hooks = call_hooks
         self._report_draw = report_draw
-        self._noise_test = NoiseTest()
+        self._first_losses: list[float] = []  # of the noisy draws of a `solve`
         self._idle_draws = 0  # which allowed no iteration, and yet count towards `max_iter`
         self.point = start._replace(x=objective.start_x)
         self.n_iter = 0
         self.message: str | None = None
-        self.judge = DrawJudge(objective, options, state)
+        self.warning: str | None = None
 
     def run(self, bar_title: str | None) -> Status:
         """Run to the end of the call, with a progress bar if that has a title."""
+        objective = self._objective
+        options = self._options
         state = self._state
+        compares_draws = options.judges_draws and options.may_move
         while True:
             try:
-                if not self.judge.expects_other_draws():
+                if compares_draws and self._takes_random_numbers():
+                    return self._use_draws(bar_title, takes_numbers=True)
+
+                if not (compares_draws and options.one_step):
                     # This is the only loss that there will be, as for `solve` on fixed data.
-                    if self._options.may_move:
+                    if options.may_move:
                         state.forget_draws()
-                    self._report_draw(self._objective.sign * self._start.loss, None)
-                    return self._fit(self._options, bar_title)
-                self._start = self.judge.test_for_randomness(self._start)
-                if state.draws.is_random:
-                    return self._use_random_draws(bar_title)
-                # The usual `step`: the loss is fixed for now, but the next step's may differ.
-                status = self._use_draw(may_redraw=False, bar_title=bar_title)
-                return self._confirm_success(status, bar_title) if status.success else status
+                    self._report_draw(objective.sign * self._start.loss, None)
+                    return self._fit(options, bar_title)
+
+                start = self._start
+                record = state.draws
+                if state.averaging is not None or record.is_new_loss(start, objective.eps):
+                    del start  # so that its memory can be reused
+                    return self._use_draws(bar_title, takes_numbers=False)
+
+                # The usual `step`. The next one may bring a new batch, so its move is recorded.
+                confirmed = record.note_same_loss(start)
+                self._report_draw(objective.sign * start.loss, confirmed)
+                objective.keep(start)
+                status = self._fit(self._options_for_fit(), bar_title)
+                record.note_fit(start, self.point, status, has_moved=self.n_iter > 0)
+                return status
             except ParametersEditedError:
                 # The closure has changed the parameters, outside a fit. Start again from there.
                 state.edited = True
                 state.forget_draws()
-                self._objective.move_to(self.point.x)
-                self._start = self._objective.start()
+                objective.move_to(self.point.x)
+                self._start = objective.start()
 
-    def _use_draw(self, may_redraw: bool, bar_title: str | None = None) -> Status:
-        """Let the current draw judge the last move, and then make the next move on it.
-
-        For a loss that has not changed this is one `_fit`, of which a record is kept. MAX_ITER
-        means that the run may go on with another draw.
-        """
-        first_loss = self._start.loss
-        self._start, confirmed = self.judge.review(self._start)
-        self._report_draw(self._objective.sign * first_loss, confirmed)
-        averaging = self._state.averaging
-        if averaging is None:
-            record = self._state.draws
-            start = self._start
-            earlier_iterations = self.n_iter
-            self._objective.keep(start)
-            status = self._fit(self._options_for_fit(), bar_title)
-            status = self._record_fit(record, start, status, self.n_iter > earlier_iterations)
-        else:
-            status = self._take_averaged_step(averaging, may_redraw)
-        if status is Status.MAX_ITER and (self._state.draws.is_noisy or self._state.averaging):
-            return self._status_of_noisy_run(first_loss)
-        return status
+    def _takes_random_numbers(self) -> bool:
+        """Note and return whether the closure draws from torch's generators, on any rank."""
+        objective = self._objective
+        state = self._state
+        takes_numbers = objective.ranks.any(
+            objective.closure.draw.is_random, objective.space.device
+        )
+        # Another draw may sum in another order, which a second call on a held one cannot show.
+        state.varies |= takes_numbers
+        record = state.draws
+        if record.is_random and not takes_numbers:  # as when dropout has been turned off
+            record.is_random = False
+            if not record.has_new_data:
+                state.forget_draws()
+        return takes_numbers
 
     def _fit(self, options: Options, bar_title: str | None) -> Status:
         """Run the optimizer's method on the current draw, to the limits in `options`."""
@@ -184,7 +192,49 @@ class Training:
             describe_iteration(method.move, method.move_calls, counts, method.sign)
         )
 
-    # The rest changes the result only of a loss that changes.
+    # The rest is for a loss that may have changed.
+
+    def _use_draws(self, bar_title: str | None, takes_numbers: bool) -> Status:
+        """Run to the end of the call, on one draw or on several."""
+        judge = DrawJudge(self._objective, self._options, self._state, takes_numbers)
+        try:
+            self._start = judge.test_for_randomness(self._start)
+            if self._state.draws.is_random:
+                return self._use_random_draws(judge, bar_title)
+            status = self._use_draw(judge, may_redraw=False, bar_title=bar_title)
+            if not status.success:
+                return status
+
+            # A success stands only if other random numbers give the same loss.
+            differing = judge.find_differing_draw(self.point, has_moved=self.n_iter > 0)
+            if differing is None:
+                return status if judge.allows_success else Status.MAX_EVAL
+            self._start = differing
+            return self._use_random_draws(judge, bar_title)
+        finally:
+            self.warning = judge.warning or self.warning
+
+    def _use_draw(self, judge: DrawJudge, may_redraw: bool, bar_title: str | None = None) -> Status:
+        """Let the current draw judge the last move, and then make the next move on it.
+
+        MAX_ITER means that the run may go on with another draw.
+        """
+        first_loss = self._start.loss
+        self._start, confirmed = judge.review(self._start)
+        self._report_draw(self._objective.sign * first_loss, confirmed)
+        averaging = self._state.averaging
+        if averaging is None:
+            record = self._state.draws
+            start = self._start
+            earlier_iterations = self.n_iter
+            self._objective.keep(start)
+            status = self._fit(self._options_for_fit(), bar_title)
+            status = self._record_fit(record, start, status, self.n_iter > earlier_iterations)
+        else:
+            status = self._take_averaged_step(averaging, may_redraw, judge.calls_left)
+        if status is Status.MAX_ITER and (self._state.draws.is_noisy or self._state.averaging):
+            return self._status_of_noisy_run(first_loss)
+        return status
 
     @property
     def _iterations_left(self) -> int:
@@ -205,16 +255,14 @@ class Training:
         self, record: DrawRecord, start: Point, status: Status, has_moved: bool
     ) -> Status:
         """Record a fit, and return its status. If draws differ, how one ended proves nothing."""
-        record.note_fit(start, self.point, status.success)
-        has_failed = status in FAILURES and not has_moved
-        record.failed_draws = record.failed_draws + 1 if has_failed else 0
+        record.note_fit(start, self.point, status, has_moved)
         if not record.is_noisy or status in INTERRUPTIONS or self._state.has_wrong_closure:
             return status
         if record.failed_draws >= _MOST_FAILED_DRAWS:
             return status
         if not has_moved:
             self._idle_draws += 1
-        if has_failed:
+        if record.failed_draws:
             self._state.forget()
         self.message = None
         return Status.MAX_ITER
@@ -225,25 +273,19 @@ class Training:
             return Status.UNBOUNDED
         if self._options.one_step:
             self.message = _DRAW_IS_USED_UP if self.n_iter < self._options.max_iter else None
-        elif self._noise_test.hides_gain(first_loss):
-            return Status.NOISE_LIMIT
-        return Status.MAX_ITER
+            return Status.MAX_ITER
+        self._first_losses.append(first_loss)
+        return Status.NOISE_LIMIT if _noise_hides_gain(self._first_losses) else Status.MAX_ITER
 
-    def _confirm_success(self, status: Status, bar_title: str | None) -> Status:
-        """Let a success stand if other random numbers give the same loss, and otherwise go on."""
-        differing = self.judge.find_differing_draw(self.point, has_moved=self.n_iter > 0)
-        if differing is None:
-            return status if self.judge.allows_success else Status.MAX_EVAL
-        self._start = differing
-        return self._use_random_draws(bar_title)
-
-    def _use_random_draws(self, bar_title: str | None) -> Status:
+    def _use_random_draws(self, judge: DrawJudge, bar_title: str | None) -> Status:
         """Use the current draw of random numbers, and then new ones while that is allowed."""
         objective = self._objective
-        may_redraw = self.judge.may_redraw(self._start)
+        may_redraw = judge.may_redraw(self._start)
         with progress_bar(bar_title, self._options.max_iter) as bar:
             while True:
-                status = self._use_draw(may_redraw) if self._iterations_left else Status.MAX_ITER
+                status = Status.MAX_ITER
+                if self._iterations_left:
+                    status = self._use_draw(judge, may_redraw)
                 if bar is not None:
                     loss = objective.sign * self.point.loss
                     bar.set_postfix_str(f"loss={loss:.6g}", refresh=False)
@@ -251,12 +293,14 @@ class Training:
                 if status is not Status.MAX_ITER or not (may_redraw and self._iterations_left):
                     return status
                 self.message = None
-                if self.judge.calls_left < _CALLS_FOR_A_DRAW:
+                if judge.calls_left < _CALLS_FOR_A_DRAW:
                     return Status.MAX_EVAL
                 objective.closure.redraw(is_compiled=self._state.averaging is None)
                 self._start = start_draw(objective, self._state, self._options)
 
-    def _take_averaged_step(self, averaging: Averaging, may_redraw: bool) -> Status:
+    def _take_averaged_step(
+        self, averaging: Averaging, may_redraw: bool, calls_left: float
+    ) -> Status:
         """Take one averaged step on the current draw, which counts as an iteration."""
         objective = self._objective
         state = self._state
@@ -266,7 +310,7 @@ class Training:
         is_last = may_redraw and self._iterations_left == 1
         must_evaluate = is_last or state.draws.agreements > 0
         earlier_calls = objective.closure.calls - 1  # the draw's first call is this iteration's
-        step = averaging.step(objective, start, self._options, self.judge.calls_left, must_evaluate)
+        step = averaging.step(objective, start, self._options, calls_left, must_evaluate)
         self.point = start._replace(x=step.average)
         self.n_iter += 1
         state.counts.n_iter += 1
@@ -297,29 +341,20 @@ def start_draw(objective: Objective, state: TrainingState, options: Options) -> 
     return objective.start()
 
 
-class NoiseTest:
-    """Finds when the noise in the draws hides any further gain, which ends a `solve`.
+def _noise_hides_gain(losses: list[float]) -> bool:
+    """Return whether the draws' first losses have stopped falling by more than their noise.
 
-    It compares the mean loss over the latest half of the draws with that over the quarter before.
-    Each loss is that of a draw which has not yet been used, so both means are unbiased.
+    Each time that their count has doubled, the mean over the latest half is compared with that over
+    the quarter before. Each loss is that of a draw which had not been used, so both are unbiased.
     """
-
-    def __init__(self) -> None:
-        self._losses: list[float] = []
-        self._next_test = _DRAWS_AT_FIRST_NOISE_TEST
-
-    def hides_gain(self, loss: float) -> bool:
-        """Note a draw's first loss, and return whether the mean fell by less than its error."""
-        self._losses.append(loss)
-        count = len(self._losses)
-        if count < self._next_test:
-            return False
-        self._next_test *= 2
-        half = count // 2
-        earlier = self._losses[half // 2 : half]
-        later = self._losses[half:]
-        error = math.hypot(*(stdev(part) / math.sqrt(len(part)) for part in (earlier, later)))
-        return fmean(earlier) - fmean(later) <= error
+    count = len(losses)
+    if count < _DRAWS_AT_FIRST_NOISE_TEST or count.bit_count() > 1:
+        return False
+    half = count // 2
+    earlier = losses[half // 2 : half]
+    later = losses[half:]
+    error = math.hypot(*(stdev(part) / math.sqrt(len(part)) for part in (earlier, later)))
+    return fmean(earlier) - fmean(later) <= error
 
 
 class HeldClosure:

@@ -259,8 +259,8 @@ class QuasiNewton(Feedback, Optimizer, ABC):
                 objective.flat.write(self._ranks.broadcast_(point.x))
         if state.edited:
             self._warn_once(EDITS_HINT)
-        if training.judge.warning is not None:
-            self._warn_once(training.judge.warning)
+        if training.warning is not None:
+            self._warn_once(training.warning)
         if state.latest_fault is not None and state.has_wrong_closure:
             self._warn_once(state.latest_fault.value)
         result = Result(

@@ -4,9 +4,8 @@ This file has the class's arguments, and chooses its model of H. A call of `step
 
 1. `QuasiNewton.step` and `_run` in optimizers/base.py, which make the closure a function of one
    flat vector and call it for the first time.
-2. `Training.run`, `_use_draw` and `_fit` in draws/training.py, which note whether the loss has
-   changed since the last step. If it has not, they just start the loop. `solve` on a loss without
-   random numbers skips `_use_draw`.
+2. `Training.run` and `_fit` in draws/training.py, which look for random numbers and for a loss
+   that has changed since the last step. If they find neither, they just start the loop.
 3. `Run.finish` in core/loop.py, which is the loop. It applies the limits and sets the status.
 4. `LineSearch` in core/line_search.py, which makes one iteration: it asks for the direction −Hg,
    searches along it, and hands back the pair (s, y).
