@@ -74,6 +74,11 @@ def options_of(function: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(argument.name for argument in arguments if argument.default is not argument.empty)
 
 
+def given_options(function: Callable[..., Any], variables: dict[str, Any]) -> dict[str, Any]:
+    """Return the values of a function's `options_of`, from its `locals()` as it begins."""
+    return {name: variables[name] for name in options_of(function)}
+
+
 def accepts(function: Any, count: int, names: Iterable[str] = ()) -> bool:
     """Return whether the function can be called with `count` arguments and these keywords.
 

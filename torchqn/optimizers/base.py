@@ -22,11 +22,12 @@ from torchqn.core.checks import (
     check_count,
     check_flag,
     check_memory_limit,
+    refuse_unknown,
 )
 from torchqn.core.closure import Closure, Draw
 from torchqn.core.curvature import Curvature, LineCurvature, State
 from torchqn.core.device import FullPrecision, eager, require_memory
-from torchqn.core.errors import TrialErrors, is_machine_failure, parse_trial_errors
+from torchqn.core.errors import is_machine_failure, parse_trial_errors
 from torchqn.core.line_search import LineSearch
 from torchqn.core.objective import EDITS_HINT, Edits, Objective
 from torchqn.core.options import Options
@@ -34,6 +35,7 @@ from torchqn.core.parameters import check_parameters, is_sharded
 from torchqn.core.quasi_newton import QuasiNewtonMethod, Services
 from torchqn.core.ranks import Share
 from torchqn.core.result import FAILURES, Iteration, Result, Status
+from torchqn.core.search import DEFAULT_C2
 from torchqn.core.start import check_h0_size, parse_h0
 from torchqn.core.vectors import Point, Space
 from torchqn.curvature import DirectSR1, NewtonCG, NewtonCGRegion, TrustRegion, invert_hessian
@@ -65,6 +67,8 @@ DEFAULT_SEARCH = DefaultString("strong_wolfe")
 
 # What the core's methods need from features, which the core may not import.
 _SERVICES = Services(examine_point, invert_hessian)
+# The options that are set once, and so do not go into `param_groups`.
+_FIXED_OPTIONS = ("process_group", "max_memory", "trial_errors", "compile")
 # The options that pickles of earlier releases may lack, with the values that they then get.
 _ADDED_OPTIONS = {
     "maximize": False,
@@ -85,6 +89,8 @@ class QuasiNewton(Feedback, Optimizer, ABC):
     """
 
     _searches: ClassVar[tuple[str | None, ...]] = ("strong_wolfe", "backtracking", None)
+    _default_c2: ClassVar[float] = DEFAULT_C2
+    _own_options: ClassVar[tuple[str, ...]] = ()  # the keyword arguments that a subclass adds
     # The attributes that a pickle holds, beside torch's own and the checkpoint.
     _pickled: ClassVar[tuple[str, ...]] = (
         "_shared",
@@ -94,36 +100,42 @@ class QuasiNewton(Feedback, Optimizer, ABC):
         "_compile",
     )
 
-    def __init__(
-        self,
-        params: ParamsT,
-        defaults: dict[str, Any],
-        process_group: Any,
-        max_memory: float | None,
-        trial_errors: TrialErrors,
-        compile: bool,
-    ) -> None:
-        """Check the arguments. `defaults` has the options that go into `param_groups`."""
-        defaults = {name: as_python_scalar(value) for name, value in defaults.items()}
+    def __init__(self, params: ParamsT, arguments: dict[str, Any], others: dict[str, Any]) -> None:
+        """Check the options, and put those that a user may edit later into `param_groups`.
+
+        Args:
+            params: The parameters, or their groups.
+            arguments: The value of each option that the subclass's signature names.
+            others: The other keywords that it was given. Only its `_own_options` are allowed.
+        """
+        refuse_unknown(self._method, others, (*arguments, *self._own_options))
+        defaults = {
+            name: as_python_scalar(value)
+            for name, value in (arguments | others).items()
+            if name not in _FIXED_OPTIONS
+        }
+        if defaults["c2"] is None:
+            defaults["c2"] = self._default_c2
         defaults["default_search"] = isinstance(defaults["line_search_fn"], DefaultString)
         if defaults["default_search"]:
             defaults["line_search_fn"] = str(DEFAULT_SEARCH)
         defaults["h0"] = parse_h0(defaults["h0"])
         defaults["bounds"] = parse_bounds(defaults["bounds"])
         self._shared = [name for name in defaults if name != "bounds"]  # all groups agree on these
-        self._ranks = ranks_of(process_group)
-        self._max_memory = check_memory_limit(max_memory)
-        self._trial_errors = parse_trial_errors(trial_errors)
-        self._compile = check_flag("compile", compile)
+        self._ranks = ranks_of(arguments["process_group"])
+        self._max_memory = check_memory_limit(arguments["max_memory"])
+        self._trial_errors = parse_trial_errors(arguments["trial_errors"])
+        self._compile = check_flag("compile", arguments["compile"])
         Optimizer.__init__(self, params, defaults)  # this skips torch.optim.LBFGS, if it is a base
         parameters = parameters_of(self.param_groups)
         if not parameters:
             raise ValueError("optimizer got an empty parameter list")
         sharded = next(filter(is_sharded, parameters), None)
-        if sharded is not None and process_group is None:
+        if sharded is not None and arguments["process_group"] is None:
             self._ranks = mesh_ranks(sharded)
-        self._check_size(self._space(), self._read_options(self.param_groups))
         self._runtime = Runtime()
+        setup = self._step_setup()
+        self._check_size(setup.flat.space, setup.options)
         self._publish_counts()
 
     @abstractmethod
@@ -291,7 +303,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
             self._ranks,
             draw,
             make_replay,
-            self._publish_counts_before_call,
+            partial(self._publish_counts, is_iterating=True),
         )
         if state.averaging is not None and options.judges_draws:
             closure.redraw(is_compiled=False)  # a draw gets too few calls to pay for a recording
@@ -464,18 +476,17 @@ class QuasiNewton(Feedback, Optimizer, ABC):
         published: dict[str, Any] = self.state[parameters[0]]
         return published
 
-    def _publish_counts(self, calls: int = 0, iterations: int = 0) -> None:
-        """Show the counts under torch's names, adding those of a step that is under way."""
+    def _publish_counts(self, calls: int = 0, is_iterating: bool = False) -> None:
+        """Show the counts under torch's names, adding the calls of a step that is under way.
+
+        As in torch, each call of a step but its first belongs to an iteration that has begun.
+        """
         state = self._runtime.state
         published = self._published_state()
-        published["n_iter"] = state.counts.n_iter + iterations
+        published["n_iter"] = state.counts.n_iter + int(is_iterating and calls > 0)
         published["func_evals"] = state.counts.func_evals + calls
         if state.prev_loss is not None:
             published["prev_loss"] = state.prev_loss
-
-    def _publish_counts_before_call(self, calls: int) -> None:
-        # As in torch, each call of a step but its first belongs to an iteration that has begun.
-        self._publish_counts(calls, iterations=min(calls, 1))
 
     def state_dict(self) -> dict[str, Any]:
         """Return a checkpoint that loads with `weights_only=True`. Later steps do not change it.

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Never
 
-from torchqn.core.checks import check_count, options_of, refuse_unknown
+from torchqn.core.checks import check_count, given_options
 from torchqn.core.curvature import Curvature
 from torchqn.core.device import require_memory
 from torchqn.core.errors import TrialErrors
 from torchqn.core.options import Options
-from torchqn.core.search import DEFAULT_C1, DEFAULT_C2
+from torchqn.core.search import DEFAULT_C1
 from torchqn.core.vectors import Space
 from torchqn.curvature import (
     MIN_REDUCED_DIRECTIONS,
@@ -51,8 +51,6 @@ class DenseOptimizer(QuasiNewton):
 
     _rule: ClassVar[Rule]  # the update of H
     _reducible: ClassVar[bool] = True  # whether each update stays in the span of the gradients
-    _default_c2: ClassVar[float] = DEFAULT_C2
-    _own_options: ClassVar[tuple[str, ...]] = ()  # the keyword arguments that a subclass adds
 
     def __init__(
         self,
@@ -78,26 +76,7 @@ class DenseOptimizer(QuasiNewton):
         redraw: str = "auto",
         **own: Never,  # a subclass passes its `_own_options` here; anything else is an error
     ) -> None:
-        known = (*options_of(DenseOptimizer.__init__), *self._own_options)
-        refuse_unknown(self._method, own, known)
-        defaults = {
-            "lr": lr,
-            "max_iter": max_iter,
-            "max_eval": max_eval,
-            "tolerance_grad": tolerance_grad,
-            "tolerance_change": tolerance_change,
-            "line_search_fn": line_search_fn,
-            "tolerance_relative": tolerance_relative,
-            "history_size": history_size,
-            "h0": h0,
-            "c1": c1,
-            "c2": self._default_c2 if c2 is None else c2,
-            "bounds": bounds,
-            "maximize": maximize,
-            "redraw": redraw,
-            **own,
-        }
-        super().__init__(params, defaults, process_group, max_memory, trial_errors, compile)
+        super().__init__(params, given_options(DenseOptimizer.__init__, locals()), own)
 
     def _choose_rule(self, options: Options) -> Rule:
         """Return the update of H. A subclass overrides this if the update depends on an option."""

@@ -22,13 +22,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from typing_extensions import Never
 
-from torchqn.core.checks import options_of, refuse_unknown
+from torchqn.core.checks import given_options
 from torchqn.core.compact import CompactLBFGS
 from torchqn.core.curvature import Curvature
 from torchqn.core.errors import TrialErrors
 from torchqn.core.lbfgs import LimitedMemory, recursive, two_loop
 from torchqn.core.options import Options
-from torchqn.core.search import DEFAULT_C1, DEFAULT_C2
+from torchqn.core.search import DEFAULT_C1
 from torchqn.core.vectors import Space
 from torchqn.curvature import SelfScalingSwitch
 from torchqn.optimizers.base import DEFAULT_SEARCH, QuasiNewton
@@ -135,26 +135,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
         redraw: str = "auto",
         **unknown: Never,  # taken only to name the option that was meant
     ) -> None:
-        refuse_unknown(self._method, unknown, options_of(LBFGS.__init__))
-        defaults = {
-            "lr": lr,
-            "max_iter": max_iter,
-            "max_eval": max_eval,
-            "tolerance_grad": tolerance_grad,
-            "tolerance_change": tolerance_change,
-            "line_search_fn": line_search_fn,
-            "tolerance_relative": tolerance_relative,
-            "history_size": history_size,
-            "h0": h0,
-            "c1": c1,
-            "c2": DEFAULT_C2 if c2 is None else c2,
-            "bounds": bounds,
-            "maximize": maximize,
-            "redraw": redraw,
-            "form": form,
-            "history_dtype": history_dtype,
-        }
-        super().__init__(params, defaults, process_group, max_memory, trial_errors, compile)
+        super().__init__(params, given_options(LBFGS.__init__, locals()), unknown)
 
     def _make_curvature(self, space: Space, options: Options) -> Curvature:
         if options.form != "compact":
