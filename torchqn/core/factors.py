@@ -343,10 +343,14 @@ def _group_similar(stacks: list[Stack]) -> list[list[Stack]]:
 
 def _excess_padding(stacks: list[Stack]) -> float:
     """Count the zeros in the batch that these stacks would form, less those that are free."""
-    count = sum(len(stack.starts) for stack in stacks)
-    numbers = count * max(stack.rows for stack in stacks) * max(stack.columns for stack in stacks)
-    padding = numbers - sum(len(stack.starts) * stack.size for stack in stacks)
-    return padding - _FREE_PADDING - _FREE_SHARE * numbers
+    count = rows = columns = entries = 0
+    for stack in stacks:
+        count += len(stack.starts)
+        rows = max(rows, stack.rows)
+        columns = max(columns, stack.columns)
+        entries += len(stack.starts) * stack.rows * stack.columns
+    numbers = count * rows * columns
+    return numbers - entries - _FREE_PADDING - _FREE_SHARE * numbers
 
 
 # What is held for each batch.

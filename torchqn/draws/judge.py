@@ -178,8 +178,10 @@ class DrawJudge:
         """Do the `review` of a fit, and begin the averaged steps if the fits only follow noise."""
         objective = self._objective
         record = self._state.draws
-        if record.origin is None or record.end is None:
-            return point, record.note_same_loss(point)
+        if record.origin is None or record.end is None:  # there has been no move to judge
+            record.fits = FitSeries(point.loss, point.loss)
+            return point, None
+
         is_same = not record.is_new_loss(point, objective.eps)
         record.note_agreement(is_same, point)
         if is_same and not record.is_random:  # the closure's random numbers do not change its loss
