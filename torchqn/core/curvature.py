@@ -5,7 +5,8 @@ B = H⁻¹ the model of the Hessian, and H₀ the matrix from which the updates 
 
 Start with `LineCurvature`. A line search calls its `begin` once, asks for a `direction`, and after
 each step calls `update` with a `Secant`. L-BFGS implements it in `lbfgs.py` and `compact.py`, and
-the other models are in the folder `torchqn/curvature`.
+the other models are in the folder `torchqn/curvature`. Those that begin as L-BFGS and later become
+a dense method derive from `Staged`.
 """
 
 from abc import ABC, abstractmethod
