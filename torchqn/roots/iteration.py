@@ -310,7 +310,6 @@ class RootIteration(Method):
         nudges = (self._variable_sizes() * asymmetric_direction(point.x) * size for size in _NUDGES)
         lower = (
             self._first_lower(backtracking, decrease=_SUFFICIENT_DECREASE)
-            or self._first_lower([newton])  # for any decrease at all
             or self._first_lower(system.regularised_steps(point.f, self._weights))
             or self._first_lower(nudges)
         )
