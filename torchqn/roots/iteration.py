@@ -167,9 +167,9 @@ class RootIteration(Method):
         return self._first_lower([step_to_zero(self.point.x, extent, self.eps)])
 
     def _try_secant_step(self) -> ResidualPoint | None:
-        """Ask the secant method for a point, unless the plain norm that it lowers is noise."""
+        """Ask the secant method for a point, if there is one."""
         secant_method = self.strategy.secant_method
-        if secant_method is None or self._weights is not None:
+        if secant_method is None:
             return None
         self._inverse_norm = max(self._inverse_norm, secant_method.inverse_norm)
         return secant_method.advance(self.point, self.monitor.reach)
@@ -182,7 +182,7 @@ class RootIteration(Method):
         point = self.point
         self._slow_progress.record(point.norm, self.monitor.x_max)
         is_far_from_rounding = point.norm > self.eps**0.5 * self.monitor.first_loss
-        if is_far_from_rounding and self._weights is None and self._slow_progress.is_levelling_off:
+        if is_far_from_rounding and self._slow_progress.is_levelling_off:
             return self._after_slow_progress()
 
         function.jacobians.count += 1
@@ -251,7 +251,7 @@ class RootIteration(Method):
         if errors.is_norm_within(_WIDE_ROUNDING_MARGIN):
             # The noise of the large equations may hide progress in the small ones.
             self._weights = errors.weights()
-            return self._try_zero() or self._try_damped_steps(system, errors) or Status.NO_ROOT
+            return self._try_damped_steps(system, errors) or Status.NO_ROOT
         if len(self.point.f) > len(self.point.x):
             # With more equations than unknowns the end is a fit, which unscaled steps can miss.
             return self._try_fit() or Status.NO_ROOT
@@ -322,7 +322,7 @@ class RootIteration(Method):
         point = self.point
         strategy = self.strategy
         if system.matrix is not None:
-            if strategy.secant_method is not None and self._weights is None:
+            if strategy.secant_method is not None:
                 step = strategy.secant_method.restart_from(system.matrix, point.f)
                 if step is not None:
                     return step
