@@ -105,7 +105,6 @@ class RootIteration(Method):
         self._noise: Tensor | float = 0.0  # as measured in each residual
         self._inverse_norm = 0.0  # a lower bound on ‖J⁻¹‖
         self._failed_solves = 0  # in a row
-        self._has_fit_failed = False  # by ending at a least-squares point that is no root
         self.monitor.verdict = self._status_code(start)
 
     def sizes(self) -> tuple[float, float, float]:
@@ -355,16 +354,14 @@ class RootIteration(Method):
         return Status.SEARCH_FAILED if self._failed_solves >= most_failures else outcome
 
     def _after_slow_progress(self) -> ResidualPoint | Status:
-        """Give up, unless Levenberg-Marquardt does far better, as it does along a curved valley."""
+        """Give up, unless a least-squares fit gets lower, as it does along a curved valley."""
         point = self.point
         is_small = len(point.x) * len(point.f) <= LARGE_MATRIX
         is_affordable = is_small and self.strategy.linearise is DenseNewtonSystem
-        if is_affordable and not self._has_fit_failed:
-            fitted = self._try_fit()
-            self._has_fit_failed = fitted is None or fitted.norm > point.norm / 2
-            if fitted is not None:
-                self._slow_progress = SlowProgressTest()
-                return fitted
+        fitted = self._try_fit() if is_affordable else None
+        if fitted is not None:
+            self._slow_progress = SlowProgressTest()
+            return fitted
         self.message = None if is_affordable else _LEVELLED_OFF
         return Status.NO_ROOT
 
