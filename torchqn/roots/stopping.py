@@ -116,8 +116,6 @@ class RunawayTest:
     def record_step(self, x_max: float, residuals: Tensor) -> None:
         self._steps += 1
         if self._steps == 1:
-            if not 2 * self._early_x_max > x_max:  # the start's errors belong to another scale
-                self._early_error = math.inf
             self._early_x_max = max(self._early_x_max, x_max)
         if x_max > 2 * self._doubled_x_max:
             self._halfway_residuals = self._doubled_residuals
