@@ -31,16 +31,16 @@ from torchqn.linalg import solve
 LIMITED_MEMORY_METHODS = "broyden1", "broyden2", "anderson"
 
 _MOST_TRIALS = 4  # After so many for one step, the true Jacobian is asked.
-_MOST_SLOW_STEPS = 5  # The same holds after so many steps in a row that gain little.
 _MOST_RISE = 10  # A step that multiplies ‖F‖ by more says nothing of the Jacobian here.
 
-_SLOW_SHARE = 0.99  # A dense method's step gains little if it leaves this share of ‖F‖.
-_LONGEST_STEP = 100  # Its step is at most this multiple of the largest ‖x‖∞ so far, or of 1.
+_LONGEST_STEP = 100  # A dense step is at most this multiple of the largest ‖x‖∞ so far, or of 1.
 _LEAST_X_SIZE = 1e-3  # For the length of its first difference, a smaller ‖x‖∞ counts as this.
 
 _CLEAR_FALL = 0.9  # The watchdog counts the steps since ‖F‖ last fell below this share of itself.
 _EXTRA_PATIENCE = 20  # It allows so many, beyond two for each pair that is kept.
-_NEAR_ROUNDING = 10  # It allows only a few where ‖F‖ is within this multiple of its rounding.
+# Where ‖F‖ is within this multiple of its rounding, as at the end of a PDE, it allows only a few.
+_NEAR_ROUNDING = 10
+_PATIENCE_NEAR_ROUNDING = 5
 _BACKTRACK = 0.25  # A limited-memory step that is rejected is shortened to this share.
 _RANK_ROUNDINGS = 4  # A singular value of M under so many roundings of the largest counts as zero.
 
@@ -100,7 +100,6 @@ class DenseBroyden(SecantMethod):
     ) -> None:
         self._function = function
         self._formula = formula
-        self._slow_steps = 0  # in a row
         self._inverse: Tensor | None = None  # without which the true Jacobian comes first
         x = start.x
         if j0 == "scaled":
@@ -110,7 +109,7 @@ class DenseBroyden(SecantMethod):
             self._inverse = torch.eye(len(x), dtype=x.dtype, device=x.device).div_(j0)
 
     def advance(self, point: ResidualPoint, largest_x: float) -> ResidualPoint | None:
-        if self._inverse is None or self._slow_steps >= _MOST_SLOW_STEPS:
+        if self._inverse is None:
             return None
         radius = _LONGEST_STEP * max(largest_x, 1.0)
         for _ in range(_MOST_TRIALS):
@@ -122,15 +121,12 @@ class DenseBroyden(SecantMethod):
             if trial.norm < _MOST_RISE * point.norm:  # a rejected step teaches as well
                 self.update(point, trial)
             if trial.norm < point.norm:
-                is_slow = trial.norm > _SLOW_SHARE * point.norm
-                self._slow_steps = self._slow_steps + 1 if is_slow else 0
                 return trial
             radius = min(length, radius) / 2
         return None
 
     def restart_from(self, jacobian: Tensor, f: Tensor) -> Tensor:
         self._inverse = solve(jacobian, torch.eye(len(f), dtype=f.dtype, device=f.device))
-        self._slow_steps = 0
         return -(self._inverse @ f)
 
     def update(self, start: ResidualPoint, end: ResidualPoint) -> None:
@@ -200,7 +196,7 @@ class LimitedMemorySecant(SecantMethod):
             return None
         self._record_progress(point)
         if point.norm < _NEAR_ROUNDING * rounding:
-            patience = _MOST_SLOW_STEPS
+            patience = _PATIENCE_NEAR_ROUNDING
         else:
             patience = 2 * self._inverse.size + _EXTRA_PATIENCE
         trial = self._try_step(point) if self._steps_without_fall <= patience else None
