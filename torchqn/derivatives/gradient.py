@@ -37,8 +37,9 @@ _NEARLY_LINEAR = 0.01
 _HIGHEST_CLIMB = 100
 # The most that a higher climb adds to a step's relative misfit, so that its slope is still used.
 _MOST_CLIMB_PENALTY = 0.1
-# A variable is taken as unused only if these multiples of a safe step show no effect either.
-_FAR_MULTIPLES = (-1e4, 1e12)
+# A variable that starts at zero may have a huge unit. So it is taken as unused only if none of
+# these multiples of a safe step shows an effect.
+_FIRST_MULTIPLES = (1.0, -1e4, 1e12)
 # From so many roundings of the loss, a second difference is a curvature and not noise.
 _CURVATURE_ROUNDINGS = 100
 # A step that has suited is kept unexamined until the curvature has grown by this factor.
@@ -113,13 +114,8 @@ class GradientByDifferences:
         self._curvatures = torch.zeros_like(steps)
         self._was_accurate = torch.zeros_like(has_no_effect)
         self._is_unused = has_no_effect
-        self._recheck_unused(x, around)
-        # A variable that has an effect nearby only happens to be level here, and will soon show a
-        # slope. It needs no search, unless there is no other slope and the run would end first.
-        can_wait = has_no_effect & ~self._is_unused & (around.x.abs() > around.safe_steps)
-        can_wait &= (plain.slopes.abs() > 0).any()
-        self._recheck_unused(x, around, _FAR_MULTIPLES)
-        return self._refine(around, plain, ~self._is_unused & ~can_wait, far=True)
+        self._recheck_unused(x, around, _FIRST_MULTIPLES)
+        return self._refine(around, plain, ~self._is_unused, far=True)
 
     def _steps_still_suit(self, around: "_LossDifferences", plain: DifferenceColumns) -> Tensor:
         """Return a mask of the steps that were accurate, and are not now too long or too short."""
