@@ -44,8 +44,6 @@ _NUMBERS_IN_A_GROUP = 2**20
 _MOST_TRIES = 8
 # It aims at a rounding error so many times below the error that it would accept.
 _ROUNDING_MARGIN = 10
-# When it looks far, the factor on a step without effect is squared at each try, up to this.
-_LARGEST_LEAP = 1e32
 # From this relative error on, a difference shows nothing of the slope.
 _USELESS_ERROR = 0.5
 # Below this relative error, its step is worth starting from at the next point.
@@ -433,8 +431,7 @@ class _StepSearch:
         self._too_short = torch.zeros_like(first.step)
         self._too_long = self._too_short + torch.inf
         self._measured_rounding = self._too_short + torch.finfo(first.step.dtype).tiny
-        self._largest_factor = eps**-0.25  # by which one try changes a step that shows an effect
-        self._leap = self._largest_factor  # the factor for one that shows none, when looking far
+        self._largest_factor = eps**-0.25  # by which one try changes a step
         self._rounding = self._current_rounding()
 
     def propose(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
@@ -446,7 +443,6 @@ class _StepSearch:
         if not bool(is_unsettled.any()):
             return step, is_unsettled
         proposal = self._step_for(errors, step, tolerance)
-        self._leap = min(self._leap**2, _LARGEST_LEAP)
         self._too_short = step.where(proposal > step, self._too_short)
         self._too_long = step.where(proposal < step, self._too_long)
         proposal = self._kept_in_bracket(proposal, errors)
@@ -459,12 +455,8 @@ class _StepSearch:
         self._measure_rounding(new, tried)
         old = self._errors(best)
         errors = self._errors(new)
-        to_beat = old.total.nan_to_num(torch.inf)
-        to_beat = to_beat.masked_fill(old.shows_no_effect, _USELESS_ERROR**2)
-        # Of two steps that are both too long to show a slope, the shorter is nearer to one.
-        was_too_long = old.nonlinearity > _USELESS_ERROR
-        is_nearer = was_too_long & (new.step < best.step) & (errors.total < torch.inf)
-        is_better = tried & ~errors.shows_no_effect & ((errors.total < to_beat) | is_nearer)
+        is_lower = errors.total < old.total.nan_to_num(torch.inf)
+        is_better = tried & ~errors.shows_no_effect & is_lower
         self._best = _select_columns(is_better, new, best)
         self._last = _select_columns(tried, new, self._last)
         self._rounding = self._current_rounding()
@@ -493,7 +485,7 @@ class _StepSearch:
         balanced = (errors.rounding / errors.nonlinearity**2) ** (1 / 3)
         limit = self._largest_factor
         factor = sufficient.minimum(balanced).clamp(1 / limit, limit).nan_to_num(1 / limit)
-        farther = self._safe_steps.maximum(step * self._leap if self._looks_far else step)
+        farther = self._safe_steps.maximum(step * limit if self._looks_far else step)
         return farther.where(errors.shows_no_effect, (step * factor).maximum(self._least_steps))
 
     def _kept_in_bracket(self, proposal: Tensor, errors: _RelativeErrors) -> Tensor:
