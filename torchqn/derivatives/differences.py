@@ -345,11 +345,6 @@ class Differences(NamedTuple):
         step = step.where(step > 0, steps)
         change = wide_norms(slope_a).maximum(wide_norms(slope_b)) * step
         slopes = slope_a.addcmul_(weight[:, :, None], slope_gap)
-        # Where a slope vanishes, as that of x² does at zero, only the chords' rounding is left.
-        noise = NOISE_ROUNDINGS * self.eps
-        rounding = noise * (self.values.abs()[:, None] / step[:, :, None] + slope_gap.abs())
-        vanishes = (slopes.abs() <= rounding) & (slope_gap.abs() > NOISE_ROUNDINGS * rounding)
-        slopes.masked_fill_(vanishes, 0.0)
         return DifferenceColumns(slopes, step, change, wide_norms(slope_gap) * step)
 
     def _chords(
