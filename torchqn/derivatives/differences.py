@@ -125,11 +125,10 @@ class StepMemory:
         return not bool((self._errors > eps**_ONE_SIDED_DIGITS).any())
 
     def one_sided_steps(self, x: Tensor, eps: float) -> Tensor:
-        """Return steps at a new x of about ε^½, where a central one has ε^⅓; longer for noisy f."""
+        """Return steps of about ε^½, where central ones have ε^⅓, which grow as their x does."""
         steps = self._steps.where(self._steps > 0, textbook_steps(self._x, eps))
         growth = (x.abs() / self._x.abs().maximum(steps / eps ** (1 / 3))).clamp(min=1)
-        share = (self._errors / eps**_ONE_SIDED_DIGITS).clamp(eps ** (1 / 6), 1.0)
-        shortened: Tensor = steps * growth * share
+        shortened: Tensor = steps * growth * eps ** (1 / 6)
         return shortened
 
 
@@ -297,7 +296,7 @@ class Differences(NamedTuple):
     def one_sided(self, indices: Sequence[int], memory: StepMemory) -> Tensor | None:
         """Return columns of J, of shape (rows, k, m), from one call each, with half of the digits.
 
-        Returns None if some column is not finite, as when neither side is in the domain.
+        Returns None if some column is not finite, as at the edge of the domain.
         """
         index = send(list(indices), torch.int64, self.x.device)
         steps = memory.one_sided_steps(self.x, self.eps).maximum(self.least_steps)
@@ -305,11 +304,7 @@ class Differences(NamedTuple):
             room_ahead = self.box.upper - self.x
             steps = steps.where(room_ahead >= steps.minimum(self.x - self.box.lower), -steps)
         steps = steps[:, index]
-        taken, slopes, exists = self._chords(indices, steps, steps != 0)
-        if not bool((exists | (taken == 0)).all()):
-            _, other_side, _ = self._chords(indices, -steps, ~exists)
-            slopes = slopes.where(exists[:, :, None], other_side)
-            del other_side
+        taken, slopes, _ = self._chords(indices, steps, steps != 0)
         slopes.masked_fill_(taken[:, :, None] == 0, 0.0)  # where the bounds fix a variable
         return slopes if bool(slopes.isfinite().all()) else None
 
