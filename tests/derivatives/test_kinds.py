@@ -219,3 +219,24 @@ def test_a_constant_residual_or_a_record_of_x_is_no_sign_of_numpy():
         torchqn.minimize(lambda x: path.append(x.tolist()) or (x**2 - x).sum(), np.ones(99)).nfev
         < 20
     )
+
+
+@pytest.mark.parametrize("floor", [0, 1e3])
+def test_variables_of_a_huge_unit_that_start_at_zero_are_not_taken_as_unused(floor):
+    found = torchqn.minimize(lambda x: scipy.optimize.rosen(x / 1e18) + floor, np.zeros(3))
+    assert found.success
+    assert np.allclose(found.x / 1e18, 1, atol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e12, 1e30])
+def test_a_parameter_of_any_unit_that_starts_at_zero_is_fitted(unit):
+    y = 3 * np.exp(-0.7 * T)
+    found = torchqn.least_squares(lambda p: p[0] * np.exp(-p[1] / unit * T) - y, [1.0, 0])
+    assert found.x[1].item() / unit == pytest.approx(0.7)
+
+
+def test_a_start_at_an_exact_minimum_needs_no_search_for_steps():
+    found = torchqn.minimize(lambda x: np.sum(np.square(x)), np.zeros(5))
+    assert found.success
+    assert not found.x.any()
+    assert found.nfev < 60

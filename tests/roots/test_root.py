@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchqn
-from benchmarks.problems import mgh
+from benchmarks.problems import large, mgh
 from tests.helpers import assert_near, spd, vector
 from torchqn import Status
+from torchqn.derivatives import Graph
 from torchqn.roots.secants import broyden1, broyden2
 
 MANY = ["newton", "broyden1", "broyden2"]
@@ -241,3 +242,92 @@ def test_a_system_of_low_rank_does_not_run_off_along_its_null_space(dtype):
     assert result.success
     assert result.fun.abs().max() < 1e4 * torch.finfo(dtype).eps
     assert result.x.abs().max() < 100
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "root", "error"),
+    [
+        (lambda x: x - 1e6, 0.0, 1e6, 0),
+        (lambda x: x.tanh() - 0.9999, 1e-9, math.atanh(0.9999), 1e-11),
+    ],
+)
+def test_a_root_that_is_hit_exactly_on_the_way_out_is_one(fun, x0, root, error):
+    result = torchqn.root(fun, [x0])
+    assert result.success
+    assert abs(float(result.x) - root) <= error
+
+
+def test_a_far_root_of_redundant_equations_is_one():
+    def fun(p):
+        return [p.sum().log() - 7.7, (3 * p.sum()).log() - 7.7 - math.log(3)]
+
+    result = torchqn.root(fun, [1.0, 2.0], "broyden1")
+    assert result.success
+    assert float(result.x.sum()) == pytest.approx(math.exp(7.7), rel=1e-12)
+
+
+@pytest.mark.parametrize("noise", [0.3, 0.5])
+def test_residuals_that_all_need_the_wide_margin_are_no_root(noise):
+    year = torch.arange(1990.0, 2025)
+    draw = torch.randn(35, generator=torch.Generator().manual_seed(0))
+    y = 0.02 * (year - 2005) ** 2 + noise * draw
+    assert not torchqn.root(lambda w: w[0] + w[1] * year + w[2] * year**2 - y, 0 * y[:3]).success
+
+
+def test_a_small_noisy_equation_is_solved_beside_one_that_starts_solved():
+    result = torchqn.root(lambda x: [x[0] ** 2 - 2, 1e-20 * (x[1].exp() - 1 - 1e-4)], [2**0.5, 1])
+    assert result.success
+    assert float(result.x[1]) == pytest.approx(math.log1p(1e-4), abs=1e-15)
+
+
+def test_the_noise_of_many_equations_is_measured_without_a_matrix():
+    c = torch.arange(1.0, 201).sin().double() * 1e-3 + 2e-3
+    result = torchqn.root(lambda x: (x + 100) - 100 - c, torch.ones_like(c), "krylov")
+    assert result.success
+    assert (result.x - c).abs().max() < 1e-13
+
+
+def test_a_pde_in_float32_has_six_digits():
+    expected = torchqn.root(large.bratu_on_a_line, torch.zeros(30).double(), args=3.0).x
+    found = torchqn.root(large.bratu_on_a_line, torch.zeros(30), args=3.0).x
+    assert (found - expected).abs().max() < 2e-6
+
+
+@pytest.mark.parametrize(("method", "factor"), [("krylov", 10), ("newton", 100)])
+def test_chebyquad_from_far_away(method, factor):
+    """Without a matrix it needs damped steps, and with one a fit along its valley."""
+    (fun, x0), *_ = [(f, x0) for name, f, x0 in mgh.systems((factor,)) if "chebyquad(7)" in name]
+    assert torchqn.root(fun, x0, method).fun.abs().max() < 1e-12
+
+
+@pytest.fixture
+def products(monkeypatch):
+    """A list that gains an entry for each product with a Jacobian."""
+    calls = []
+    pull_back = Graph.pull_back
+    monkeypatch.setattr(Graph, "pull_back", lambda *a, **k: calls.append(1) or pull_back(*a, **k))
+    return calls
+
+
+def test_a_singular_system_without_a_root_is_given_up_soon(products):
+    start = torch.arange(300.0).double().sin()
+    assert not torchqn.root(lambda x: x - x.roll(1) - 0.3, start, "krylov").success
+    assert len(products) < 1000
+
+
+def test_a_pde_takes_no_products_for_digits_that_it_cannot_have(products):
+    result = torchqn.root(large.bratu, torch.zeros(40, 40).double(), "krylov", args=20.0)
+    assert result.success
+    assert result.fun.abs().max() < 1e-14
+    assert len(products) < 360
+
+
+@pytest.mark.parametrize("method", ["newton", "krylov"])
+@pytest.mark.parametrize("seen", [0, 0.01])
+def test_a_slope_that_autograd_misses_is_taken_by_differences(method, seen):
+    def fun(x):
+        return [x[0] - 1, seen * (x[1] - 2) - (x[1].detach() ** 3 - 8)]
+
+    result = torchqn.root(fun, vector(3, 3), method)
+    assert result.success
+    assert_near(result.x, [1, 2], 1e-12)

@@ -51,6 +51,7 @@ _REUSABLE_ERROR = 0.05
 # True nonlinearity fades with the step. What has grown over a step so many times shorter is noise.
 _MUCH_SHORTER = 8
 # A jump is taken for one stair of a rounded function only if it is so many times smaller than f.
+# A larger one is the variable's own effect, which must not pass for noise.
 _SIZE_OVER_STAIR = 1000
 
 

@@ -53,7 +53,9 @@ _KEPT_CORRECTIONS = 3  # from earlier cycles, which serve as further directions
 _WORK_VECTORS = 8
 # The vectors that GMRES holds. A kept correction takes three: itself, its product, a basis vector.
 GMRES_VECTORS = _CYCLE_LENGTH + 3 * _KEPT_CORRECTIONS + _WORK_VECTORS
-_STAGNATION = 0.999  # a cycle that leaves more than this share of the residual is the last
+# A cycle that leaves more than this share of the residual is the last. A singular system without a
+# solution would otherwise take all its products.
+_STAGNATION = 0.999
 # A product that lies in the span of the basis to this many roundings adds no new direction.
 _BREAKDOWN_ROUNDINGS = 8
 

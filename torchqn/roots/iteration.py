@@ -39,7 +39,8 @@ _NUDGES = (1e-3, -1e-3, 0.1, -0.1)  # The last steps to be tried move x by these
 
 _ROUNDING_MARGIN = 4  # A residual or a correction within this multiple of its error is rounding.
 _WIDE_ROUNDING_MARGIN = 32  # Once no step helps, so is one within this multiple.
-_SIX_DIGITS = 1e-6  # In any dtype, a negligible correction is at most this share of x.
+# A negligible correction is at most this share of x, or a PDE in float32 would lose a digit.
+_SIX_DIGITS = 1e-6
 _MATRIX_FREE_NOISE_SAMPLES = 3  # Among many equations, one sample is bound to miss some noise.
 # F is still zero within this multiple of the last residual, which was itself a few roundings.
 _STILL_ZERO = 8
@@ -47,7 +48,8 @@ _STILL_ZERO = 8
 _LOOSEST_FORCING = 0.1  # A Krylov solve may leave this share of ‖F‖ at most.
 _FIRST_CONTRACTION = 0.1  # For the first forcing term, a step is taken to have left this of ‖F‖.
 _SOLVE_MARGIN = 8  # A Krylov solve need not get further below the rounding errors than this factor.
-_MOST_FAILED_SOLVES = 5  # The run fails after so many in a row, even if they have given steps.
+# The run fails after so many in a row. On a singular system with no root each still gives a step.
+_MOST_FAILED_SOLVES = 5
 
 _RAN_AWAY = (
     "No root was found: x has run off towards infinity, until rounding hid the residuals. The "
@@ -147,6 +149,7 @@ class RootIteration(Method):
         finfo = torch.finfo(point.x.dtype)
         if previous.norm < finfo.tiny / finfo.eps:
             return True
+        # A step from a large residual to zero, as on a line, has simply hit the root.
         if point.norm or previous.norm > self.eps ** (1 / 3) * self.monitor.first_loss:
             return False
         # Beyond a root that was hit by chance, F grows again.
@@ -157,7 +160,10 @@ class RootIteration(Method):
     # The steps that need no Jacobian.
 
     def _try_zero(self) -> ResidualPoint | None:
-        """Clear the variables that are vanishing, since rounding never ends a run towards zero."""
+        """Clear the variables that are vanishing, since rounding never ends a run towards zero.
+
+        The noise of a large equation hides that in ‖F‖, so with weights it is always tried.
+        """
         extent = self.monitor.extent
         if self._weights is None and not has_vanished(
             self.point.norm, self.monitor.first_loss, self._last_step, extent, self.eps
@@ -220,7 +226,8 @@ class RootIteration(Method):
         if lower is not None:
             return lower
 
-        # No step lowers the merit function. F may be noisier than ε|J||x| shows.
+        # No step lowers the merit function. F may be noisier than ε|J||x| shows. With
+        # weights that holds even if ‖F‖ has not fallen, as when the large equations began solved.
         has_fallen = self.point.norm <= self.eps**0.5 * self.monitor.first_loss
         if has_fallen or self._weights is not None:
             self._measure_noise(system)
@@ -242,7 +249,7 @@ class RootIteration(Method):
         self, system: NewtonSystem, errors: ResidualErrors, has_fallen: bool
     ) -> ResidualPoint | Status:
         """Decide on a point where no step helps. `has_fallen` says that ‖F‖ is down by √ε."""
-        # The wide margin is for one unlucky residual, and not for all of them.
+        # The wide margin is for one unlucky residual. If all need it, they are the noise of data.
         if errors.is_each_within(_WIDE_ROUNDING_MARGIN) and (
             has_fallen or errors.is_norm_within(_ROUNDING_MARGIN)
         ):
@@ -269,7 +276,7 @@ class RootIteration(Method):
         weights = errors.weights() if is_matrix_free else self._weights
         sizes = typical_sizes(point.x).clamp(min=self.eps * self.monitor.extent or 1.0)
         negligible = min(self.eps**0.5, _SIX_DIGITS) * len(sizes) ** 0.5
-        # What the steps have shown of ‖J⁻¹‖ may spare a Krylov solve.
+        # What the steps have shown of ‖J⁻¹‖ may spare a Krylov solve, a fifth of a PDE's run.
         estimate = self._inverse_norm * point.norm
         if is_matrix_free and 0 < estimate <= negligible * tenth_percentile(sizes):
             return Status.ROOT_FOUND
@@ -288,7 +295,7 @@ class RootIteration(Method):
         for halvings in range(_MOST_LENGTHS):
             length = 0.5**halvings
             if halvings and length * correction <= _ROUNDING_MARGIN * noise:
-                break
+                break  # a shorter step would pass by chance, and a noisy run would never end
             trial = evaluate_residuals(self._function, point.x + length * step)
             if trial.norm < math.inf and correction_for(trial.f) <= (1 - length / 2) * correction:
                 return trial

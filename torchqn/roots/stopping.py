@@ -144,7 +144,7 @@ class RunawayTest:
             return True  # a point half as far out would pass as well
         has_fallen = float(norm(errors.sizes)) * margin**2 <= self._first_norm
         if has_fallen:
-            return False
+            return False  # as at a far root of redundant equations, whose J is singular too
         # A far root of equations in unlike units may leave a large residual too, but is regular.
         jacobian = take_jacobian()
         return jacobian is not None and _is_singular(jacobian * x.abs(), errors.eps)
