@@ -4,6 +4,8 @@ import random
 import pytest
 from scipy.optimize._linesearch import scalar_search_wolfe1
 
+import torchqn
+from tests.helpers import closure_of, parameter
 from torchqn.core.search import (
     Chord,
     backtracking,
@@ -158,3 +160,22 @@ def test_end_curvature_is_exact_for_a_cubic_and_ignores_noise():
     assert end_curvature(chord, change, noise=0.0) == pytest.approx(8 / 5)
     assert end_curvature(chord, change, noise=1.0) == 1
     assert end_curvature(chord, -2.5, noise=0.0) == 1
+
+
+def test_a_trial_that_cannot_be_repeated_is_not_reported_as_a_step():
+    """The search goes back to a trial beyond the kink, where the loss is by then undefined."""
+    repeats = 0
+    for start in (0.3, 0.7, 1.3, 2.9, 7.1):
+        x, visited, path = parameter(start), [], [start]
+
+        def loss(x=x, visited=visited):
+            visited.append(x.item())
+            is_repeat = visited.count(visited[-1]) > 1 and x.item() != start  # noqa: B023
+            return x.maximum(-30 * x).sum() + (math.nan if is_repeat else 0)
+
+        optimizer = torchqn.LBFGS([x])
+        optimizer.register_iteration_hook(lambda *_, x=x, path=path: path.append(x.item()))
+        optimizer.solve(closure_of(loss), max_iter=1)
+        repeats += len(visited) - len(set(visited))
+        assert len(set(path)) == len(path)
+    assert repeats > 0

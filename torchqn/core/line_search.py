@@ -71,12 +71,12 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
             trial = backtracking(ray, step, c1=options.c1)
         else:
             trial = strong_wolfe(ray, step, c1=options.c1, c2=options.c2)
-        if trial is None:
+        move = None if trial is None else ray.move(trial)
+        if trial is None or move is None:
             if ray.cut_short:
                 state.first_trial /= _RETRY_SHORTENING
                 raise OutOfEvaluationsError
             return None
-        move = ray.move(trial)
         state.first_trial = self._next_first_trial(trial, ray.slope)
 
         # 3. Update H with the pair (s, y).

@@ -255,9 +255,8 @@ class Objective:
 
     def recycle(self, move: Move) -> None:
         """Let `empty_vector` hand out the x and the gradient of the point that a move has left."""
-        if move.start is not move.end:
-            vectors = (move.start.grad, move.start.x)
-            self._spare_vectors = [vector for vector in vectors if vector is not self._kept_x]
+        vectors = (move.start.grad, move.start.x)
+        self._spare_vectors = [vector for vector in vectors if vector is not self._kept_x]
 
     def keep(self, point: Point) -> None:
         """Exempt this point's x from `recycle`, until another point is kept."""

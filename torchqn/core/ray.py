@@ -216,8 +216,11 @@ class Ray:
 
     # The accepted trial.
 
-    def move(self, trial: Trial) -> Move:
-        """Return the move to the trial that a search accepted, evaluating it again if need be."""
+    def move(self, trial: Trial) -> Move | None:
+        """Return the move to the trial that a search accepted, evaluating it again if need be.
+
+        The result is None if the closure is not repeatable, and that evaluation is not finite.
+        """
         if self._latest is not None and self._latest.trial is trial:
             accepted: _Candidate | None = self._latest
         elif self._lowest is not None and self._lowest.trial is trial:
@@ -225,13 +228,10 @@ class Ray:
         else:
             self(trial.step)
             accepted = self._latest
-        if accepted is None:  # the second evaluation was not finite, so stay
-            end = self._origin
-            self._accepted_chord = Chord(0.0, 0.0)
-        else:
-            end = accepted.point
-            self._accepted_chord = accepted.chord
-        return Move(self._origin, end, trial.step, trial.step * (self._d_max or 0.0))
+        if accepted is None:
+            return None
+        self._accepted_chord = accepted.chord
+        return Move(self._origin, accepted.point, trial.step, trial.step * (self._d_max or 0.0))
 
     def secant(self, trial: Trial, end: Point) -> Secant:
         """Return the pair (s, y) of the accepted trial, whose `move` has led to `end`.

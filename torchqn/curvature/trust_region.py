@@ -71,8 +71,8 @@ class TrustRegion(QuasiNewtonMethod["DirectSR1"]):
             if gain_ratio > _LINEAR_RATIO and step.length < model.radius / 2:
                 model.halve()  # the loss is all but linear, and B has too few digits to learn it
             model.radius = next_radius(model.radius, step.length, gain_ratio)
-            if trial.finite and gain_ratio > _INFORMATIVE_RATIO:
-                move = ray.move(trial)
+            move = ray.move(trial) if trial.finite and gain_ratio > _INFORMATIVE_RATIO else None
+            if move is not None:
                 if not model.learn(step.s, move.end.g - point.g):
                     self._state.counts.n_skipped += 1
                 if gain_ratio > ACCEPTABLE_RATIO:
