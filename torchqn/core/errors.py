@@ -31,6 +31,10 @@ _TRIAL_NOTE = (
 )
 
 
+class OutOfEvaluationsError(Exception):
+    """`max_eval` has cut short a search or an examination. The next step begins it again."""
+
+
 class CallPurpose(Enum):
     """Why a point is evaluated, which decides what an error there means."""
 

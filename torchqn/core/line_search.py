@@ -20,7 +20,8 @@ from torch import Tensor
 from torchqn.core.bounds import Box
 from torchqn.core.curvature import Direction, LineCurvature, Secant
 from torchqn.core.device import with_host_fallback
-from torchqn.core.quasi_newton import OutOfEvaluationsError, QuasiNewtonMethod
+from torchqn.core.errors import OutOfEvaluationsError
+from torchqn.core.quasi_newton import QuasiNewtonMethod
 from torchqn.core.ranks import Ranks
 from torchqn.core.ray import Ray
 from torchqn.core.search import Trial, backtracking, fixed_step, strong_wolfe

@@ -15,7 +15,7 @@ from typing import Generic, NamedTuple, TypeVar
 from torch import Tensor
 
 from torchqn.core.curvature import Curvature
-from torchqn.core.errors import CallPurpose
+from torchqn.core.errors import CallPurpose, OutOfEvaluationsError
 from torchqn.core.faults import Inspector
 from torchqn.core.loop import RUNNING, Method, Monitor, Progress
 from torchqn.core.objective import Objective
@@ -38,10 +38,6 @@ _EXAMINATION_CALLS_PER_ITERATION = 0.25
 _GAIN_OVER_NOISE = 10
 
 _NEWEST_STEP_WEIGHT = 0.3  # in the running mean `SolverState.stride`
-
-
-class OutOfEvaluationsError(Exception):
-    """`max_eval` has cut short a search or an examination. The next step begins it again."""
 
 
 class Judgement(NamedTuple):

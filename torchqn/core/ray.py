@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchqn.core.bounds import Box
 from torchqn.core.curvature import Secant
+from torchqn.core.errors import OutOfEvaluationsError
 from torchqn.core.faults import MisfitRecord
 from torchqn.core.objective import Objective
 from torchqn.core.search import Chord, Trial, end_curvature, make_trial
@@ -200,6 +201,17 @@ class Ray:
             return False
         self.cut_short = self._objective.closure.calls >= self._max_eval
         return not self.cut_short
+
+    def allows_retry(self, step: float) -> bool:
+        """Return whether a trust region that has rejected a trial may go on to a step this short.
+
+        Raises:
+            OutOfEvaluationsError: If only `max_eval` forbids that.
+        """
+        is_allowed = self.can_try(step)
+        if self.cut_short:
+            raise OutOfEvaluationsError
+        return is_allowed
 
     @cached_property
     def _resolution(self) -> float:

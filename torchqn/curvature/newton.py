@@ -18,7 +18,7 @@ from torch import Tensor
 from torchqn.core.curvature import Curvature, Direction, Metric, Secant, State
 from torchqn.core.errors import derivative_or_none
 from torchqn.core.objective import Objective
-from torchqn.core.quasi_newton import OutOfEvaluationsError, QuasiNewtonMethod
+from torchqn.core.quasi_newton import QuasiNewtonMethod
 from torchqn.core.search import MAX_TRIALS
 from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Move, Point, Space, norm
@@ -131,9 +131,7 @@ class NewtonCG(QuasiNewtonMethod[NewtonCGRegion]):
             if trial.finite and gain_ratio > ACCEPTABLE_RATIO:
                 return ray.move(trial)
             share = min(share / 2, region.radius / step.length)
-            if not ray.can_try(share):
-                if ray.cut_short:
-                    raise OutOfEvaluationsError
+            if not ray.allows_retry(share):
                 break
         return None
 

@@ -18,7 +18,7 @@ from torch.linalg import vector_norm
 
 from torchqn.core.curvature import Curvature, Metric, State
 from torchqn.core.device import send, with_host_fallback
-from torchqn.core.quasi_newton import OutOfEvaluationsError, QuasiNewtonMethod
+from torchqn.core.quasi_newton import QuasiNewtonMethod
 from torchqn.core.search import MAX_TRIALS
 from torchqn.core.start import InitialMatrix
 from torchqn.core.vectors import Move, Point, Space
@@ -77,9 +77,7 @@ class TrustRegion(QuasiNewtonMethod["DirectSR1"]):
                     self._state.counts.n_skipped += 1
                 if gain_ratio > ACCEPTABLE_RATIO:
                     return move
-            if not ray.can_try(1.0):
-                if ray.cut_short:
-                    raise OutOfEvaluationsError
+            if not ray.allows_retry(1.0):
                 break
         return None
 

@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from torchqn.core.device import FLOAT32_EPS
-from torchqn.core.errors import CallPurpose
+from torchqn.core.errors import CallPurpose, OutOfEvaluationsError
 from torchqn.core.loop import RUNNING, Monitor, counts_as_zero, has_vanished, step_to_zero
 from torchqn.core.objective import Objective
-from torchqn.core.quasi_newton import Judgement, OutOfEvaluationsError
+from torchqn.core.quasi_newton import Judgement
 from torchqn.core.result import Status
 from torchqn.core.rowwise import as_rows, max_norm, pick
 from torchqn.core.start import InitialMatrix
