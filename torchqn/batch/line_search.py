@@ -23,7 +23,7 @@ from torchqn.core.lbfgs import two_loop
 from torchqn.core.loop import RUNNING, Method, Monitor, Progress
 from torchqn.core.result import Status
 from torchqn.core.rowwise import Rowwise, batch_matvec, max_norm, pick
-from torchqn.core.search import DEFAULT_C1, DEFAULT_C2, MAX_TRIALS
+from torchqn.core.search import DEFAULT_C1, DEFAULT_C2, MAX_TRIALS, is_hidden_by_noise
 from torchqn.core.start import first_step, is_badly_scaled
 from torchqn.core.vectors import Points, loss_noise
 from torchqn.curvature import SCALE_WARM_UP_PAIRS
@@ -262,7 +262,7 @@ class BatchSearch(Rowwise):
 
         # Where rounding hides the change, the slopes give it: the approximate Wolfe conditions.
         by_slopes = step * (first_slope + slope) / 2
-        is_in_noise = (change.abs() <= noise) & ((change == 0) | (by_slopes.abs() <= noise))
+        is_in_noise = is_hidden_by_noise(change, by_slopes, noise)
         change = by_slopes.where(is_in_noise, change)
         decreases = change <= DEFAULT_C1 * step * first_slope
         accepted = decreases & (slope >= DEFAULT_C2 * first_slope)
@@ -299,7 +299,7 @@ class BatchSearch(Rowwise):
         `start_slope` and `end_slope` are gᵀs at the two ends of the step s that was really taken.
         """
         by_slopes = (start_slope + end_slope) / 2
-        is_in_noise = (change.abs() <= noise) & (by_slopes.abs() <= noise)
+        is_in_noise = is_hidden_by_noise(change, by_slopes, noise)
         decreases = by_slopes.where(is_in_noise, change) <= DEFAULT_C1 * start_slope
         bent_is_accepted = is_bent & (start_slope < 0) & decreases
         # A fall on a bent path says nothing of the straight one. NaN makes that step too long.

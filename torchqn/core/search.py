@@ -15,6 +15,8 @@ return NaN where they have no minimum, and the comparisons that use them rely on
 import math
 from typing import NamedTuple, Protocol
 
+from torchqn.core.rowwise import PerProblem
+
 # The usual constants of the Wolfe conditions (Nocedal and Wright, section 3.1).
 DEFAULT_C1 = 1e-4
 DEFAULT_C2 = 0.9
@@ -198,8 +200,17 @@ def make_trial(
     is Hager and Zhang's approximate Wolfe test.
     """
     estimate = step * (first_slope + slope) / 2
-    is_estimated = abs(change) <= noise and (change == 0 or abs(estimate) <= noise)
+    is_estimated = is_hidden_by_noise(change, estimate, noise)
     return Trial(step, estimate if is_estimated else change, slope, is_estimated, bent)
+
+
+def is_hidden_by_noise(change: PerProblem, estimate: PerProblem, noise: PerProblem) -> PerProblem:
+    """Return whether the slopes' `estimate` is to replace a measured `change` in the loss.
+
+    Both must be within the noise, since a step across a valley may end as high as it began. But a
+    change of exactly zero is always rounding, as in a cross entropy that has reached zero.
+    """
+    return (abs(change) <= noise) & ((change == 0) | (abs(estimate) <= noise))
 
 
 def _has_sufficient_decrease(trial: Trial, line: Line, c1: float) -> bool:
