@@ -133,7 +133,7 @@ def test_a_slope_of_the_wrong_sign_is_never_accepted():
 class CorneredLine(ScalarLine):
     """Falls steadily up to a corner, and climbs a wall beyond it."""
 
-    corner = 0.0184
+    corner = first_corner = 0.0184
 
     def __init__(self):
         super().__init__(self._phi)
@@ -144,9 +144,6 @@ class CorneredLine(ScalarLine):
 
     def __call__(self, step):
         return super().__call__(step)._replace(bent=step >= self.corner)
-
-    def first_corner(self):
-        return self.corner
 
 
 def test_a_minimum_at_a_corner_is_tried_and_not_crept_up_on():

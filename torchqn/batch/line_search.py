@@ -91,9 +91,8 @@ class BatchLineSearch(Method):
 
         x = start.x + search.step[:, None] * self._direction
         if self._box is not None:
-            x, is_stopped = self._box.fraction_to_boundary(
-                start.x, self._was_stopped
-            ).snap_to_bounds(x, self._direction)
+            step_box = self._box.fraction_to_boundary(start.x, self._was_stopped)
+            x, is_stopped = step_box.snap_to_bounds(x, self._direction)
         # Once x drifts outwards, what is left to gain is not worth an error to the user.
         purpose = CallPurpose.PROBE if self.monitor.drifts.any() else CallPurpose.TRIAL
         loss, g = self._evaluate(x, purpose=purpose)
@@ -176,9 +175,8 @@ class BatchLineSearch(Method):
         """
         x, _, gradient = self._point
         feasible = box.feasible_part(x, gradient, direction)
-        overshoot = feasible - box.fraction_to_boundary(x, self._was_stopped).clip_direction(
-            x, feasible, 1.0
-        )
+        step_box = box.fraction_to_boundary(x, self._was_stopped)
+        overshoot = feasible - step_box.clip_direction(x, feasible, 1.0)
         first = (overshoot / direction).nan_to_num(0.0).argmax(dim=1, keepdim=True)
         axis = torch.zeros_like(direction).scatter_(1, first, 1.0)
         column = self._times_h(axis)

@@ -36,7 +36,7 @@ class _EndedRows(NamedTuple):
     code: Tensor
     n_iter: Tensor
     rows: Tensor  # their indices in the batch
-    state: Any  # the method's `ending`
+    state: Any  # the method's `final_state`
 
 
 _Part = TypeVar("_Part", Run, _EndedRows)
@@ -50,7 +50,7 @@ class Scheduler:
 
     Args:
         chunks: Yields a method for each chunk of rows, when that is about to begin.
-        conclude: Gives the results of rows that have ended, from the method's `ending`.
+        conclude: Gives the results of rows that have ended, from the method's `final_state`.
         function: What the methods call.
         limits: The limits and tolerances of each row.
     """
@@ -68,9 +68,8 @@ class Scheduler:
         self._limits = limits
         self._x = function.x0  # kept up to date only for a hook
         self._n_rows = len(function.x0)
-        self._takes_few_rows = (
-            function.is_cheaper_with_fewer_rows
-        )  # or every call evaluates the whole batch
+        # If this is false, every call evaluates the whole batch.
+        self._takes_few_rows = function.is_cheaper_with_fewer_rows
 
         self._running: list[Run] = []
         self._waiting: list[Run] = []

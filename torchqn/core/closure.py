@@ -81,9 +81,7 @@ class Closure:
         self._ranks = ranks
         self._before_call = before_call
         self._bare_function = function
-        self._function = self.precision.with_user_settings(
-            function
-        )  # under the user's own settings
+        self._function = self.precision.with_user_settings(function)
         self._first_output_copy: Tensor | None = None  # until a second call shows if it is needed
 
         self._make_replay = make_replay

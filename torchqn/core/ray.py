@@ -86,7 +86,6 @@ class Ray:
         self.cut_short = False
 
         self._d_max: float | None = None  # ‖d‖∞, once it has been read
-        self._first_corner: float | None = None
         self._early_trial: Trial | None = None  # made before the search asked for it
         self._accepted_chord: Chord | None = None
         # Only the latest and the lowest trial keep their vectors, since one of them is accepted.
@@ -272,15 +271,14 @@ class Ray:
 
     # Bounds.
 
+    @cached_property
     def first_corner(self) -> float:
-        """Return the step length just past the first bound that the path meets."""
-        if self._first_corner is None:
-            objective = self._objective
-            assert objective.box is not None
-            stops = objective.box.breakpoints(self._origin.x, self._d, still=math.inf)
-            (first_stop,) = objective.ranks.scalars(stops.min())
-            self._first_corner = first_stop * (1 + _CORNER_MARGIN * objective.finfo.eps)
-        return self._first_corner
+        """The step length just past the first bound that the path meets."""
+        objective = self._objective
+        assert objective.box is not None
+        stops = objective.box.breakpoints(self._origin.x, self._d, still=math.inf)
+        (first_stop,) = objective.ranks.scalars(stops.min())
+        return first_stop * (1 + _CORNER_MARGIN * objective.finfo.eps)
 
     def _evaluate_in_box(self, box: Box, unprojected: Tensor) -> _Evaluation:
         """Evaluate the projection of a point; or just inside bounds where the loss is undefined."""

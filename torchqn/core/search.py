@@ -87,11 +87,12 @@ class Line(Protocol):
     def slope(self) -> float:
         """φ′(0), which is negative."""
 
+    @property
+    def first_corner(self) -> float:
+        """The shortest step whose trial is bent. It is asked for only after such a trial."""
+
     def __call__(self, step: float) -> Trial:
         """Evaluate φ and φ′ at this step length."""
-
-    def first_corner(self) -> float:
-        """Return the shortest step whose trial is bent. It is asked for only after such a trial."""
 
     def can_try(self, width: float) -> bool:
         """Return whether steps `width` apart can differ, and the budget allows another trial."""
@@ -153,9 +154,9 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
             break
         is_slow = width > _BRACKET_SHRINKAGE * width_before_last
         step = _safeguard(step, best, far, count, is_slow)
-        if far.bent and best.step > 0 and step < line.first_corner() < far.step:
+        if far.bent and best.step > 0 and step < line.first_corner < far.step:
             # Interpolation knows no corners, and would creep up on a minimum that lies at one.
-            step = line.first_corner()
+            step = line.first_corner
         width_before_last = last_width
         last_width = width
 
@@ -208,7 +209,7 @@ def is_hidden_by_noise(change: PerProblem, estimate: PerProblem, noise: PerProbl
     """Return whether the slopes' `estimate` is to replace a measured `change` in the loss.
 
     Both must be within the noise, since a step across a valley may end as high as it began. But a
-    change of exactly zero is always rounding, as in a cross entropy that has reached zero.
+    loss that has not changed at all has no digits left, as a cross entropy that has reached zero.
     """
     return (abs(change) <= noise) & ((change == 0) | (abs(estimate) <= noise))
 
@@ -233,16 +234,17 @@ def _meets_curvature(trial: Trial, line: Line, c2: float) -> bool:
 def _step_after_overshoot(low: Trial, high: Trial) -> float:
     """Estimate the minimum between a trial and a higher one towards which it slopes down."""
     width = high.step - low.step
+    height = high.change - low.change - low.slope * width  # of `high` above the tangent at `low`
     # A cubic retreats from a steep wall by a third at a time. The tangent plus a multiple of tᵖ
     # fits such a wall, and has its minimum at the share of the width where tᵖ⁻¹ = `slope_share`.
-    power = _ratio((high.slope - low.slope) * width, _height_above_tangent(low, high))
+    power = _ratio((high.slope - low.slope) * width, height)
     slope_share = _ratio(low.slope, low.slope - high.slope)
     if power > _CUBIC_POWER and 0 <= slope_share < 1:
         return float(low.step + width * min(slope_share ** (1 / (power - 1)), 0.5))
 
     by_cubic = _cubic_minimizer(low, high)
     # The parabola matches both values, and the slope at `low`.
-    quadratic_share = _ratio(low.slope * width, 2 * _height_above_tangent(low, high))
+    quadratic_share = _ratio(low.slope * width, 2 * height)
     by_quadratic = low.step - width * quadratic_share
     if abs(by_cubic - low.step) < abs(by_quadratic - low.step):
         return by_cubic
@@ -332,11 +334,6 @@ def end_curvature(chord: Chord, change: float, noise: float) -> float:
         return 1.0
     ratio = 1 + 6 * skew / chord.rise
     return min(max(ratio, 1 / _MAX_CURVATURE_RATIO), _MAX_CURVATURE_RATIO)
-
-
-def _height_above_tangent(a: Trial, b: Trial) -> float:
-    """Return how far `b` lies above the tangent at `a`."""
-    return b.change - a.change - a.slope * (b.step - a.step)
 
 
 def _ratio(numerator: float, denominator: float) -> float:

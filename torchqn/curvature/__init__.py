@@ -15,7 +15,7 @@ read `DenseInverseHessian.update`.
 
 from torchqn.curvature.dense import DenseInverseHessian, matrix_numbers
 from torchqn.curvature.long_run import SelfScalingSwitch
-from torchqn.curvature.newton import ExactHessian, NewtonCG, NewtonCGRegion, hessian, invert_hessian
+from torchqn.curvature.newton import ExactHessian, NewtonCG, NewtonCGRegion, invert_hessian
 from torchqn.curvature.reduced import MIN_REDUCED_DIRECTIONS, ReducedHessian, reduced_numbers
 from torchqn.curvature.trust_region import DirectSR1, TrustRegion
 from torchqn.curvature.updates import Rule
@@ -34,7 +34,6 @@ __all__ = [
     "SelfScalingSwitch",
     "TrustRegion",
     "WarmUp",
-    "hessian",
     "invert_hessian",
     "matrix_numbers",
     "reduced_numbers",

@@ -15,7 +15,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchqn.core.curvature import Curvature, Direction, Metric, Secant, State
+from torchqn.core.curvature import Curvature, Metric, State
 from torchqn.core.errors import derivative_or_none
 from torchqn.core.objective import Objective
 from torchqn.core.quasi_newton import QuasiNewtonMethod
@@ -47,9 +47,6 @@ class ExactHessian(DenseInverseHessian):
 
     def __init__(self, space: Space) -> None:
         super().__init__(space, Rule(bfgs))  # the rule is never applied
-
-    def update(self, secant: Secant, g: Tensor) -> Direction | None:
-        return None
 
 
 class NewtonCGRegion(Curvature):
@@ -188,17 +185,16 @@ class NewtonCG(QuasiNewtonMethod[NewtonCGRegion]):
 
 
 def invert_hessian(objective: Objective, point: Point) -> Tensor | None:
-    """Return the inverse of the Hessian, made positive definite, or None if that is zero."""
-    return positive_inverse(hessian(objective, point))
+    """Return the inverse of the Hessian, made positive definite, or None if that is zero.
 
-
-def hessian(objective: Objective, point: Point) -> Tensor:
-    """Return the symmetric n × n Hessian, by differences if autograd fails or is not finite."""
+    The Hessian is taken by differences if autograd fails or is not finite.
+    """
     graph = _graph_of_gradient(objective, point)
     matrix = graph and derivative_or_none(lambda: graph.by_rows()[0])
     if matrix is None or not bool(matrix.isfinite().all()):
         matrix = _differences_of_gradient(objective, point).matrix()[0]
-    return (matrix + matrix.T).div_(2)
+    matrix = (matrix + matrix.T).div_(2)
+    return positive_inverse(matrix)
 
 
 def hessian_times(objective: Objective, point: Point) -> Callable[[Tensor], Tensor]:
