@@ -5,7 +5,7 @@ import scipy.optimize
 import torch
 
 import torchqn
-from tests.helpers import assert_near, vector
+from tests.helpers import assert_near, spd, vector
 from torchqn import Status
 
 pytestmark = pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
@@ -94,3 +94,17 @@ def test_inference_mode_is_refused(method):
         torchqn.minimize_batch(
             lambda x: (x - 3).square().sum(dim=1) + 1e4, torch.ones(2, 2), method
         )
+
+
+def test_narrow_valleys_that_meet_their_bounds_cost_few_calls(method):
+    torch.manual_seed(0)
+    matrix, centres = spd(6, 0, 1e4).float(), 2 * torch.randn(100, 6)
+
+    def loss(x, centre):
+        return ((x - centre) @ matrix * (x - centre)).sum(dim=1) + 3 * (3 * x).sin().sum(dim=1)
+
+    options = {"batch_args": (centres,), "bounds": (-1, 1)}
+    result = torchqn.minimize_batch(loss, torch.rand(100, 6), method, **options)
+    assert result.success.all()
+    assert_near((result.x - result.grad / 1e4).clamp(-1, 1), result.x, 1e-4)
+    assert method == "lbfgs" or result.n_eval.float().mean() <= 30

@@ -214,3 +214,30 @@ def test_pinned_steps_do_not_jam_short_of_the_minimum(method):
     )
     assert found.x.tolist() == pytest.approx([0.5, 26 / 101, (26 / 101) ** 2], abs=1e-6)
     assert found.n_eval < 40
+
+
+@pytest.mark.parametrize(
+    ("loss", "minimum", "most_calls"),
+    [
+        pytest.param(lambda x: (50 * x - x.log()).sum(), 0.02, 32, id="infinite gradient"),
+        pytest.param(
+            lambda x: (50 * x - x.log()).sum() if (x > 0).all() else x.sum() * 0 + math.inf,
+            0.02,
+            60,
+            id="no gradient",
+        ),
+    ],
+)
+def test_a_barrier_is_not_approached_to_the_last_digit(loss, minimum, most_calls):
+    x = parameter(1, 2, dtype=torch.float32)
+    result = torchqn.LBFGS([x], bounds=(0, None)).solve(closure_of(loss, x))
+    assert_near(x, minimum, 1e-6)
+    assert result.n_eval <= most_calls
+
+
+def test_bounds_that_are_met_in_raw_units_cost_few_calls():
+    matrix, target = bounded.nnls_data()["diabetes, raw units"]
+    x = (matrix[0] * 0).requires_grad_()
+    optimizer = torchqn.LBFGS([x], bounds=(0, None), history_size=10, max_eval=22)
+    result = optimizer.solve(closure_of(lambda: (matrix @ x - target).square().sum()))
+    assert result.fun == pytest.approx(scipy.optimize.nnls(matrix, target)[1] ** 2, rel=1e-7)

@@ -71,7 +71,7 @@ def test_an_edit_that_is_no_clamp_costs_few_calls():
 
 
 @pytest.mark.filterwarnings("ignore:LBFGS")
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 13])
 def test_a_clamp_after_backward_gives_no_false_success(seed):
     torch.manual_seed(seed)
     matrix, target = torch.randn(8, 3), 4 * torch.randn(8)

@@ -228,3 +228,54 @@ def test_a_disabled_autocast_around_a_run_does_not_keep_stale_weights():
     with torch.autocast("cpu", enabled=False):
         result = _fit_under_autocast(inputs, 2 * inputs[:, :1], torch.bfloat16, torch.float32)
     assert result.fun < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_random_gradient_that_meets_a_loose_tolerance_by_chance_is_no_success(seed):
+    torch.manual_seed(seed)
+    (model, inputs, targets), draw = network(), _by_numpy()
+    closure = closure_of(lambda: mse_loss(model(inputs[rows := draw()]), targets[rows]))
+    results, _ = steps(torchqn.LBFGS(model.parameters(), tolerance_grad=0.1), closure, 15)
+    assert not any(result.success for result in results)
+
+
+@pytest.mark.parametrize("seed", [9, 10, 19])
+def test_nor_is_a_random_loss_that_repeats_itself_by_chance(seed):
+    torch.manual_seed(seed)
+    (model, inputs, targets), draw = network(), _by_numpy()
+    closure = closure_of(lambda: mse_loss(model(inputs[rows := draw()]), targets[rows]))
+    with pytest.warns(RuntimeWarning, match="cannot be replayed"):
+        assert not torchqn.LBFGS(model.parameters(), tolerance_change=1e-2).solve(closure).success
+
+
+def test_no_search_is_made_for_a_gain_far_below_the_noise_of_autocast():
+    calls = 0
+    for seed in range(4):
+        torch.manual_seed(seed)
+        inputs = torch.randn(256, 6)
+        targets = inputs @ torch.randn(6, 1) + torch.randn(256, 1) / 10
+        model = nn.Linear(6, 1)
+        closure = under_autocast(model, inputs, targets, torch.bfloat16)
+        calls += torchqn.LBFGS(model.parameters()).solve(closure).n_eval
+        assert_near(model.weight, torch.linalg.lstsq(inputs, targets).solution.T, 0.05)
+    assert calls <= 260
+
+
+def test_a_fixed_step_from_a_minimum_may_rise_by_a_rounding():
+    torch.manual_seed(0)
+    matrix, solution = torch.randn(20, 4), torch.randn(4)
+    target = (matrix.double() @ solution.double()).float()
+    x = solution.clone().requires_grad_()
+    optimizer = torchqn.LBFGS([x], line_search_fn=None, tolerance_change=1e-9)
+    assert optimizer.solve(closure_of(lambda: (matrix @ x - target).square().sum())).success
+    assert_near(x, solution, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:LBFGS")
+def test_backtracking_does_not_follow_a_gradient_that_lacks_a_term_to_its_zero():
+    torch.manual_seed(2)
+    matrix = torch.randn(20, 5)
+    target = matrix @ torch.randn(5)
+    x = torch.zeros(5, requires_grad=True)
+    closure = closure_of(lambda: (matrix @ x - target).square().sum() + x.detach().square().sum())
+    assert not torchqn.LBFGS([x], line_search_fn="backtracking").solve(closure, 150).success

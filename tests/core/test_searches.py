@@ -1,5 +1,6 @@
 import math
 import random
+from functools import partial
 
 import pytest
 from scipy.optimize._linesearch import scalar_search_wolfe1
@@ -176,3 +177,56 @@ def test_a_trial_that_cannot_be_repeated_is_not_reported_as_a_step():
         repeats += len(visited) - len(set(visited))
         assert len(set(path)) == len(path)
     assert repeats > 0
+
+
+def parabola(a):
+    return (a - 1) ** 2, 2 * (a - 1)
+
+
+def steep_wall(a):
+    return a**8 / 8 - a, a**7 - 1
+
+
+def barrier(a):
+    return (-3 * a - math.log(1 - a), 1 / (1 - a) - 3) if a < 1 else (math.nan, math.nan)
+
+
+@pytest.mark.parametrize(
+    ("phi", "first", "most_calls"),
+    [
+        pytest.param(parabola, 1e-12, 8, id="far too short"),
+        pytest.param(steep_wall, 3e6, 3, id="far up a wall"),
+        pytest.param(barrier, 1e12, 12, id="far outside the domain"),
+        pytest.param(rational, 1e12, 14, id="far out on a plateau"),
+    ],
+)
+def test_a_first_step_that_is_wrong_by_many_orders_costs_few_trials(phi, first, most_calls):
+    line = ScalarLine(phi)
+    trial = strong_wolfe(line, first, c1=1e-4, c2=0.1)
+    assert meets_wolfe(phi, trial.step, 1e-4, 0.1)
+    assert line.calls <= most_calls
+
+
+@pytest.mark.parametrize("search", [partial(backtracking, c1=1e-4), fixed_step])
+def test_the_simpler_searches_come_back_from_far_outside_the_domain(search):
+    line = ScalarLine(barrier)
+    assert 0 < search(line, 1e12).step < 1
+    assert line.calls <= 10
+
+
+def test_an_endless_slope_is_not_followed_out_of_range():
+    line = ScalarLine(lambda a: (-a, -1.0))
+    assert 1e6 < strong_wolfe(line, 1.0, c1=1e-4, c2=0.9).step < 1e30
+    assert line.calls <= 10
+
+
+def test_a_kink_is_passed_and_not_narrowed_down_to_the_last_digit():
+    line = ScalarLine(lambda a: (abs(a - 1), math.copysign(1, a - 1)))
+    assert 1 <= strong_wolfe(line, 340.0, c1=1e-4, c2=0.9).step < 2
+    assert line.calls <= 8
+
+
+def test_one_retreat_does_not_land_on_the_flat_top_of_a_hill():
+    line = ScalarLine(quintic)
+    assert meets_wolfe(quintic, strong_wolfe(line, 3.4e8, c1=1e-4, c2=0.9).step, 1e-4, 0.9)
+    assert line.calls <= 12

@@ -3,7 +3,7 @@ import torch
 
 import torchqn
 from benchmarks.problems import learning
-from tests.helpers import assert_near, closure_of, iterates, optimizers, spd, vector
+from tests.helpers import assert_near, closure_of, iterates, optimizers, parameter, spd, vector
 from torchqn.core.start import is_badly_scaled
 from torchqn.curvature import SCALE_WARM_UP_PAIRS
 
@@ -90,3 +90,25 @@ def test_bfgs_keeps_up_with_a_curvature_that_fades_at_any_scale_of_the_loss(scal
     model = learning.logistic(penalty=0.01)
     optimizer = torchqn.BFGS(model.parameters, max_eval=68)
     assert optimizer.solve(closure_of(lambda: scale * model.loss())).fun <= 19.221 * scale
+
+
+def test_a_start_near_a_narrow_minimum_is_not_flung_onto_a_plateau():
+    def loss(x):
+        return (x.square() * (-((100 * x) ** 2)).exp()).sum()
+
+    assert_near(torchqn.minimize(loss, vector(1e-3), "lbfgs").x, 0, 1e-9)
+
+
+@optimizers("SR1-trust")
+def test_a_loss_that_starts_near_zero_by_chance_gets_a_useful_first_step(make):
+    x = parameter(1, 1)
+    result = make([x]).solve(closure_of(lambda: (x - 3).square().sum() - 8 + 1e-15))
+    assert_near(x, 3, 1e-9)
+    assert result.n_eval <= 30
+
+
+@optimizers("SR1-trust")
+def test_a_start_too_large_to_feel_a_step_of_one(make):
+    x = parameter(1e12, -1e11, dtype=torch.float32)
+    assert make([x]).solve(closure_of(lambda: (1 + (x - 1) ** 2).sqrt().sum()), 150).success
+    assert_near(x, 1, 1e-3)

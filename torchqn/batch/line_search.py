@@ -170,8 +170,9 @@ class BatchLineSearch(Method):
     def _direction_in_box(self, box: Box, direction: Tensor) -> Tensor:
         """Pin the variable that the box stops soonest, and put the others at the model's minimum.
 
-        If variable i overshoots by e, that is d − H[:, i] · e / Hᵢᵢ. Where it is not downhill, d is
-        only cleared of the entries that point out of the box.
+        In a narrow valley, cutting that variable alone would lead up the wall. If variable i
+        overshoots by e, that is d − H[:, i] · e / Hᵢᵢ. Where it is not downhill, d is only cleared
+        of the entries that point out of the box.
         """
         x, _, gradient = self._point
         feasible = box.feasible_part(x, gradient, direction)

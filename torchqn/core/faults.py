@@ -170,7 +170,7 @@ class MisfitRecord:
         """Return the record for a new loss, which keeps the misfits that are not yet explained.
 
         A random closure seems a new loss at every step, and would otherwise never be inspected.
-        One that was found to be wrong is inspected again at once.
+        One that was found to be wrong is inspected again at once, before it can meet a tolerance.
         """
         if self.fault is not None and not self.fault.is_rounding:
             return MisfitRecord(first_loss=loss, misfits=_FIRST_INSPECTION)
@@ -311,7 +311,7 @@ class Inspector:
         record = self._state.roughness
         if status in INTERRUPTIONS or record.fault is not None:
             return False
-        if record.is_due:
+        if record.is_due:  # a random gradient may have met `tolerance_grad` since the last look
             return True
         if record.was_inspected:
             return False

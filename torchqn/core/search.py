@@ -24,19 +24,23 @@ DEFAULT_C2 = 0.9
 MAX_TRIALS = 40  # in one search; a safety limit, since `Line.can_try` ends a hopeless one sooner
 
 # Extending the step, until a minimum is bracketed.
-_MAX_EXTENSIONS = 8
+_MAX_EXTENSIONS = 8  # more would carry the step out of range on a slope without end
 _EXTENSION_GROWTH = 4.0  # after trial k, the step may advance by this^k times its last advance
-_MIN_EXTENSION = 0.1  # of the last advance, so that the trials do not crowd together
+_MIN_EXTENSION = 0.1  # of the last advance; as in `dcsrch`, a floor keeps the trials apart
 
 # Shrinking the bracket.
 _BRACKET_SHRINKAGE = 0.66  # as in `dcsrch`: two trials must shrink it to this share, or it is cut
 _MAX_SHARE_OF_BRACKET = 0.66  # as in `dcsrch`: an extrapolation goes no nearer to the far end
-_WIDE_BRACKET = 10  # where its ends differ by this factor, it is cut at their geometric mean
-_MIN_RELATIVE_WIDTH = 1e-12  # of the step. A narrower bracket holds nothing new
+# Where its ends differ by this factor it is cut at their geometric mean, or a kink near its short
+# end would take a trial for each halving.
+_WIDE_BRACKET = 10
+_MIN_RELATIVE_WIDTH = 1e-12  # of the step; `dcsrch`'s xtol. Narrower, its ends would soon coincide
 
-# Retreating, while no trial has lowered the loss.
+# Retreating, while no trial has lowered the loss. A first step can be many orders too long.
 _BLIND_RETREAT = 0.25  # after trial k, a step with no usable interpolant shrinks by this^k
-_DEEPEST_RETREAT = 1e-8  # the smallest share of the step that one retreat leaves
+# One retreat leaves at least this share of the step. From far up a wall, an interpolant can point
+# many orders below the minimum.
+_DEEPEST_RETREAT = 1e-8
 _CUBIC_POWER = 3  # a wall that rises as a higher power of the step is too steep for a cubic
 
 # A jump in the slope across the bracket is a kink if it stays within these factors of itself,
@@ -137,7 +141,7 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
                 break
             continue
 
-        # 3. If the bracket has closed in on a kink, accept the trial beyond it.
+        # 3. If the bracket has closed in on a kink, as of an L1 loss, accept the trial beyond it.
         width = abs(far.step - best.step)
         jump = abs(far.slope - best.slope)
         if not _SAME_JUMP_LOW * lasting_jump <= jump <= _SAME_JUMP_HIGH * lasting_jump:
@@ -160,6 +164,7 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
         width_before_last = last_width
         last_width = width
 
+    # A gain that only the slopes show, with no change in them, is the mark of a wrong gradient.
     return best if best.step > 0 and not best.is_estimated else None
 
 

@@ -27,7 +27,8 @@ H0_NAMES = ("auto", "identity", "scaled", "kronecker", "hessian")
 _WIDE_SPREAD = 2.0  # a variance of log|x|; normally distributed numbers have 1.23
 _MAX_RELATIVE_STEP = 0.3  # of its own size, that the first step moves a variable with a unit
 _MIN_RELATIVE_STEP = 1e-4  # of ‖x‖∞; it replaces a length of 1 where x is too large to feel that
-_MAX_SHORTENING = 1e-3  # the share of its length that a first step keeps, however small the loss
+# A first step keeps this share of its length, since a loss may start near zero and yet go below it.
+_MAX_SHORTENING = 1e-3
 _SYMMETRY_TOLERANCE = 1e-5  # of the largest entry; it lets a matrix pass that float32 has rounded
 
 
@@ -152,8 +153,8 @@ def first_step(
 
     plain_length = (_MIN_RELATIVE_STEP * x_max).clamp(min=1)
     longest = (_MAX_RELATIVE_STEP * x_max).where(by_size & (x_max > 0), plain_length)
-    # A parabola that cannot go below zero has its minimum within this distance. A loss that
-    # slopes at exactly zero does go below it, and says nothing.
+    # A parabola that cannot go below zero has its minimum within this distance, and a longer step
+    # could leave a narrow well. A loss that slopes at exactly zero goes below it, and says nothing.
     distance = (2 * loss.abs() / g_norm).where(loss != 0, longest)
     return units, distance.clamp(_MAX_SHORTENING * longest, longest), g_norm
 

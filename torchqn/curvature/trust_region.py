@@ -33,7 +33,9 @@ ACCEPTABLE_RATIO = 1e-4  # above this the step is taken
 _VERY_POOR_RATIO = -10  # below this the radius shrinks faster
 _INFORMATIVE_RATIO = -1e3  # below this a step has landed far up a wall, and B does not learn it
 
-_FAST_SHRINKING = 8  # the divisor of the step's length after a very poor ratio, in place of 2
+# After a very poor ratio the step's length is divided by this, and not by 2. Where the loss is all
+# but linear, Newton's step is too long by more orders than `MAX_TRIALS` halvings take back.
+_FAST_SHRINKING = 8
 
 _MAX_PRODUCTS = 50  # of conjugate gradients for one step, each of which is a pass over B
 _RESIDUAL_POWER = 1 / 3  # they stop once the residual has fallen to this power of ε
@@ -65,11 +67,14 @@ class TrustRegion(QuasiNewtonMethod["DirectSR1"]):
                 break
             ray = self._ray(step.s, step.slope)
             trial = ray(1.0)
-            # Negative curvature may predict more than the tangent does; that is not demanded.
+            # No more gain is demanded than the tangent's. On a linear loss, rounding in B can give
+            # it a negative curvature, which would keep the radius from growing.
             gain_ratio = trial.change / max(step.predicted, min(step.slope, -math.ulp(0)))
 
+            # Where the curvature fades, as in a logistic regression, B is too large in every
+            # direction, and an update corrects only one.
             if gain_ratio > _LINEAR_RATIO and step.length < model.radius / 2:
-                model.halve()  # the loss is all but linear, and B has too few digits to learn it
+                model.halve()
             model.radius = next_radius(model.radius, step.length, gain_ratio)
             move = ray.move(trial) if trial.finite and gain_ratio > _INFORMATIVE_RATIO else None
             if move is not None:
