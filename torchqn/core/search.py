@@ -118,11 +118,10 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
     width_at_jump = math.inf  # and the bracket's width when that jump was first seen
 
     for count in range(1, MAX_TRIALS + 1):
-        # 1. Accept the trial if it meets both conditions. With a bound gained and an overshoot
-        # ahead, accept it anyway: a new direction then beats a finer search.
+        # 1. Accept the trial if it meets both conditions.
         trial = line(step)
         is_best = _has_sufficient_decrease(trial, line, c1) and trial.change <= best.change
-        if is_best and (_meets_curvature(trial, line, c2) or (trial.bent and far is not None)):
+        if is_best and _meets_curvature(trial, line, c2):
             return trial
 
         # 2. Update the bracket, and interpolate the next step, by Moré and Thuente's cases.
