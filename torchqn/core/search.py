@@ -148,8 +148,7 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
             width_at_jump = width
         if width < _KINK_NARROWING * width_at_jump and best.step > 0:
             beyond = far if far.step > best.step else best
-            is_lower = _has_sufficient_decrease(beyond, line, c1) and not beyond.is_estimated
-            if beyond.slope > 0 and is_lower:
+            if beyond.slope > 0 and _has_sufficient_decrease(beyond, line, c1):
                 return beyond
 
         # 4. Give up on a bracket that is too narrow, or else keep the next step well inside it.
