@@ -228,7 +228,6 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
         is_overfitted = predicted_reduction > abs(self.point.loss)
         if not is_overfitted:
             return ray, step
-        self._examination_budget = min(self._examination_budget, self._options.modest_budget)
         self._curvature.forget_pairs()
         new_ray = self._search_ray(step)
         return new_ray, min(step, new_ray.step_of_length(self._state.stride))
