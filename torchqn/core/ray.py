@@ -307,9 +307,6 @@ class Ray:
         objective = self._objective
         origin = self._origin
         loss, gradient = objective.evaluate(x)
-        if objective.edits.are_bounds:  # the closure's clamps may just have shown more bounds
-            assert objective.box is not None
-            on_bound = on_bound | objective.box.snap_to_bounds(x, self._d)[1]
         s = x - origin.x
         tangent = self._d.masked_fill(on_bound, 0.0)
         gs = origin.g.dot(s)
