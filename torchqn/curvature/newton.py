@@ -109,10 +109,7 @@ class NewtonCG(QuasiNewtonMethod[NewtonCGRegion]):
 
     def _step(self, is_last: bool) -> Move | None:
         region = self._curvature
-        earlier_calls = self.objective.closure.calls
         step = self._propose()
-        if not self._has_moved:  # products by differences must leave the step its trial
-            self._search_budget += self.objective.closure.calls - earlier_calls
         if not -math.inf < step.predicted < 0:
             return None
 
