@@ -114,8 +114,7 @@ class NewtonCG(QuasiNewtonMethod[NewtonCGRegion]):
             return None
 
         ray = self._ray(step.s, step.slope)
-        # Negative curvature may predict more than the tangent does; that is not demanded.
-        quadratic_term = max(step.predicted - step.slope, 0.0)
+        quadratic_term = step.predicted - step.slope
         share = 1.0
         for _ in range(MAX_TRIALS):
             trial = ray(share)
