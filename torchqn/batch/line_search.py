@@ -21,7 +21,6 @@ from torchqn.core.bounds import Box, project_gradient
 from torchqn.core.errors import CallPurpose
 from torchqn.core.lbfgs import two_loop
 from torchqn.core.loop import RUNNING, Method, Monitor, Progress
-from torchqn.core.result import Status
 from torchqn.core.rowwise import Rowwise, batch_matvec, max_norm, pick
 from torchqn.core.search import DEFAULT_C1, DEFAULT_C2, MAX_TRIALS, is_hidden_by_noise
 from torchqn.core.start import first_step, is_badly_scaled
@@ -111,12 +110,11 @@ class BatchLineSearch(Method):
             self._was_stopped = pick(accepted, is_stopped, self._was_stopped)
             # Leave out the variables that a bound held, so that H learns the others' own curvature.
             y *= s.logical_or(self._projected_gradient)
-        is_unbounded = failed & search.never_bracketed() & (change < -start.loss.abs())
 
         self._update_curvature(accepted, s / self._units, y * self._units)
         self._point = pick(accepted, Points(x, loss, g), start)
         stalled = failed | self._begin_searches(accepted)
-        return Progress(accepted, max_norm(s), stalled, is_unbounded * Status.UNBOUNDED.value)
+        return Progress(accepted, max_norm(s), stalled)
 
     def examine(self) -> Progress:
         """Review the scaling of the slow rows, and judge the stalled ones. Restart where needed."""
@@ -305,10 +303,6 @@ class BatchSearch(Rowwise):
         straight_change = change.masked_fill(is_bent & (change <= 0), math.nan)
         accepted, failed = self.judge(straight_change, slope, noise)
         return accepted.where(~is_bent, bent_is_accepted), failed & ~bent_is_accepted
-
-    def never_bracketed(self) -> Tensor:
-        """Return the rows whose loss has kept falling through all the trials that they may make."""
-        return self._high[:, 0].isinf() & (self._n_trials >= MAX_TRIALS)
 
 
 class BatchBFGS(Rowwise):
