@@ -299,9 +299,7 @@ class BatchSearch(Rowwise):
         is_in_noise = is_hidden_by_noise(change, by_slopes, noise)
         decreases = by_slopes.where(is_in_noise, change) <= DEFAULT_C1 * start_slope
         bent_is_accepted = is_bent & (start_slope < 0) & decreases
-        # A fall on a bent path says nothing of the straight one. NaN makes that step too long.
-        straight_change = change.masked_fill(is_bent & (change <= 0), math.nan)
-        accepted, failed = self.judge(straight_change, slope, noise)
+        accepted, failed = self.judge(change, slope, noise)
         return accepted.where(~is_bent, bent_is_accepted), failed & ~bent_is_accepted
 
 
