@@ -131,11 +131,15 @@ def judge_stalled_rows(
 
     restart_failed = as_rows(monitor.futile_restarts, local.loss) > 0
     examination = Examination(local, remaining, restart_failed)
+    float32_restart = None
     if local.any(examination.has_float32_errors):
         as_float32 = Neighbourhood(problem._replace(eps=FLOAT32_EPS), centre, monitor)
         second_examination = Examination(as_float32, examination.has_float32_errors, restart_failed)
         _conclude(second_examination, monitor, verdict)
+        float32_restart = verdict.restart
     _conclude(examination, monitor, verdict)
+    if float32_restart is not None and local.any(float32_restart.is_known):
+        verdict.restart = pick(float32_restart.is_known, float32_restart, verdict.restart)
     return verdict
 
 
