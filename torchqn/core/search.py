@@ -13,9 +13,7 @@ return NaN where they have no minimum, and the comparisons that use them rely on
 """
 
 import math
-from typing import NamedTuple, Protocol
-
-from torchqn.core.rowwise import PerProblem
+from typing import Any, NamedTuple, Protocol
 
 # The usual constants of the Wolfe conditions (Nocedal and Wright, section 3.1).
 DEFAULT_C1 = 1e-4
@@ -208,11 +206,12 @@ def make_trial(
     return Trial(step, estimate if is_estimated else change, slope, is_estimated, bent)
 
 
-def is_hidden_by_noise(change: PerProblem, estimate: PerProblem, noise: PerProblem) -> PerProblem:
+def is_hidden_by_noise(change: Any, estimate: Any, noise: Any) -> Any:
     """Return whether the slopes' `estimate` is to replace a measured `change` in the loss.
 
     Both must be within the noise, since a step across a valley may end as high as it began. But a
     loss that has not changed at all has no digits left, as a cross entropy that has reached zero.
+    The arguments are floats, or a batch's tensors.
     """
     return (abs(change) <= noise) & ((change == 0) | (abs(estimate) <= noise))
 
