@@ -170,6 +170,16 @@ def test_each_group_has_its_bounds():
     assert_near(torch.cat([a, b]), 2, 1e-12)
 
 
+def test_a_misspelt_key_in_a_group_is_refused_and_the_user_s_own_is_kept():
+    a, b = parameter(5), parameter(5)
+    with pytest.raises(ValueError, match="Did you mean 'bounds'"):
+        LevenbergMarquardt([{"params": [a], "bound": (2, 3)}])
+    optimizer = LevenbergMarquardt([{"params": [a], "name": "first"}])
+    with pytest.raises(ValueError, match="Did you mean 'f_scale'"):
+        optimizer.add_param_group({"params": [b], "fscale": 2.0})
+    assert [group["name"] for group in optimizer.param_groups] == ["first"]
+
+
 @pytest.mark.parametrize("calls", range(1, 9))
 def test_an_exception_leaves_the_last_accepted_point(calls):
     x, left = parameter(-1.2, 1), iter(range(calls))

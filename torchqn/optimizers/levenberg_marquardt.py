@@ -50,6 +50,7 @@ from torchqn.optimizers.groups import (
     box_of,
     parameters_of,
     read_bounds,
+    refuse_misspelt,
     shared_values,
     trainable_indices,
 )
@@ -171,6 +172,17 @@ class LevenbergMarquardt(Feedback, Optimizer):
         bar_title = self._method if progress else None
         _, result = self._run(closure, cost, limits, is_step=False, bar_title=bar_title)
         return result
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters to those that are fitted.
+
+        Args:
+            param_group: A dict with the new "params". Of the options, only "bounds" may differ
+                from those of the other groups.
+        """
+        if isinstance(param_group, dict):  # torch refuses anything else
+            refuse_misspelt(param_group, [*_SHARED_OPTIONS, "bounds"])
+        super().add_param_group(param_group)
 
     def reset(self) -> None:
         """Forget the damping, from the next step on. The counts go on."""
