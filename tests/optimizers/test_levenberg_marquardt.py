@@ -143,6 +143,18 @@ def test_other_checkpoints_are_refused():
             LevenbergMarquardt([x]).load_state_dict(other.state_dict())
 
 
+def test_loading_a_checkpoint_drops_the_result_unless_it_is_refused():
+    x = parameter(1, 2)
+    optimizer = LevenbergMarquardt([x])
+    saved = copy.deepcopy(optimizer.state_dict())
+    result = optimizer.solve(lambda: x - 3)
+    with pytest.raises(ValueError, match="saved by BFGS"):
+        optimizer.load_state_dict(torchqn.BFGS([x]).state_dict())
+    assert optimizer.result is result
+    optimizer.load_state_dict(saved)
+    assert optimizer.result is None
+
+
 def test_hooks_and_the_logger_see_the_accepted_point(tmp_path):
     model, seen = network(), []
     optimizer = LevenbergMarquardt(model.parameters())

@@ -336,7 +336,11 @@ class LevenbergMarquardt(Feedback, Optimizer):
             loaded.update({name: saved[name] for name in _INITIAL_STATE})
             return {"state": {}, "param_groups": incoming["param_groups"]}
 
-        with checkpoint.intercepting_load(self, read, lambda: self._carried_state().update(loaded)):
+        def commit() -> None:
+            self._carried_state().update(loaded)
+            self._runtime.result = None
+
+        with checkpoint.intercepting_load(self, read, commit):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
