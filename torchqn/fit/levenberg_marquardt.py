@@ -348,7 +348,8 @@ class FitMethod(LevenbergMarquardtMethod):
             is_first=(self._retreats == 0) & (self.monitor.iterations == 0),
             one_sided=one_sided,
         )
-        self.at, gain_ratio, was_taken_back = trial.run()
+        decide = trial.decide if evaluator.storage.is_host else trial.decide_for_batch
+        self.at, gain_ratio, was_taken_back = decide(evaluator.evaluate_step(self.at, plan.step.v))
         self._retreats = self._retreats + was_taken_back
         return gain_ratio, was_taken_back
 

@@ -2,7 +2,7 @@
 
 The gain ratio is the actual reduction of the cost over the predicted one. Where it is poor, the
 step is bent along the curve of the residuals (Transtrum and Sethna, 2012). A fit also takes a step
-back that has led onto a plateau, even though it lowered the cost. Start at `StepTrial.run`.
+back that has led onto a plateau, even though it lowered the cost. Start at `StepTrial.decide`.
 """
 
 import math
@@ -57,20 +57,36 @@ class StepTrial(NamedTuple):
     is_first: PerProblem = False
     one_sided: bool = False
 
-    def run(self) -> TrialOutcome:
-        """Try the step of a fit, and take the Jacobian at its end if it is accepted."""
-        evaluator = self.evaluator
-        point = evaluator.evaluate_step(self.origin, self.step.v)
-        if evaluator.storage.is_host:
-            return self._decide(point)
+    def decide(self, point: FitPoint) -> TrialOutcome:
+        """Correct the trial point of a fit, and then accept it, reject it or take the step back.
 
-        # A batch expects the best, so that one wait tells of all the rows that need more.
+        The Jacobian is taken there only once its cost is acceptable.
+        """
+        is_poor_first = self.is_first & ~(self.gain_ratio(point) > _GOOD_GAIN_RATIO)
+        is_unforeseen = update(is_poor_first, is_poor_first, StepTrial._is_unforeseen, self, point)
+        point = update(point, ~is_unforeseen, StepTrial.accelerate, self, point, _GOOD_GAIN_RATIO)
+
         gain_ratio = self.gain_ratio(point)
-        point = evaluator.linearise(point, fill_gaps=False)
+        accepted = ~is_unforeseen & (gain_ratio > LEAST_GAIN_RATIO)
+        linearise = partial(Evaluator.linearise, one_sided=self.one_sided)
+        end = update(self.origin, accepted, linearise, self.evaluator, point)
+
+        crosses_edge = accepted & self._crosses_plateau_edge(end)
+        end = pick(crosses_edge, self.origin, end)
+        was_taken_back = crosses_edge | is_unforeseen
+        return TrialOutcome(end, where(was_taken_back, 0.0, gain_ratio), was_taken_back)
+
+    def decide_for_batch(self, point: FitPoint) -> TrialOutcome:
+        """Do what `decide` does, but take the Jacobian first, in the hope that the step is good.
+
+        One wait then tells of all the rows that need more.
+        """
+        gain_ratio = self.gain_ratio(point)
+        point = self.evaluator.linearise(point, fill_gaps=False)
         is_good = gain_ratio > _GOOD_GAIN_RATIO
         is_good = is_good & ~(point.has_gaps | self._crosses_plateau_edge(point))
         outcome = TrialOutcome(point, gain_ratio, was_taken_back=is_good & False)
-        return update(outcome, ~is_good, StepTrial._decide, self, point.without_model, owned=True)
+        return update(outcome, ~is_good, StepTrial.decide, self, point.without_model, owned=True)
 
     def gain_ratio(self, point: FitPoint) -> PerProblem:
         """Return the actual reduction over the predicted one, or −∞ if a rise is predicted.
@@ -87,22 +103,6 @@ class StepTrial(NamedTuple):
         needs_bend = falls_short & (self.step.predicted > _CLEAR_OF_NOISE * self.noise)
         v = self.step.v
         return update(point, needs_bend, StepTrial._correct, self, point, v, good_ratio, 0)
-
-    def _decide(self, point: FitPoint) -> TrialOutcome:
-        """Correct a trial point, and then accept it, reject it or take the step back."""
-        is_poor_first = self.is_first & ~(self.gain_ratio(point) > _GOOD_GAIN_RATIO)
-        is_unforeseen = update(is_poor_first, is_poor_first, StepTrial._is_unforeseen, self, point)
-        point = update(point, ~is_unforeseen, StepTrial.accelerate, self, point, _GOOD_GAIN_RATIO)
-
-        gain_ratio = self.gain_ratio(point)
-        accepted = ~is_unforeseen & (gain_ratio > LEAST_GAIN_RATIO)
-        linearise = partial(Evaluator.linearise, one_sided=self.one_sided)
-        end = update(self.origin, accepted, linearise, self.evaluator, point)
-
-        crosses_edge = accepted & self._crosses_plateau_edge(end)
-        end = pick(crosses_edge, self.origin, end)
-        was_taken_back = crosses_edge | is_unforeseen
-        return TrialOutcome(end, where(was_taken_back, 0.0, gain_ratio), was_taken_back)
 
     def _is_unforeseen(self, point: FitPoint) -> PerProblem:
         """Return whether the model missed most of what the step did, so that a gain is chance."""
