@@ -191,6 +191,44 @@ def test_a_trend_over_raw_dates(dtype, first):
     assert_near([fit.x[1] / expected.slope, fit.std_errors[1] / expected.stderr], 1, 1e-3)
 
 
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_a_parabola_over_raw_years_that_float32_cannot_resolve_is_no_success(start):
+    years = torch.linspace(1990, 2020, 31)
+    u = (years.double() - 2005) / 10
+    y = (1 + u + u * u + 1e-3 * torch.sin(37.0 * torch.arange(31) ** 2)).float()
+    least_cost = np.polyfit(u.cpu(), y.double().cpu(), 2, full=True)[1][0] / 2
+    fit = torchqn.least_squares(
+        lambda p: p[0] + p[1] * years + p[2] * years * years - y,
+        torch.full((3,), start),
+        max_iter=60,
+    )
+    assert not fit.success or fit.cost < 1.1 * least_cost
+
+
+def test_float32_data_with_a_scatter_of_a_few_roundings():
+    noise = torch.tensor(np.random.default_rng(4).normal(size=40))
+    data = decay(vector(3, 1.3, 50)) + 4e-5 * noise
+    fit = torchqn.least_squares(misfit, torch.tensor([2.9, 1.2, 50]), args=data)
+    assert fit.success
+    assert_near(fit.x, [3, 1.3, 50], 3e-4)
+
+
+def test_a_large_baseline_costs_the_other_parameters_few_digits():
+    noise = torch.tensor(np.random.default_rng(0).normal(size=40))
+    data = decay(vector(3, 1.3, 1e6)) + 0.3 * noise
+    fit = torchqn.least_squares(misfit, vector(2, 1, 1e6), args=data)
+    expected = by_scipy(lambda p: misfit(p, data - 1e6), [2, 1, 0])
+    assert_near(fit.x[1], expected.x[1], 2e-7)
+
+
+def test_a_hidden_term_in_the_difference_of_two_variables_is_found():
+    fit = torchqn.least_squares(
+        lambda p: [p[0] - 1, p[1] - 3, 2 * (p[0] - p[1]).detach()], [0.0, 0]
+    )
+    assert fit.success
+    assert_near(fit.x, [17 / 9, 19 / 9], 1e-7)
+
+
 def test_two_terms_that_start_alike_do_not_stay_so():
     data = 2 * torch.exp(-0.5 * T) + 3 * torch.exp(-4 * T)
     fit = torchqn.least_squares(lambda p: p[:2] @ torch.exp(-p[2:, None] * T) - data, [1.0] * 4)

@@ -184,7 +184,10 @@ class Evaluator(NamedTuple):
         return FitPoint(point.x, point.residuals, point.cost, model, accuracy)
 
     def take_last_step(self, point: FitPoint, v: PerProblem, noise: PerProblem) -> FitPoint:
-        """Take a step too short to change the Jacobian, unless it raises the cost."""
+        """Take a step too short to change the Jacobian, unless it raises the cost.
+
+        Convergence is declared one step early to save a Jacobian, so x still lacks its digits.
+        """
         end = self.evaluate_step(point, v, CallPurpose.PROBE)
         end = pick(end.cost <= point.cost + visible_change(noise), end, point.without_model)
         model = point.model.after_step(cast(end.x - point.x, point.cost))

@@ -60,9 +60,11 @@ _NETWORK_DAMPING_DECREASE = 1 / 3
 _NETWORK_GOOD_GAIN_RATIO = 0.9
 # As in SciPy, a step of a lower gain ratio says nothing of what is left to gain.
 _ADEQUATE_GAIN_RATIO = 0.25
-# Steps that are taken back from a plateau. After so many, the plateau is where the minimum lies.
+# Steps that are taken back from a plateau. After so many, the plateau is where the minimum lies,
+# as it is for a squared parameter that ends at zero.
 _MOST_RETREATS = 20
-# Steps in a row that are mostly damping. So many show that JᵀJ lacks most of the curvature.
+# Steps in a row that are mostly damping. So many show that JᵀJ lacks most of the curvature, as it
+# does where the residuals stay large.
 _MOST_DAMPED_STEPS = 10
 # Stalls in a row with no gain, after which the run has failed.
 _MOST_STALLS_WITHOUT_GAIN = 12
@@ -162,11 +164,13 @@ class LevenbergMarquardtMethod(Method):
             return is_invisible
 
         # Once the cost cannot show a gain, steps go on for as long as they shrink.
+        # On a large baseline they still add many digits to x.
         is_shrinking = accepted & (plan.predicted < last_predicted / 2)
         is_lost_in_noise = ~is_shrinking & (plan.predicted <= plan.precision.noise)
         is_last_step = plan.is_last_step(where(accepted, last_predicted, 0.0))
         is_minimum = plan.proves_minimum(self.at, self.monitor.gain)
         is_at_rest = is_lost_in_noise | (is_last_step & (is_minimum | ~plan.is_gauss_newton))
+        # An unchecked J may lack the column of a variable that passes through `float()`.
         self._has_converged = is_at_rest & is_minimum & is_jacobian_checked
         return is_at_rest
 
@@ -184,6 +188,7 @@ class LevenbergMarquardtMethod(Method):
         self._stalls_without_gain = where(has_gained, 0.0, self._stalls_without_gain + restarted)
 
         is_minimum = restarted & plan.proves_minimum(self.at, self.monitor.gain)
+        # Steps that the damping has hidden may still add digits, so they get one try.
         self._has_converged = is_minimum & (plan.is_last_step(0.0) | ~has_gained)
         may_gain = has_gained & ~is_crawling & (plan.is_gauss_newton | ~plan.is_gain_invisible)
         return restarted & ~self._has_converged & ~may_gain
@@ -200,6 +205,7 @@ class LevenbergMarquardtMethod(Method):
         self.at, moved, code = judge_stall(
             self.evaluator, self.at, self.monitor, stuck, is_stationary
         )
+        # Undamped steps would wander along the flat direction of a redundant parameter.
         self.damping.reset(stuck, FIRST_DAMPING)
         is_out_of_restarts = self._stalls_without_gain >= _MOST_STALLS_WITHOUT_GAIN
         return moved, where(stuck & (code == RUNNING) & is_out_of_restarts, _FAILED, code)
@@ -359,6 +365,7 @@ class FitMethod(LevenbergMarquardtMethod):
         self._damped_steps = (self._damped_steps + accepted) * is_mostly_damping
         is_crawling = self._damped_steps >= _MOST_DAMPED_STEPS
 
+        # One flung variable, such as the rate of a small amplitude, would have the others damped.
         needs_rescaling = ~accepted & (was_taken_back | is_mostly_damping)
         if may_hold(needs_rescaling):
             needs_rescaling = needs_rescaling & self._scaling.has_unprobed_entry(self.plan.step.v)
@@ -411,7 +418,10 @@ class FitMethod(LevenbergMarquardtMethod):
         self.monitor.drifting = self.monitor.drifting | as_python_scalar(is_stuck & is_crawling)
 
     def _allow_for_hidden_offset(self, chosen: PerProblem) -> None:
-        """Measure the rounding where a slight gain is predicted that the steps did not achieve."""
+        """Measure the rounding where a slight gain is predicted that the steps did not achieve.
+
+        A function may add a large constant and subtract it again, which x and J do not show.
+        """
         evaluator = self.evaluator
         plan = self.plan
         is_slight = plan.predicted <= _SLIGHT_GAIN * self.at.cost

@@ -228,6 +228,7 @@ class SmallModel(LinearModel):
         """Factor the system by shifted Cholesky QR (Fukaya and others, 2020), in a pass over J.
 
         JᵀJ has squared the condition number, but JUWᵀ has a small one, for a first, rough W.
+        A polynomial of high degree needs this, and so does a minimum at which J is singular.
         """
         storage = self.storage
         rounding = scales.shape[-1] * storage.eps

@@ -79,6 +79,7 @@ def judge_stall(
     problem = ProbedLoss(cost_and_gradient, function.eps, take(function.box, rows))
     verdict = judge_stalled_rows(problem, centre, monitor, chosen)
 
+    # J cannot tell a saddle from a minimum, as where two terms of a model start alike.
     has_way_down = verdict.point.loss < centre.loss - loss_noise(centre.loss, function.eps)
     is_minimum = chosen & storage.rows(is_stationary) & ~has_way_down & ~verdict.lacks_rank
     verdict.code.masked_fill_(is_minimum, RUNNING)  # which overrules any other status
@@ -188,7 +189,8 @@ def _autograd_misses_slope(evaluator: Evaluator, point: FitPoint, far: bool) -> 
 
     One probe, in which every variable has the same effect, mostly shows that none does. But only a
     variable's own difference can show a miss, since one without effect may stand anywhere. With
-    `far`, a variable that the probe has not tested is suspect too, and may be moved far.
+    `far`, a variable that the probe has not tested is suspect too, and may be moved far. That finds
+    one that passes through `float()`, whose column is zero.
     """
     jacobians = evaluator.function.jacobians
     norms = point.model.column_norms
@@ -196,7 +198,7 @@ def _autograd_misses_slope(evaluator: Evaluator, point: FitPoint, far: bool) -> 
     effect = larger((rounding * point.cost**0.5) ** 0.5, _LEAST_EFFECT * rounding)
     longest = abs(point.x).clip(min=1) / _SIZE_OVER_PROBE
     v = smaller(column(effect) * unit_column_scaling(norms), longest)
-    v[..., 1::2] *= -1
+    v[..., 1::2] *= -1  # or a hidden term in the difference of two variables would not move
     end_x, _, model_error = evaluator.probe(point, v)
 
     agrees = (model_error <= LEAST_MISS * effect) | (point.cost == math.inf)

@@ -46,14 +46,18 @@ _ROUNDING_OVER_HARMLESS = 4  # the squared rounding over a gain that is harmless
 FIRST_DAMPING = 1e-2  # of a network, and of a fit whose steps have failed
 _MOST_FIRST_DAMPING = 1e-5  # of a fit. It still tames a Jacobian that is nearly singular
 _FIRST_DAMPING_SHARE = 0.01  # of the share of ‖r‖ that an undamped step would leave
-_MOST_GROWTH = 64.0  # of λ at one rejection. The factor starts at 2, and doubles
+# The factor on λ at a rejection starts at 2, and doubles up to this. With more, a fit whose J is
+# singular at the minimum overshoots the damping that it needs.
+_MOST_GROWTH = 64.0
 _CURVATURE_OVER_DAMPING = 4  # at most, after a rejection. Less damping would not shorten the step
 
 # The probes of single variables.
 _MOST_PROBES = 5  # of one variable, each shorter than the last
-_SHORTENING = 0.1  # of a probe that did too much. It is squared at each further one
+# The factor on a probe that did too much. It is squared at each further one, since the rate of an
+# amplitude near zero is flung by many powers of ten.
+_SHORTENING = 0.1
 _LEAST_PROBE_SHARE = 1e-8  # keeps a probe with no effect at all from shrinking to zero
-_PROBE_ROUNDINGS = 4  # by which a probe may miss the linear model in any case
+_PROBE_ROUNDINGS = 4  # by which a probe may miss the linear model, as it does at a far origin
 
 
 class DampedStep(NamedTuple):
@@ -124,11 +128,14 @@ class StepPlan(NamedTuple):
         cost, count, rounding, noise, eps = self.precision
         if may_hold(point.cost <= eps * gain):
             # A very poor start has gained far more than the cost that x explains.
+            # Without this cap, a float32 parabola over raw years would pass for an exact fit.
             gain = smaller(point.model.curvature(cast(point.x, point.cost)) / 2, gain)
         is_exact_fit = cost <= eps * gain
+        # If large terms cancel, the cost may be all rounding, and far above the least one.
         has_scatter = _LEAST_SCATTER * rounding**2 <= cost
 
         unexplained = self.predicted - _STATIONARY_ERRORS * step_error * cost / count
+        # The second term serves float32 data whose scatter is only some tens of roundings.
         harmless = harmless_share(eps) * cost + rounding**2 / _ROUNDING_OVER_HARMLESS
         visible = visible_change(noise)
         allowed = where(is_exact_fit, visible, smaller(visible, harmless))

@@ -16,7 +16,7 @@ from torchqn.fit.step import DampedStep, squared_length
 
 LEAST_GAIN_RATIO = 1e-4  # of a step that is accepted, as in MINPACK
 _GOOD_GAIN_RATIO = 0.75  # above which a fit's step needs no correction
-_MOST_CORRECTIONS = 3  # of one step. Each costs a call
+_MOST_CORRECTIONS = 3  # of one step, at a call each. One is too few in a long, curved valley
 _MOST_BEND = 0.5  # a correction's length over the step's, beyond which the model says nothing
 _CLEAR_OF_NOISE = 100  # a predicted gain over the noise, below which a bend does not show
 _ABRUPT_CHANGE = 1000  # a factor on a column of J in one step, that marks the edge of a plateau
@@ -110,15 +110,20 @@ class StepTrial(NamedTuple):
         return ~(model_error < self.evaluator.storage.keep(wide_norms(self.origin.residuals)) / 2)
 
     def _crosses_plateau_edge(self, point: FitPoint) -> PerProblem:
-        """Return whether a variable has lost its effect for good, or was flung for lack of one."""
+        """Return whether a variable has lost its effect for good, or was flung for lack of one.
+
+        The first befalls a rate that grows until its exponential is flat. The second befalls the
+        angle of a spot that starts round.
+        """
         norms = point.model.column_norms
         old_norms = self.origin.model.column_norms
         old_size = self.origin.cost**0.5
-        # A column may well shrink along with the residuals.
+        # A column may well shrink along with the residuals, if an amplitude starts far too large.
         has_lost_effect = _ABRUPT_CHANGE * norms < old_norms * column(point.cost**0.5 / old_size)
         has_gained_effect = norms > _ABRUPT_CHANGE * old_norms
         has_gone_far = norms * abs(self.step.v) > _ABRUPT_CHANGE * column(old_size)
         is_abrupt = any_entry(has_lost_effect | (has_gained_effect & has_gone_far))
+        # A variable that a bound has stopped was not flung, whatever has become of its column.
         return self.may_retreat & is_abrupt & ~any_entry(self.step.pinned)
 
     def _correct(self, point: FitPoint, v: PerProblem, good_ratio: float, count: int) -> FitPoint:
@@ -133,7 +138,9 @@ class StepTrial(NamedTuple):
         correction = origin.model.solve(system, straight, point.residuals - origin.residuals)
         bend = squared_length(correction, system.scales)
         is_slight = bend <= _MOST_BEND**2 * squared_length(straight, system.scales)
-        if count == 0:  # a first correction that is too long rejects the step
+        # A first correction that is too long rejects the step. From an amplitude that is far too
+        # small, such a step would lower the cost and yet lose the shape of the curve.
+        if count == 0:
             point = point._replace(cost=where(is_slight, point.cost, math.inf))
         v = v + correction
         return update(point, is_slight, StepTrial._try_bent, self, point, v, good_ratio, count + 1)
