@@ -68,7 +68,8 @@ _MOST_RETREATS = 20
 _MOST_DAMPED_STEPS = 10
 # Stalls in a row with no gain, after which the run has failed.
 _MOST_STALLS_WITHOUT_GAIN = 12
-# A share of the cost. A step that gains more needs no accurate Jacobian at its end.
+# A share of the cost. After a step that gains more, the Jacobian will hardly be the last, so
+# one-sided differences will do.
 _LARGE_GAIN = 1e-4
 # A share of the cost. Rounding may hide a smaller gain, if the data have an offset.
 _SLIGHT_GAIN = 1e-6
@@ -338,13 +339,7 @@ class FitMethod(LevenbergMarquardtMethod):
         """Move if the step is good. Return its gain ratio, and whether it was taken back."""
         evaluator = self.evaluator
         plan = self.plan
-        # The next Jacobian will hardly be the last, unless this step is short or leaves nothing.
-        # So if it is taken by differences, one-sided ones will do.
-        one_sided = False
-        if evaluator.storage.is_host:
-            is_far = _LARGE_GAIN < plan.predicted / self.at.cost < 1 - _LARGE_GAIN**2
-            one_sided = bool(is_far and self._stalls_without_gain == 0)
-
+        is_host = evaluator.storage.is_host
         trial = StepTrial(
             evaluator,
             self.at,
@@ -352,9 +347,9 @@ class FitMethod(LevenbergMarquardtMethod):
             plan.precision.noise,
             may_retreat=self._retreats < _MOST_RETREATS,
             is_first=(self._retreats == 0) & (self.monitor.iterations == 0),
-            one_sided=one_sided,
+            one_sided=is_host and bool(plan.predicted / self.at.cost > _LARGE_GAIN),
         )
-        decide = trial.decide if evaluator.storage.is_host else trial.decide_for_batch
+        decide = trial.decide if is_host else trial.decide_for_batch
         self.at, gain_ratio, was_taken_back = decide(evaluator.evaluate_step(self.at, plan.step.v))
         self._retreats = self._retreats + was_taken_back
         return gain_ratio, was_taken_back
