@@ -37,8 +37,6 @@ _MOST_DAMPED_SHARE = 0.25  # of the undamped step, that damping may hide in a Ga
 
 # Margins in the tests of convergence. A gain of cost / m moves x by about a standard error.
 _LAST_STEP_ROUNDINGS = 64  # so that the last step is at most 8√ε of a standard error
-_LAST_STEP_ERRORS = 4  # on the gain that the error of J would predict at a minimum
-_STATIONARY_ERRORS = 16  # the same, in the looser test of a stationary point
 _LEAST_SCATTER = 8  # squared roundings in a cost that measures scatter, and not rounding
 _ROUNDING_OVER_HARMLESS = 4  # the squared rounding over a gain that is harmless at any cost
 
@@ -110,22 +108,18 @@ class StepPlan(NamedTuple):
         cost, count, rounding, _, eps = self.precision
         predicted = self.predicted
         left = where(predicted < last_predicted, predicted * predicted / last_predicted, predicted)
-        step_error = smaller(self.step_error, _MOST_STEP_ERROR)
-        share = (_LAST_STEP_ROUNDINGS * eps + _LAST_STEP_ERRORS * step_error) / count
+        share = _LAST_STEP_ROUNDINGS * eps / count
         negligible = share * cost + rounding**2 / (_LAST_STEP_ROUNDINGS * count)
         return self.is_gain_invisible & (left <= negligible)
 
-    def is_stationary(
-        self, point: FitPoint, gain: PerProblem, step_error: PerProblem = 0.0
-    ) -> PerProblem:
+    def is_stationary(self, point: FitPoint, gain: PerProblem) -> PerProblem:
         """Return whether rounding explains the prediction, and leaves the cost something to say.
 
         Args:
             point: The point that the step starts from.
             gain: By how much the cost has fallen since the start.
-            step_error: The error of the step that may explain a part of the prediction.
         """
-        cost, count, rounding, noise, eps = self.precision
+        cost, _, rounding, noise, eps = self.precision
         if may_hold(point.cost <= eps * gain):
             # A very poor start has gained far more than the cost that x explains.
             # Without this cap, a float32 parabola over raw years would pass for an exact fit.
@@ -134,16 +128,15 @@ class StepPlan(NamedTuple):
         # If large terms cancel, the cost may be all rounding, and far above the least one.
         has_scatter = _LEAST_SCATTER * rounding**2 <= cost
 
-        unexplained = self.predicted - _STATIONARY_ERRORS * step_error * cost / count
         # The second term serves float32 data whose scatter is only some tens of roundings.
         harmless = harmless_share(eps) * cost + rounding**2 / _ROUNDING_OVER_HARMLESS
         visible = visible_change(noise)
         allowed = where(is_exact_fit, visible, smaller(visible, harmless))
-        return (unexplained <= allowed) & (is_exact_fit | has_scatter)
+        return (self.predicted <= allowed) & (is_exact_fit | has_scatter)
 
     def proves_minimum(self, point: FitPoint, gain: PerProblem) -> PerProblem:
         """Return whether the point is stationary by a full Gauss-Newton step."""
-        return self.is_gauss_newton & self.is_stationary(point, gain, self.step_error)
+        return self.is_gauss_newton & self.is_stationary(point, gain)
 
 
 def plan_step(
