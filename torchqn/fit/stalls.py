@@ -1,7 +1,7 @@
 """The checks of a fit whose own steps cannot tell whether it is at a minimum.
 
 - `judge_stall` gives such a fit the test of a minimum that all methods share.
-- `ProgressReview` notices a fit that neither gains anything significant nor converges.
+- `ProgressReview` notices a fit that goes on without gaining anything significant.
 - `check_jacobian_at_start` and `check_jacobian_at_stall` look for slopes that autograd misses.
 - `measure_data_norm` finds rounding errors that are larger than the residuals suggest.
 """
@@ -35,7 +35,6 @@ from torchqn.optimality import ProbedLoss, judge_stalled_rows
 
 # The review of progress.
 _REVIEW_INTERVAL = 10  # iterations, which is more than a usual fit takes in all
-_CONVERGING_SHARE = 0.1  # the most that a converging fit leaves of its predicted gain in that time
 # Three changes of χ². One of 1 moves a parameter by its standard error.
 _CHI2_NEAR_MINIMUM = 1e-4  # is left within a hundredth of a standard error of the minimum
 _CHI2_SIGNIFICANT = 0.1  # could matter to someone
@@ -95,7 +94,7 @@ def _move_to(evaluator: Evaluator, point: FitPoint, x: PerProblem) -> FitPoint:
 
 
 class ProgressReview(Rowwise):
-    """Notices a fit that neither gains anything significant nor converges.
+    """Notices a fit that goes on without gaining anything significant.
 
     If the data determine its parameters, its residuals are too large for Gauss-Newton steps, and it
     needs a Newton step. If not, there may be no best fit at all. On a curve of pure noise a peak
@@ -109,13 +108,12 @@ class ProgressReview(Rowwise):
         self.next_iteration = zeros + _REVIEW_INTERVAL
         # Where each problem was at its last sign of progress.
         self._cost = zeros + math.inf
-        self._predicted = zeros + math.inf
         self._iterations = zeros
 
     def assess(
         self, undamped: StepPlan, x: PerProblem, iterations: PerProblem
     ) -> tuple[PerProblem, PerProblem]:
-        """Compare the plan of an undamped step from x with that at the last sign of progress.
+        """Look for progress since its last sign, given the plan of an undamped step from x.
 
         Returns:
             The problems that need a Newton step, and those that seem to have no best fit.
@@ -126,13 +124,11 @@ class ProgressReview(Rowwise):
         has_gained = cost < self._cost - _CHI2_SIGNIFICANT * variance
         # In a long curved valley the gains are small too, but much of the cost is still to go.
         has_more_to_gain = undamped.predicted > smaller(_CHI2_BY_CHANCE * variance, cost / 2)
-        is_converging = undamped.predicted < _CONVERGING_SHARE * self._predicted
-        progresses = has_gained | has_more_to_gain | is_converging
+        progresses = has_gained | has_more_to_gain
 
         iterations = 0 * self._iterations + iterations  # in the type of the other numbers
         self.next_iteration = iterations + _REVIEW_INTERVAL
         self._cost = where(progresses, cost, self._cost)
-        self._predicted = where(progresses, undamped.predicted, self._predicted)
         self._iterations = where(progresses, iterations, self._iterations)
 
         waited = iterations - self._iterations
