@@ -407,10 +407,7 @@ class FitMethod(LevenbergMarquardtMethod):
 
         is_crawling = self._damped_steps >= _MOST_DAMPED_STEPS
         self._damped_steps = self._damped_steps * ~chosen
-        is_stuck = self._assess_restart(chosen, is_crawling)
-        self._is_stuck = self._is_stuck | is_stuck
-        # A run that only crawls has not failed.
-        self.monitor.drifting = self.monitor.drifting | as_python_scalar(is_stuck & is_crawling)
+        self._is_stuck = self._is_stuck | self._assess_restart(chosen, is_crawling)
 
     def _allow_for_hidden_offset(self, chosen: PerProblem) -> None:
         """Measure the rounding where a slight gain is predicted that the steps did not achieve.
