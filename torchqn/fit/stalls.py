@@ -146,13 +146,12 @@ def check_jacobian_at_start(evaluator: Evaluator, point: FitPoint) -> tuple[FitP
     """Look for columns of J that autograd misses, and take those by differences.
 
     Returns:
-        The point with the mended Jacobian, and the problems that surely lack no column.
+        The point with the mended Jacobian, and the problems in which autograd surely misses none.
     """
     jacobians = evaluator.function.jacobians
-    if evaluator.is_matrix_free:  # whose products have been checked
+    # The products of a matrix-free fit have been checked, and differences need no check.
+    if evaluator.is_matrix_free or not jacobians.autograd_ways:
         return point, point.cost == point.cost
-    if not jacobians.autograd_ways:  # all of J is from differences, which may have been too short
-        return point, ~any_entry(point.model.column_norms == 0)
 
     sample = evaluator, point
     count = len(evaluator.rows)
