@@ -236,6 +236,14 @@ def test_two_terms_that_start_alike_do_not_stay_so():
     assert_near(fit.x[2:].sort().values, [0.5, 4], 1e-7)
 
 
+def test_a_squared_parameter_leaves_its_saddle_at_zero():
+    x = torch.linspace(0, 10, 40, dtype=torch.float64)
+    y = 0.3 * x + torch.tensor(np.random.default_rng(8).normal(size=40))
+    fit = torchqn.least_squares(lambda p: p[0] * p[0] * x + p[1] - y, vector(0, 0))
+    assert fit.success
+    assert_near([fit.x[0] ** 2, fit.x[1]], np.polyfit(x.cpu(), y.cpu(), 1), 1e-7)
+
+
 def test_a_minimum_where_the_jacobian_vanishes():
     fit = torchqn.least_squares(lambda x: x * x + 1, [2.0])
     assert fit.success

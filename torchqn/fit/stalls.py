@@ -78,7 +78,7 @@ def judge_stall(
     problem = ProbedLoss(cost_and_gradient, function.eps, take(function.box, rows))
     verdict = judge_stalled_rows(problem, centre, monitor, chosen)
 
-    # J cannot tell a saddle from a minimum, as where two terms of a model start alike.
+    # J cannot tell a saddle from a minimum, as where a squared parameter starts at zero.
     has_way_down = verdict.point.loss < centre.loss - loss_noise(centre.loss, function.eps)
     is_minimum = chosen & storage.rows(is_stationary) & ~has_way_down & ~verdict.lacks_rank
     verdict.code.masked_fill_(is_minimum, RUNNING)  # which overrules any other status
