@@ -14,6 +14,7 @@ import numpy as np
 
 from torchqn.constraints.program import Linearisation, SqpStep, Values
 from torchqn.core.errors import CallPurpose
+from torchqn.core.loop import is_out_of_range
 from torchqn.core.options import Options
 from torchqn.core.result import Status
 from torchqn.core.vectors import loss_noise
@@ -149,8 +150,7 @@ class Stopping:
 
     def has_run_away(self, model: Linearisation) -> bool:
         """Return whether x has left every plausible range."""
-        first_sizes = np.maximum(self._start.typical_x, 1.0)
-        return bool((self._eps**2 * abs(model.point.x) > first_sizes).any())
+        return bool(is_out_of_range(abs(model.point.x), self._start.typical_x, self._eps).any())
 
     def has_outgrown_precision(self, model: Linearisation, multipliers: np.ndarray) -> bool:
         """Return whether x has grown until rounding hides changes of the loss that matter."""

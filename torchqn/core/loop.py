@@ -55,6 +55,8 @@ _MAX_FAILED_RESTARTS = 2  # in a row, that gain nothing
 _MAX_SLOW_RESTARTS = 8  # the same, where there are signs of progress too slight to count
 _PREDICTION_FALL = 4  # a predicted reduction this many times smaller than before is progress
 
+_OVERFLOW_MARGIN = 4  # a run that diverges ends this far below the largest number of its dtype
+
 _FIRST_REVIEW = 160  # the iteration at which a run is first asked whether it crawls
 _REVIEW_BACKOFF = 4  # the next review comes when the run is this many times as long
 _EXPECTED_GRADIENT_FALL = 100  # over a run's second half. Without these two digits it crawls
@@ -425,16 +427,15 @@ class Monitor(Rowwise):
         return on_plateau | towards_zero
 
     def has_run_away(self, eps: float, largest: float) -> PerProblem:
-        """Return whether ‖x‖∞ has passed 1/ε² times its first size, or the loss −1/ε⁴ times its.
+        """Return whether ‖x‖∞, or a loss that is negative, has left every plausible range.
 
-        Both first sizes count as at least 1. The limit on x is kept to a quarter of `largest`, the
-        largest number of its dtype, so that it is met before x overflows.
+        `largest` is the largest number of the dtype of x.
         """
-        growth = eps**-2
-        before_overflow = larger(self.first_size, largest / 4)
-        x_limit = smaller(larger(self.first_size, 1.0) * growth, before_overflow)
-        loss_limit = -larger(abs(self.first_loss), 1.0) * growth * growth
-        return (self.reach > x_limit) | (self.loss < loss_limit)
+        x_is_out = is_out_of_range(self.reach, self.first_size, eps)
+        x_nears_overflow = self.reach > larger(self.first_size, largest / _OVERFLOW_MARGIN)
+        # A loss may grow as the square of x.
+        loss_is_out = is_out_of_range(-self.loss, abs(self.first_loss), eps * eps)
+        return x_is_out | x_nears_overflow | loss_is_out
 
     # At the start of a step: does this record still apply?
 
@@ -517,6 +518,11 @@ def _is_idle_too_long(idle: PerProblem, iterations: PerProblem) -> PerProblem:
 def _extent(x_max: PerProblem, reach: PerProblem) -> PerProblem:
     """Return ‖x‖∞; or where x is vanishing, the largest that it has been, but at most 1."""
     return larger(x_max, smaller(reach, 1.0))
+
+
+def is_out_of_range(size: PerProblem, first_size: PerProblem, eps: float) -> PerProblem:
+    """Return whether a size has run away: to over 1/ε² times its first value, and over 1/ε²."""
+    return size > larger(first_size, 1.0) / (eps * eps)
 
 
 def has_vanished(

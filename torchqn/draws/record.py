@@ -14,7 +14,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchqn.core.loop import SUM_ORDER_MARGIN
+from torchqn.core.loop import SUM_ORDER_MARGIN, is_out_of_range
 from torchqn.core.result import FAILURES, Status
 from torchqn.core.state import SolverState
 from torchqn.core.vectors import Point, Space, loss_noise
@@ -138,7 +138,7 @@ class DrawRecord:
 
     def has_run_away(self, point: Point, eps: float) -> bool:
         """Return whether the draws together have carried x out of every plausible range."""
-        return point.x_max > max(self.first_size, 1.0) / eps**2
+        return bool(is_out_of_range(point.x_max, self.first_size, eps))
 
     def is_new_loss(self, point: Point, eps: float) -> bool:
         """Return whether there was a move before this point, and it ended on another loss."""
