@@ -197,7 +197,7 @@ class BatchLineSearch(Method):
         x = self._point.x
         g = self._projected_gradient
         # Once a restart has gained nothing, the other choice of units is tried.
-        by_size = is_badly_scaled(x, g) != (self.monitor.futile_restarts > 0)
+        by_size = is_badly_scaled(x, g) != (self.monitor.failed_restarts > 0)
         units, length, g_norm = first_step(x, g, self._point.loss, by_size)
         self._units = pick(chosen, units, self._units)
         self._curvature.reset(chosen, length / g_norm)

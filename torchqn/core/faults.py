@@ -242,7 +242,7 @@ class MisfitRecord:
 class _FaultState(Protocol):
     """The two fields of `state.SolverState` that an `Inspector` uses."""
 
-    roughness: MisfitRecord
+    misfit_record: MisfitRecord
     latest_fault: Fault | None
 
 
@@ -256,7 +256,7 @@ class Inspector:
 
     def inspect_if_due(self, point: Point, spare_calls: int) -> None:
         """Look for a fault if enough trials have misfitted, leaving `spare_calls` of `max_eval`."""
-        if self._state.roughness.is_due:
+        if self._state.misfit_record.is_due:
             self._inspect(point, spare_calls)
 
     def explain(self, status: Status, point: Point) -> tuple[Status, str | None]:
@@ -265,7 +265,7 @@ class Inspector:
         Returns:
             The status to report, and a message to replace the status's own, or None to keep that.
         """
-        record = self._state.roughness
+        record = self._state.misfit_record
         if status.success and record.is_above_start and self._options.line_search_fn is None:
             return Status.SEARCH_FAILED, _DIVERGED
 
@@ -297,7 +297,7 @@ class Inspector:
         calls = options.evaluation_budget - objective.closure.calls - spare_calls
         if calls <= 0:
             return False
-        record = self._state.roughness
+        record = self._state.misfit_record
         record.next_inspection = _INSPECTION_BACKOFF * max(record.misfits, 1)
         rounding = record.plain_rounding(point.loss, objective.eps)
         record.fault = find_fault(objective, point, rounding, calls)
@@ -308,7 +308,7 @@ class Inspector:
 
         Noise can meet a tolerance by chance, and half precision can round a gradient to zero.
         """
-        record = self._state.roughness
+        record = self._state.misfit_record
         if status in INTERRUPTIONS or record.fault is not None:
             return False
         if record.is_due:  # a random gradient may have met `tolerance_grad` since the last look
@@ -340,7 +340,10 @@ class Inspector:
             return point.g_max > 0
         options = self._options
         tolerance = max(options.tolerance_change, options.tolerance_relative * abs(point.loss))
-        return status is Status.CHANGE_TOLERANCE and tolerance > self._state.roughness.closure_noise
+        return (
+            status is Status.CHANGE_TOLERANCE
+            and tolerance > self._state.misfit_record.closure_noise
+        )
 
 
 def find_fault(objective: Objective, point: Point, rounding: float, calls: float) -> Fault | None:

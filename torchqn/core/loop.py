@@ -263,8 +263,8 @@ class Method(Rowwise, ABC):
 class Monitor(Rowwise):
     """The record of progress on one loss. It lasts across steps while the loss stays the same.
 
-    It tells whether a run has stalled, drifts outwards, crawls or diverges. The names of its fields
-    are keys of the checkpoint format.
+    It tells whether a run has stalled, drifts outwards, crawls or diverges. A checkpoint holds all
+    of its fields.
 
     Attributes:
         first_loss: The loss at the start.
@@ -282,7 +282,7 @@ class Monitor(Rowwise):
         drifting: Whether it is `stalled` only because of those, so that the run could well go on.
         stall_loss: The lowest loss at a stall.
         stall_prediction: The least reduction that a Newton step predicted at a stall.
-        futile_restarts: The restarts in a row that gained nothing.
+        failed_restarts: The restarts in a row that gained nothing.
         examination_calls: The calls of an optimizer's closure that examinations have taken.
         verdict: `RUNNING`, or the value of the `Status` that the latest point was given.
         next_review: The iteration at which to ask whether the run crawls.
@@ -305,7 +305,7 @@ class Monitor(Rowwise):
     drifting: PerProblem = False
     stall_loss: PerProblem = math.inf
     stall_prediction: PerProblem = math.inf
-    futile_restarts: PerProblem = 0
+    failed_restarts: PerProblem = 0
     examination_calls: PerProblem = 0
     verdict: PerProblem = RUNNING
     next_review: PerProblem = _FIRST_REVIEW
@@ -473,19 +473,19 @@ class Monitor(Rowwise):
 
         The tensors have one entry a problem. `predicted` is the Newton step's predicted reduction.
         """
-        in_a_row = (self.futile_restarts + 1) * gained_nothing
-        self.futile_restarts = where(mask, in_a_row, self.futile_restarts)
+        in_a_row = (self.failed_restarts + 1) * gained_nothing
+        self.failed_restarts = where(mask, in_a_row, self.failed_restarts)
         self.stall_loss = where(mask, smaller(loss, self.stall_loss), self.stall_loss)
         least_prediction = smaller(predicted, self.stall_prediction)
         self.stall_prediction = where(mask, least_prediction, self.stall_prediction)
         if not isinstance(self.loss, Tensor):  # one problem's numbers stay on the host
-            for name in ("futile_restarts", "stall_loss", "stall_prediction"):
+            for name in ("failed_restarts", "stall_loss", "stall_prediction"):
                 setattr(self, name, ranks.read(getattr(self, name))[0])
 
     def allows_restart(self, has_slight_progress: PerProblem) -> PerProblem:
         """Return whether to restart once more, although the last restarts have gained nothing."""
         limit = where(has_slight_progress, _MAX_SLOW_RESTARTS, _MAX_FAILED_RESTARTS)
-        return self.futile_restarts < limit
+        return self.failed_restarts < limit
 
     def clear_stall(self, mask: PerProblem = True) -> None:
         """Clear a stall that has been judged. A mere drift keeps its count of idle iterations."""

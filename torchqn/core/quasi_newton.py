@@ -159,7 +159,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
 
     def _ray(self, d: Tensor, slope: float | Tensor) -> Ray:
         """Return the loss along the direction d from `point`, where its slope is gᵀd."""
-        misfits = self._state.roughness
+        misfits = self._state.misfit_record
         search = self._options.line_search_fn
         return Ray(self.objective, self.point, d, slope, self._search_budget, misfits, search)
 
@@ -179,7 +179,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
             else:
                 growth = (move.s_max / state.stride) ** _NEWEST_STEP_WEIGHT
                 state.stride = float(state.stride * growth)
-        state.roughness.note_move(move, self.monitor.extent, self.coarse_eps)
+        state.misfit_record.note_move(move, self.monitor.extent, self.coarse_eps)
         return Progress(True, move.s_max)
 
     # The start of a run, and of the curvature.
@@ -190,7 +190,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
         options = self._options
         if state.monitor is None or not self._is_same_problem(state.monitor, point):
             state.monitor = Monitor.at(point.loss, point.g_max, point.x_max)
-            state.roughness = state.roughness.for_new_loss(point.loss)
+            state.misfit_record = state.misfit_record.for_new_loss(point.loss)
         self.monitor = state.monitor
         self.point = point
         state.prev_loss = self.sign * point.loss
@@ -285,7 +285,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
             return Progress(code=Status.SEARCH_FAILED.value)
 
         # 3. The test of a minimum does not hold on a faulty closure.
-        if self._state.roughness.fault is not None:
+        if self._state.misfit_record.fault is not None:
             return self._judge_with_faulty_closure()
 
         # 4. A network that has had its share of examinations gets only a restart while it gains.
@@ -321,7 +321,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
         if was_drifting:
             return Progress()
 
-        misfits = self._state.roughness
+        misfits = self._state.misfit_record
         has_gained = self.point.loss < monitor.stall_loss - _GAIN_OVER_NOISE * misfits.noise
         monitor.stall_loss = min(monitor.stall_loss, self.point.loss)
         if misfits.is_rounding and has_gained and self._state.curvature is not None:
@@ -355,7 +355,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
         if monitor.stalled:
             monitor.clear_stall()
             monitor.verdict = code
-            last_restart_failed = was_stuck and code == RUNNING and monitor.futile_restarts > 0
+            last_restart_failed = was_stuck and code == RUNNING and monitor.failed_restarts > 0
             self._try_other_scaling = last_restart_failed and start is None
         else:
             monitor.schedule_next_review()

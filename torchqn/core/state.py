@@ -40,7 +40,7 @@ class SolverState:
         edited: Whether the closure has been seen to change the parameters.
         varies: Whether it has been seen to give two gradients at one point. This is not saved.
         monitor: The record of progress on the current loss.
-        roughness: The record of that loss's trials that disagreed with their slopes.
+        misfit_record: The record of that loss's trials that disagreed with their slopes.
         latest_fault: The fault that the latest call found in the closure. This is not saved.
         curvature: The estimate of the inverse Hessian H.
         trained: The indices of the parameters that the curvature spans.
@@ -54,7 +54,7 @@ class SolverState:
     edited: bool = False
     varies: bool = False
     monitor: Monitor | None = None
-    roughness: MisfitRecord = field(default_factory=MisfitRecord)
+    misfit_record: MisfitRecord = field(default_factory=MisfitRecord)
     latest_fault: Fault | None = None
     curvature: Curvature | None = None
     trained: list[int] = field(default_factory=list)

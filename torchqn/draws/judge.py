@@ -257,7 +257,7 @@ class DrawJudge:
             earlier = objective.revisit(anchor.where(point.x != 0, 0.0))  # what is pruned stays so
             # Overfitting blows weights up, so even a higher loss is the better start, unless this
             # draw has gained more from those fits than their own draws did.
-            if earlier.finite and earlier.loss < point.loss + record.unpaid_gain:
+            if earlier.finite and earlier.loss < point.loss + record.unhelpful_gain:
                 point = earlier
         if record.was_solved_exactly and not (record.is_random or objective.flat.layout.layered):
             self.warning = _TAKEN_FOR_BATCHES
@@ -278,5 +278,5 @@ class DrawJudge:
         elif is_worth_fitting and schedule.count >= record.next_retry:
             record.next_retry *= _RETRY_BACKOFF
             state.averaging = None
-            record.fits = FitSeries(point.loss, point.loss, is_doubted=True)
+            record.fits = FitSeries(point.loss, point.loss, has_unconfirmed_fit=True)
         return schedule.confirmed_share

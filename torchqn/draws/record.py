@@ -81,8 +81,8 @@ class DrawRecord:
         has_converged: That fit ended in a success.
         end: The latest draw's loss, ‖g‖∞ and ‖x‖∞ where its move ended, if it was evaluated there.
         anchor: The x before the latest fits that did not help, to which the run may go back.
-        unpaid: The number of those fits.
-        unpaid_gain: The sum of their gains.
+        unhelpful_fits: The number of those fits.
+        unhelpful_gain: The sum of their gains.
         fits: The series that the latest fit belongs to. It is None if that fit went on with the
             loss of the one before.
     """
@@ -105,8 +105,8 @@ class DrawRecord:
     end: list[float] | None = None
 
     anchor: Tensor | None = None
-    unpaid: int = 0
-    unpaid_gain: float = 0.0
+    unhelpful_fits: int = 0
+    unhelpful_gain: float = 0.0
 
     fits: "FitSeries | None" = None
 
@@ -128,8 +128,8 @@ class DrawRecord:
     @property
     def is_noisy(self) -> bool:
         """Whether the draws disagree so much that no one of them can prove a point a minimum."""
-        has_unconfirmed_fit = self.fits is not None and self.fits.is_doubted
-        return self.is_random or (has_unconfirmed_fit and not self.solves_each_step)
+        draws_disagree = self.fits is not None and self.fits.has_unconfirmed_fit
+        return self.is_random or (draws_disagree and not self.solves_each_step)
 
     @property
     def has_stopped_changing(self) -> bool:
@@ -207,13 +207,17 @@ class DrawRecord:
         has_helped = is_confirmed and loss <= self.fits.best_loss and not has_memorised
         if has_helped or not is_untouched:
             self.anchor = None
-        elif self.anchor is None or self.fits.count == 1 or self.unpaid == _MOST_FITS_TAKEN_BACK:
+        elif (
+            self.anchor is None
+            or self.fits.count == 1
+            or self.unhelpful_fits == _MOST_FITS_TAKEN_BACK
+        ):
             self.anchor = self.origin
-            self.unpaid = 1
-            self.unpaid_gain = self.gain
+            self.unhelpful_fits = 1
+            self.unhelpful_gain = self.gain
         else:
-            self.unpaid += 1
-            self.unpaid_gain += self.gain
+            self.unhelpful_fits += 1
+            self.unhelpful_gain += self.gain
 
     def state(self) -> dict[str, Any]:
         """Return the entries for a checkpoint."""
@@ -237,10 +241,10 @@ class FitSeries:
         last_loss: The loss with which the latest draw began.
         count: The fits that a later draw has judged.
         best_at: That count when `best_loss` was reached.
-        waste: The sum of the fits' gains since then, none of which has lasted.
+        lost_gain: The sum of the fits' gains since then, none of which has lasted.
         mean_confirmed: A running mean of the confirmed shares, each clipped to [−1, 1].
         unconfirmed: The fits in a row that were poorly confirmed.
-        is_doubted: Some fit was not well confirmed.
+        has_unconfirmed_fit: Some fit was not well confirmed.
     """
 
     first_loss: float
@@ -248,10 +252,10 @@ class FitSeries:
     last_loss: float = -math.inf
     count: int = 0
     best_at: int = 0
-    waste: float = 0.0
+    lost_gain: float = 0.0
     mean_confirmed: float = 0.0
     unconfirmed: int = 0
-    is_doubted: bool = False
+    has_unconfirmed_fit: bool = False
 
     def add(self, loss: float, gain: float, confirmed: float) -> None:
         """Record a fit with this gain, of which a draw that began at `loss` confirmed a share."""
@@ -259,15 +263,15 @@ class FitSeries:
         weight = max(1 / self.count, _NEWEST_SHARE_WEIGHT)
         self.mean_confirmed += weight * (min(max(confirmed, -1.0), 1.0) - self.mean_confirmed)
         self.unconfirmed = self.unconfirmed + 1 if confirmed < _POORLY_CONFIRMED else 0
-        self.is_doubted |= confirmed <= WELL_CONFIRMED
-        self.waste += gain
+        self.has_unconfirmed_fit |= confirmed <= WELL_CONFIRMED
+        self.lost_gain += gain
         # The loss of a new draw scatters by about as much as a fit gains, and one may be lucky.
         sustained_loss = max(loss, self.last_loss)
         self.last_loss = loss
         if sustained_loss < self.best_loss - gain / 2:
             self.best_loss = sustained_loss
             self.best_at = self.count
-            self.waste = 0.0
+            self.lost_gain = 0.0
 
     def only_follows_noise(self, loss: float, share_removed: float, max_iter: float) -> bool:
         """Return whether to give up fitting.
@@ -292,8 +296,8 @@ class FitSeries:
             return False
         # A constant in the loss adds nothing to what has been gained.
         loss_size = min(abs(loss), self.first_loss - self.best_loss)
-        has_wasted_too_much = self.waste >= _MOST_UNCONFIRMED_GAIN * loss_size
-        return has_wasted_too_much or fits_since_best >= _LONGEST_PLATEAU
+        has_lost_too_much = self.lost_gain >= _MOST_UNCONFIRMED_GAIN * loss_size
+        return has_lost_too_much or fits_since_best >= _LONGEST_PLATEAU
 
 
 @dataclass

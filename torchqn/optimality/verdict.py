@@ -129,7 +129,7 @@ def judge_stalled_rows(
     has_ended = _end_if_zero_at_infinity(local, monitor, chosen, verdict)
     remaining = chosen & ~has_ended & ~verdict.moved
 
-    restart_failed = as_rows(monitor.futile_restarts, local.loss) > 0
+    restart_failed = as_rows(monitor.failed_restarts, local.loss) > 0
     examination = Examination(local, remaining, restart_failed)
     float32_restart = None
     if local.any(examination.has_float32_errors):

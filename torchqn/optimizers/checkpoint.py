@@ -42,6 +42,17 @@ from torchqn.optimizers.groups import (
 FORMAT_VERSION = 5
 # The fields of a `TrainingState` that are saved as they are.
 _SCALAR_FIELDS = ("first_trial", "stride", "prev_loss", "edited")
+# Any field of a saved record has its own name as its key, except for these.
+_KEY_OF_FIELD = {
+    # Monitor
+    "failed_restarts": "futile_restarts",
+    # DrawRecord and FitSeries
+    "unhelpful_fits": "unpaid",
+    "unhelpful_gain": "unpaid_gain",
+    "lost_gain": "waste",
+    "has_unconfirmed_fit": "is_doubted",
+}
+_FIELD_OF_KEY = {key: name for name, key in _KEY_OF_FIELD.items()}
 
 _Leaf = TypeVar("_Leaf")
 
@@ -56,10 +67,10 @@ def pack(state: TrainingState, method: str, parameters: Sequence[Tensor]) -> Sta
         **{name: getattr(state, name) for name in _SCALAR_FIELDS},
         **label(method, parameters),
         "trained": list(state.trained),
-        "monitor": None if state.monitor is None else asdict(state.monitor),
+        "monitor": None if state.monitor is None else to_keys(vars(state.monitor)),
         "curvature": state.curvature_state(),
-        "roughness": state.roughness.state(),
-        "draws": state.draws.state(),
+        "roughness": state.misfit_record.state(),
+        "draws": to_keys(state.draws.state()),
         "averaging": None if state.averaging is None else state.averaging.state(),
     }
 
@@ -75,9 +86,9 @@ def unpack(
     state = TrainingState(
         Counts(**{name: saved[name] for name in asdict(Counts())}),
         **{name: saved[name] for name in _SCALAR_FIELDS},
-        monitor=None if saved["monitor"] is None else Monitor(**saved["monitor"]),
+        monitor=None if saved["monitor"] is None else Monitor(**to_fields(saved["monitor"])),
         trained=list(saved["trained"]),
-        roughness=MisfitRecord.loaded(saved["roughness"]),
+        misfit_record=MisfitRecord.loaded(saved["roughness"]),
         draws=DrawRecord(saved["draws"]["numbers"]),
     )
     if not state.trained:  # it was saved before the first step
@@ -87,11 +98,24 @@ def unpack(
         saved = map_leaves(saved, Tensor, torch.Tensor.float)
     with torch.no_grad(), FullPrecision(space.device):
         state.adopt(make_curvature(space, options), saved["curvature"])
-        state.draws = DrawRecord.loaded(space, saved["draws"])
+        state.draws = DrawRecord.loaded(space, to_fields(saved["draws"]))
         if saved["averaging"] is not None:
             state.averaging = Averaging.loaded(space, saved["averaging"])
     state.built_for = curvature_settings(space, options)
     return state
+
+
+def to_keys(record: State, names: dict[str, str] = _KEY_OF_FIELD) -> State:
+    """Return a copy of a record's fields, and of any record within, under their saved keys."""
+    return {
+        names.get(name, name): to_keys(value, names) if isinstance(value, dict) else value
+        for name, value in record.items()
+    }
+
+
+def to_fields(saved: State) -> State:
+    """Undo `to_keys`."""
+    return to_keys(saved, _FIELD_OF_KEY)
 
 
 def label(method: str, parameters: Sequence[Tensor]) -> State:
