@@ -184,11 +184,6 @@ class Examination:
         # Halving x shows (½)² of the signal. No change at all shows that the loss does not depend
         # on the scale of x, and a signal of zero leaves all as it is.
         signal = local.probe(local.x / -2, chosen).change * 2**2
-        disputed = chosen & (size > local.eps * signal) & noise.loss_is_zero
-        if local.any(disputed):
-            # Where doubling x lowers the loss, as on separable classes, no terms cancel in it.
-            falls_outwards = local.probe(local.x, disputed).change < 0
-            signal = signal.where(~falls_outwards, 0.0)
         noise.gain = noise.gain.minimum(signal.abs()).where(signal != 0, noise.gain)
         noise.loss_is_zero = (size <= local.eps * signal).where(signal != 0, noise.loss_is_zero)
         self._signal_was_measured = self._signal_was_measured | chosen
