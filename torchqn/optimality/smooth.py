@@ -375,7 +375,7 @@ class Noise:
         began_at_end = (local.gain <= self.of_loss) & ~local.x_has_grown
         loss_scale = local.loss_scale.maximum(eps * local.loss.abs())
         size = local.loss.abs().where(began_at_end, loss_scale)
-        is_small: Tensor = excess <= harmless_share(eps) * size + self.negligible_loss
+        is_small: Tensor = excess <= harmless_share(eps) * size
         # Raw data may be noisier. That passes while it is also lost in the rounding of the gain.
         is_lost_in_gain = excess <= (local.loss.abs() / _RAW_DATA_DIVISOR).minimum(eps * local.gain)
         return is_small | is_lost_in_gain | self.loss_is_zero
