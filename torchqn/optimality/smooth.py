@@ -43,7 +43,6 @@ _PLAUSIBLE_ROUNDINGS = 100  # of the gain, that terms which cancel may leave in 
 
 # Deciding how much of the Hessian to measure.
 _ILL_CONDITIONED = 100  # one direction that is this flat suggests that there are flatter ones
-_MAX_VARIABLES_FOR_SYMMETRY = 12  # the check compares all pairs, and costs n probes if it applies
 
 # Safety margins between an estimate of a rounding error and what is put down to that error.
 _X_MARGIN = 16  # on ε²xᵢ²Hᵢᵢ, so that each variable may be four roundings off
@@ -407,10 +406,13 @@ def harmless_share(eps: float) -> float:
 
 
 def _may_be_symmetric(local: Neighbourhood) -> Tensor:
-    """Return whether free variables are exactly zero or alike, as at a saddle of a symmetry."""
-    sizes = local.x.abs().where(local.free, torch.nan)
-    if sizes.shape[1] > _MAX_VARIABLES_FOR_SYMMETRY:
+    """Return whether free variables are exactly zero or alike, as at a saddle of a symmetry.
+
+    A mixture whose components start alike ends at one, and only the whole Hessian shows that.
+    """
+    if local.x.shape[1] > MAX_DIRECTIONS:  # there is no room for the Hessian
         return torch.zeros_like(local.free[:, 0])
+    sizes = local.x.abs().where(local.free, torch.nan).sort(dim=1).values
     has_zero = (sizes == 0).any(dim=1)
-    has_twins = ((sizes[:, None] == sizes[:, :, None]).sum(dim=2) > 1).any(dim=1)
+    has_twins = (sizes[:, 1:] == sizes[:, :-1]).any(dim=1)
     return has_zero | has_twins
