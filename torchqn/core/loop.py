@@ -53,7 +53,9 @@ _VISIBLE_FALL = 16  # times ε^⅓ |loss|. A smaller fall means that the loss is
 
 _MAX_FAILED_RESTARTS = 2  # in a row, that gain nothing
 _MAX_SLOW_RESTARTS = 8  # the same, where there are signs of progress too slight to count
-_PREDICTION_FALL = 4  # a predicted reduction this many times smaller than before is progress
+# A predicted reduction this many times smaller than before is progress, which a loss that is mostly
+# a constant cannot show in any other way.
+_PREDICTION_FALL = 4
 
 _OVERFLOW_MARGIN = 4  # a run that diverges ends this far below the largest number of its dtype
 
@@ -384,7 +386,8 @@ class Monitor(Rowwise):
             | has_vanished(abs(loss), abs(self.first_loss), s_max, _extent(x_max, reach), eps)
         )
 
-        # 3. The minimum may lie at infinity, so have the 1st, 2nd, 4th, … drift examined too.
+        # 3. The minimum may lie at infinity, as for the length scale of an irrelevant input, or on
+        # separable classes. So have the 1st, 2nd, 4th, … drift examined too.
         is_drift = self._is_drift(loss, x_max, loss_is_level, eps)
         drifts = self.drifts + is_drift
         is_power_of_two = (drifts & self.drifts) == 0
@@ -516,7 +519,10 @@ def _is_idle_too_long(idle: PerProblem, iterations: PerProblem) -> PerProblem:
 
 
 def _extent(x_max: PerProblem, reach: PerProblem) -> PerProblem:
-    """Return ‖x‖∞; or where x is vanishing, the largest that it has been, but at most 1."""
+    """Return ‖x‖∞; or where x is vanishing, the largest that it has been, but at most 1.
+
+    On the way to a minimum at zero, as that of x⁴, no step is ever small beside x itself.
+    """
     return larger(x_max, smaller(reach, 1.0))
 
 
@@ -548,7 +554,8 @@ def step_to_zero(x: Tensor, extent: PerProblem, eps: float) -> Tensor:
 def counts_as_zero(loss: PerProblem, first_loss: PerProblem, eps: float) -> PerProblem:
     """Return whether a loss is below one rounding of its fall since the start.
 
-    The fall counts as 1 at most, so that a very bad start does not loosen the test.
+    The fall counts as 1 at most. A likelihood from a very bad start would otherwise pass as zero
+    long before its minimum.
     """
     return abs(loss) <= eps * smaller(first_loss - loss, 1.0)
 

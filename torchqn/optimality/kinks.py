@@ -51,7 +51,7 @@ class Kink(NamedTuple):
         step: Elsewhere, a step downhill.
         slope: The derivative of the loss along that step.
         has_closer_point: Whether a minimum is too close for the loss to show the way, but the
-            slopes have found it. They can only in one variable.
+            slopes have found it. They can only in one variable, as for the median of many points.
         closer_point: The point that they have found.
     """
 
@@ -77,6 +77,7 @@ def examine_kink(local: Neighbourhood, steps: Tensor, chosen: Tensor) -> Kink:
     slope = -rise * share
 
     # Gradients from too far off show that a minimum is close by, but not that it is the centre.
+    # Where kinks are dense, as in a sum of many absolute values, the radii must then narrow.
     encloses_minimum = exists & surrounds_zero
     is_minimum = encloses_minimum & is_accurate
     too_wide = encloses_minimum & ~is_accurate
@@ -115,7 +116,8 @@ def _sampling_radii(local: Neighbourhood, steps: Tensor, chosen: Tensor) -> tupl
         rise = _RADIUS_ROUNDINGS * eps * max_norm(local.x * slopes) + least_change
         rise = rise.where(rise > 0, max_norm(radii * slopes))
         factor = (rise[:, None] / (radii * slopes)).where(slopes > 0, 1.0)
-        # A smooth variable's slope grows with its radius, so the loss changes with the square.
+        # A smooth variable, such as a nonzero weight of a lasso, has a slope that grows with its
+        # radius, so the loss changes with the square.
         is_smooth = ~bends & (slopes > _SMOOTH_GROWTH * local.g.abs())
         radii = radii * factor.where(~is_smooth, factor.sqrt()).clamp(max=eps**-0.5)
     return radii, rise
@@ -143,7 +145,8 @@ def _bisect(local: Neighbourhood, radii: Tensor, chosen: Tensor) -> tuple[Tensor
         y_low = pick(is_below, y_low, middle.y)
         s_high = pick(is_below, middle.s, s_high)
         y_high = pick(is_below, middle.y, y_high)
-    # The gradient's own last digits outlast it too, but are far too small to block the way.
+    # The gradient's own last digits outlast it too, but are far too small to block the way. A
+    # gradient that is simply wrong would otherwise be reported as a kink.
     least_jump = first_change.maximum(max_norm(radii * local.g)) / _JUMP_DIVISOR
     jumps = max_norm(radii * (y_high - y_low)) > least_jump
     return chosen & jumps, pick(follows_slope, middle.end, local.centre)
@@ -178,7 +181,8 @@ def _sample_hull(
         weights = _weights_of_shortest_vector(local, gradients, weights, searching)
         v = batch_rmatvec(weights, gradients)
 
-    # Gradients from further off would prove nothing about the centre.
+    # Gradients from further off would prove nothing about the centre. Where the least loss is
+    # zero, as for a norm, the rounding of x is the only error that can be allowed.
     error = vecdot(weights, errors)
     steepest = gradients.abs().amax(dim=1) / scale
     rounding = _ERROR_ROUNDINGS * eps * vecdot(local.x.abs(), steepest.nan_to_num(0.0))

@@ -126,6 +126,7 @@ class Neighbourhood:
         if box is not None:
             self.free = box.free(centre.x, centre.grad)
             # A bound is as good as active if the rest of the way there would not show in the loss.
+            # A float32 fit may creep up to one and never reach it.
             gain_to_bound = self.g * (self.x - box.lower.where(self.g > 0, box.upper))
             nearly_active = (self.g != 0) & (gain_to_bound < self.eps * self.loss_scale[:, None])
             self.free &= ~nearly_active
@@ -174,7 +175,8 @@ class Neighbourhood:
             step: The first trial, from the centre.
             chosen: The rows that search.
             noise: The rounding error of the loss. If it is given, one of the first trials may be
-                accepted by its slopes, provided that the loss rises by less than this.
+                accepted by its slopes, provided that the loss rises by less than this. A loss
+                that is mostly a constant has no other way to its minimum.
             slope: The derivative along the step, where gᵀstep is not that, as at a kink.
 
         Returns:

@@ -369,7 +369,8 @@ class NewtonModel:
         slope_error = vecdot(self._g_error, s).abs() + slope_rounding
         is_sloping = vecdot(self._g, s).abs() > _SLOPE_MARGIN * slope_error
 
-        # The loss does not depend on a direction with neither curvature nor slope, so s is zero.
+        # The loss does not depend on a direction with neither curvature nor slope, as with a
+        # redundant variable, so s is zero.
         length = curvature.abs().clamp(min=_CLEAR_CURVATURE).sqrt()[:, None]
         s = pick(is_curved | (chosen & is_sloping), s / length, 0.0)
         y = pick(is_curved, y / length, 0.0)

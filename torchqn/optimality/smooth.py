@@ -102,7 +102,7 @@ class Examination:
             self._judge_newton_model(self.model, is_smooth)
 
     def _accept(self, chosen: Tensor) -> None:
-        """Pass the chosen rows as minima, except where some probe has found a lower loss."""
+        """Pass the chosen rows as minima, unless some probe was lower, as one is at a saddle."""
         passed = chosen & self.undecided & ~self.noise.has_lower_probe()
         self.is_minimum = self.is_minimum | passed
         self.undecided = self.undecided & ~passed
@@ -141,7 +141,7 @@ class Examination:
         self._probes = [pick(chosen, new, old) for new, old in pairs]
 
     def _check_for_float32(self, loss_errors: Tensor) -> None:
-        """Set aside the rows whose errors are too large for their dtype, but suit float32."""
+        """Set aside the rows whose errors suit float32, as with float32 data beside a float64 x."""
         is_too_large = loss_errors > _FAR_ABOVE_ROUNDING * self.noise.of_loss
         suits_float32 = loss_errors < _FLOAT32_ROUNDINGS * FLOAT32_EPS * self.local.loss.abs()
         is_float32 = self.undecided & is_too_large & suits_float32
@@ -169,7 +169,8 @@ class Examination:
         """Where the rounding of x is a large part of the loss, decide whether that loss is zero.
 
         The run's gain is no measure there, since the start may have been far off, or exact. The
-        loss must be below ε times the signal, which is the part of the data that x explains.
+        loss must be below ε times the signal, which is the part of the data that x explains. A
+        polynomial in calendar years that starts from ones would otherwise pass anywhere.
         """
         local = self.local
         noise = self.noise
@@ -191,7 +192,8 @@ class Examination:
         """Pass the rows whose gᵀD⁻¹g is negligible, or whose loss is zero up to rounding."""
         local = self.local
         noise = self.noise
-        # A loss that has fallen to zero, up to rounding, does not stall there by chance.
+        # A loss that has fallen to zero, up to rounding, does not stall there by chance. This
+        # spares an exact fit the Newton model, and the restarts that its noise would cause.
         is_exact = latest.is_balanced & noise.loss_is_zero & (local.loss.abs() <= noise.from_x)
         # Variables in unlike units are raw data, which is often nearly collinear as well.
         self._needs_hessian |= latest.is_uneven & (local.x.shape[1] <= MAX_DIRECTIONS)
@@ -212,7 +214,8 @@ class Examination:
         is_sloping = self._is_sloping().any(dim=1)
         needs_sample = is_sloping | self._restart_failed | ~noise.is_harmless(noise.from_x)
         sampling = self.undecided & needs_sample
-        # A larger error is no rounding, but the loss's own shape under a probe that is too wide.
+        # A larger error is no rounding, but the loss's own shape under a probe that is too wide, as
+        # on a narrow peak far from the origin.
         from_cancellation = _PLAUSIBLE_ROUNDINGS * local.eps * local.gain
         allowance = from_cancellation.where(local.gain > local.loss.abs(), noise.scaling.rise)
         max_loss_error = local.eps ** (1 / 3) * local.loss.abs() + allowance
@@ -237,11 +240,15 @@ class Examination:
         noise.gradient_error = pick(chosen, gradient_error, noise.gradient_error)
         loss_error = local.loss_error(forward).maximum(local.loss_error(backward))
         noise.loss_error = noise.loss_error.maximum(loss_error.minimum(max_loss_error))
+        # A jump counts only where there is a slope. At a smooth minimum all of g is rounding.
         jumps = (steps * gradient_error).abs() > _JUMP_SHARE * max_norm(steps * forward.y)[:, None]
         self.is_rough = (jumps & self._is_sloping()).any(dim=1).where(chosen, self.is_rough)
 
     def _widen_probes(self, chosen: Tensor) -> None:
-        """Make the probes raise the loss ε^(−⅓) times as much, and correct them in one round."""
+        """Make the probes raise the loss ε^(−⅓) times as much, and correct them in one round.
+
+        A variable that hardly affects the loss, such as a trace in a mixture, needs that.
+        """
         steps, rise, term_size = self.noise.scaling
         factor = self.local.eps ** (-1 / 3)
         self.noise.scaling = ProbeScaling(pick(chosen, steps * factor**0.5, steps), rise, term_size)
@@ -289,6 +296,7 @@ class Examination:
         has_seen_enough = has_no_residual | model.is_complete | self._restart_failed
         is_trusted = is_smooth & has_seen_enough & ~model.is_blocked & ~self.lacks_rank
 
+        # Where the gradient is mostly rounding, as on raw data, a low prediction may be chance.
         is_harmless = noise.is_harmless(model.predicted + model.predicted_by_error * _ERROR_WEIGHT)
         self._accept(is_trusted & is_harmless & self._is_explained_by_noise(model))
 
@@ -351,7 +359,8 @@ class Noise:
         """
         local = self._local
         from_x = self.from_x
-        # A loss that has fallen to zero may be a difference of terms as large as it once was.
+        # A loss that has fallen to zero may be a difference of terms as large as it once was, as a
+        # cross entropy is.
         size = self.gain.where(self.loss_is_zero, local.loss.abs())
         rounding = (local.eps * size).maximum(self.loss_error)
         return _LOSS_MARGIN * rounding + (from_x * local.loss.abs()).sqrt() + from_x
@@ -370,12 +379,12 @@ class Noise:
         """Return whether a loss that may be `excess` above its minimum is close enough to it."""
         local = self._local
         eps = local.eps
-        # A run that began at its end has no gain to compare with.
+        # A run that began at its end, as from an earlier fit, has no gain to compare with.
         began_at_end = (local.gain <= self.of_loss) & ~local.x_has_grown
         loss_scale = local.loss_scale.maximum(eps * local.loss.abs())
         size = local.loss.abs().where(began_at_end, loss_scale)
         is_small: Tensor = excess <= harmless_share(eps) * size
-        # Raw data may be noisier. That passes while it is also lost in the rounding of the gain.
+        # A polynomial in raw float32 data is noisier. That passes if it is lost in the gain too.
         is_lost_in_gain = excess <= (local.loss.abs() / _RAW_DATA_DIVISOR).minimum(eps * local.gain)
         return is_small | is_lost_in_gain | self.loss_is_zero
 

@@ -200,6 +200,7 @@ def _conclude(examination: Examination, monitor: Monitor, verdict: Verdict) -> N
     is_smooth = examination.undecided & ~examination.is_rough
     new_loss = _take_newton_step(examination, model, is_smooth, verdict)
     going_on = examination.undecided & ~examination.ends_drift
+    # At a saddle the Newton step is zero, and only a probe has found the way down.
     verdict.move(going_on & examination.noise.has_lower_probe(), local.lowest)
     verdict.restart = Restart.from_model(model, is_smooth)
 
@@ -275,6 +276,7 @@ def _try_kink(
         return _KinkOutcome(no_rows, no_rows, no_rows)
 
     kink = examine_kink(local, noise.scaling.steps, chosen)
+    # The rounding of an ill-conditioned fit surrounds zero too, but with an error that matters.
     is_minimum = kink.is_minimum & noise.is_harmless(kink.error) & ~noise.has_lower_probe()
     is_minimum &= ~may_hide_direction
     verdict.end(is_minimum, Status.PRECISION_LIMIT)
