@@ -217,8 +217,7 @@ class Examination:
         # A larger error is no rounding, but the loss's own shape under a probe that is too wide, as
         # on a narrow peak far from the origin.
         from_cancellation = _PLAUSIBLE_ROUNDINGS * local.eps * local.gain
-        allowance = from_cancellation.where(local.gain > local.loss.abs(), noise.scaling.rise)
-        max_loss_error = local.eps ** (1 / 3) * local.loss.abs() + allowance
+        max_loss_error = local.eps ** (1 / 3) * local.loss.abs() + from_cancellation
         for widenings in range(_MAX_WIDENINGS + 1):
             if not local.any(sampling):
                 return
