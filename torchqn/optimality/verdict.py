@@ -28,8 +28,6 @@ from torchqn.optimality.neighbourhood import Evaluate, Neighbourhood, ProbedLoss
 from torchqn.optimality.newton import NewtonModel, equilibrate, first_steps
 from torchqn.optimality.smooth import Examination
 
-# A loss whose terms are this many times larger than itself is what is left when they cancel.
-_CANCELLATION_RATIO = 100
 # The least relative unit is the dtype's least number to this power. Any power below ½ leaves the
 # square in range.
 _LEAST_UNIT_POWER = 0.4
@@ -210,8 +208,7 @@ def _conclude(examination: Examination, monitor: Monitor, verdict: Verdict) -> N
     is_stuck = going_on & ~local.is_only_drifting & ~has_gained
 
     # 4. If not, is it at a kink, and is that a minimum?
-    may_hide_direction = _may_hide_direction(examination)
-    kink = _try_kink(examination, is_stuck, may_hide_direction, predicted, monitor, verdict)
+    kink = _try_kink(examination, is_stuck, predicted, monitor, verdict)
 
     # 5. May it restart once more? A probe that is lower by chance, as under a wrong gradient, is
     # no gain by the next stall. A rough row that is only drifting has no stall to note.
@@ -224,7 +221,7 @@ def _conclude(examination: Examination, monitor: Monitor, verdict: Verdict) -> N
 
     # 6. If not, why has it failed? Rounding makes the gradient jump too, and that is no kink.
     is_rounding = is_smooth & examination.noise.explains(model.predicted, model.predicted_by_error)
-    is_at_kink = kink.exists & ~is_rounding & ~may_hide_direction
+    is_at_kink = kink.exists & ~is_rounding & ~examination.lacks_rank
     _end_without_proof(examination, out_of_restarts, is_at_kink, monitor, verdict)
 
 
@@ -242,16 +239,6 @@ def _take_newton_step(
     return point.loss
 
 
-def _may_hide_direction(examination: Examination) -> Tensor:
-    """Return the rows in which large terms cancel, and H has no clear rank.
-
-    Their rounding makes the gradient jump as a kink does, and can hide a whole direction. So a
-    jump there proves neither a minimum nor a kink.
-    """
-    term_size = examination.noise.scaling.term_size
-    return examination.lacks_rank & (term_size > _CANCELLATION_RATIO * examination.local.loss.abs())
-
-
 class _KinkOutcome(NamedTuple):
     """What came of looking for a kink, in each row."""
 
@@ -261,12 +248,7 @@ class _KinkOutcome(NamedTuple):
 
 
 def _try_kink(
-    examination: Examination,
-    chosen: Tensor,
-    may_hide_direction: Tensor,
-    predicted: Tensor,
-    monitor: Monitor,
-    verdict: Verdict,
+    examination: Examination, chosen: Tensor, predicted: Tensor, monitor: Monitor, verdict: Verdict
 ) -> _KinkOutcome:
     """End the chosen rows that are at a minimum at a kink, and move the others downhill."""
     local = examination.local
@@ -276,9 +258,10 @@ def _try_kink(
         return _KinkOutcome(no_rows, no_rows, no_rows)
 
     kink = examine_kink(local, noise.scaling.steps, chosen)
-    # The rounding of an ill-conditioned fit surrounds zero too, but with an error that matters.
+    # The rounding of an ill-conditioned fit surrounds zero too. Its error then matters, or it hides
+    # a whole direction, as for a cubic in calendar years.
     is_minimum = kink.is_minimum & noise.is_harmless(kink.error) & ~noise.has_lower_probe()
-    is_minimum &= ~may_hide_direction
+    is_minimum &= ~examination.lacks_rank
     verdict.end(is_minimum, Status.PRECISION_LIMIT)
 
     downhill, _ = local.search(kink.step, chosen & ~is_minimum, slope=kink.slope)
