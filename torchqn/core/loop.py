@@ -491,8 +491,8 @@ class Monitor(Rowwise):
         return self.failed_restarts < limit
 
     def clear_stall(self, mask: PerProblem = True) -> None:
-        """Clear a stall that has been judged. A mere drift keeps its count of idle iterations."""
-        self.idle = where(mask & negation(self.drifting), 0, self.idle)
+        """Clear a stall that has been judged."""
+        self.idle = where(mask, 0, self.idle)
         self.stalled = self.stalled & negation(mask)
         self.drifting = self.drifting & negation(mask)
 

@@ -211,10 +211,9 @@ def _conclude(examination: Examination, monitor: Monitor, verdict: Verdict) -> N
     kink = _try_kink(examination, is_stuck, predicted, monitor, verdict)
 
     # 5. May it restart once more? A probe that is lower by chance, as under a wrong gradient, is
-    # no gain by the next stall. A rough row that is only drifting has no stall to note.
-    has_stalled = going_on & (is_smooth | ~local.is_only_drifting)
+    # no gain by the next stall.
     has_failed = is_stuck & ~kink.has_gained
-    monitor.note_stall(has_stalled, has_failed, verdict.point.loss, predicted, local.ranks)
+    monitor.note_stall(going_on, has_failed, verdict.point.loss, predicted, local.ranks)
     # A loss with no digits for what is predicted cannot show that a restart has helped.
     may_gain_unseen = predicted < loss_noise(local.loss, local.eps)
     out_of_restarts = is_stuck & ~monitor.allows_restart(may_gain_unseen | kink.has_moved)
