@@ -41,7 +41,6 @@ _GRADIENT_IMPROVEMENT = 0.9  # a factor on ‖g‖∞
 # So many idle iterations in a row are a stall. A problem that has taken long improves its gradient
 # less regularly, so the limit grows with the run.
 _MIN_IDLE_LIMIT = 4
-_MAX_IDLE_LIMIT = 50
 _ITERATIONS_PER_EXTRA_IDLE = 10
 _NEGLIGIBLE_STEP = 8  # roundings of ‖x‖∞. A step so short that gains nothing is a stall
 
@@ -381,7 +380,7 @@ class Monitor(Rowwise):
 
         # 2. Test for each of the three kinds of stall.
         stalled = (
-            _is_idle_too_long(idle, iterations)
+            (idle >= _MIN_IDLE_LIMIT + iterations // _ITERATIONS_PER_EXTRA_IDLE)
             | (loss_is_level & (s_max <= _NEGLIGIBLE_STEP * eps * x_max))
             | has_vanished(abs(loss), abs(self.first_loss), s_max, _extent(x_max, reach), eps)
         )
@@ -510,12 +509,6 @@ class Monitor(Rowwise):
     def schedule_next_review(self, mask: PerProblem = True) -> None:
         """Set the iteration of the next review."""
         self.next_review = where(mask, _REVIEW_BACKOFF * self.iterations, self.next_review)
-
-
-def _is_idle_too_long(idle: PerProblem, iterations: PerProblem) -> PerProblem:
-    """Return whether so many idle iterations in a row are a stall, in a run of this length."""
-    limit = _MIN_IDLE_LIMIT + iterations // _ITERATIONS_PER_EXTRA_IDLE
-    return (idle >= limit) | (idle >= _MAX_IDLE_LIMIT)
 
 
 def _extent(x_max: PerProblem, reach: PerProblem) -> PerProblem:
