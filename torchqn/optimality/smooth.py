@@ -288,6 +288,7 @@ class Examination:
     def _judge_newton_model(self, model: NewtonModel, is_smooth: Tensor) -> None:
         """Pass the rows whose model can be trusted, and predicts nothing but harmless noise."""
         noise = self.noise
+        # A lost direction may hold any gain, unless the loss has none left to give.
         self.lacks_rank = is_smooth & model.has_no_clear_rank & ~noise.loss_is_zero
         # The directions may run out before they explain the gradient. Then the model is believed
         # only if a restart has failed as well.
@@ -380,6 +381,7 @@ class Noise:
         eps = local.eps
         # A run that began at its end, as from an earlier fit, has no gain to compare with.
         began_at_end = (local.gain <= self.of_loss) & ~local.x_has_grown
+        # Nor has one whose constant hides all that it gained, and one rounding must stand in.
         loss_scale = local.loss_scale.maximum(eps * local.loss.abs())
         size = local.loss.abs().where(began_at_end, loss_scale)
         is_small: Tensor = excess <= harmless_share(eps) * size
