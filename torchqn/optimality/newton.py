@@ -409,6 +409,7 @@ class NewtonModel:
         return pick(forward >= backward, step, -step)
 
     def _in_units(self, gradient: Tensor) -> Tensor:
+        """Return a gradient, or a change of one, in the model's units."""
         return gradient * self.scaling.steps / self.scaling.rise[:, None]
 
     def _outside_span(self, vector: Tensor) -> Tensor:
