@@ -106,6 +106,21 @@ def test_differences_take_few_more_calls_than_scipys():
     assert np.exp(np.mean(np.log(ratios))) < 2
 
 
+def test_optimality_is_the_gradient_of_the_lagrangian_that_no_bound_blocks():
+    result = torchqn.minimize(
+        lambda x: -rosen(x),
+        [0.1, 0.2, 0.3],
+        bounds=[(None, None), (None, None), (0.3, None)],
+        constraints=Constraint(_excess, 0, 0),
+        maximize=True,
+        max_iter=2,
+    )
+    gradient = result.multipliers[0].item() - scipy.optimize.rosen_der(np.asarray(result.x))
+    if result.x[2] == 0.3:
+        gradient[2] = max(gradient[2], 0)
+    assert result.optimality == pytest.approx(abs(gradient).max(), rel=1e-4)
+
+
 def _excess(amounts):
     return np.sum(amounts) - 1
 

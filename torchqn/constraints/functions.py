@@ -173,6 +173,8 @@ def constrained_optimality(
     result: ConstrainedResult, loss_of: OneFunction, sign: int, constraints: list[Constraint]
 ) -> float:
     """Return the largest entry of ∇f + Σ λ∇c that no bound blocks. The result's x is flat."""
+    if result.optimality is not None:  # SQP has had the Jacobian at hand
+        return result.optimality
     _, point = _weighted_sum(loss_of, constraints, result.multipliers, result.x)
     assert result.grad is not None
     gradient = sign * (result.grad + point.grad)

@@ -21,7 +21,7 @@ from torchqn.core.device import send, to_host
 from torchqn.core.errors import CallPurpose
 from torchqn.core.loop import TOLERANCES, Limits, Run
 from torchqn.core.options import Options
-from torchqn.core.result import ConstrainedResult, Result, Status, status_fields
+from torchqn.core.result import ConstrainedResult, Result, Status, status_fields, with_details
 from torchqn.derivatives import FunctionOfX, OneFunction
 from torchqn.fit import Cost, FitSetup
 from torchqn.scipy_compat import wrap_callback
@@ -190,11 +190,12 @@ class SqpRun:
             message = f"{first.describe_worst(worst, model.violations[worst])} {status.message}"
             result = replace(result, message=message)
         multipliers = send(self._sign * method.multipliers, first.values.dtype, x.device)
-        return ConstrainedResult(
+        result = ConstrainedResult(
             **vars(result),
             multipliers=first.split(multipliers),
             violation=float(model.violations.max()),
         )
+        return with_details(result, optimality=model.optimality(method.multipliers))
 
 
 def _loss_with_all_digits(user: FunctionOfX, given: OneFunction) -> OneFunction:
