@@ -267,7 +267,7 @@ def minimize(
     if compiler:
         options["compile"] = loss.is_compilable(compiler)
 
-    constraints = read_constraints(constraints, x0, x.detach(), (bounds, trial_errors))
+    constraints = read_constraints(constraints, x0, x.detach(), bounds, trial_errors)
     if constraints and differentiable:
         raise ValueError(_NOT_DIFFERENTIABLE)
     optimizer: QuasiNewton | AugmentedLagrangian

@@ -28,7 +28,7 @@ WRONG_GRADIENT = (
 
 
 def read_constraints(
-    given: Any, x0: Any, start: Tensor, setting: tuple[Any, ...]
+    given: Any, x0: Any, start: Tensor, bounds: Any, trial_errors: Any
 ) -> list[Constraint]:
     """Return the user's constraints, each with a function that autograd can differentiate.
 
@@ -37,12 +37,12 @@ def read_constraints(
             `LinearConstraint` or `NonlinearConstraint`.
         x0: The start as the user gave it, whose type hints at what the functions are written for.
         start: The start as a tensor.
-        setting: The options `bounds` and `trial_errors`.
+        bounds: The option of that name, within which differences must stay.
+        trial_errors: The option of that name.
     """
     if given is None:
         return []
     is_several = isinstance(given, Iterable) and not isinstance(given, Mapping | str | Tensor)
-    bounds, trial_errors = setting
     items = given if is_several else [given]
     return [_read_one(item, x0, start, bounds, trial_errors) for item in items]
 

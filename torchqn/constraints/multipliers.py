@@ -248,7 +248,8 @@ class Multipliers:
         eps = problem.eps
         variable_sizes = self._variable_sizes(problem)
         if self.futile or self.is_last:
-            # A variable that is held at zero keeps the rounding of those that it is tied to.
+            # A variable that is held at zero, as a trajectory's first position, keeps the rounding
+            # of those that it is tied to.
             variable_sizes = variable_sizes.maximum(self.reach)
         term_sizes = problem.row_norms(variable_sizes) + point.values.detach().abs()
         distances = self._distances(point)[0].abs()
@@ -288,7 +289,8 @@ class Multipliers:
     ) -> Status | None:
         """Accept a feasible end, or return None if it must be found again under lower penalties.
 
-        Too stiff a penalty makes a valley so narrow that any point in it passes for a minimum.
+        Too stiff a penalty makes a valley so narrow that any point in it passes for a minimum, as
+        on a parabola along which the loss falls for ever.
         `loss_errors` is what each constraint's tolerance is worth in the loss.
         """
         margin = float(loss_errors.sum()) + _ROUNDINGS * problem.eps * abs(loss)

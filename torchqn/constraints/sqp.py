@@ -169,9 +169,10 @@ class SQP(Method):
         if step.gain <= stopping.final_gain(model, step):
             if stopping.is_noise_inflated(model, step):
                 return self._restart(model.point)
+            # A loss such as −log x gains little beside the rounding of a huge x, but has no end.
             if stopping.has_outgrown_precision(model, step.multipliers):
                 return _GIVING_UP
-            if model.leaves_violation(step):
+            if model.leaves_violation(step):  # as for equalities that contradict each other
                 return self._recover(is_conflict=True)
             if not self._is_curvature_measured(step):
                 return self._measure_curvature(step)
@@ -191,7 +192,7 @@ class SQP(Method):
             return self._after_failed_search(step, trial, is_gain_noise)
 
         self._count_short_step(step, trial)
-        if self._short_steps > 1:
+        if self._short_steps > 1:  # steps creep on for ever between curved, disjoint constraints
             return self._recover()
 
         is_y_noise = is_gain_noise and self._program.takes_differences
@@ -212,7 +213,10 @@ class SQP(Method):
         self._merit_weights = np.maximum(sizes, (self._merit_weights + sizes) / 2)
 
     def _line_search(self, step: SqpStep) -> MeritTrial | None:
-        """Search the merit function. If noise may hide the gain, trust the derivatives a while."""
+        """Search the merit function. If noise may hide the gain, trust the derivatives a while.
+
+        A loss whose terms cancel is noisier than its size shows, and would reject its last steps.
+        """
         model = self.model
         weights = self._merit_weights
         allowed_rise = model.merit_rounding(weights)
@@ -332,7 +336,7 @@ class SQP(Method):
         if self._program.takes_differences and model.point is not self._differences_retaken_at:
             self._retake_differences()
             return Progress()
-        if not self._hessian.is_fresh:
+        if not self._hessian.is_fresh:  # noise, or a steep stretch of the way, may have spoilt B
             self._reset_hessian()
             return Progress()
         if not model.is_feasible:
@@ -357,7 +361,7 @@ class SQP(Method):
         """Move to the point of least violation, and end as INFEASIBLE if that is not feasible."""
         x, is_restored = self.restoration.search(self.model)
         if not is_restored and self.restoration.has_succeeded:
-            return _GIVING_UP
+            return _GIVING_UP  # the fit is stuck where a constraint has no slope, as xyz at zero
         progress = self._move_to(self._program.evaluate(x))
         self._reset_hessian()
         self._merit_weights = np.zeros_like(self._merit_weights)
@@ -370,6 +374,7 @@ class SQP(Method):
         far = self.model
         start = self._start
         is_infeasible = (far.violations > self.eps ** (1 / 3) * far.term_sizes).any()
+        # A wild step towards a flat constraint also ends far out, but with a higher loss.
         if is_infeasible or not far.point.loss < start.point.loss:
             return _GIVING_UP
         beyond = self._program.evaluate(2 * far.point.x - start.point.x, CallPurpose.PROBE)
@@ -414,7 +419,7 @@ class SQP(Method):
             return _GIVING_UP
 
         if model.point.loss < self._loss_at_saddle - noise / self.eps**0.5:
-            self._escapes = 0  # the last saddle has been left behind
+            self._escapes = 0  # this is another saddle, as each of several double wells has
         # A constraint without a multiplier may block the way down, and lead the run back here.
         if curvatures.is_saddle and self._escapes < _MOST_ESCAPES:
             return self._escape_saddle(curvatures)
@@ -433,14 +438,15 @@ class SQP(Method):
         directions = (self._hessian.matrix @ curvatures.directions).T
         by_values = [curvature_by_values(model, step, d, noise) for d in directions]
         if None in by_values:
-            return _GIVING_UP
+            return _GIVING_UP  # as at a kink, or where x is too tiny for differences to see a slope
         ratios = np.array(by_values, dtype=float)
         is_flatter = ratios <= 1 / _CURVATURE_AGREEMENT
         if curvatures.is_saddle or not is_flatter.any():
             self._measurement = _Measurement(model.point, set(step.solution.active))
             return Progress()
 
-        # B is still too stiff, so some variable has a far larger scale than was thought.
+        # B is still too stiff, as after a start high on an exponential. So some variable has a far
+        # larger scale than was thought.
         ratios = ratios.clip(_LEAST_CURVATURE_SHOWN, None)
         self._hessian.set_curvatures(curvatures.directions, ratios)
         moves = abs(directions[is_flatter]).max(axis=0) / model.typical_x

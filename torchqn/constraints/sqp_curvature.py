@@ -21,9 +21,7 @@ _MOST_FIRST_SCALING = 10.0  # The first pair's curvature may be mere rounding, s
 
 _MOST_LANCZOS_STEPS = 8  # The extreme curvatures, which alone matter, are the first to show.
 _LANCZOS_TOLERANCE = 0.1  # This share of a product may lie outside the directions at their end.
-_LONGEST_PROBE = (
-    0.01  # A difference of gradients moves x by at most this share of its typical size.
-)
+_LONGEST_PROBE = 0.01  # A difference of gradients moves x by at most this share of its size.
 _SIGNIFICANCE = 10  # A measurement counts if it is this multiple of its error.
 _CLEAR_RISE = 1000  # A probe of the values should rise by this multiple of their noise.
 _CLEAR_MOVE = 100  # It must also move x by so many roundings.
@@ -191,7 +189,7 @@ def curvature_by_values(
     least = float(min(curvatures))
     if least > _STEEPEST_BY_DIFFERENCES and model.program.takes_differences:
         return None  # their steps were too short to see the function
-    # A minimum of higher order is lopsided, but still rises on both sides.
+    # A minimum of higher order, as of x⁴, is lopsided, but still rises on both sides.
     is_valley = least > 0 and max(curvatures) <= _MOST_ASYMMETRY * min(least, 1.0)
     is_parabola = np.ptp(curvatures) <= max(abs(least), 1 / _SIGNIFICANCE)
     return least if is_valley or is_parabola else None

@@ -289,7 +289,7 @@ def _steps_off_weak_bounds(
     is_level = abs(model.derivatives.of_lagrangian(step.multipliers) * inwards) <= negligible
     weak = np.flatnonzero(is_level & (inwards != 0)).tolist()
     choices = [[index] for index in weak[:_MOST_SINGLE_BOUNDS]]
-    if len(weak) > 1:
+    if len(weak) > 1:  # −xy falls from the corner at zero only if both variables leave it
         choices.insert(0, weak)
 
     free_scales = scales * (inwards == 0)

@@ -467,15 +467,17 @@ class Rounds:
             and multipliers.target > self._options.tolerance_grad
         )
         has_plunged = not has_met_loose_tolerance and multipliers.has_plunged(problem)
+        # An infeasible linear program falls for ever, and no round of it ever ends the run.
         if has_plunged and self._falls_farther_out():
             return self._retreat_to(self._start)
 
         has_stopped_at_stall = inner_status is Status.SEARCH_FAILED and ends_at_stall
         could_go_further = has_met_loose_tolerance or has_stopped_at_stall
-        last_rejected_loss = multipliers.doubted
+        last_feasible_end = multipliers.doubted
         status = multipliers.end_round(problem, inner_status, not could_go_further)
         if status is None:
-            if multipliers.doubted != last_rejected_loss:  # the penalties have fallen far
+            # An end that was not accepted has lowered the penalties far, and H knows the old ones.
+            if multipliers.doubted != last_feasible_end:
                 self._inner.reset()
             return None
 
@@ -511,7 +513,7 @@ class Rounds:
     def _retreat_to(self, origin: Tensor | None) -> Status | None:
         """Go back from a runaway, with higher penalties, or else end the run as unbounded.
 
-        The loss may have no lower bound only outside the constraints.
+        A loss such as −x⁴ with |x| ≤ 2 has no lower bound, but only outside the constraints.
         """
         problem = self._problem
         multipliers = self.multipliers
