@@ -206,14 +206,12 @@ class SqpStep(NamedTuple):
         solution: The same in u, where d = Mu. Its rows are the constraints, and then the bounds.
         multipliers: Those of the constraints, of shape (m,).
         gain: The decrease that the model predicts, with each violation priced at its multiplier.
-        violation_share: The share of each violation that the step removes.
     """
 
     d: np.ndarray
     solution: QuadraticSolution
     multipliers: np.ndarray
     gain: float
-    violation_share: float
 
 
 class Linearisation:
@@ -297,16 +295,19 @@ class Linearisation:
         change: float = trial.loss - self.point.loss + multipliers @ constraint_change
         return change
 
-    def solve_subproblem(self, factor: np.ndarray, violation_share: float = 1.0) -> SqpStep | None:
-        """Return the step that removes this share of each violation, or None if none can.
+    def solve_subproblem(
+        self, factor: np.ndarray, keeps_violations: bool = False
+    ) -> SqpStep | None:
+        """Return the step, or None if the linearised constraints contradict each other.
 
-        `factor` is the M of B⁻¹ = MMᵀ.
+        `factor` is the M of B⁻¹ = MMᵀ. With `keeps_violations` the step need not remove any
+        violation, but may make none worse.
         """
         program = self.program
         constraints = self.point.constraints
-        nearest = constraints.clip(program.lower, program.upper)
-        relaxed = constraints + (1 - violation_share) * (nearest - constraints)
-        values = np.concatenate([relaxed, self.point.x])
+        if keeps_violations:
+            constraints = constraints.clip(program.lower, program.upper)
+        values = np.concatenate([constraints, self.point.x])
         rows = LinearConstraints(
             matrix=np.vstack([self.derivatives.jacobian @ factor, factor]),
             lower=np.concatenate([program.lower, program.x_lower]) - values,
@@ -330,7 +331,7 @@ class Linearisation:
         tangential = solution.tangential
         normal_gain = abs(solution.multipliers) @ abs(rows.matrix @ solution.u)
         gain = float(tangential @ tangential / 2 + normal_gain)
-        return SqpStep(d, solution, solution.multipliers[:m], gain, violation_share)
+        return SqpStep(d, solution, solution.multipliers[:m], gain)
 
 
 def generic_direction(n: int) -> np.ndarray:

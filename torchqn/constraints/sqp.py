@@ -3,7 +3,7 @@
 Start at `SQP._advance`. It solves the quadratic subproblem, and then does one of three things:
 
 - `_take` is the common case: a line search on the merit function, and a BFGS update of B.
-- `_relax` and `_recover` deal with a subproblem that has no solution, and with a failed search.
+- `_recover` deals with a subproblem that has no solution, and with a failed search.
 - `_measure_curvature` and `_conclude` end the run, once the predicted gain is small.
 """
 
@@ -40,13 +40,10 @@ from torchqn.core.options import Options
 from torchqn.core.result import Status
 
 _MOST_RECOVERIES = 6  # The run is given up after so many points without a step.
-_RECOVERIES_BEFORE_RESTORING = 2  # After more, the constraints are taken to be in conflict.
 _MOST_RESTARTS = 10  # Each may mend a scale that is wrong by many orders.
 _MOST_MEASUREMENTS = 12  # A smooth minimum needs one or two measurements of the curvature.
 # So many steps may rest on the derivatives alone. A smooth minimum needs few; a kink has no end.
 _MOST_UNCHECKED_STEPS = 20
-_MOST_RELAXATIONS = 3  # After these a conflict is no accident, and the violation is minimised.
-_RELAXED_SHARES = (0.5, 0.05, 0.0)  # A relaxed step removes the first of these shares that it can.
 # Taking under this share of a step is a sign of conflicting constraints, or of poor differences.
 _SHORT_STEP = 0.01
 _FAR_STIFFER = 10  # A curvature of this multiple of B's explains why a search has failed.
@@ -117,7 +114,6 @@ class SQP(Method):
         self._null_steps_left = 2 * len(start.x)
         self._short_steps = 0  # in a row
         self._unchecked_steps = 0
-        self._relaxations = 0
         self._recoveries = 0
         self._measurements = 0
         self._escapes = 0
@@ -160,7 +156,7 @@ class SQP(Method):
         stopping = self._stopping
         step = model.solve_subproblem(self._hessian.matrix)
         if step is None:
-            return self._relax()
+            return self._recover(is_conflict=True)
         self.multipliers = step.multipliers
         self._update_merit_weights(step.multipliers)
         status = stopping.met_tolerance(model, step)
@@ -193,7 +189,7 @@ class SQP(Method):
 
         self._count_short_step(step, trial)
         if self._short_steps > 1:  # steps creep on for ever between curved, disjoint constraints
-            return self._recover()
+            return self._recover(is_conflict=True)
 
         is_y_noise = is_gain_noise and self._program.takes_differences
         # The last digits need central differences.
@@ -278,20 +274,6 @@ class SQP(Method):
 
     # Where there is no step.
 
-    def _relax(self) -> Progress:
-        """Remove only a share of the violations, since the linearisation conflicts (Powell)."""
-        self._relaxations += 1
-        if self._relaxations > _MOST_RELAXATIONS:
-            return self._recover()
-        for share in _RELAXED_SHARES:
-            step = self.model.solve_subproblem(self._hessian.matrix, share)
-            if step is not None:
-                break
-        if step is None or step.gain <= self._stopping.final_gain(self.model, step):
-            return self._recover()
-        self._update_merit_weights(step.multipliers)
-        return self._take(step)
-
     def _after_failed_search(
         self, step: SqpStep, trial: MeritTrial | None, is_gain_noise: bool
     ) -> Progress:
@@ -324,14 +306,14 @@ class SQP(Method):
     def _recover(self, is_conflict: bool = False) -> Progress:
         """Try the next remedy at a point without a step: new differences, a new B, a new point.
 
-        If the constraints are in conflict, which `is_conflict` may state, a new point comes first.
+        With `is_conflict`, the constraints may be what blocks the step, so a new point comes first.
         """
         model = self.model
         self._recoveries += 1
         self._measurement = None
         if self._recoveries > _MOST_RECOVERIES:
             return _GIVING_UP
-        if (is_conflict or self._suspects_conflict()) and not model.is_nearly_feasible:
+        if is_conflict and not model.is_nearly_feasible:
             return self._restore_feasibility()
         if self._program.takes_differences and model.point is not self._differences_retaken_at:
             self._retake_differences()
@@ -342,14 +324,6 @@ class SQP(Method):
         if not model.is_feasible:
             return self._restore_feasibility()
         return _GIVING_UP
-
-    def _suspects_conflict(self) -> bool:
-        """Return whether the steps have failed so often that the constraints seem to conflict."""
-        return (
-            self._short_steps > 1
-            or self._relaxations > _MOST_RELAXATIONS
-            or self._recoveries > _RECOVERIES_BEFORE_RESTORING
-        )
 
     def _retake_differences(self) -> None:
         """Take central differences with new steps. After a second recovery, all are central."""
@@ -366,7 +340,6 @@ class SQP(Method):
         self._reset_hessian()
         self._merit_weights = np.zeros_like(self._merit_weights)
         self._short_steps = 0
-        self._relaxations = 0
         return progress if is_restored else progress._replace(code=Status.INFEASIBLE.value)
 
     def _judge_runaway(self) -> Progress:

@@ -64,7 +64,7 @@ def search_merit(
     program = model.program
     point = model.point
     penalty = weights @ model.violations
-    slope = model.derivatives.gradient @ step.d - step.violation_share * penalty
+    slope = model.derivatives.gradient @ step.d - penalty
 
     def merit_change(trial: Values) -> float:
         violations = program.violations(trial.constraints)

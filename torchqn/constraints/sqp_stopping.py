@@ -195,7 +195,7 @@ def _steepest_descent(model: Linearisation, scales: np.ndarray) -> SqpStep | Non
     gradient_norm = np.linalg.norm(model.derivatives.gradient * scales)
     if not gradient_norm:
         return None
-    return model.solve_subproblem(np.diag(scales / np.sqrt(gradient_norm)), violation_share=0.0)
+    return model.solve_subproblem(np.diag(scales / np.sqrt(gradient_norm)), keeps_violations=True)
 
 
 def _follow_descent(
