@@ -183,20 +183,20 @@ class SQP(Method):
         old = self.model
         stopping = self._stopping
         trial = self._line_search(step)
-        is_gain_noise = step.gain <= stopping.noise(old, step)
         if trial is None or not trial.is_accepted or np.array_equal(trial.point.x, old.point.x):
-            return self._after_failed_search(step, trial, is_gain_noise)
+            return self._after_failed_search(step, trial)
 
         self._count_short_step(step, trial)
         if self._short_steps > 1:  # steps creep on for ever between curved, disjoint constraints
             return self._recover(is_conflict=True)
 
-        is_y_noise = is_gain_noise and self._program.takes_differences
         # The last digits need central differences.
         is_final = self._is_curvature_measured(step) and step.gain <= stopping.final_gain(old, step)
         progress = self._move_to(trial.point, one_sided=self._one_sided and not is_final)
 
-        if not (is_y_noise or self._would_spoil_measurement(step, old, is_final)):
+        # A y that mixes one-sided and central differences would blur the measured curvature.
+        is_y_mixed = old.derivatives.relative_error != self.model.derivatives.relative_error
+        if not (is_final and is_y_mixed):
             before = old.derivatives.of_lagrangian(step.multipliers)
             after = self.model.derivatives.of_lagrangian(step.multipliers)
             self._hessian.update(trial.u, after - before)
@@ -228,18 +228,6 @@ class SQP(Method):
         has_untested_differences = self._program.takes_differences and not self._recoveries
         can_recover = has_untested_differences or not self.model.is_nearly_feasible
         self._short_steps = self._short_steps + 1 if is_short and can_recover else 0
-
-    def _would_spoil_measurement(self, step: SqpStep, old: Linearisation, is_final: bool) -> bool:
-        """Return whether an update would only blur the curvature measured along the constraints.
-
-        That is so if y mixes one-sided and central differences, or if the step that has just been
-        taken from `old` was mostly across the constraints.
-        """
-        if is_final and old.derivatives.relative_error != self.model.derivatives.relative_error:
-            return True
-        solution = step.solution
-        is_across = 2 * np.linalg.norm(solution.tangential) < np.linalg.norm(solution.u)
-        return bool(is_across and self._is_curvature_measured(step))
 
     def _move_to(
         self, point: Values, one_sided: bool = False, adapts_steps: bool = False
@@ -274,10 +262,9 @@ class SQP(Method):
 
     # Where there is no step.
 
-    def _after_failed_search(
-        self, step: SqpStep, trial: MeritTrial | None, is_gain_noise: bool
-    ) -> Progress:
+    def _after_failed_search(self, step: SqpStep, trial: MeritTrial | None) -> Progress:
         """End the run if there was nothing to gain. Otherwise learn from the trial, or recover."""
+        is_gain_noise = step.gain <= self._stopping.noise(self.model, step)
         if is_gain_noise and self.model.is_nearly_feasible:
             return self._conclude(step)
         if trial is not None and self._take_null_step(step, trial):
