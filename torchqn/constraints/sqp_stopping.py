@@ -158,7 +158,7 @@ class Stopping:
         has_grown = (_may_grow_for_ever(model) & (abs(x) > _FAR_OUT * self._start.typical_x)).any()
         fall = max(self._fall(model), self._start.point.loss - model.point.loss)
         harmless = harmless_share(self._eps) * fall
-        noise = self.without_excursions(model).merit_rounding(multipliers)
+        noise = model.merit_rounding(multipliers)
         is_too_noisy = noise > harmless + loss_noise(model.point.loss, self._eps)
         return self.has_run_away(model) or bool(has_grown and is_too_noisy)
 
