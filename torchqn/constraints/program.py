@@ -269,10 +269,13 @@ class Linearisation:
         distances: np.ndarray = abs(self.point.constraints - limits).min(axis=0)
         return distances
 
+    def violations_after(self, d: np.ndarray) -> np.ndarray:
+        """Return the violations that the linearised constraints have after this step."""
+        return self.program.violations(self.point.constraints + self.derivatives.jacobian @ d)
+
     def leaves_violation(self, step: SqpStep) -> bool:
         """Return whether the step ignores a violated constraint, as one that contradicts others."""
-        predicted = self.point.constraints + self.derivatives.jacobian @ step.d
-        remaining = self.program.violations(predicted)
+        remaining = self.violations_after(step.d)
         beyond_rounding = self.program.eps ** (1 / 3) * self.term_sizes
         return bool((remaining > np.maximum(self.violations / 2, beyond_rounding)).any())
 

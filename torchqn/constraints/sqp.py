@@ -421,11 +421,15 @@ class SQP(Method):
         d = self._hessian.matrix @ curvatures.directions[:, 0]
         shares = d / model.typical_x
         # Dividing by the largest share also undoes the sign that the eigenvector happens to have.
-        length = (-1) ** self._escapes * _ESCAPE_LENGTH / shares[abs(shares).argmax()]
+        d = d * (_ESCAPE_LENGTH / shares[abs(shares).argmax()])
+        # A step into a constraint would make that active, and so hide the saddle from then on.
+        weights = self.restoration.weights
+        sides = sorted([d, -d], key=lambda side: weights @ model.violations_after(side))
+        d = sides[self._escapes]
         self._escapes += 1
         self._loss_at_saddle = model.point.loss
         self._measurement = None
-        progress = self._move_to(self._program.evaluate(model.point.x + length * d))
+        progress = self._move_to(self._program.evaluate(model.point.x + d))
         self._reset_hessian()
         return progress
 
