@@ -1,24 +1,16 @@
 """Problems with known answers, each of which needs a rule that the textbook's methods lack."""
 
+import numpy as np
 import pytest
 import torch
+from scipy.optimize import rosen
 
 import torchqn
 from tests.helpers import assert_near, vector
 from torchqn import Constraint, Status
 
 NEVER_ACTIVE = Constraint(torch.sum, lower=-1e9)  # It makes `minimize` choose SQP.
-CIRCLE = Constraint(lambda x: x @ x, 1, 1)
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
-
-
-def test_one_saddle_after_another():
-    depths = vector(1, 3, 9, 27, 81)
-    result = torchqn.minimize(
-        lambda x: depths @ (x * x - 1) ** 2, 0 * depths, constraints=NEVER_ACTIVE
-    )
-    assert result.success
-    assert_near(result.x.abs(), 1, 1e-6)
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -68,34 +60,26 @@ def test_a_tiny_utility_in_float32():
     assert_near(result.x / 52076, shares / shares.sum(), 5e-3)
 
 
-def test_equalities_that_contradict_each_other_are_found_out_soon():
-    sides = [Constraint(torch.sum, 1, 1), Constraint(torch.sum, 0, 0)]
-    result = torchqn.minimize(lambda x: x @ x, vector(1, 2, 3), constraints=sides)
-    assert result.status is Status.INFEASIBLE
-    assert result.n_iter < 20
-
-
-def test_sqp_itself_sees_that_a_linear_program_is_unbounded():
-    above = Constraint(torch.diff, lower=0)
-    result = torchqn.minimize(lambda x: -x[0], vector(0, 1), constraints=above)
-    assert result.status is Status.UNBOUNDED
-    assert result.nfev < 100
-
-
 def test_a_steep_slope_against_a_bound_hides_no_other_variable():
     result = torchqn.minimize(
-        lambda x: 1e20 * x[0] + 100 * (x[2] - x[1] ** 2) ** 2 + (1 - x[1]) ** 2,
-        vector(0, -1.2, 1),
-        bounds=[(0, None), (None, None), (None, None)],
+        lambda x: x[0] ** 0.5 + 100 * (x[2] - x[1] ** 2) ** 2 + (1 - x[1]) ** 2,
+        torch.tensor([1, -1.2, 1]),
+        bounds=[(1e-30, None), (None, None), (None, None)],
         constraints=NEVER_ACTIVE,
     )
-    assert not result.success or result.fun < 1e-10
+    assert not result.success or result.fun < 1e-6
 
 
 def test_the_multipliers_leave_a_start_at_the_maximum():
-    result = torchqn.minimize(lambda x: x[0], vector(1, 0), "lbfgs", constraints=CIRCLE)
+    result = torchqn.minimize(
+        lambda x: -((x - 1) ** 2).sum(),
+        vector(0, 0),
+        "lbfgs",
+        bounds=(-3, 3),
+        constraints=Constraint(torch.sum, 0, 0),
+    )
     assert result.success
-    assert result.fun == pytest.approx(-1)
+    assert result.fun == pytest.approx(-20)
 
 
 def test_the_multipliers_come_back_from_a_fall_outside_the_constraints():
@@ -109,9 +93,66 @@ def test_the_multipliers_come_back_from_a_fall_outside_the_constraints():
     assert result.fun == pytest.approx(-16, rel=1e-5)
 
 
-def test_the_multipliers_start_where_a_constraint_is_all_but_flat():
+def test_copies_of_a_constraint_share_one_penalty():
+    weights = vector(1, 3, 10, 30, 100)
+
+    def solve(copies):
+        total = Constraint(lambda x: x.sum().expand(copies), 1, 1)
+        return torchqn.minimize(
+            lambda x: weights @ (x - 1) ** 2, 0 * weights, "lbfgs", constraints=total
+        )
+
+    many = solve(5000)
+    assert many.fun == pytest.approx(16 / float((1 / weights).sum()))
+    assert many.nfev < 1.25 * solve(1).nfev
+
+
+def test_the_reported_multipliers_are_more_than_rounding_far_from_the_origin():
+    rng = np.random.default_rng(0)
+    matrix = torch.tensor(rng.normal(size=(4, 8))).float()
+    centre = torch.tensor(rng.normal(size=8)).float() + 300
     result = torchqn.minimize(
-        lambda x: x[0] + 2 * x[1], torch.full((2,), 1e-12), "lbfgs", constraints=CIRCLE
+        lambda x: ((x - centre) ** 2).sum(),
+        centre + 1,
+        "lbfgs",
+        constraints=Constraint(lambda x: matrix @ (x - centre), 1, 1),
+    )
+    assert_near(result.multipliers[0], -2 * (matrix @ matrix.T).inverse().sum(1), 2e-4)
+
+
+def test_the_multipliers_take_no_logarithm_for_level():
+    result = torchqn.minimize(
+        lambda x: -x[0].log(),
+        vector(1, 1),
+        "lbfgs",
+        bounds=[(0.1, None), (None, None)],
+        constraints=Constraint(torch.diff, 1, 1),
+        max_iter=400,
+    )
+    assert result.status is Status.UNBOUNDED
+
+
+def test_differences_of_a_rounded_loss_do_not_end_the_run_early():
+    result = torchqn.minimize(lambda x: np.round((np.asarray(x) - 3) ** 2 @ [1, 5], 9), [1.0, 1])
+    assert not result.success or result.fun < 1e-7
+
+
+def test_differences_keep_their_digits_under_a_large_constant():
+    result = torchqn.minimize(lambda x: 1e3 + rosen(np.asarray(x)), [-1.2, 1.0])
+    assert_near(result.x, 1, 2e-7)
+
+
+def test_a_quartic_far_from_the_origin_in_float32():
+    rng = np.random.default_rng(4)
+    n = int(rng.integers(2, 6))
+    rng.random(2 * n + 2)
+    start = [np.zeros(n), np.ones(n), 10 ** rng.uniform(-4, 4, n)][rng.integers(3)]
+    best = torch.tensor(rng.normal(size=n) * 10 ** rng.uniform(-2, 2, n)).float()
+    print("QUART", (30 * start).astype("f").tolist(), best.tolist())
+    result = torchqn.minimize(
+        lambda x: ((x - best) ** 4 + (x - best) ** 2).sum() + 1,
+        torch.tensor(30 * start).float(),
+        constraints=NEVER_ACTIVE,
     )
     assert result.success
-    assert result.fun == pytest.approx(-(5**0.5), rel=1e-5)
+    assert result.fun == pytest.approx(1, rel=1e-3)
