@@ -196,7 +196,7 @@ class Multipliers:
         """Update `reach`, and return |x| with a floor from it, since zero has no last digit."""
         x = problem.x.abs()
         earlier = self.reach if self.reach.shape == x.shape else torch.zeros_like(x)
-        # A start that was far out says nothing of a variable's scale.
+        # A start that was far out says nothing of a variable's scale, and would excuse violations.
         self.reach = earlier.maximum(x).minimum(x.max().clamp(min=1))
         return x.maximum(problem.eps ** (1 / 3) * self.reach)
 
@@ -237,7 +237,8 @@ class Multipliers:
         self.error = errors.largest or self.error
         self.target = None
         self.is_last = is_feasible or seems_infeasible
-        # Stalls are examined ever more seldom: after 1, 2, 4, … futile rounds.
+        # A stall may be why the error stays, as in a long trajectory. Examining it is costly, and
+        # so is done ever more seldom: after 1, 2, 4, … futile rounds.
         self.is_judged = self.futile.bit_count() == 1 and not errors.are_small
         return None
 
@@ -410,7 +411,7 @@ def _are_stiff(probe: ProbedCurvatures, curvatures: Tensor, eps: float) -> Tenso
 def _constraint_scales(row_norms: Tensor, violations: Tensor, x_norm: float) -> Tensor:
     """Return 1/‖∇c‖ for each constraint, with a stand-in where that gradient all but vanishes."""
     is_flat = row_norms * (_IMPLAUSIBLE_DISTANCE * x_norm or math.inf) <= violations
-    # The limit of such a constraint is taken to be ‖x‖ away.
+    # A product of small variables is such a constraint. Its limit is taken to be ‖x‖ away.
     norms = (violations / (x_norm or 1.0)).where(is_flat | (row_norms == 0), row_norms)
     # If it is met, it gets the largest of the other norms, or 1 if they are all zero.
     return norms.where(norms > 0, norms.max() + (norms.max() == 0)).reciprocal()

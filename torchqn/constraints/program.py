@@ -287,7 +287,7 @@ class Linearisation:
 
     def merit_rounding(self, weights: np.ndarray) -> float:
         """Return the rounding of the loss, plus that of the constraints with these weights."""
-        # A variable on its bound has no rounding, however steep the loss is there.
+        # A variable on its bound has no rounding, however steep the loss is there, as √x at zero.
         sizes = np.where(self.is_free, self.sizes, abs(self.point.x))
         terms = abs(self.point.loss) + abs(self.derivatives.gradient) @ sizes
         return float(_ROUNDINGS * self.program.eps * terms + abs(weights) @ self.rounding)

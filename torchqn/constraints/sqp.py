@@ -313,7 +313,11 @@ class SQP(Method):
         return _GIVING_UP
 
     def _retake_differences(self) -> None:
-        """Take central differences with new steps. After a second recovery, all are central."""
+        """Take central differences with new steps. After a second recovery, all are central.
+
+        The steps that suited the start may be far off, as after a start high on an exponential. And
+        one-sided differences stall in a narrow valley whose variables have very different units.
+        """
         self._differences_retaken_at = self.model.point
         self._one_sided = self._recoveries == 1
         self._move_to(self.model.point, adapts_steps=True)
@@ -359,11 +363,12 @@ class SQP(Method):
         measured = self._measurement.point
         if not (abs(model.point.x - measured.x) <= _MEASURED_RADIUS * model.typical_x).all():
             return False
-        # Far from the origin only the loss can tell a long way from a short one.
+        # After a far start, or far from the origin, only the loss can tell a long way from a short.
         loss_change = abs(model.point.loss - measured.loss)
         if not _MEASURED_RADIUS * loss_change <= self._stopping.final_gain(model, step):
             return False
-        # A row without a multiplier may come and go by rounding.
+        # A freed row opens a direction that has not been measured. But one without a multiplier may
+        # come and go by rounding.
         freed_rows = self._measurement.active - set(step.solution.active)
         return not (freed_rows and step.gain > self._stopping.noise(model, step))
 
@@ -470,7 +475,10 @@ class SQP(Method):
         return progress
 
     def _take_last_step(self, step: SqpStep) -> None:
-        """Take a step that is too short to be worth new differences, if it does no harm."""
+        """Take a step that is too short to be worth new differences, if it does no harm.
+
+        It gains a digit of x where the loss has a large constant term.
+        """
         model = self.model
         point = self._program.evaluate(model.point.x + step.d, CallPurpose.PROBE)
         end = Linearisation(self._program, point, model.derivatives, model.typical_x)

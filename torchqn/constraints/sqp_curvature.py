@@ -181,14 +181,15 @@ def curvature_by_values(
     curvatures = _one_sided_curvatures(model, step, d, noise)
     if not curvatures:
         return 1.0
-    # The error of a one-sided slope cancels in the mean, and central differences are still to come.
+    # A one-sided slope of a loss with a large constant is rough. Its error cancels in the mean, and
+    # central differences are still to come.
     mean = float(np.mean(curvatures))
     is_slope_one_sided = model.derivatives.relative_error > model.program.eps ** (2 / 3)
     if is_slope_one_sided and 1 / 2 < mean < 2:
         return mean
     least = float(min(curvatures))
     if least > _STEEPEST_BY_DIFFERENCES and model.program.takes_differences:
-        return None  # their steps were too short to see the function
+        return None  # their steps were too short to see a function that is rounded
     # A minimum of higher order, as of x⁴, is lopsided, but still rises on both sides.
     is_valley = least > 0 and max(curvatures) <= _MOST_ASYMMETRY * min(least, 1.0)
     is_parabola = np.ptp(curvatures) <= max(abs(least), 1 / _SIGNIFICANCE)
