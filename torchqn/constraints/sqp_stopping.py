@@ -171,25 +171,6 @@ def _may_grow_for_ever(model: Linearisation) -> np.ndarray:
     return is_unbounded
 
 
-def lower_point_downhill(model: Linearisation, stopping: Stopping) -> Values | None:
-    """Return a clearly lower point along the steepest descent, in any plausible scaling of x."""
-    widest = np.maximum(model.typical_x, abs(model.point.x).max())
-    # A variable may be far smaller than it has been, or belong among the large ones though it has
-    # always been tiny. Such a scaling is tried if it is a decade away from the typical sizes.
-    scalings = [model.typical_x]
-    for scales in np.maximum(abs(model.point.x), model.program.eps * model.typical_x), widest:
-        has_other_ratios = np.ptp(np.log10(scales / model.typical_x)) > 1
-        if has_other_ratios or (scales > 10 * model.typical_x).all():
-            scalings.append(scales)
-
-    for scales in scalings:
-        step = _steepest_descent(model, scales)
-        lower = None if step is None else _follow_descent(model, step, stopping, widest)
-        if lower is not None:
-            return lower
-    return None
-
-
 def _steepest_descent(model: Linearisation, scales: np.ndarray) -> SqpStep | None:
     """Return the step of steepest descent in x / scales that makes no violation worse."""
     gradient_norm = np.linalg.norm(model.derivatives.gradient * scales)
@@ -198,13 +179,19 @@ def _steepest_descent(model: Linearisation, scales: np.ndarray) -> SqpStep | Non
     return model.solve_subproblem(np.diag(scales / np.sqrt(gradient_norm)), keeps_violations=True)
 
 
-def _follow_descent(
-    model: Linearisation, step: SqpStep, stopping: Stopping, longest_moves: np.ndarray
-) -> Values | None:
-    """Lengthen a step until the merit function clearly falls, or give None if it clearly rises."""
+def lower_point_downhill(model: Linearisation, stopping: Stopping) -> Values | None:
+    """Lengthen a step of steepest descent until the merit function clearly falls.
+
+    Returns that point, or None once the merit function clearly rises.
+    """
+    step = _steepest_descent(model, model.typical_x)
+    if step is None:
+        return None
     rounding = stopping.noise(model, step)
     noise = max(rounding, stopping.worst_noise(model, step.multipliers))
     fall = -model.derivatives.gradient @ step.d
+    # A variable may belong among the large ones, though it has always been tiny.
+    longest_moves = np.maximum(model.typical_x, abs(model.point.x).max())
     farthest = 1 / abs(step.d / longest_moves).max()
     length = _CLEAR_FALL * rounding / fall
     while 0 < length <= farthest:
