@@ -160,7 +160,11 @@ class Restoration:
         return best.x, is_restored
 
     def _least_violation(self, start: Values, typical_x: np.ndarray) -> Values:
-        """Fit within ever wider radii, since a leap far out removes a violation just as well."""
+        """Fit within ever wider radii, since a leap far out removes a violation just as well.
+
+        And from where a constraint is nearly flat, as a circle is near its centre, a fit with no
+        radius overshoots until it gives up.
+        """
         if not start.is_finite:
             return start
         best = start
