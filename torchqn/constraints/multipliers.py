@@ -29,14 +29,14 @@ _REQUIRED_DECREASE = 0.25  # A round may leave this share of the error without a
 _SETTLED_GAIN = 0.03  # A round is near its end if it gains under this share of its penalty term.
 # A gradient that puts a constraint's limit so many times ‖x‖ away says nothing of the distance.
 _IMPLAUSIBLE_DISTANCE = 1e4
-_MOST_FUTILE_ROUNDS = 24  # The run fails after so many in a row that have not halved the error.
+_MOST_FAILED_ROUNDS = 24  # The run fails after so many in a row that have not halved the error.
 
 # A constraint is met if |d| is within so many roundings of its terms.
 _ROUNDINGS = 8
 # Once a small d stops falling, that tolerance is widened by a factor between these two.
 _LEAST_WIDENING = 2
 _MOST_WIDENING = 32
-_PATIENT_ROUNDS = 3  # After more futile rounds than these, d is compared with the worst error too.
+_PATIENT_ROUNDS = 3  # After more failed rounds than these, d is compared with the worst error too.
 _NOISE_STEP = 4  # A probe of the noise changes c by this multiple of d, and so by over a rounding.
 
 
@@ -64,7 +64,7 @@ class _RoundErrors(NamedTuple):
 
 @dataclass
 class Multipliers:
-    """All that one round hands to the next. The names of the fields are a checkpoint's keys.
+    """All that one round hands to the next. A checkpoint holds all of its fields.
 
     The error of a point is its largest |d|, scaled to a distance in x.
 
@@ -78,18 +78,18 @@ class Multipliers:
         worst_error: The largest error at the start or after any round.
         error: The error after the last round.
         violation: The largest violation of a constraint, for the logger and the result.
-        left_at: The augmented Lagrangian as the last call left it.
-        doubted: The loss at the last feasible end, which may have to be found again under lower
-            penalties. It is infinite until there is one.
+        last_value: The augmented Lagrangian as the last call left it.
+        feasible_loss: The loss at the last feasible end, which may have to be found again under
+            lower penalties. It is infinite until there is one.
         target: The ‖g‖∞ at which this round ends, or None between rounds.
         origin: x at the start of this round.
-        begun: The count of iterations at the start of this round.
-        due: The count of iterations at which this round is next reviewed.
-        seen: The augmented Lagrangian after this round's last review.
+        round_start: The count of iterations at the start of this round.
+        review_at: The count of iterations at which this round is next reviewed.
+        reviewed_value: The augmented Lagrangian after this round's last review.
         is_last: Whether this round is to prove a minimum, and so runs to full precision.
-        is_judged: Whether a stall in this round is examined, since it may be why the error stays.
-        is_second: Whether the run has begun again beside its start.
-        futile: The count of rounds in a row that have not halved the error.
+        examines_stalls: Whether this round's stalls are examined, since one may hold up the error.
+        is_second_start: Whether the run has begun again beside its start.
+        failed_rounds: The count of rounds in a row that have not halved the error.
     """
 
     values: Tensor
@@ -101,17 +101,17 @@ class Multipliers:
     worst_error: float
     error: float = math.inf
     violation: float = math.nan
-    left_at: float | None = None
-    doubted: float = math.inf
+    last_value: float | None = None
+    feasible_loss: float = math.inf
     target: float | None = None
     origin: Tensor | None = None
-    begun: int = 0
-    due: int = 0
-    seen: float = math.inf
+    round_start: int = 0
+    review_at: int = 0
+    reviewed_value: float = math.inf
     is_last: bool = False
-    is_judged: bool = False
-    is_second: bool = False
-    futile: int = 0
+    examines_stalls: bool = False
+    is_second_start: bool = False
+    failed_rounds: int = 0
 
     @classmethod
     def at(cls, problem: ConstrainedClosure) -> "Multipliers":
@@ -149,17 +149,17 @@ class Multipliers:
         if self.values.shape != problem.at.values.shape:
             return self.at(problem)
         now = float(self.augmented_lagrangian(problem.at)[0])
-        before = self.left_at
-        self.left_at = None
+        before = self.last_value
+        self.last_value = None
         if before is None or math.isclose(now, before, rel_tol=problem.eps ** (2 / 3)):
             return self
         # This is another problem, so what the earlier rounds have needed is no guide.
         if not self.is_last:
             self.error = math.inf
-            self.futile = 0
+            self.failed_rounds = 0
             return self
         fresh = self.at(problem)
-        if self.doubted < math.inf:  # λ belongs to a feasible end, and so is worth keeping
+        if self.feasible_loss < math.inf:  # λ belongs to a feasible end, and so is worth keeping
             fresh.values = self.values
         return fresh
 
@@ -214,7 +214,7 @@ class Multipliers:
         """
         point = problem.at
         errors = self._measure_errors(problem, point)
-        self.futile = self.futile + 1 if errors.largest > self.error / 2 else 0
+        self.failed_rounds = self.failed_rounds + 1 if errors.largest > self.error / 2 else 0
         self.worst_error = max(self.worst_error, errors.largest)
 
         tolerances = self._feasibility_tolerances(problem, errors)
@@ -225,10 +225,10 @@ class Multipliers:
             return self._confirm_end(problem, ended, loss, estimates.abs() * tolerances)
 
         penalty_dominates = self._penalty_dominates(problem, loss, estimates, point.violations)
-        seems_infeasible = penalty_dominates and self.futile > 1 and not is_feasible
+        seems_infeasible = penalty_dominates and self.failed_rounds > 1 and not is_feasible
         if is_final and seems_infeasible:
             return Status.INFEASIBLE
-        if self.futile > _MOST_FUTILE_ROUNDS:
+        if self.failed_rounds > _MOST_FAILED_ROUNDS:
             self.is_last = True
             return Status.SEARCH_FAILED
 
@@ -238,8 +238,8 @@ class Multipliers:
         self.target = None
         self.is_last = is_feasible or seems_infeasible
         # A stall may be why the error stays, as in a long trajectory. Examining it is costly, and
-        # so is done ever more seldom: after 1, 2, 4, … futile rounds.
-        self.is_judged = self.futile.bit_count() == 1 and not errors.are_small
+        # so is done ever more seldom: after 1, 2, 4, … failed rounds.
+        self.examines_stalls = self.failed_rounds.bit_count() == 1 and not errors.are_small
         return None
 
     def _measure_errors(
@@ -248,7 +248,7 @@ class Multipliers:
         """Compare each |d| with the terms of its constraint, which are about |J||x| + |c|."""
         eps = problem.eps
         variable_sizes = self._variable_sizes(problem)
-        if self.futile or self.is_last:
+        if self.failed_rounds or self.is_last:
             # A variable that is held at zero, as a trajectory's first position, keeps the rounding
             # of those that it is tied to.
             variable_sizes = variable_sizes.maximum(self.reach)
@@ -273,9 +273,9 @@ class Multipliers:
         the origin a real violation is small beside the terms too. So d must also be small beside
         the error that has been removed, or within the noise that probes measure.
         """
-        if not (errors.are_small and self.futile > 1):
+        if not (errors.are_small and self.failed_rounds > 1):
             return errors.rounding
-        share = problem.eps ** (2 / 3) if self.futile > _PATIENT_ROUNDS else 0.0
+        share = problem.eps ** (2 / 3) if self.failed_rounds > _PATIENT_ROUNDS else 0.0
         tolerances = (share * self.worst_error / self.scales).clamp(
             _LEAST_WIDENING * errors.rounding, _MOST_WIDENING * errors.rounding
         )
@@ -295,21 +295,21 @@ class Multipliers:
         `loss_errors` is what each constraint's tolerance is worth in the loss.
         """
         margin = float(loss_errors.sum()) + _ROUNDINGS * problem.eps * abs(loss)
-        is_far_above_last_end = loss > self.doubted + self.loss_size
-        is_below_last_end = loss < self.doubted - margin
+        is_far_above_last_end = loss > self.feasible_loss + self.loss_size
+        is_below_last_end = loss < self.feasible_loss - margin
         if not (is_far_above_last_end or is_below_last_end):
             return ended
 
-        self.doubted = float(problem.at.loss.detach())
+        self.feasible_loss = float(problem.at.loss.detach())
         probe, curvatures = self._penalty_curvatures(problem, self._variable_sizes(problem))
         if not bool(_are_stiff(probe, curvatures, problem.eps).any()):
             return ended
         self._lower_stiff_penalties(probe, curvatures, problem.eps)
         self.target = None
         self.is_last = False
-        self.is_judged = False
+        self.examines_stalls = False
         self.error = math.inf
-        self.futile = 0
+        self.failed_rounds = 0
         return Status.SEARCH_FAILED if is_far_above_last_end else None
 
     def _penalty_dominates(
@@ -336,9 +336,9 @@ class Multipliers:
         return bool(fall * problem.eps**0.5 > self.loss_size)
 
     def tighten(self) -> None:
-        """Count the round as futile, and raise every penalty for the one that repeats it."""
+        """Count the round as failed, and raise every penalty for the one that repeats it."""
         self.penalties = self.penalties * _PENALTY_GROWTH**2
-        self.futile += 1
+        self.failed_rounds += 1
         self.target = None
 
     # In a long round, as a network's are.
@@ -349,14 +349,15 @@ class Multipliers:
         Until then d is too rough for the update λ + ρd, and may only shrink λ.
         """
         penalty = float((self.penalties * self._distances(point)[0].square()).sum()) / 2
-        return self.seen - float(self.augmented_lagrangian(point)[0]) < _SETTLED_GAIN * penalty
+        gain = self.reviewed_value - float(self.augmented_lagrangian(point)[0])
+        return gain < _SETTLED_GAIN * penalty
 
     def review(self, problem: ConstrainedClosure) -> None:
         """Balance the penalties against the curvature of the loss, and shrink λ if d says so."""
         estimates = self.estimates(problem.at)
         sizes = self._variable_sizes(problem)
         probe, curvatures = self._penalty_curvatures(problem, sizes)
-        is_stiff = not self.futile and bool(_are_stiff(probe, curvatures, problem.eps).any())
+        is_stiff = not self.failed_rounds and bool(_are_stiff(probe, curvatures, problem.eps).any())
         if is_stiff:
             # The loss's own variables may not have left zero yet, as a trajectory's controls.
             equal_sizes = sizes.max().expand_as(sizes)
@@ -372,13 +373,13 @@ class Multipliers:
         shifts = self.values / self.penalties
         multiple = (shifts * estimates).sum() / (shifts * self.values).sum()
         self.values = self.values * multiple.nan_to_num(0.0).clamp(0, 1)
-        self.seen = float(self.augmented_lagrangian(problem.at)[0])
+        self.reviewed_value = float(self.augmented_lagrangian(problem.at)[0])
 
     def _penalty_curvatures(
         self, problem: ConstrainedClosure, sizes: Tensor
     ) -> tuple[ProbedCurvatures, Tensor]:
         """Return a probe, and along it the curvature of each penalty that acts here or close by."""
-        probe = problem.probe_curvatures(self.values, sizes, self.due)
+        probe = problem.probe_curvatures(self.values, sizes, self.review_at)
         point = problem.at
         close_by = probe.of_penalties.sqrt() / problem.eps ** (1 / 3)
         to_limits = (point.values - point.lower).minimum(point.upper - point.values).detach()

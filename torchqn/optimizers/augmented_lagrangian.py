@@ -31,7 +31,7 @@ from torchqn.core.result import FAILURES, INTERRUPTIONS, ConstrainedResult, Stat
 from torchqn.core.vectors import asymmetric_direction, loss_noise, magnitudes, norm
 from torchqn.draws import HeldClosure
 from torchqn.optimizers.base import QuasiNewton
-from torchqn.optimizers.checkpoint import intercepting_load, map_leaves
+from torchqn.optimizers.checkpoint import intercepting_load, map_leaves, to_fields, to_keys
 from torchqn.optimizers.feedback import Feedback, Internals, Runtime, none_if_no_closure
 from torchqn.optimizers.groups import OptimizerOptions, box_of
 from torchqn.optimizers.lbfgs import LBFGS
@@ -201,6 +201,7 @@ class AugmentedLagrangian(Feedback, Optimizer):
         def read(incoming: dict[str, Any]) -> dict[str, Any]:
             inner_checkpoint = dict(incoming)
             saved = inner_checkpoint.pop(_MULTIPLIERS_KEY, None)
+            saved = None if saved is None else to_fields(saved)
             device = self._inner._step_setup().flat.space.device
             if saved is not None and saved.keys() != {each.name for each in fields(Multipliers)}:
                 raise ValueError("This checkpoint's multipliers are damaged. Load an earlier one.")
@@ -218,7 +219,7 @@ class AugmentedLagrangian(Feedback, Optimizer):
 
     def _saved_multipliers(self) -> dict[str, Any] | None:
         """Return them as a plain dict, so that no saved file depends on where our class stands."""
-        return dict(vars(self._multipliers)) if self._multipliers else None
+        return to_keys(vars(self._multipliers)) if self._multipliers else None
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_inner": self._inner, _MULTIPLIERS_KEY: self._saved_multipliers()}
@@ -227,7 +228,7 @@ class AugmentedLagrangian(Feedback, Optimizer):
         if "_inner" in state:  # otherwise torch's `load_state_dict` is calling
             saved = state[_MULTIPLIERS_KEY]
             self._inner = state["_inner"]
-            self._multipliers = Multipliers(**saved) if saved else None
+            self._multipliers = Multipliers(**to_fields(saved)) if saved else None
             self._runtime = Runtime()
         inner = self._inner
         super().__setstate__(
@@ -306,7 +307,7 @@ class Rounds:
         end = problem.at
         augmented, estimates = multipliers.augmented_lagrangian(end)
         multipliers.violation = float(end.violations.max())
-        multipliers.left_at = float(augmented)
+        multipliers.last_value = float(augmented)
         if status.success:
             estimates = problem.refine_multipliers(
                 estimates, multipliers.scales, norm(loss_gradient)
@@ -341,7 +342,7 @@ class Rounds:
         if multipliers.target is None:
             self._begin_round(iteration)
         multipliers.violation = float(problem.at.violations.max())
-        if iteration >= multipliers.due and not multipliers.is_last:
+        if iteration >= multipliers.review_at and not multipliers.is_last:
             if multipliers.has_settled(problem.at):
                 return multipliers.end_round(problem, Status.MAX_ITER, is_final=False)
             self._prolong_round(iteration)
@@ -380,17 +381,17 @@ class Rounds:
             gradient = project_gradient(problem.box, problem.x, gradient)
             multipliers.target = _ROUND_TOLERANCE * float(gradient.abs().max().nan_to_num(0.0, 0.0))
         multipliers.origin = problem.x
-        multipliers.begun = iteration
-        multipliers.due = iteration + _REVIEW_INTERVAL
-        multipliers.seen = math.inf
+        multipliers.round_start = iteration
+        multipliers.review_at = iteration + _REVIEW_INTERVAL
+        multipliers.reviewed_value = math.inf
 
     def _prolong_round(self, iteration: int) -> None:
         """Review a round that is still gaining, as a network's does, and set its next review."""
         multipliers = self.multipliers
-        length = iteration - multipliers.begun
+        length = iteration - multipliers.round_start
         multipliers.target = 0.0  # the gradient falls long before d settles
-        multipliers.due = iteration + max(_REVIEW_INTERVAL, length // _REVIEW_DIVISOR)
-        multipliers.is_judged = True  # a network's stall is often one that a restart gets past
+        multipliers.review_at = iteration + max(_REVIEW_INTERVAL, length // _REVIEW_DIVISOR)
+        multipliers.examines_stalls = True  # a restart often gets a network past its stall
         multipliers.review(self._problem)
 
     def _has_overflowed(self) -> bool:
@@ -404,14 +405,14 @@ class Rounds:
         assert multipliers.target is not None
         max_iter = self._iterations_left
         if not multipliers.is_last:
-            max_iter = min(max_iter, multipliers.due - iteration)
+            max_iter = min(max_iter, multipliers.review_at - iteration)
         calls = self._calls_left
         return replace(
             self._options,
             max_iter=max_iter,
             max_eval=None if calls == math.inf else max(int(calls) - 1, 1),
             tolerance_grad=max(multipliers.target, self._options.tolerance_grad),
-            ends_at_stall=not (multipliers.is_last or multipliers.is_judged),
+            ends_at_stall=not (multipliers.is_last or multipliers.examines_stalls),
             redraw="call",  # a `HeldClosure` already holds the random numbers
             inspects_closure=False,
         )
@@ -473,17 +474,17 @@ class Rounds:
 
         has_stopped_at_stall = inner_status is Status.SEARCH_FAILED and ends_at_stall
         could_go_further = has_met_loose_tolerance or has_stopped_at_stall
-        last_feasible_end = multipliers.doubted
+        last_feasible_end = multipliers.feasible_loss
         status = multipliers.end_round(problem, inner_status, not could_go_further)
         if status is None:
             # An end that was not accepted has lowered the penalties far, and H knows the old ones.
-            if multipliers.doubted != last_feasible_end:
+            if multipliers.feasible_loss != last_feasible_end:
                 self._inner.reset()
             return None
 
         if status.success and self._falls_farther_out():
             return self._retreat_to(self._start)
-        if status is Status.INFEASIBLE and multipliers.is_second and self._has_loss:
+        if status is Status.INFEASIBLE and multipliers.is_second_start and self._has_loss:
             return self._confirm_infeasibility()
         if self._deserves_second_attempt(status):
             self._begin_second_attempt(status)
@@ -545,10 +546,11 @@ class Rounds:
         has_stayed_at_start = (
             status is Status.GRADIENT_TOLERANCE
             and not self._options.tolerance_grad
-            and multipliers.doubted == multipliers.first_loss
+            and multipliers.feasible_loss == multipliers.first_loss
             and bool(multipliers.values.any())
         )
-        return not multipliers.is_second and (has_stayed_at_start or status is Status.INFEASIBLE)
+        may_blame_start = has_stayed_at_start or status is Status.INFEASIBLE
+        return may_blame_start and not multipliers.is_second_start
 
     def _begin_second_attempt(self, status: Status) -> None:
         """Begin again beside the start, and with higher penalties if the end was infeasible."""
@@ -587,11 +589,12 @@ class Rounds:
             loss_size=multipliers.loss_size,
             first_loss=multipliers.first_loss,
             worst_error=multipliers.worst_error,
-            is_second=True,
+            is_second_start=True,
         )
         for _ in range(tightenings):
             multipliers.tighten()
-        multipliers.futile = min(multipliers.futile, 1)  # the tightenings count as one failed round
+        # The tightenings count as one failed round.
+        multipliers.failed_rounds = min(multipliers.failed_rounds, 1)
         self._inner.reset()
 
     def _find_feasible_point(self) -> ConstrainedResult:

@@ -51,6 +51,15 @@ _KEY_OF_FIELD = {
     "unhelpful_gain": "unpaid_gain",
     "lost_gain": "waste",
     "has_unconfirmed_fit": "is_doubted",
+    # Multipliers
+    "last_value": "left_at",
+    "feasible_loss": "doubted",
+    "round_start": "begun",
+    "review_at": "due",
+    "reviewed_value": "seen",
+    "examines_stalls": "is_judged",
+    "is_second_start": "is_second",
+    "failed_rounds": "futile",
 }
 _FIELD_OF_KEY = {key: name for name, key in _KEY_OF_FIELD.items()}
 
