@@ -180,6 +180,15 @@ class ConstrainedValues(NamedTuple):
         raise IndexError(index)
 
 
+def distance_to_solution(
+    to_constraints: float, loss: float, gradient_norm: float, x_norm: float
+) -> float:
+    """Guess how far x must move: to meet the constraints, or to take a quadratic loss to zero."""
+    to_zero_loss = 2 * abs(loss) / gradient_norm if gradient_norm else 0.0
+    to_zero_loss = min(to_zero_loss, x_norm or math.inf)
+    return float(max(to_constraints, to_zero_loss) or x_norm or 1.0)
+
+
 def _as_vectors(constraint: Constraint, number: int, loss: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return a constraint's values and its two limits, as vectors on the device of the loss."""
     values = cast(Tensor, constraint.fun)

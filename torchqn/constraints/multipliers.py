@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchqn.constraints.closure import ConstrainedClosure, ProbedCurvatures
-from torchqn.constraints.constraint import ConstrainedValues
+from torchqn.constraints.constraint import ConstrainedValues, distance_to_solution
 from torchqn.core.result import Status
 from torchqn.core.vectors import norm
 
@@ -131,7 +131,7 @@ class Multipliers:
 
         scales = _constraint_scales(row_norms, violations, x_norm)
         distances = violations * scales
-        length = _distance_to_solution(distances, loss, gradient_norm, x_norm)
+        length = distance_to_solution(float(distances.max()), loss, gradient_norm, x_norm)
         loss_size = gradient_norm * length or abs(loss) or 1.0
         redundancy = _redundancy(problem, start, scales, distances)
         return cls(
@@ -416,15 +416,6 @@ def _constraint_scales(row_norms: Tensor, violations: Tensor, x_norm: float) -> 
     norms = (violations / (x_norm or 1.0)).where(is_flat | (row_norms == 0), row_norms)
     # If it is met, it gets the largest of the other norms, or 1 if they are all zero.
     return norms.where(norms > 0, norms.max() + (norms.max() == 0)).reciprocal()
-
-
-def _distance_to_solution(
-    distances: Tensor, loss: float, gradient_norm: float, x_norm: float
-) -> float:
-    """Guess how far x must move: to meet the constraints, or to take a quadratic loss to zero."""
-    to_zero_loss = 2 * abs(loss) / gradient_norm if gradient_norm else 0.0
-    to_zero_loss = min(to_zero_loss, x_norm or math.inf)
-    return max(float(distances.max()), to_zero_loss) or x_norm or 1.0
 
 
 def _redundancy(

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchqn.constraints.constraint import ConstrainedValues
+from torchqn.constraints.constraint import ConstrainedValues, distance_to_solution
 from torchqn.constraints.quadratic import LinearConstraints, QuadraticSolution, solve_quadratic
 from torchqn.core.device import send, to_host
 from torchqn.core.errors import CallPurpose
@@ -337,12 +337,6 @@ class Linearisation:
         return SqpStep(d, solution, solution.multipliers[:m], gain)
 
 
-def generic_direction(n: int) -> np.ndarray:
-    """Return a fixed vector that no symmetry of a problem is likely to share."""
-    direction: np.ndarray = np.sin(np.arange(1.0, n + 1))
-    return direction
-
-
 def variable_units(
     program: NonlinearProgram, point: Values, derivatives: Derivatives, curvatures: np.ndarray
 ) -> np.ndarray:
@@ -393,11 +387,9 @@ def first_step_length(
 ) -> float:
     """Guess how far the solution is, in these units, from the constraints and from the loss."""
     x_norm = float(np.linalg.norm(point.x / units))
-    longest = x_norm or np.inf
     row_norms = np.linalg.norm(derivatives.jacobian * units, axis=1)
     distances = program.violations(point.constraints) / row_norms
     is_informative = np.isfinite(distances) & (distances > program.eps**0.5 * x_norm)
-    to_constraints = min(distances[is_informative].max(initial=0.0), longest)
-    gradient_norm = np.linalg.norm(derivatives.gradient * units)
-    to_zero_loss = min(2 * abs(point.loss) / gradient_norm if gradient_norm else 0.0, longest)
-    return float(max(to_constraints, to_zero_loss) or x_norm or 1.0)
+    to_constraints = min(distances[is_informative].max(initial=0.0), x_norm or np.inf)
+    gradient_norm = float(np.linalg.norm(derivatives.gradient * units))
+    return distance_to_solution(to_constraints, point.loss, gradient_norm, x_norm)

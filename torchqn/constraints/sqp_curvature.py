@@ -11,10 +11,12 @@ Both work in the variables u in which B is the identity, so a curvature of 1 agr
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from torchqn.constraints.program import Linearisation, SqpStep, Values, generic_direction
+from torchqn.constraints.program import Linearisation, SqpStep, Values
 from torchqn.constraints.quadratic import orthogonalise
 from torchqn.core.errors import CallPurpose
+from torchqn.core.vectors import asymmetric_direction
 
 _LEAST_CURVATURE = 0.2  # Powell's damping leaves at least this share of B's curvature along a step.
 _MOST_FIRST_SCALING = 10.0  # The first pair's curvature may be mere rounding, so M grows no more.
@@ -105,7 +107,8 @@ def measure_curvatures(
     n = len(factor)
     basis = _active_normals(model, step, factor)
     n_normals = basis.shape[1]
-    generic = _unit(_outside(basis, generic_direction(n)))
+    pattern = asymmetric_direction(torch.from_numpy(model.point.x)).numpy()
+    generic = _unit(_outside(basis, pattern))
     downhill = _unit(_outside(basis, step.solution.u))
     u = generic + np.copysign(1, generic @ downhill) * downhill
     products = []

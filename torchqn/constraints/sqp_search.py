@@ -10,8 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import torch
 
-from torchqn.constraints.program import Linearisation, SqpStep, Values, generic_direction
+from torchqn.constraints.program import Linearisation, SqpStep, Values
+from torchqn.core.vectors import asymmetric_direction
 
 # Maps x, the weights of the violations and a radius to a least-squares point within that radius.
 ViolationFit: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -151,7 +153,8 @@ class Restoration:
             # The point may be a maximum of the violation, or a local minimum of it into which the
             # loss has led. So try from beside the start too.
             start = self._start
-            nudge = _NUDGE * start.typical_x * generic_direction(len(best.x))
+            pattern = asymmetric_direction(torch.from_numpy(best.x)).numpy()
+            nudge = _NUDGE * start.typical_x * pattern
             beside_start = self._program.evaluate(start.point.x + nudge)
             second = self._least_violation(beside_start, model.typical_x)
             best = min(best, second, key=self._infeasibility)
