@@ -37,6 +37,7 @@ _MOST_DAMPED_SHARE = 0.25  # of the undamped step, that damping may hide in a Ga
 
 # Margins in the tests of convergence. A gain of cost / m moves x by about a standard error.
 _LAST_STEP_ROUNDINGS = 64  # so that the last step is at most 8√ε of a standard error
+_LAST_STEP_ERRORS = 4  # on the gain that the error of J would predict at a minimum
 _LEAST_SCATTER = 8  # squared roundings in a cost that measures scatter, and not rounding
 _ROUNDING_OVER_HARMLESS = 4  # the squared rounding over a gain that is harmless at any cost
 
@@ -108,7 +109,9 @@ class StepPlan(NamedTuple):
         cost, count, rounding, _, eps = self.precision
         predicted = self.predicted
         left = where(predicted < last_predicted, predicted * predicted / last_predicted, predicted)
-        share = _LAST_STEP_ROUNDINGS * eps / count
+        # Along a redundant parameter, the error of J predicts a gain that no step can achieve.
+        step_error = smaller(self.step_error, _MOST_STEP_ERROR)
+        share = (_LAST_STEP_ROUNDINGS * eps + _LAST_STEP_ERRORS * step_error) / count
         negligible = share * cost + rounding**2 / (_LAST_STEP_ROUNDINGS * count)
         return self.is_gain_invisible & (left <= negligible)
 
