@@ -106,3 +106,21 @@ def test_a_projection_onto_a_simplex_is_not_taken_for_bounds():
         optimizer.step(closure)
         assert not optimizer.result.success  # nothing can show that it is the minimum
         assert_near(optimizer.result.fun, 0.32, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:LBFGS")
+@pytest.mark.parametrize("spacing", [0.25, 1, 2])
+@pytest.mark.parametrize("start", [0, 16])
+def test_rounding_to_a_grid_is_not_taken_for_bounds(spacing, start):
+    x = torch.full((3,), float(start), requires_grad=True)
+    optimizer = torchqn.LBFGS([x])
+
+    def closure():
+        x.data.div_(spacing).round_().mul_(spacing)
+        loss = (x - torch.tensor([40, -24, 80])).square().sum()
+        loss.backward()
+        return loss
+
+    for _ in range(2):
+        optimizer.step(closure)
+        assert optimizer.result.fun == 0 or not optimizer.result.success

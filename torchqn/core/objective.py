@@ -24,9 +24,10 @@ from torchqn.core.vectors import Move, Point, asymmetric_direction, loss_noise, 
 # call in so many is checked. It is a prime, so that this is not always the same call of a step.
 _EDIT_CHECK_PERIOD = 17
 _FIRST_EDIT_CHECK = 2  # a run's second call, which is its first trial point
-# The test of clamps oversteps each bound by a different share of its variable, within this range.
-_LEAST_OVERSTEP = 0.01
-_MOST_OVERSTEP = 0.1
+# The test of clamps oversteps each bound by a different multiple of 1 + |x|, within this range. A
+# clamp leads back from any distance, while rounding to a grid does so only from within one spacing.
+_LEAST_OVERSTEP = 10
+_MOST_OVERSTEP = 100
 
 EDITS_HINT = (
     "The closure changes the parameters in place, which hides the true step from the search. "
@@ -290,7 +291,7 @@ class Objective:
         edits = self.edits
         if edits.are_bounds:
             beyond = edits.beyond_active_bounds(point.x, point.grad)
-            self.evaluate(beyond)  # which edits `beyond` as the closure does the parameters
+            self.evaluate(beyond, CallPurpose.PROBE)  # which edits `beyond` as the parameters
             edits.require_return(beyond, point.x)
             # A clamp after backward() leaves a loss that is not that of the clamped point.
             again = self.visit(point.x.clone())
@@ -427,16 +428,16 @@ class Edits:
         return self._box.project(x.sub(uphill, alpha=eps**0.5))
 
     def beyond_active_bounds(self, x: Tensor, gradient: Tensor) -> Tensor:
-        """Return a point unevenly beyond the bounds that hold x, from which clamps lead back to x.
+        """Return a point far and unevenly beyond the bounds that hold x. Clamps lead back to x.
 
-        A projection onto a ball or a simplex leads somewhere else.
+        A projection onto a ball, a simplex or a grid leads somewhere else.
         """
         assert self._box is not None
         blocked = gradient - self._box.projected_gradient(x, gradient)
-        shares = torch.linspace(
+        multiples = torch.linspace(
             _LEAST_OVERSTEP, _MOST_OVERSTEP, len(x), dtype=x.dtype, device=x.device
         )
-        beyond: Tensor = x - magnitudes(x, x.abs().max(), self._flat.eps) * shares * blocked.sign()
+        beyond: Tensor = x - (1 + x.abs()) * multiples * blocked.sign()
         return project_onto(self._user_box, beyond)
 
     def require_return(self, edited: Tensor, x: Tensor) -> None:
