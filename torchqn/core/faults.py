@@ -41,7 +41,7 @@ _CANCELLATION_DECAY = 0.98  # for each trial that fits, so that a small hill is 
 _UNREACHABLE_SHARE = 0.01
 
 # Noise can end a run in these ways after a single misfit.
-_SIGNS_OF_NOISE = (Status.CHANGE_TOLERANCE, Status.SEARCH_FAILED, Status.NON_SMOOTH)
+_SIGNS_OF_NOISE = (Status.SEARCH_FAILED, Status.NON_SMOOTH)
 
 _FLOAT16_BITS = 11  # of precision; bfloat16 has fewer
 _HALF_DTYPES = (torch.bfloat16, torch.float16)
@@ -315,6 +315,10 @@ class Inspector:
             return True
         if record.was_inspected:
             return False
+        if (
+            status is Status.CHANGE_TOLERANCE
+        ):  # two random losses can agree before any has misfitted
+            return True
         if record.misfits > 0 and status in _SIGNS_OF_NOISE:
             return True
         return status.success and self._looks_like_half_precision(point)
