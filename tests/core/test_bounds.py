@@ -1,4 +1,5 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,6 +12,10 @@ import torchqn
 from benchmarks import bounds as benchmark
 from benchmarks.problems import bounded
 from tests.helpers import assert_near, closure_of, optimizers, parameter, rosenbrock, spd, vector
+from torchqn.core.bounds import Box, box_for_rows
+from torchqn.core.line_search import _direction_in_box
+from torchqn.core.ranks import Ranks
+from torchqn.core.ray import Ray
 
 
 def guarded(loss, lower, upper):
@@ -241,3 +246,110 @@ def test_bounds_that_are_met_in_raw_units_cost_few_calls():
     optimizer = torchqn.LBFGS([x], bounds=(0, None), history_size=10, max_eval=22)
     result = optimizer.solve(closure_of(lambda: (matrix @ x - target).square().sum()))
     assert result.fun == pytest.approx(scipy.optimize.nnls(matrix, target)[1] ** 2, rel=1e-7)
+
+
+def test_the_inner_bound_beside_zero_leaves_room_for_a_steep_gradient():
+    x = parameter(1, 1, dtype=torch.float32)
+    optimizer = torchqn.LBFGS([x], bounds=(0, None))
+    assert optimizer.solve(closure_of(lambda: x[0] ** 0.1 + (x[1] - 3) ** 2), 50).success
+    assert x[0] < 1e-30
+    assert_near(x[1], 3, 1e-3)
+
+
+def test_a_variable_on_its_inner_bound_has_no_projected_gradient():
+    options = {"bounds": (0, None), "tolerance_grad": 1e-6}
+    result = torchqn.minimize(lambda x: x[0].sqrt() + (x[1] - 3) ** 2, [1, 1], "lbfgs", **options)
+    assert result.status is torchqn.Status.GRADIENT_TOLERANCE
+    assert_near(result.x, [0, 3], 1e-6)
+
+
+def test_a_box_that_is_narrower_than_its_inner_bounds_is_not_left():
+    upper = vector(1e-300, 9)
+    box = box_for_rows(upper, (0, upper), rows=1)
+    inside = box.step_inside(box.lower, box.lower == 0)
+    assert ((inside >= 0) & (inside <= upper)).all()
+
+
+def test_a_fixed_variable_is_not_free_even_without_a_gradient():
+    x = vector(2, 2)
+    box = box_for_rows(x, (vector(2, 0), vector(2, 9)), rows=1)
+    assert box.free(x, 0 * x).tolist() == [[False, True]]
+
+
+def test_a_bound_that_the_parameter_cannot_hold_is_still_active_in_the_next_step():
+    x = parameter(0, dtype=torch.bfloat16)
+    optimizer = torchqn.LBFGS([x], bounds=(None, 3.3))
+    closure = closure_of(lambda: (x - 5).square().sum())
+    assert optimizer.solve(closure).success
+    again = optimizer.solve(closure)
+    assert (again.success, again.n_iter, again.n_eval) == (True, 0, 1)
+
+
+def test_no_large_system_is_solved_where_a_step_meets_many_bounds(monkeypatch):
+    sizes = [0]
+    solve = torch.linalg.solve_ex
+
+    def recorded(matrix, right):
+        sizes.append(len(matrix))
+        return solve(matrix, right)
+
+    monkeypatch.setattr(torch.linalg, "solve_ex", recorded)
+    target = torch.linspace(-3, 3, 300, dtype=torch.float64)
+    weights = torch.linspace(1, 5, 300, dtype=torch.float64)
+    result = torchqn.minimize(
+        lambda x: weights @ (x - target) ** 2, 0 * target, "lbfgs", bounds=(-1, 1)
+    )
+    assert_near(result.x, target.clamp(-1, 1), 1e-6)
+    assert max(sizes) <= 32
+
+
+def test_a_pair_that_is_scaled_to_the_curvature_at_its_end_saves_calls():
+    (problem,) = (problem for problem in bounded.classic() if problem.name == "penalty")
+    options = {"bounds": (problem.lower, problem.upper), "tolerance_grad": 1e-6}
+    result = torchqn.minimize(problem.loss, problem.x0, "lbfgs", **options)
+    assert result.success
+    assert result.n_iter <= 14
+
+
+def test_a_trial_past_the_corners_of_its_path_casts_no_doubt_on_the_closure():
+    x = parameter(0, 0)
+    optimizer = torchqn.LBFGS([x], h0=1.0, bounds=(None, vector(0.1, 0.5)))
+    optimizer.solve(closure_of(lambda: 100 * (x[0] - x[1]) ** 2 - x.sum()), max_iter=1)
+    assert optimizer.internals.state.misfit_record.misfits == 0
+
+
+def positive_orthant(n):
+    zeros = torch.zeros(n, dtype=torch.float64)
+    return Box(*(side[0] for side in box_for_rows(zeros, (0, None), rows=1)))
+
+
+def test_rounding_leaves_no_step_to_a_bound_just_short_of_it():
+    box = positive_orthant(1)
+    objective = SimpleNamespace(box=box, ranks=Ranks(), finfo=torch.finfo(torch.float64))
+    for x, speed in torch.rand(100, 2, 1, dtype=torch.float64):
+        d = -100 * speed
+        ray = Ray(objective, SimpleNamespace(x=x), d, -1.0, math.inf, None, None)
+        assert x + ray.first_corner * d <= 0
+        assert x + 7 * box.clip_direction(x, d - 1, step=7) <= 0
+
+
+@pytest.mark.parametrize("shift", [0, -5], ids=["definite", "indefinite"])
+def test_a_pinned_direction_stays_in_the_box_and_leads_downhill(shift):
+    box = positive_orthant(5)
+    inverse = spd(5, condition=30) + shift * torch.eye(5)
+
+    def coupling(indices):
+        columns = inverse[:, indices]
+        return SimpleNamespace(block=columns[indices], times=columns.mv)
+
+    curvature = SimpleNamespace(
+        space=SimpleNamespace(ranks=Ranks()), coupling=coupling, definite=True
+    )
+    for x, gradient in torch.randn(200, 2, 5, dtype=torch.float64):
+        x.clamp_(min=0)
+        g = box.projected_gradient(x, gradient)
+        d = -inverse @ g
+        point = SimpleNamespace(x=x, g=g, grad=gradient)
+        direction, slope = _direction_in_box(curvature, box, point, d, 1.0)
+        assert (direction[x == 0] >= 0).all()
+        assert slope < 0 or torch.equal(direction, box.feasible_part(x, gradient, d))

@@ -8,7 +8,7 @@ import torch
 
 import torchqn
 from benchmarks.problems.minibatch import TASKS, train
-from tests.helpers import assert_near, closure_of, convex, parameter
+from tests.helpers import assert_near, closure_of, convex, parameter, spd
 
 
 def outcomes(task, make, **options):
@@ -96,3 +96,38 @@ def test_a_batch_that_is_already_fitted_sends_no_small_lr_far_out():
         optimizer.step(closure_of(loss, rows))
     assert optimizer.internals.state.counts.n_restarts == 0
     assert (optimizer.result.x - first).abs().max() < first.abs().max()
+
+
+def test_pairs_from_a_flat_loss_send_no_later_trial_far_out():
+    matrix = spd(8, condition=10)
+    x = parameter(*[0] * 8)
+    optimizer = torchqn.LBFGS([x], max_iter=12)
+    visited = []
+
+    def loss(weight, centre):
+        visited.append(x.detach().clone())
+        return weight * (x - centre) @ matrix @ (x - centre)
+
+    optimizer.step(closure_of(loss, 1e-6, torch.randn(8)))
+    optimizer.step(closure_of(loss, 1, torch.randn(8)))
+    assert_near(torch.stack(visited), 0, 20)
+
+
+def test_a_network_keeps_its_self_scaled_curvature_when_the_loss_hardly_changes():
+    def gradient_left(keep):
+        torch.manual_seed(0)
+        layers = torch.nn.Linear(1, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1)
+        model = torch.nn.Sequential(*layers).double()
+        inputs = torch.linspace(-2, 2, 30, dtype=torch.float64)[:, None]
+
+        def loss(amplitude):
+            decay = sum(weight.square().sum() for weight in model.parameters())
+            return (model(inputs) - amplitude * (2 * inputs).sin()).square().mean() + decay / 100
+
+        optimizer = torchqn.SSBroyden(model.parameters(), h0="scaled", redraw="call")
+        optimizer.solve(closure_of(loss, 1), max_iter=100)
+        if not keep:
+            optimizer.reset()
+        return optimizer.solve(closure_of(loss, 1.001), max_iter=6).grad.norm()
+
+    assert gradient_left(keep=True) < gradient_left(keep=False) / 3

@@ -230,3 +230,58 @@ def test_one_retreat_does_not_land_on_the_flat_top_of_a_hill():
     line = ScalarLine(quintic)
     assert meets_wolfe(quintic, strong_wolfe(line, 3.4e8, c1=1e-4, c2=0.9).step, 1e-4, 0.9)
     assert line.calls <= 12
+
+
+def test_a_step_over_a_valley_that_ends_as_high_as_it_began_is_no_gain():
+    line = ScalarLine(lambda a: (1e-14 * a - a * (1 - a) ** 2, (1 - a) * (3 * a - 1)), noise=1e-12)
+    assert strong_wolfe(line, 1.0, c1=1e-4, c2=0.1).step == pytest.approx(1 / 3, rel=0.2)
+
+
+def without_digits(a):
+    """A loss that has been rounded to zero, and whose slopes show a minimum at 3."""
+    return 0.0, 1e-20 * (a - 3)
+
+
+def test_slopes_lead_on_where_the_loss_has_been_rounded_to_zero():
+    trial = strong_wolfe(ScalarLine(without_digits), 1.0, c1=1e-4, c2=0.01)
+    assert trial.step == pytest.approx(3, rel=0.01)
+
+
+@pytest.mark.parametrize(("first", "expected"), [(0.01, 0.01), (20.0, 3.0)])
+def test_backtracking_trusts_the_slopes_at_its_first_step_or_where_they_level_off(first, expected):
+    trial = backtracking(ScalarLine(without_digits), first, c1=1e-4)
+    assert trial.step == pytest.approx(expected)
+
+
+def test_a_jump_in_the_loss_is_not_passed_as_a_kink_is():
+    line = ScalarLine(lambda a: (-a, -1.0) if a < 1 else (-0.1 * a, -0.1))
+    assert strong_wolfe(line, 0.5, c1=1e-4, c2=0.9).change < -0.99
+
+
+@pytest.mark.parametrize("change", [-6.0, -4.35, 0.0])
+def test_end_curvature_stays_positive_and_near_the_mean_where_no_cubic_fits(change):
+    assert 1 / 4 <= end_curvature(Chord(slope=-5.0, rise=1.0), change, noise=0.0) <= 4
+
+
+def test_a_kink_near_the_short_end_of_a_wide_bracket_costs_few_trials():
+    line = ScalarLine(lambda a: (-a, -1.0) if a < 1 else (30 * a - 31, 30.0))
+    assert 1 <= strong_wolfe(line, 20.0, c1=1e-4, c2=0.9).step < 1.04
+    assert line.calls <= 15
+
+
+def test_a_power_law_does_not_lead_back_to_the_foot_of_a_barrier():
+    line = ScalarLine(barrier)
+    assert meets_wolfe(barrier, strong_wolfe(line, 1e30, c1=1e-4, c2=0.9).step, 1e-4, 0.9)
+    assert line.calls <= 15
+
+
+def test_a_corner_is_not_tried_while_every_trial_has_been_too_long():
+    class LateCorner(ScalarLine):
+        first_corner = 90.0
+
+        def __call__(self, step):
+            return super().__call__(step)._replace(bent=step >= self.first_corner)
+
+    line = LateCorner(parabola)
+    assert strong_wolfe(line, 100.0, c1=1e-4, c2=0.9).step == pytest.approx(1)
+    assert line.calls == 2

@@ -4,7 +4,9 @@ import torch
 import torchqn
 from benchmarks.problems import learning
 from tests.helpers import assert_near, closure_of, iterates, optimizers, parameter, spd, vector
-from torchqn.core.start import is_badly_scaled
+from torchqn.core.ranks import Ranks
+from torchqn.core.start import choose_start, is_badly_scaled
+from torchqn.core.vectors import Point, Space
 from torchqn.curvature import SCALE_WARM_UP_PAIRS
 
 
@@ -112,3 +114,37 @@ def test_a_start_too_large_to_feel_a_step_of_one(make):
     x = parameter(1e12, -1e11, dtype=torch.float32)
     assert make([x]).solve(closure_of(lambda: (1 + (x - 1) ** 2).sqrt().sum()), 150).success
     assert_near(x, 1, 1e-3)
+
+
+NARROW = [0.5, 1, 2, 1.5]
+WIDE = [1e-6, 1e-2, 1e2, 1e6]
+
+
+@pytest.mark.parametrize(
+    ("x", "g", "expected"),
+    [
+        pytest.param(NARROW, [2, 1, 0.5, 0.7], False, id="opposite sizes that hardly differ"),
+        pytest.param(WIDE, NARROW, False, id="sizes that the gradient does not mirror"),
+        pytest.param([*WIDE, 0, 1], [*WIDE[::-1], 1, 0], True, id="units beside zeros"),
+    ],
+)
+def test_units_need_both_wide_sizes_and_a_gradient_that_mirrors_them(x, g, expected):
+    assert is_badly_scaled(vector(*x), vector(*g)) == expected
+
+
+def test_a_variable_whose_square_underflows_keeps_its_place_in_h0():
+    units = vector(1, 1e-25, dtype=torch.float32)
+    x = (3 * units).requires_grad_()
+    optimizer = torchqn.BFGS([x], line_search_fn="backtracking")
+    optimizer.solve(closure_of(lambda: (x / units - 1).square().sum()), max_iter=1)
+    assert x[1] != 3 * units[1]
+
+
+@pytest.mark.parametrize(("sizes", "has_units"), [(NARROW, False), (WIDE, True)])
+@pytest.mark.parametrize("other", [False, True])
+def test_a_restart_can_ask_for_the_scaling_that_was_not_chosen(sizes, has_units, other):
+    x = vector(*sizes)
+    point = Point(x, 1.0, 1 / x, 1 / x, 1 / min(sizes), max(sizes), True)
+    space = Space(len(x), x.dtype, x.device, Ranks())
+    start = choose_start("auto", point, space, has_search=True, other_scaling=other)
+    assert (start.shape is not None) == (has_units != other)

@@ -196,7 +196,7 @@ class BatchLineSearch(Method):
         """Choose units and γ from x and g alone, as at the start of a run."""
         x = self._point.x
         g = self._projected_gradient
-        # Once a restart has gained nothing, the other choice of units is tried.
+        # Once a restart has gained nothing, as at a kink, the other choice of units is tried.
         by_size = is_badly_scaled(x, g) != (self.monitor.failed_restarts > 0)
         units, length, g_norm = first_step(x, g, self._point.loss, by_size)
         self._units = pick(chosen, units, self._units)
@@ -280,6 +280,7 @@ class BatchSearch(Rowwise):
 
         is_lost_in_noise = is_in_noise & (self._n_trials >= _MAX_TRIALS_IN_NOISE)
         cannot_narrow = is_bracketed & (is_lost_in_noise | (width <= self._resolution))
+        # A loss that falls through all the trials is not called unbounded: it may turn farther out.
         return accepted, ~accepted & (cannot_narrow | (self._n_trials >= MAX_TRIALS))
 
     def judge_in_box(

@@ -257,6 +257,7 @@ def _direction_in_box(
         return feasible, slope
     multipliers, _ = with_host_fallback(torch.linalg.solve_ex, coupling.block, excess[stopped])
     pinned = (d - coupling.times(multipliers)).index_copy_(0, stopped, allowed[stopped])
+    # The others' answer to the pinning may point out of the box, where its slope would not hold.
     pinned = box.feasible_part(point.x, point.grad, pinned)
     pinned_slope = point.g.dot(pinned)
 

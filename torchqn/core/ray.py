@@ -124,7 +124,7 @@ class Ray:
         objective = self._objective
         origin = self._origin
         self._latest = None  # frees its vectors before the next are allocated
-        if not step <= objective.finfo.max:
+        if not step <= objective.finfo.max:  # torch would raise for such a factor
             return Trial(step, math.nan, math.nan)
         x = torch.add(origin.x, self._d, alpha=step, out=objective.empty_vector())
         if objective.box is None:
@@ -138,7 +138,7 @@ class Ray:
             return Trial(step, math.nan, math.nan)
 
         change = point.loss - origin.loss
-        if not bent:
+        if not bent:  # the slopes at the ends of a bent path say nothing of the change along it
             self._check_against_slopes(change, step * self.slope, step * slope)
         trial = make_trial(step, change, slope, self.slope, self._noise(), bent)
         self._latest = _Candidate(trial, point, chord)
@@ -193,7 +193,8 @@ class Ray:
         """Return whether steps `width` apart can differ, and the budget allows another trial."""
         if self._misfits.is_lost_in_noise(width * self.slope):
             return False
-        # This first test needs no read, and nearly always settles whether x would change.
+        # This first test needs no read, and nearly always settles whether x would change. The
+        # second is for a variable that is smaller than the rounding of the largest.
         eps = self._objective.finfo.eps
         surely_moves = width == math.inf or width * (self._d_max or 0) > eps * self._origin.x_max
         if not (surely_moves or width > self._resolution):

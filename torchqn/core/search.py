@@ -146,6 +146,7 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
             width_at_jump = width
         if width < _KINK_NARROWING * width_at_jump and best.step > 0:
             beyond = far if far.step > best.step else best
+            # Past a jump in the loss itself, the slope need not have turned.
             if beyond.slope > 0 and _has_sufficient_decrease(beyond, line, c1):
                 return beyond
 
@@ -156,6 +157,7 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
         step = _safeguard(step, best, far, count, is_slow)
         if far.bent and best.step > 0 and step < line.first_corner < far.step:
             # Interpolation knows no corners, and would creep up on a minimum that lies at one.
+            # But until a trial has gained, the corner is likely to be too far as well.
             step = line.first_corner
         width_before_last = last_width
         last_width = width
@@ -170,7 +172,8 @@ def backtracking(line: Line, step: float, *, c1: float) -> Trial | None:
     for count in range(1, MAX_TRIALS + 1):
         trial = line(step)
         if _has_sufficient_decrease(trial, line, c1):
-            # Any gradient, right or wrong, passes on a step too short to show in the loss.
+            # Any gradient, right or wrong, passes on a step too short to show in the loss. A first
+            # step may well be that short near a minimum, but a shortened one may not.
             is_too_short = trial.is_estimated and trial.slope < _UNCHANGED_SLOPE * line.slope
             return None if count > 1 and is_too_short else trial
         if not line.can_try(step):
@@ -242,6 +245,7 @@ def _step_after_overshoot(low: Trial, high: Trial) -> float:
     power = _ratio((high.slope - low.slope) * width, height)
     slope_share = _ratio(low.slope, low.slope - high.slope)
     if power > _CUBIC_POWER and 0 <= slope_share < 1:
+        # Beside a barrier the fit would lead almost back to `high`, so it goes halfway at most.
         return float(low.step + width * min(slope_share ** (1 / (power - 1)), 0.5))
 
     by_cubic = _cubic_minimizer(low, high)

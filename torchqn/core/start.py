@@ -74,7 +74,7 @@ def choose_start(
         space: The space of the flat vector.
         has_search: Whether a search or a trust region will correct the first step.
         other_scaling: Asks "auto" for the scaling that it would not choose, after its own choice
-            has led nowhere.
+            has led nowhere and no curvature could be measured, as at the kinks of an L1 penalty.
     """
     if isinstance(h0, Tensor):
         return InitialMatrix(space.adopt(h0), 1.0, adaptive=False)
@@ -143,7 +143,8 @@ def first_step(
         The units, of shape (..., n); and in those units the step's length and ‖g‖₂, of shape (...).
     """
     x_max = x.abs().amax(dim=-1)
-    # The floor keeps the fourth power of a unit within the dtype's range.
+    # The floor keeps the fourth power of a unit within the dtype's range. A variable whose entry
+    # of H₀ had underflowed would never move.
     units = x.abs().div_(x_max[..., None]).clamp_(min=torch.finfo(x.dtype).tiny ** 0.25)
     units.masked_fill_((x == 0) | ~by_size[..., None], 1.0)  # zero says nothing of a size
 

@@ -141,6 +141,7 @@ class NewtonCG(QuasiNewtonMethod[NewtonCGRegion]):
             return Proposal(g, 0.0, 0.0, 0.0)
 
         contraction = g_norm / region.gradient_size
+        # Products that would take the gradient far below its tolerance are wasted.
         enough = self._options.tolerance_grad / self.point.g_max / 2
         accuracy = forcing_term(contraction, enough, _MAX_FORCING_TERM, self.coarse_eps)
         region.gradient_size = g_norm
@@ -173,7 +174,7 @@ class NewtonCG(QuasiNewtonMethod[NewtonCGRegion]):
         assert path is not None
 
         length = unit * path.length
-        if region.radius == math.inf:
+        if region.radius == math.inf:  # or the next step could leap along a flat direction
             region.radius = length
         loss_unit = g_norm * unit
         s = metric.step_out(z * unit)
@@ -183,7 +184,7 @@ class NewtonCG(QuasiNewtonMethod[NewtonCGRegion]):
 def invert_hessian(objective: Objective, point: Point) -> Tensor | None:
     """Return the inverse of the Hessian, made positive definite, or None if that is zero.
 
-    The Hessian is taken by differences if autograd fails or is not finite.
+    The Hessian is taken by differences if autograd fails, or is not finite as for |x|^1.5 at zero.
     """
     graph = _graph_of_gradient(objective, point)
     matrix = graph and derivative_or_none(lambda: graph.by_rows()[0])
@@ -218,6 +219,7 @@ def _differences_of_gradient(objective: Objective, point: Point) -> Differences:
 
     def gradient_at(rows: Tensor, _problems: Tensor) -> Tensor:
         loss, gradient = objective.evaluate(rows[0])
+        # Outside the loss's domain the gradient may be finite, but it means nothing.
         return gradient.where(loss.isfinite(), torch.nan)[None]
 
     return Differences(gradient_at, point.x[None], point.grad[None], objective.eps)

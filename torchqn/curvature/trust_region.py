@@ -145,7 +145,7 @@ class DirectSR1(Curvature):
             directions += islice(more, min(products, max_products) - len(directions))
             unread = (value for each in directions for value in (each.curvature, each.next_rr))
             size, rr, *scalars = self.space.ranks.scalars(largest, directions[0].rr, *unread)
-            if not tiny < size < math.inf:
+            if not tiny < size < math.inf:  # the scaled gradient has left the dtype's range
                 return Proposal(g, 0.0, 0.0, 0.0)
             path = SteihaugPath(rr, self.radius / size, accuracy=self._eps**_RESIDUAL_POWER)
             alphas = []
@@ -174,7 +174,8 @@ class DirectSR1(Curvature):
         ranks = self.space.ranks
         s = self._metric.step_in(s)
         y = self._metric.gradient_in(y) * self._scale
-        if self._adaptive:  # the first pair sets B₀ to yᵀs/sᵀs
+        # The first pair sets B₀ to yᵀs/sᵀs, or each direction would need an update to mend a guess.
+        if self._adaptive:
             ys, ss = ranks.scalars(y @ s, s @ s)
             if 0 < ys < math.inf and ss > 0:
                 self._scale = self._scale * ss / ys
@@ -254,7 +255,7 @@ class SteihaugPath:
         room = max(self._radius * self._radius - self._zz, 0.0)
         to_boundary = (math.sqrt(zp * zp + pp * room) - zp) / pp
         alpha = min(rr / pbp, to_boundary) if pbp > 0 else to_boundary
-        if not alpha < math.inf:
+        if not alpha < math.inf:  # negative curvature, within a radius that has overflowed
             self.has_ended = True
             return 0.0
         self._zz += alpha * (2 * zp + alpha * pp)
