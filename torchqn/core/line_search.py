@@ -163,7 +163,7 @@ class LineSearch(QuasiNewtonMethod[LineCurvature]):
         no search named, it may be meant for batches, until a second step has found the same loss.
         """
         options = self._options
-        if options.line_search_fn != "strong_wolfe" or self._is_capped_by_lr:
+        if options.line_search_fn != "strong_wolfe":
             return False
         may_be_a_batch = options.one_step and self.monitor.iterations < options.max_iter
         return not (options.default_search and may_be_a_batch)

@@ -36,7 +36,7 @@ _MIN_RELATIVE_WIDTH = 1e-12  # of the step; `dcsrch`'s xtol. Narrower, its ends 
 
 # Retreating, while no trial has lowered the loss. A first step can be many orders too long.
 _BLIND_RETREAT = 0.25  # after trial k, a step with no usable interpolant shrinks by this^k
-# One retreat leaves at least this share of the step. From far up a wall, an interpolant can point
+# An interpolated retreat leaves at least this share of the step. From far up a wall, it can point
 # many orders below the minimum.
 _DEEPEST_RETREAT = 1e-8
 _CUBIC_POWER = 3  # a wall that rises as a higher power of the step is too steep for a cubic
@@ -144,7 +144,7 @@ def strong_wolfe(line: Line, step: float, *, c1: float, c2: float) -> Trial | No
         if not _SAME_JUMP_LOW * lasting_jump <= jump <= _SAME_JUMP_HIGH * lasting_jump:
             lasting_jump = jump
             width_at_jump = width
-        if width < _KINK_NARROWING * width_at_jump and best.step > 0:
+        if width < _KINK_NARROWING * width_at_jump:
             beyond = far if far.step > best.step else best
             # Past a jump in the loss itself, the slope need not have turned.
             if beyond.slope > 0 and _has_sufficient_decrease(beyond, line, c1):
@@ -294,7 +294,7 @@ def _safeguard(step: float, best: Trial, far: Trial, count: int, is_slow: bool) 
         # No trial has lowered the loss. The scale may be wrong by many orders, so retreat ever
         # faster: to at most ½ of the step after each of two trials, and then ¼, 1/16, 1/64, ….
         if not is_inside:
-            return high * max(_BLIND_RETREAT**count, _DEEPEST_RETREAT)
+            return high * _BLIND_RETREAT**count
         longest = high * 0.5 ** max(1, 2 * (count - 2))
         return max(min(step, longest), high * _DEEPEST_RETREAT)
     if is_inside and not is_slow:

@@ -155,8 +155,6 @@ class DirectSR1(Curvature):
             if path.has_ended or products >= max_products:
                 break
             products *= 2
-        if alphas[-1] == 0:
-            alphas.pop()  # that direction may be NaN
         self._last_products = len(alphas)
 
         weights = send([size * alpha for alpha in alphas], g.dtype, g.device)
