@@ -342,9 +342,7 @@ def test_a_pinned_direction_stays_in_the_box_and_leads_downhill(shift):
         columns = inverse[:, indices]
         return SimpleNamespace(block=columns[indices], times=columns.mv)
 
-    curvature = SimpleNamespace(
-        space=SimpleNamespace(ranks=Ranks()), coupling=coupling, definite=True
-    )
+    curvature = SimpleNamespace(space=SimpleNamespace(ranks=Ranks()), coupling=coupling)
     for x, gradient in torch.randn(200, 2, 5, dtype=torch.float64):
         x.clamp_(min=0)
         g = box.projected_gradient(x, gradient)
@@ -353,3 +351,16 @@ def test_a_pinned_direction_stays_in_the_box_and_leads_downhill(shift):
         direction, slope = _direction_in_box(curvature, box, point, d, 1.0)
         assert (direction[x == 0] >= 0).all()
         assert slope < 0 or torch.equal(direction, box.feasible_part(x, gradient, d))
+
+
+def test_sr1_pins_its_steps_too():
+    calls = 0
+    for seed in range(10):
+        torch.manual_seed(seed)
+        matrix = spd(6, seed, 1e2)
+        target = matrix @ (2 * torch.randn(6, dtype=torch.float64))
+        x = parameter(*[0] * 6)
+        closure = closure_of(lambda x, a, b: (a @ x - b).square().sum(), x, matrix, target)
+        calls += torchqn.SR1([x], bounds=(-1, 1), tolerance_grad=1e-5).solve(closure).n_eval
+        assert_near(x, scipy.optimize.lsq_linear(matrix, target, (-1, 1), "bvls").x, 1e-4)
+    assert calls <= 88

@@ -248,7 +248,7 @@ def _direction_in_box(
     allowed = box.clip_direction(point.x, feasible, step)
     excess = d - allowed
     slope, n_stopped = ranks.scalars(point.g.dot(feasible), excess.count_nonzero())
-    if not (curvature.definite and 0 < n_stopped <= _MAX_PINNED):
+    if not 0 < n_stopped <= _MAX_PINNED:
         return feasible, slope
 
     stopped = ranks.broadcast_(excess.abs().topk(int(n_stopped)).indices)
@@ -262,6 +262,7 @@ def _direction_in_box(
     pinned_slope = point.g.dot(pinned)
 
     # If pinning costs the model all its gain, the directions can turn ever more across the slope.
+    # Under SR1's indefinite H, a gain does not mean that the direction leads downhill.
     model_gains = multipliers.dot(excess[stopped]) < -point.g.dot(d)
     is_usable = pinned_slope.isfinite() & (pinned_slope < 0) & model_gains
     is_usable = ranks.broadcast_(is_usable.int()).bool()
