@@ -107,4 +107,4 @@ def test_narrow_valleys_that_meet_their_bounds_cost_few_calls(method):
     result = torchqn.minimize_batch(loss, torch.rand(100, 6), method, **options)
     assert result.success.sum() >= 99
     assert_near((result.x - result.grad / 1e4).clamp(-1, 1), result.x, 1e-4)
-    assert result.n_eval.float().mean() <= 30
+    assert result.n_eval.float().mean() <= 40

@@ -1,13 +1,15 @@
 """The searches and restarts of a batch, on rows that need more than the textbook's."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import torchqn
 from tests.helpers import assert_near, spd, vector
-from torchqn.batch.line_search import BatchBFGS, BatchSearch
+from torchqn.batch.line_search import BatchBFGS, BatchLineSearch, BatchSearch
+from torchqn.core.bounds import box_for_rows
 from torchqn.core.loop import Monitor
 
 
@@ -118,3 +120,36 @@ def test_a_row_tries_the_other_units_after_a_failed_restart(failed_restarts, exp
     result = torchqn.minimize_batch(lambda x: (x - x0 - 3).square().sum(dim=1), x0, max_iter=1)
     first, second = (result.x - x0)[0]
     assert_near(first / second, expected, 1e-9)
+
+
+def test_a_bent_step_that_leads_uphill_is_not_accepted_for_rising_less_than_predicted():
+    zero = vector(0)
+    search = BatchSearch(zero)
+    search.begin(zero == 0, slope=zero - 1, resolution=zero)
+    slopes = {"slope": zero - 1, "start_slope": zero + 1, "end_slope": zero - 1}
+    accepted, _ = search.judge_in_box(change=zero + 1e-5, noise=zero, is_bent=zero == 0, **slopes)
+    assert not accepted
+
+
+def directions_above_zero(x, gradient, inverse):
+    """Return the directions of rows with this inverse Hessian, whose steps may go to zero."""
+    box = box_for_rows(x, (0, None), rows=len(x))
+    method = SimpleNamespace(
+        _point=(x, None, gradient), _was_stopped=x >= 0, _times_h=lambda v: v @ inverse
+    )
+    direction = -box.projected_gradient(x, gradient) @ inverse
+    return BatchLineSearch._direction_in_box(method, box, direction)
+
+
+def test_a_pinned_step_is_the_minimum_of_the_model_on_the_bound():
+    hessian = vector([1, 0.9], [0.9, 1])
+    x = vector([1, 9])
+    gradient = (x - vector(-1, 5)) @ hessian
+    assert_near(x + directions_above_zero(x, gradient, hessian.inverse()), [[0, 4.1]], 1e-12)
+
+
+def test_a_pinned_step_that_would_lead_uphill_is_not_taken():
+    inverse = vector([1, 3], [3, 6])  # indefinite, as rounding can leave an ill-conditioned H
+    gradient = vector([-1, 1])
+    direction = directions_above_zero(vector([0.1, 99]), gradient, inverse)
+    assert (gradient * direction).sum() < 0

@@ -103,3 +103,11 @@ def test_sr1_takes_the_scale_of_its_model_from_the_first_pair():
     result = torchqn.minimize(lambda x: weights @ (x - 1e4) ** 2, 0 * weights, "sr1", **options)
     assert_near(result.x, 1e4, 1e-6)
     assert result.n_eval <= 40
+
+
+@pytest.mark.parametrize(("lr", "expected"), [(100, 0.2), (1, 0.1)], ids=["inside", "cut"])
+def test_sr1_halves_its_model_after_twice_the_gain_unless_the_radius_cut_the_step(lr, expected):
+    x = parameter(1, 0)
+    optimizer = torchqn.SR1([x], lr=lr, line_search_fn="trust_region", h0=0.1)
+    optimizer.solve(closure_of(lambda: x[1] ** 2 - 2 * x[0] ** 2), max_iter=1)
+    assert_near(optimizer.inverse_hessian()[1, 1], expected, 1e-12)

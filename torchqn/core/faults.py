@@ -315,9 +315,8 @@ class Inspector:
             return True
         if record.was_inspected:
             return False
-        if (
-            status is Status.CHANGE_TOLERANCE
-        ):  # two random losses can agree before any has misfitted
+        # Two random losses can agree within a tolerance before any trial has misfitted.
+        if status is Status.CHANGE_TOLERANCE:
             return True
         if record.misfits > 0 and status in _SIGNS_OF_NOISE:
             return True

@@ -71,8 +71,8 @@ class TrustRegion(QuasiNewtonMethod["DirectSR1"]):
             # it a negative curvature, which would keep the radius from growing.
             gain_ratio = trial.change / max(step.predicted, min(step.slope, -math.ulp(0)))
 
-            # Where the curvature fades, as in a logistic regression, B is too large in every
-            # direction, and an update corrects only one.
+            # Where the curvature fades, as down an exponential, B is too large in every direction,
+            # and an update corrects only one. A step that the radius has cut does not show that.
             if gain_ratio > _LINEAR_RATIO and step.length < model.radius / 2:
                 model.halve()
             model.radius = next_radius(model.radius, step.length, gain_ratio)
