@@ -21,9 +21,10 @@ from torch.quasirandom import SobolEngine
 import torchqn
 
 VISCOSITY = 0.01 / math.pi
-POINTS, STRIPS = 4000, 128
+POINTS = 4000
+STRIPS = 128  # of equal width in x, each with its own density of points
 
-OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+OPTIMIZERS: dict[str, Callable] = {
     "torch.optim.LBFGS": partial(
         torch.optim.LBFGS,
         line_search_fn="strong_wolfe",
@@ -60,7 +61,8 @@ class Solution(nn.Module):
         return t * (1 - x**2) * free - torch.sin(math.pi * x)
 
     def residual(self, t: Tensor, x: Tensor, weight: Tensor | float = 1) -> Tensor:
-        t, x = t.detach().requires_grad_(), x.detach().requires_grad_()
+        t = t.detach().requires_grad_()
+        x = x.detach().requires_grad_()
         u = self(t, x)
         u_t, u_x = torch.autograd.grad(u.sum(), (t, x), create_graph=True)
         (u_xx,) = torch.autograd.grad(u_x.sum(), x, create_graph=True)
@@ -107,7 +109,8 @@ def train(
 ) -> list[tuple[float, float]]:
     """Seconds of training after Adam and compiling, and the relative L2 error then."""
     torch.manual_seed(seed)
-    model, sobol = Solution().to(device), SobolEngine(2, scramble=True, seed=seed)
+    model = Solution().to(device)
+    sobol = SobolEngine(2, scramble=True, seed=seed)
     points = draw_points(model, sobol)
     axes = [torch.linspace(*span, dtype=torch.float64) for span in ((0, 0.99, 100), (-1, 1, 256))]
     grid = torch.meshgrid(*axes, indexing="ij")
@@ -129,16 +132,19 @@ def train(
 
     adam = torch.optim.Adam(model.parameters(), lr=5e-3)
     for _ in range(adam_steps):
-        adam.step(closure)
+        closure()
+        adam.step()
 
     # An iteration of Levenberg-Marquardt costs as much as fifteen others, and gains more.
     by_residuals = OPTIMIZERS[name] is torchqn.LevenbergMarquardt
-    iterations_per_step, steps_per_draw = (10, 1) if by_residuals else (50, 4)
+    iterations_per_step = 10 if by_residuals else 50
+    steps_per_draw = 1 if by_residuals else 4
     options = {"compile": True} if compile and not name.startswith("torch") else {}
     optimizer = OPTIMIZERS[name](model.parameters(), max_iter=iterations_per_step, **options)
     if options:
         optimizer.step(residuals if by_residuals else closure)  # the only one that is not timed
-    history, elapsed = [(0.0, error())], 0.0
+    history = [(0.0, error())]
+    elapsed = 0.0
     while True:
         started = time.perf_counter()
         if (len(history) - 1) % steps_per_draw == 0:
@@ -165,7 +171,7 @@ def plot(runs: dict[str, list[list[tuple[float, float]]]], path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=100, help="for each optimizer")
     parser.add_argument("--methods", nargs="+", choices=OPTIMIZERS)
     parser.add_argument("--adam-steps", type=int, default=300, help="before each optimizer")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import torch
+from matplotlib.axes import Axes
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from torch import Tensor, nn
@@ -20,7 +21,7 @@ import torchqn
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 NETWORKS = {"classifier": (64, 64, 32, 10), "autoencoder": (64, 64, 32, 8, 32, 64, 64)}
 BASELINE = "torch.optim.LBFGS"
-OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
+OPTIMIZERS: dict[str, Callable] = {
     BASELINE: partial(
         torch.optim.LBFGS, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
     ),
@@ -51,7 +52,9 @@ def train(task: str, name: str, iterations: int, logs: Path | None = None) -> Ru
     images, test_images, labels, test_labels = load_data()
     torch.manual_seed(0)
     layers = [m for a, b in pairwise(NETWORKS[task]) for m in (nn.Linear(a, b), nn.Tanh())]
-    model, losses, clock = nn.Sequential(*layers[:-1]).to(DEVICE), [], []
+    model = nn.Sequential(*layers[:-1]).to(DEVICE)
+    losses = []
+    clock = []
 
     def closure() -> Tensor:
         model.zero_grad()
@@ -65,7 +68,8 @@ def train(task: str, name: str, iterations: int, logs: Path | None = None) -> Ru
         clock.append(time.perf_counter() - started)
         return loss.detach()
 
-    steps, options = (iterations, {}) if name == "Adam" else (1, {"max_iter": iterations})
+    steps = iterations if name == "Adam" else 1
+    options = {} if name == "Adam" else {"max_iter": iterations}
     optimizer = OPTIMIZERS[name](model.named_parameters(), **options)
     logger = logs and torchqn.TensorBoardLogger(optimizer, logs)
     started = time.perf_counter()
@@ -125,7 +129,8 @@ def train_on_batches(
         loss.backward()
         return loss.detach()
 
-    counts, test_losses = [], []
+    counts = []
+    test_losses = []
     started = time.perf_counter()
     while made < calls:
         model.train()
@@ -141,14 +146,14 @@ def train_on_batches(
     if logger:
         logger.close()
 
+    right = (model.eval()(test_images).argmax(dim=1) == test_labels).float().mean()
     model.train()
     expected = sum(loss_of(slice(None)).item() for _ in range(20)) / 20  # over dropout's masks
-    right = (outputs.argmax(dim=1) == test_labels).float().mean()
     row = f"{expected:10.4f} {test_losses[-1]:10.4f} {right:8.1%} right {seconds:8.2f}"
     return counts, test_losses, row
 
 
-def compare_on_batches(axes: plt.Axes, calls: int, logs: Path) -> None:
+def compare_on_batches(axes: Axes, calls: int, logs: Path) -> None:
     """Print and draw `LBFGS`, at its defaults, beside Adam at three learning rates."""
     train_on_batches(None, calls, logs)
     print(f"\nclassifier with dropout, on batches of {BATCH_SIZE}, after {calls} closure calls")

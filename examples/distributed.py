@@ -18,7 +18,8 @@ device = torch.device(f"cuda:{os.environ['LOCAL_RANK']}" if on_gpus else "cpu")
 if on_gpus:
     torch.cuda.set_device(device)
 dist.init_process_group("nccl" if on_gpus else "gloo")
-rank, ranks = dist.get_rank(), dist.get_world_size()
+rank = dist.get_rank()
+ranks = dist.get_world_size()
 
 images, labels = (torch.tensor(a[rank::ranks], device=device) for a in load_digits(return_X_y=True))
 loader = DataLoader(TensorDataset(images / 16, labels), batch_size=400)

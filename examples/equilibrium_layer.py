@@ -16,12 +16,14 @@ import torchqn
 class Equilibrium(nn.Module):
     def __init__(self, inputs: int, width: int) -> None:
         super().__init__()
-        self.inject, self.recur = nn.Linear(inputs, width), nn.Linear(width, width, bias=False)
+        self.inject = nn.Linear(inputs, width)
+        self.recur = nn.Linear(width, width, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
         # With a norm below 1 the map contracts, and has exactly one fixed point.
         size = torch.linalg.matrix_norm(self.recur.weight, 2)
-        weight, source = self.recur.weight * (0.9 / size).clamp(max=1), self.inject(x)
+        weight = self.recur.weight * (0.9 / size).clamp(max=1)
+        source = self.inject(x)
         found = torchqn.root(
             lambda z: torch.tanh(z @ weight.T + source) - z,
             torch.zeros_like(source),
@@ -33,12 +35,13 @@ class Equilibrium(nn.Module):
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--epochs", type=int, default=10)
     epochs = parser.parse_args().epochs
     torch.manual_seed(0)
     images, labels = map(torch.as_tensor, load_digits(return_X_y=True))
-    images, (train, test) = images.float() / 16, torch.randperm(len(labels)).split(1400)
+    images = images.float() / 16
+    train, test = torch.randperm(len(labels)).split(1400)
     model = nn.Sequential(Equilibrium(64, 48), nn.Linear(48, 10))
     adam = torch.optim.Adam(model.parameters(), lr=1e-2)
     for epoch in range(1, epochs + 1):

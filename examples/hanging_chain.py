@@ -8,16 +8,18 @@ import math
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import scipy.optimize
 import torch
+from matplotlib.patches import Circle
 from torch import Tensor
 
 import torchqn
 from torchqn import Constraint
 
-LINKS, LENGTH = 40, 3.0
+LINKS = 40
+LENGTH = 3.0
 ENDS = torch.tensor([[-1.0, 0.0], [1.0, 0.0]], dtype=torch.float64)
-CENTRE, RADIUS = (0.3, -1.1), 0.45
+CENTRE = (0.3, -1.1)
+RADIUS = 0.45
 
 
 def with_ends(joints: Tensor) -> Tensor:
@@ -29,7 +31,7 @@ def energy(joints: Tensor) -> Tensor:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot", type=Path, default=Path("runs/chain.png"))
     path = parser.parse_args().plot
     link = LENGTH / LINKS
@@ -39,7 +41,7 @@ def main() -> None:
     start = torch.stack([x, (x * x - 1) / 2], dim=1)
 
     free = torchqn.minimize(energy, start, constraints=rigid)
-    a = scipy.optimize.brentq(lambda a: 2 * a * math.sinh(1 / a) - LENGTH, 0.1, 10)
+    a = torchqn.root(lambda a: 2 * a * torch.sinh(1 / a) - LENGTH, 0.5).x.item()
     catenary = a * ((free.x[:, 0] / a).cosh() - math.cosh(1 / a))
     print(f"free: {(free.x[:, 1] - catenary).abs().max():.1e} from the catenary")
     draped = torchqn.minimize(energy, start, constraints=[rigid, table])
@@ -49,7 +51,7 @@ def main() -> None:
     for name, result in (("free", free), ("over the table", draped)):
         shape.plot(*with_ends(result.x).T, ".-", label=name)
         forces.plot(result.multipliers[0], ".-")
-    shape.add_patch(plt.Circle(CENTRE, RADIUS, color="0.85"))
+    shape.add_patch(Circle(CENTRE, RADIUS, color="0.85"))
     shape.set(aspect="equal", title="Shape")
     shape.legend()
     forces.set(xlabel="link", title="Tension, in weights of a joint")

@@ -7,7 +7,7 @@ from sklearn.preprocessing import scale
 
 import torchqn
 
-METHODS = [
+METHODS: list[tuple[str, dict]] = [
     *[(name, {}) for name in ("BFGS", "LBFGS", "SSBFGS", "SSBroyden", "BroydenClass", "DFP")],
     ("SR1", {}),
     ("SR1", {"line_search_fn": "trust_region"}),
@@ -16,12 +16,14 @@ METHODS = [
     ("Newton", {}),
 ]
 
-data = load_breast_cancer()
-features, labels = torch.tensor(scale(data.data)), torch.tensor(data.target, dtype=torch.float64)
+measurements, diagnoses = load_breast_cancer(return_X_y=True)
+features = torch.tensor(scale(measurements))
+labels = torch.tensor(diagnoses, dtype=torch.float64)
 
 
 def loss(theta: torch.Tensor) -> torch.Tensor:
-    weights, intercept = theta[:-1], theta[-1]
+    weights = theta[:-1]
+    intercept = theta[-1]
     misfit = torch.nn.functional.binary_cross_entropy_with_logits(
         features @ weights + intercept, labels, reduction="sum"
     )
@@ -34,5 +36,6 @@ expected = torch.tensor([*reference.coef_[0], *reference.intercept_])
 print(f"{'method':28} iterations  evaluations  distance from scikit-learn")
 for method, options in METHODS:
     result = torchqn.minimize(loss, torch.zeros_like(expected), method, **options)
-    label, distance = " ".join([method, *options.values()]), (result.x - expected).abs().max()
+    label = " ".join([method, *options.values()])
+    distance = (result.x - expected).abs().max()
     print(f"{label:28} {result.n_iter:10} {result.n_eval:12}  {distance:.0e}  {result.status.name}")

@@ -25,7 +25,8 @@ def penalised(w: torch.Tensor) -> torch.Tensor:
     return misfit(w, train) + log_penalties.exp() @ w[1:].square() / 2
 
 
-tuner, w = torch.optim.Adam([log_penalties], lr=0.3), torch.zeros(61, dtype=torch.float64)
+tuner = torch.optim.Adam([log_penalties], lr=0.3)
+w = torch.zeros(61, dtype=torch.float64)
 for step in range(16):
     # Each fit starts from the last. The gradient reaches log_penalties, which it closes over.
     w = torchqn.minimize(penalised, w, differentiable=True).x

@@ -40,10 +40,16 @@ def fit(epochs: int, resume: Path | None = None, **options) -> lightning.Trainer
     return trainer
 
 
+def last_result(trainer: lightning.Trainer) -> torchqn.Result:
+    (optimizer,) = trainer.optimizers
+    assert isinstance(optimizer, torchqn.LBFGS)
+    return optimizer.result
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "half.ckpt")
         fit(epochs=3).save_checkpoint(path)
-        resumed = fit(epochs=6, resume=path).optimizers[0].result
-    unbroken = fit(epochs=6).optimizers[0].result
+        resumed = last_result(fit(epochs=6, resume=path))
+    unbroken = last_result(fit(epochs=6))
     print(f"loss {resumed.fun:.6f}; same as an unbroken run: {torch.equal(resumed.x, unbroken.x)}")

@@ -8,11 +8,18 @@ from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from enum import Enum
 from inspect import getmembers
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, Generic, TypeAlias, cast
 
 from torch import Tensor
+from typing_extensions import TypeVar
 
 _ResultT = TypeVar("_ResultT", bound="Result")
+# The type of `Result.fun`: a float for a loss, and a tensor for residuals.
+_Fun = TypeVar("_Fun", bound=float | Tensor, default=float | Tensor, covariant=True)
+
+# As in typeshed, `T | MaybeNone` is a T that is None only in a case that the caller knows of.
+# A type checker checks its uses as a T, and demands no test for None.
+MaybeNone: TypeAlias = Any
 
 # The fields of SciPy's results that ours lack, and what to use in their place.
 _ADVICE_FOR_MISSING_FIELDS = {
@@ -153,7 +160,7 @@ _MESSAGES = {
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Generic[_Fun]):
     """How a call of `step`, `solve`, `minimize` or `root` ended.
 
     As with SciPy's results, each attribute can also be read as `result["name"]`.
@@ -187,8 +194,8 @@ class Result:
     """
 
     x: Tensor
-    fun: float | Tensor
-    grad: Tensor | None
+    fun: _Fun
+    grad: Tensor | MaybeNone
     n_iter: int
     n_eval: int
     status: Status
@@ -206,7 +213,7 @@ class Result:
         return self.n_eval
 
     @property
-    def jac(self) -> Tensor | None:
+    def jac(self) -> Tensor | MaybeNone:
         """The gradient of a loss; or the Jacobian of residuals, if that is known at `x`."""
         return vars(self).get("_jacobian") if isinstance(self.fun, Tensor) else self.grad
 
@@ -251,7 +258,7 @@ class Result:
 
 
 @dataclass(frozen=True)
-class ConstrainedResult(Result):
+class ConstrainedResult(Result[float]):
     """The `Result` of a run with constraints.
 
     Attributes:
@@ -287,13 +294,13 @@ class ConstrainedResult(Result):
         return self.violation
 
     @property
-    def optimality(self) -> float | None:
+    def optimality(self) -> float | MaybeNone:
         """The largest entry of the Lagrangian's gradient that no bound blocks, if it is known."""
         return vars(self).get("_optimality")
 
 
 @dataclass(frozen=True)
-class FitResult(Result):
+class FitResult(Result[Tensor]):
     """The `Result` of `least_squares`.
 
     Attributes:

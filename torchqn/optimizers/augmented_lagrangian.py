@@ -27,7 +27,7 @@ from torchqn.core.checks import check_count
 from torchqn.core.device import eager
 from torchqn.core.loop import progress_bar
 from torchqn.core.options import Options
-from torchqn.core.result import FAILURES, INTERRUPTIONS, ConstrainedResult, Status
+from torchqn.core.result import FAILURES, INTERRUPTIONS, ConstrainedResult, MaybeNone, Status
 from torchqn.core.vectors import asymmetric_direction, loss_noise, magnitudes, norm
 from torchqn.draws import HeldClosure
 from torchqn.optimizers.base import QuasiNewton
@@ -102,7 +102,7 @@ class AugmentedLagrangian(Feedback, Optimizer):
     if TYPE_CHECKING:
 
         @property
-        def result(self) -> ConstrainedResult | None: ...
+        def result(self) -> ConstrainedResult | MaybeNone: ...
 
     @eager
     @none_if_no_closure

@@ -23,7 +23,7 @@ from torchqn.core.closure import GradientBuffers
 from torchqn.core.curvature import Curvature
 from torchqn.core.options import Options
 from torchqn.core.ranks import Ranks
-from torchqn.core.result import Iteration, Result
+from torchqn.core.result import Iteration, MaybeNone, Result
 from torchqn.core.vectors import Space, real_size
 from torchqn.curvature import SelfScalingSwitch
 from torchqn.draws import TrainingState
@@ -41,7 +41,7 @@ class Feedback:
     _runtime: "Runtime"
 
     @property
-    def result(self) -> Result | None:
+    def result(self) -> Result[float] | MaybeNone:
         """How the last `step` or `solve` ended. It is None before the first, or if that raised."""
         return self._runtime.result
 
