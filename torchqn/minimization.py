@@ -160,7 +160,7 @@ def minimize(
     *in_scipys_order: Any,
     constraints: tuple[()] | None = ...,
     **options: "Unpack[MinimizeOptions]",
-) -> Result: ...
+) -> Result[float]: ...
 
 
 @overload
@@ -190,7 +190,7 @@ def minimize(
     differentiable: bool = False,
     diff_step: Any = None,
     **options: Any,
-) -> Result:
+) -> Result[float]:
     """Find a local minimum of `fun(x, *args)`.
 
     It also takes [SciPy's arguments](migrating.md#scipys-arguments).
@@ -316,7 +316,7 @@ class _Minimization:
 
     def finish(
         self, max_iter: int, progress: bool, may_use_sqp: bool
-    ) -> tuple[Result, dict[str, Any]]:
+    ) -> tuple[Result[float], dict[str, Any]]:
         """Run to the end. Return the result, and the details that SciPy's results have too."""
         sqp = self._sqp
         result = None
@@ -366,7 +366,7 @@ class _Minimization:
         self._user.extra_calls += 1
         return self._user.is_numpy
 
-    def _run_optimizer(self, max_iter: int, progress: bool) -> Result:
+    def _run_optimizer(self, max_iter: int, progress: bool) -> Result[float]:
         x = self._x
         keeps_graph = not self._constraints and self._options.starts_from_hessian
         differences = GradientByDifferences(self._user, self._loss)
@@ -402,7 +402,7 @@ class _Minimization:
 
         self._optimizer.register_iteration_hook(after_iteration)
 
-    def _fault_in_derivatives(self, result: Result) -> str | None:
+    def _fault_in_derivatives(self, result: Result[float]) -> str | None:
         """Return a message if the derivatives on which the result's status rests are wrong."""
         user = self._user
         loss = self._loss

@@ -114,7 +114,7 @@ class TensorBoardLogger:
             scalars["draw/confirmed"] = confirmed
         self._log_scalars(scalars, self._optimizer.internals.state.counts.n_iter)
 
-    def call_ended(self, result: Result) -> None:
+    def call_ended(self, result: Result[float]) -> None:
         """Log the end of a call. The optimizer calls this; it is not public, and may change."""
         counts = self._optimizer.internals.state.counts
         scalars = {

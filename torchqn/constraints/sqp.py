@@ -38,6 +38,7 @@ from torchqn.core.errors import CallPurpose
 from torchqn.core.loop import Method, Monitor, Progress
 from torchqn.core.options import Options
 from torchqn.core.result import Status
+from torchqn.core.rowwise import PerProblem
 
 _MOST_RECOVERIES = 6  # The run is given up after so many points without a step.
 _MOST_RESTARTS = 10  # Each may mend a scale that is wrong by many orders.
@@ -141,7 +142,7 @@ class SQP(Method):
         return model.point.x if model.is_nearly_feasible and not is_astray else self._start.point.x
 
     @np.errstate(all="ignore")
-    def iterate(self, is_last: bool) -> Progress:
+    def iterate(self, is_last: PerProblem) -> Progress:
         """Advance once. An end at which x has outgrown its precision is judged as a runaway."""
         stopping = self._stopping
         progress = _GIVING_UP if stopping.has_run_away(self.model) else self._advance()

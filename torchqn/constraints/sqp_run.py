@@ -77,7 +77,7 @@ class SqpRun:
 
     def finish(
         self, max_iter: int, callback: Callable[..., Any] | None, progress: bool
-    ) -> Result | None:
+    ) -> Result[float] | None:
         """Return the result with a flat x, or None if SQP cannot start on the problem."""
         loss = self._loss
         first = None
@@ -116,7 +116,7 @@ class SqpRun:
             status = run.finish(after_iteration, "SQP" if progress else None)
 
         self.x = program.as_row(method.best_start)
-        self.n_iter = run.n_iter
+        self.n_iter = int(run.n_iter)
         self.n_eval = loss.calls_with_all_rows
         self.n_slopes = program.n_derivatives
         return self._result(method, status, first)
@@ -176,7 +176,9 @@ class SqpRun:
         Run(method, Limits(_MOST_FIT_ITERATIONS)).finish(has_levelled_off)
         return to_host(method.position()[0]).numpy()
 
-    def _result(self, method: SQP, status: Status, first: ConstrainedValues | None) -> Result:
+    def _result(
+        self, method: SQP, status: Status, first: ConstrainedValues | None
+    ) -> Result[float]:
         """Return the result, with the user's sign and counts of zero."""
         model = method.model
         x = model.program.as_row(model.point.x)[0]

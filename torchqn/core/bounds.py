@@ -6,7 +6,7 @@ Start at `Box`, the geometry: which variables the bounds hold, and where a step 
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 import torch
@@ -53,8 +53,7 @@ class Box(NamedTuple):
 
     def project(self, x: _Vector) -> _Vector:
         """Return the point of the box that is nearest to x."""
-        projected: _Vector = x.clip(self.lower, self.upper)
-        return projected
+        return cast(_Vector, x.clip(self.lower, self.upper))
 
     def projected_gradient(self, x: PerProblem, gradient: PerProblem) -> PerProblem:
         """Return the gradient, with zeros for the variables that a bound holds in place."""
@@ -113,8 +112,7 @@ def project_onto(box: Box | None, x: _Vector) -> _Vector:
 
 def project_gradient(box: Box | None, x: PerProblem, gradient: _Vector) -> _Vector:
     """Return the projected gradient at x, or the gradient itself if there is no box."""
-    projected: _Vector = gradient if box is None else box.projected_gradient(x, gradient)
-    return projected
+    return gradient if box is None else cast(_Vector, box.projected_gradient(x, gradient))
 
 
 # Checking the user's argument.

@@ -22,6 +22,7 @@ from torchqn.core.objective import Objective
 from torchqn.core.options import Options
 from torchqn.core.ray import Ray
 from torchqn.core.result import Status
+from torchqn.core.rowwise import PerProblem
 from torchqn.core.start import InitialMatrix, choose_start, parse_h0
 from torchqn.core.state import SolverState
 from torchqn.core.vectors import Move, Point
@@ -132,7 +133,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
 
     # An ordinary iteration.
 
-    def iterate(self, is_last: bool) -> Progress:
+    def iterate(self, is_last: PerProblem) -> Progress:
         """Take one step from `point`, or report a stall if no step is acceptable."""
         closure = self.objective.closure
         self._calls_before_move = closure.calls
@@ -150,7 +151,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
                 self._search_budget += closure.calls - self._calls_before_move
 
         try:
-            move = self._step(is_last)
+            move = self._step(bool(is_last))
         except OutOfEvaluationsError:
             return Progress(code=Status.MAX_EVAL.value)
         if move is None:
@@ -179,7 +180,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
             else:
                 growth = (move.s_max / state.stride) ** _NEWEST_STEP_WEIGHT
                 state.stride = float(state.stride * growth)
-        state.misfit_record.note_move(move, self.monitor.extent, self.coarse_eps)
+        state.misfit_record.note_move(move, float(self.monitor.extent), self.coarse_eps)
         return Progress(True, move.s_max)
 
     # The start of a run, and of the curvature.
@@ -305,7 +306,7 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
             judgement = self._test_point()
         except OutOfEvaluationsError:
             return Progress(code=Status.MAX_EVAL.value)
-        return self._apply_judgement(judgement, is_stuck)
+        return self._apply_judgement(judgement, bool(is_stuck))
 
     def _judge_with_faulty_closure(self) -> Progress:
         """Restart a closure that only rounds for as long as that gains, and otherwise end the run.
@@ -355,7 +356,8 @@ class QuasiNewtonMethod(Method, Generic[_CurvatureT]):
         if monitor.stalled:
             monitor.clear_stall()
             monitor.verdict = code
-            last_restart_failed = was_stuck and code == RUNNING and monitor.failed_restarts > 0
+            has_failed = bool(monitor.failed_restarts > 0)
+            last_restart_failed = was_stuck and code == RUNNING and has_failed
             self._try_other_scaling = last_restart_failed and start is None
         else:
             monitor.schedule_next_review()

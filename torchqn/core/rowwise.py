@@ -50,7 +50,9 @@ from torch import Tensor
 
 from torchqn.core.device import send, widest_dtype
 
-PerProblem: TypeAlias = Any  # a number, truth value or vector of one problem; or a tensor of them
+# A number, truth value or vector of one problem, or a tensor of them. A type checker checks each
+# use against the tensor, which is the stricter form, and lets the others pass.
+PerProblem: TypeAlias = Tensor | Any
 _State = TypeVar("_State")
 
 

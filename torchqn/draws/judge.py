@@ -139,7 +139,7 @@ class DrawJudge:
         """Return whether two evaluations at one x differ by no more than a sum in another order."""
         objective = self._objective
         monitor = self._state.monitor
-        gain = 0.0 if monitor is None else monitor.gain
+        gain = 0.0 if monitor is None else float(monitor.gain)
         rounding = objective.noise(abs(first.loss) + objective.eps * gain)
         if not abs(second.loss - first.loss) <= rounding:
             return False

@@ -173,7 +173,7 @@ class Training:
                     method.restart_after_edit()
         finally:
             self.point = method.point
-            self.n_iter += run.n_iter
+            self.n_iter += int(run.n_iter)
         has_unexplained_edits = objective.edits.seen and not objective.edits.are_bounds
         if status is Status.PRECISION_LIMIT and has_unexplained_edits:
             status = Status.SEARCH_FAILED

@@ -21,7 +21,7 @@ from torchqn.core.device import eager, widest_dtype
 from torchqn.core.errors import TrialErrors
 from torchqn.core.loop import Limits, Run
 from torchqn.core.result import BatchFitResult, FitResult, with_details
-from torchqn.core.rowwise import update
+from torchqn.core.rowwise import PerProblem, update
 from torchqn.derivatives import (
     BatchFunction,
     FunctionOfX,
@@ -317,7 +317,7 @@ class Fitter(NamedTuple):
             x=function.shaped_like_start(x),
             fun=function.shaped_like_output(point.residuals),
             grad=function.shaped_like_start(gradient),
-            n_iter=run.n_iter,
+            n_iter=int(run.n_iter),
             n_eval=function.n_eval,
             status=status,
             success=status.success,
@@ -395,7 +395,7 @@ class Fitter(NamedTuple):
         return *(values.to(point.x.dtype) for values in columns), unreliable
 
 
-def _dtype_for_covariance(covariance: np.ndarray, x: Tensor) -> torch.dtype:
+def _dtype_for_covariance(covariance: PerProblem, x: Tensor) -> torch.dtype:
     """Return x's dtype, unless a variance is out of its range, as the square of an error may be."""
     variances = covariance.diagonal()
     finite = variances[(variances > 0) & (variances < np.inf)]

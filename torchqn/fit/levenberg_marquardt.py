@@ -312,7 +312,7 @@ class FitMethod(LevenbergMarquardtMethod):
             self._restart(to_restart)
 
         moved = nowhere
-        code = RUNNING
+        code: PerProblem = RUNNING
         goes_on = ~(self._is_stuck | self._has_converged | is_given_up)
         some_are_stuck, some_go_on = any_of_each(self._is_stuck, goes_on)
         if some_are_stuck and not some_go_on:
@@ -461,8 +461,8 @@ class NetworkMethod(LevenbergMarquardtMethod):
         self.damping.reset(np.True_, self.damping.least)
         self._plan_step()
 
-        moved = False
-        code = RUNNING
+        moved: PerProblem = False
+        code: PerProblem = RUNNING
         is_stuck = self._assess_restart(np.True_, is_crawling=np.False_)
         if is_stuck:
             moved, code = self._judge(is_stuck)

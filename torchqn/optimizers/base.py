@@ -175,7 +175,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
     @eager
     def solve(
         self, closure: Callable[[], object], max_iter: int = 10_000, progress: bool = False
-    ) -> Result:
+    ) -> Result[float]:
         """Iterate until the run converges, and return how it ended. `LBFGS` has an example.
 
         Args:
@@ -241,7 +241,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
         setup: StepSetup,
         options: Options,
         bar_title: str | None = None,
-    ) -> tuple[Any, Result]:
+    ) -> tuple[Any, Result[float]]:
         """Minimise to the limits in `options`. Return the closure's first output and the result."""
         runtime = self._runtime
         state = self._training_state()

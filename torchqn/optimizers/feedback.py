@@ -78,7 +78,7 @@ class Feedback:
         for observer in list(self._runtime.observers.values()):
             observer.draw_began(float(first_loss), confirmed)
 
-    def _report_result(self, result: Result) -> None:
+    def _report_result(self, result: Result[float]) -> None:
         self._runtime.result = result
         for observer in list(self._runtime.observers.values()):
             observer.call_ended(result)
@@ -115,7 +115,7 @@ class Runtime:
     """
 
     state: TrainingState = field(default_factory=TrainingState)
-    result: Result | None = None
+    result: Result[float] | None = None
     hooks: "OrderedDict[int, IterationHook]" = field(default_factory=OrderedDict)
     observers: "OrderedDict[int, Observer]" = field(default_factory=OrderedDict)
     warned: set[str] = field(default_factory=set)  # the warnings that have been given
@@ -184,7 +184,7 @@ class Observer(Protocol):
     def draw_began(self, first_loss: float, confirmed: float | None) -> None:
         """Note the first loss of a step or draw, and the share of the last gain it confirms."""
 
-    def call_ended(self, result: Result) -> None:
+    def call_ended(self, result: Result[float]) -> None:
         """Note the end of a `step` or `solve`."""
 
 

@@ -159,7 +159,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
     @eager
     def solve(
         self, closure: Callable[[], object], max_iter: int = 10_000, progress: bool = False
-    ) -> Result:
+    ) -> Result[float]:
         """Iterate until the run converges, and return how it ended. The result's `fun` is the cost.
 
         Args:
@@ -203,7 +203,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
         limits: Limits,
         is_step: bool,
         bar_title: str | None = None,
-    ) -> tuple[Tensor, Result]:
+    ) -> tuple[Tensor, Result[float]]:
         """Carry out a `step` or `solve`. Return the cost at its start, and the result."""
         if not callable(closure):
             raise TypeError(
@@ -249,7 +249,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
         flat: FlatParameters,
         call_hooks: Callable[[Iteration], bool],
         bar_title: str | None,
-    ) -> Result:
+    ) -> Result[float]:
         """Run the method to its end. Each hook, and the caller, finds the parameters up to date."""
         run = Run(method, limits)
         residuals = method.evaluator.function
@@ -259,7 +259,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
 
         def store_progress() -> Counts:
             counts = Counts(
-                earlier.n_iter + run.n_iter, earlier.func_evals + residuals.calls_with_all_rows
+                earlier.n_iter + int(run.n_iter), earlier.func_evals + residuals.calls_with_all_rows
             )
             carried.update(n_iter=counts.n_iter, func_evals=counts.func_evals)
             carried["damping"] = float(method.damping.value)
@@ -283,7 +283,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
             end.x,
             end.loss,
             end.grad,
-            run.n_iter,
+            int(run.n_iter),
             residuals.calls_with_all_rows,
             *status_fields(status),
         )

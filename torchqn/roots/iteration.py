@@ -20,6 +20,7 @@ from torch import Tensor
 from torchqn.core.errors import CallPurpose
 from torchqn.core.loop import RUNNING, Method, Monitor, Progress, has_vanished, step_to_zero
 from torchqn.core.result import Status
+from torchqn.core.rowwise import PerProblem
 from torchqn.core.vectors import (
     asymmetric_direction,
     magnitudes,
@@ -99,7 +100,7 @@ class RootIteration(Method):
         self.jacobian: Tensor | None = None
         self.message: str | None = None
         self.monitor = Monitor.at(*self.sizes())
-        self._runaway = RunawayTest(self.monitor.x_max, start.f)
+        self._runaway = RunawayTest(float(self.monitor.x_max), start.f)
         self._slow_progress = SlowProgressTest()
         self._last_step = 0.0  # ‖s‖∞
         self._contraction = _FIRST_CONTRACTION  # the share of ‖F‖ that the last step left
@@ -118,7 +119,7 @@ class RootIteration(Method):
     def needs_examination(self) -> bool:
         return False  # each Jacobian judges its point, so the loop never needs to
 
-    def iterate(self, is_last: bool) -> Progress:
+    def iterate(self, is_last: PerProblem) -> Progress:
         """Move to the first point that one of the steps offers, or end the run."""
         outcome = self._try_zero() or self._try_secant_step() or self._try_jacobian()
         if isinstance(outcome, Status):
@@ -177,7 +178,7 @@ class RootIteration(Method):
         if secant_method is None:
             return None
         self._inverse_norm = max(self._inverse_norm, secant_method.inverse_norm)
-        return secant_method.advance(self.point, self.monitor.reach)
+        return secant_method.advance(self.point, float(self.monitor.reach))
 
     # With the true Jacobian.
 
@@ -185,7 +186,7 @@ class RootIteration(Method):
         """Linearise, and return the next point or a verdict that has passed its checks."""
         function = self._function
         point = self.point
-        self._slow_progress.record(point.norm, self.monitor.x_max)
+        self._slow_progress.record(point.norm, float(self.monitor.x_max))
         is_far_from_rounding = point.norm > self.eps**0.5 * self.monitor.first_loss
         if is_far_from_rounding and self._slow_progress.is_levelling_off:
             return self._after_slow_progress()
@@ -199,7 +200,7 @@ class RootIteration(Method):
         outcome = self._step_or_verdict(system, rounding)
 
         errors = ResidualErrors(point.f.abs(), rounding + self._noise, self.eps)
-        self._runaway.record_errors(errors, self.monitor.x_max)
+        self._runaway.record_errors(errors, float(self.monitor.x_max))
         is_root = outcome is Status.ROOT_FOUND
         if is_root and self._runaway.is_false_root(errors, point.x, self._affordable_jacobian):
             self.message = _RAN_AWAY
@@ -336,7 +337,7 @@ class RootIteration(Method):
 
         error_norm = float(norm(weighted_rows(errors.errors, self._weights)))
         to_rounding = error_norm / self._merit(point) / _SOLVE_MARGIN
-        to_tolerance = strategy.tolerance / self.monitor.g_max / 2
+        to_tolerance = strategy.tolerance / float(self.monitor.g_max) / 2
         enough = max(to_rounding, to_tolerance)
         forcing = forcing_term(self._contraction, enough, _LOOSEST_FORCING, self.eps)
         step = -system.solve(point.f, self._weights, forcing)

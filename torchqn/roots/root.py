@@ -122,7 +122,7 @@ def root(
     compile: bool = False,
     diff_step: Any = None,
     **unknown: "Unpack[_ScipyRootKeywords]",
-) -> Result:
+) -> Result[Tensor]:
     """Solve `fun(x, *args) = 0`. There may be more or fewer equations than unknowns.
 
     Steps lower the norm of the residual, and success means that each residual is lost in its own
@@ -246,7 +246,7 @@ def root(
 
     x = function.shaped_like_start(end.x)
     residuals = function.shaped_like_output(end.f)
-    result = Result(x, residuals, grad, run.n_iter, function.n_eval, *status_fields(status))
+    result = Result(x, residuals, grad, int(run.n_iter), function.n_eval, *status_fields(status))
     if status is Status.SEARCH_FAILED:
         result = replace(result, message=_KRYLOV_FAILED)
     elif status is Status.NO_ROOT and solver.message:
