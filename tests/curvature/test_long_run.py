@@ -12,7 +12,7 @@ from torch.nn.functional import cross_entropy
 import torchqn
 from benchmarks.counting import MemoryTracker
 from tests.helpers import assert_near, closure_of
-from torchqn.curvature.long_run import is_due_for_review, novelty
+from torchqn.curvature.long_run import is_due_for_novelty_check, novelty
 
 ITERATIONS = 320  # by which the smooth fit has taken it up
 
@@ -40,7 +40,7 @@ def test_novelty_is_the_mean_share_that_gram_schmidt_leaves():
 
 
 def test_reviews_grow_rarer():
-    due = [count for count in range(2000) if is_due_for_review(count)]
+    due = [count for count in range(2000) if is_due_for_novelty_check(count)]
     assert due == [100, 150, 200, 300, 400, 600, 800, 1200, 1600]
 
 

@@ -9,8 +9,9 @@ import torch
 import torchqn
 from tests.helpers import assert_near, closure_of, convex, iterates, optimizers, rosenbrock, spd
 from torchqn.curvature.reduced import deflate
+from torchqn.optimizers import METHODS
 
-reducible = optimizers("BFGS", "DFP", "BroydenClass", "SSBFGS", "SSBroyden", "SR1")
+reducible = optimizers(*(name for name in METHODS if name not in ("LBFGS", "Newton", "Greenstadt")))
 N = 90
 START = torch.linspace(-1, 0.5, N, dtype=torch.float64)
 OPTIONS = {

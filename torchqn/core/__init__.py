@@ -12,16 +12,19 @@ For an ordinary loss they come to this:
 
     Run.finish                       loop.py          repeats the following until there is a status
       QuasiNewtonMethod.iterate      quasi_newton.py  starts H if need be, and accepts a step
+        choose_start                 start.py         at first, and at a restart: chooses H₀
         LineSearch._step             line_search.py   takes d = −Hg, searches, and updates H
           strong_wolfe               search.py        chooses the step lengths α
             Ray.__call__             ray.py           forms x + αd
               Objective.evaluate     objective.py     writes the parameters, and calls the closure
           LimitedMemory.update       lbfgs.py         stores the pair, and returns the next d
+            _register_and_descend    compact.py       computes that d, in the compact form
       Monitor.record                 loop.py          notices a stall
       QuasiNewtonMethod.examine      quasi_newton.py  at a stall: ends the run, or restarts H
 
-By default the update is reached through `SelfScalingSwitch` in `curvature/long_run.py`, which only
-passes it on until a network's run is long.
+A step's last iteration needs no next direction, and calls `learn` in place of `update`. By default
+both are reached through `SelfScalingSwitch` in `curvature/long_run.py`, which only passes them on
+until a network's run is long.
 
 Why a run ended
 ---------------

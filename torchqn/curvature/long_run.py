@@ -76,11 +76,11 @@ class SelfScalingSwitch(Staged):
         return has_learnt
 
     def _pairs_repeat_themselves(self) -> bool:
-        """Return whether L-BFGS and its factors are in use, and a due review finds low novelty."""
+        """Return whether L-BFGS and its factors are in use, and a due check finds low novelty."""
         if self._current is not self._lbfgs:
             return False
         kronecker = self._lbfgs.kronecker
-        if kronecker is None or not (kronecker.power and is_due_for_review(kronecker.count)):
+        if kronecker is None or not (kronecker.power and is_due_for_novelty_check(kronecker.count)):
             return False
         return novelty(self._lbfgs.gram_of_changes()) < _LOW_NOVELTY
 
@@ -140,7 +140,7 @@ class SelfScalingSwitch(Staged):
             self._use(reduced)
 
 
-def is_due_for_review(pairs: int) -> bool:
+def is_due_for_novelty_check(pairs: int) -> bool:
     """Return whether a count is one of 100, 150, 200, 300, 400, 600, …, which grow ever rarer."""
     if pairs < PAIRS_TO_SETTLE:
         return False

@@ -2,7 +2,8 @@
 
 `DrawJudge` answers two questions, one in each half of the class. Do the random numbers that the
 closure takes change its loss, and is that all that changes it? And does a new draw confirm the gain
-of the last move? Start with `review`, which answers the second. `record.py` keeps the evidence.
+of the last move? Start with `judge_last_move`, which answers the second. `record.py` keeps the
+evidence.
 """
 
 import math
@@ -151,7 +152,7 @@ class DrawJudge:
 
     # Does a new draw confirm the last move?
 
-    def review(self, point: Point) -> tuple[Point, float | None]:
+    def judge_last_move(self, point: Point) -> tuple[Point, float | None]:
         """Let a new draw judge the latest move, and begin or end the averaged steps.
 
         Args:
@@ -171,11 +172,11 @@ class DrawJudge:
         longest_for_batch = _DEFAULT_MAX_ITER if record.has_converged else _LONGEST_STEP_OF_A_BATCH
         record.solves_each_step = options.max_iter > longest_for_batch and not record.is_random
         if state.averaging is None:
-            return self._review_fit(point)
-        return point, self._review_averaged_step(point, state.averaging)
+            return self._judge_fit(point)
+        return point, self._judge_averaged_step(point, state.averaging)
 
-    def _review_fit(self, point: Point) -> tuple[Point, float | None]:
-        """Do the `review` of a fit, and begin the averaged steps if the fits only follow noise."""
+    def _judge_fit(self, point: Point) -> tuple[Point, float | None]:
+        """Judge the move of a fit, and begin the averaged steps if the fits only follow noise."""
         objective = self._objective
         record = self._state.draws
         if record.origin is None or record.end is None:  # there has been no move to judge
@@ -265,7 +266,7 @@ class DrawJudge:
         state.averaging = Averaging.new(objective, point, record.gain)
         return point
 
-    def _review_averaged_step(self, point: Point, averaging: Averaging) -> float | None:
+    def _judge_averaged_step(self, point: Point, averaging: Averaging) -> float | None:
         """Go back to fits if there is a reason to, and return the share that was confirmed."""
         state = self._state
         record = state.draws

@@ -220,7 +220,7 @@ class Training:
         MAX_ITER means that the run may go on with another draw.
         """
         first_loss = self._start.loss
-        self._start, confirmed = judge.review(self._start)
+        self._start, confirmed = judge.judge_last_move(self._start)
         self._report_draw(self._objective.sign * first_loss, confirmed)
         averaging = self._state.averaging
         if averaging is None:

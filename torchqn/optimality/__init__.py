@@ -22,9 +22,10 @@ function that makes it:
     SEARCH_FAILED    A second evaluation of the same point gives another loss.
                      (`Examination._check_repeatable`)
     PRECISION_LIMIT  The gradient is negligible in the variables' own units, or the loss is zero
-                     up to rounding. This is the usual end. (`Examination._accept_if_stationary`)
-    PRECISION_LIMIT  A Newton step predicts no more than rounding would.
-                     (`Examination._judge_newton_model`)
+                     up to rounding. This is the usual end for many variables in like units.
+                     (`Examination._accept_if_stationary`)
+    PRECISION_LIMIT  A Newton step predicts no more than rounding would. This is the usual end for
+                     other problems. (`Examination._judge_newton_model`)
     PRECISION_LIMIT  x drifts towards a minimum at infinity, and a last Newton step gains no more
                      than the loss can show. (`_take_newton_step`)
     PRECISION_LIMIT  A restart has gained nothing, the gradient jumps, and zero is in the convex
@@ -39,8 +40,9 @@ progress, `_end_without_proof` ends it:
     NON_SMOOTH       The gradient jumps, and rounding does not explain that.
     SEARCH_FAILED    None of those.
 
-To see which finding ended a run, break in `Verdict.end` when `chosen.any()`. `_conclude` calls it
-for the findings of `Examination`, and only `_take_newton_step` sets its status without it.
+To see which finding ended a run, break in `Examination._accept` when `passed.any()`, and in
+`Verdict.end` when `chosen.any()`. The caller of the first to stop has made the finding. Only
+`_take_newton_step` sets its status without either.
 
 Tolerances, limits and runs that leave for infinity are the business of the loop in core/. It also
 ends some stalls without this test, and may correct a status, when it has found the closure to be
@@ -50,7 +52,8 @@ Conventions. Every function works on a batch, of which one problem is the case o
 Vectors have shape (rows, n), and numbers and masks have shape (rows,). The mask `chosen` says
 which rows a call is about, and takes the place of an `if`. `local` is the `Neighbourhood` of the
 points under test, which are its centre. The gain of a run is how far its loss has fallen, and ε is
-the machine epsilon of the coarsest dtype among the variables and the loss.
+the machine epsilon of the coarsest dtype among the variables and the loss. D is the diagonal of
+the Hessian, which the probes estimate.
 """
 
 from torchqn.optimality.neighbourhood import ProbedLoss, rows_at_once
