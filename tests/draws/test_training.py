@@ -99,7 +99,9 @@ def test_a_draw_that_comes_twice_by_chance_proves_nothing():
     assert_near(x, 0.5, 0.1)
 
 
-def test_a_loss_whose_dropout_is_turned_off_is_minimised_although_its_loader_takes_a_seed():
+@pytest.mark.parametrize("seed", range(4))
+def test_a_loss_whose_dropout_is_turned_off_is_minimised_although_its_loader_takes_a_seed(seed):
+    torch.manual_seed(seed)
     inputs, targets = regression(200)
     x, dropout = torch.zeros(6, requires_grad=True), nn.Dropout(0.3)
     optimizer = torchqn.LBFGS([x])

@@ -258,7 +258,8 @@ class Training:
         record.note_fit(start, self.point, status, has_moved)
         if not record.is_noisy or status in INTERRUPTIONS or self._state.has_wrong_closure:
             return status
-        if record.failed_draws >= _MOST_FAILED_DRAWS:
+        # Draws that agree may be one fixed loss, whose stall is examined once enough of them have.
+        if record.failed_draws >= _MOST_FAILED_DRAWS and not record.agreements:
             return status
         if not has_moved:
             self._idle_draws += 1
