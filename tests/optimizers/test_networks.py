@@ -51,7 +51,7 @@ def test_half_of_torch_s_calls_reach_a_lower_loss(task):
         model = {**networks.TUNED_ON, **networks.HELD_OUT}[task]("cpu")
         return min(Meter.of(model, lambda m: len(m.losses) >= calls).run(peer, 100).losses)
 
-    assert lowest(peers.ours, 75) < lowest(peers.torch_lbfgs, 150)
+    assert lowest(peers.ours, 100) < lowest(peers.torch_lbfgs, 200)
 
 
 @pytest.mark.parametrize("name", ["inpainting", "Lennard-Jones atoms", "matrix completion"])
