@@ -5,21 +5,22 @@ Users state a `Constraint`. `minimize` gives a small problem to sequential quadr
 of multipliers (chapter 17), whose rounds are run by `optimizers/augmented_lagrangian.py`.
 
 For both methods:
-    constraint.py     `Constraint`, and the loss with all the constraints' values at one point.
-    functions.py      Reading the `constraints` of `minimize`, and checking its result.
+    constraint.py       `Constraint`, and the loss with all the constraints' values at one point.
+    functions.py        Reading the `constraints` of `minimize`, and checking its result.
 
 The method of multipliers, which works on the device and forms no Jacobian:
-    multipliers.py    The multipliers and penalties, and how a round changes them.
-    closure.py        The user's closure, with its gradients and the probes beside the point.
+    multipliers.py      The multipliers and penalties, and how a round changes them.
+    closure.py          The user's closure, with its gradients and the probes beside the point.
 
 SQP, which works on the host with dense NumPy arrays:
-    sqp_run.py        Setting a run up, and making its result.
-    sqp.py            One iteration. Start here to read the method.
-    program.py        The problem, its linearisation at a point, and the scales of its variables.
-    quadratic.py      The solver of the quadratic subproblems.
-    sqp_search.py     Finding the next point: the line search, and feasibility restoration.
-    sqp_curvature.py  The Hessian of the Lagrangian: its BFGS estimate, and measurements of it.
-    sqp_stopping.py   The tests that let a run end.
+    sqp_run.py          Setting a run up, and making its result.
+    sqp.py              One iteration. Start here to read the method.
+    program.py          The problem, its linearisation at a point, and the scales of its variables.
+    quadratic.py        The solver of the quadratic subproblems.
+    sqp_search.py       Finding the next point: the line search, and feasibility restoration.
+    sqp_curvature.py    The Hessian of the Lagrangian: its BFGS estimate, and measurements of it.
+    sqp_stopping.py     The tests that let a run end.
+    sqp_weak_limits.py  One more such test, for a saddle on limits that have no multiplier.
 """
 
 from torchqn.constraints.closure import ConstrainedClosure

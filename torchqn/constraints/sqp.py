@@ -27,13 +27,19 @@ from torchqn.constraints.sqp_curvature import (
     curvature_by_values,
     measure_curvatures,
 )
-from torchqn.constraints.sqp_search import MeritTrial, Restoration, ViolationFit, search_merit
+from torchqn.constraints.sqp_search import (
+    MeritTrial,
+    Restoration,
+    ViolationFit,
+    search_merit,
+    search_off_saddle,
+)
 from torchqn.constraints.sqp_stopping import (
     Stopping,
     lower_point_downhill,
     lower_point_of_tiny_loss,
-    lower_point_off_a_bound,
 )
+from torchqn.constraints.sqp_weak_limits import lower_point_off_weak_limits
 from torchqn.core.errors import CallPurpose
 from torchqn.core.loop import Method, Monitor, Progress
 from torchqn.core.options import Options
@@ -59,10 +65,16 @@ _GIVING_UP = Progress(code=Status.SEARCH_FAILED.value)
 
 
 class _Measurement(NamedTuple):
-    """The point at which the curvature was measured, and the rows that were active there."""
+    """The model at which the curvature was measured, and the rows that were active there."""
 
-    point: Values
+    model: Linearisation
     active: set[int]
+
+    @property
+    def unmeasured_rows(self) -> list[int]:
+        """The rows across which nothing was measured: those, and the bounds that x stood on."""
+        on_bounds = len(self.model.violations) + np.flatnonzero(~self.model.is_free)
+        return [*self.active, *on_bounds.tolist()]
 
 
 class SQP(Method):
@@ -111,7 +123,7 @@ class SQP(Method):
         self._differences_retaken_at: Values | None = None
         self._measurement: _Measurement | None = None
         self._loss_at_saddle = math.inf
-        self._loss_at_weak_bounds = math.inf  # where leaving them was last tried
+        self._loss_at_weak_limits = math.inf  # where leaving them was last tried
         self._null_steps_left = 2 * len(start.x)
         self._short_steps = 0  # in a row
         self._unchecked_steps = 0
@@ -361,7 +373,7 @@ class SQP(Method):
         if self._measurement is None:
             return False
         model = self.model
-        measured = self._measurement.point
+        measured = self._measurement.model.point
         if not (abs(model.point.x - measured.x) <= _MEASURED_RADIUS * model.typical_x).all():
             return False
         # After a far start, or far from the origin, only the loss can tell a long way from a short.
@@ -379,7 +391,7 @@ class SQP(Method):
         noise = self._stopping.noise(model, step)
         self._measurements += 1
         if self._measurement is not None:  # the last one came too soon
-            self._stopping.measured_loss = self._measurement.point.loss
+            self._stopping.measured_loss = self._measurement.model.point.loss
         curvatures = measure_curvatures(model, step, self._hessian.matrix, noise)
         if curvatures is None or self._measurements > _MOST_MEASUREMENTS:
             return _GIVING_UP
@@ -388,7 +400,7 @@ class SQP(Method):
             self._escapes = 0  # this is another saddle, as each of several double wells has
         # A constraint without a multiplier may block the way down, and lead the run back here.
         if curvatures.is_saddle and self._escapes < _MOST_ESCAPES:
-            return self._escape_saddle(curvatures)
+            return self._escape_saddle(step, curvatures)
 
         # A curvature that is lost in its error is taken to be as large as that.
         positive = np.maximum(abs(curvatures.values), curvatures.errors)
@@ -408,7 +420,7 @@ class SQP(Method):
         ratios = np.array(by_values, dtype=float)
         is_flatter = ratios <= 1 / _CURVATURE_AGREEMENT
         if curvatures.is_saddle or not is_flatter.any():
-            self._measurement = _Measurement(model.point, set(step.solution.active))
+            self._measurement = _Measurement(model, set(step.solution.active))
             return Progress()
 
         # B is still too stiff, as after a start high on an exponential. So some variable has a far
@@ -421,7 +433,7 @@ class SQP(Method):
         self.model = Linearisation(self._program, model.point, model.derivatives, typical_x)
         return Progress()
 
-    def _escape_saddle(self, curvatures: MeasuredCurvatures) -> Progress:
+    def _escape_saddle(self, step: SqpStep, curvatures: MeasuredCurvatures) -> Progress:
         """Move along the most negative curvature: to one side, and the next time to the other."""
         model = self.model
         d = self._hessian.matrix @ curvatures.directions[:, 0]
@@ -435,7 +447,10 @@ class SQP(Method):
         self._escapes += 1
         self._loss_at_saddle = model.point.loss
         self._measurement = None
-        progress = self._move_to(self._program.evaluate(model.point.x + d))
+        point, length = search_off_saddle(model, step, d, self._stopping.noise(model, step))
+        if length != 1:  # the scales of the variables were wrong
+            return self._restart(point)
+        progress = self._move_to(point)
         self._reset_hessian()
         return progress
 
@@ -448,9 +463,11 @@ class SQP(Method):
         lower = lower_point_downhill(model, stopping)
         if lower is None:
             lower = lower_point_of_tiny_loss(local, step, stopping)
-        if lower is None and model.point.loss < self._loss_at_weak_bounds - negligible:
-            lower = lower_point_off_a_bound(model, step, negligible)
-            self._loss_at_weak_bounds = model.point.loss
+        if lower is None and model.point.loss < self._loss_at_weak_limits - negligible:
+            unmeasured = self._measurement.unmeasured_rows if self._measurement else []
+            factor = self._hessian.matrix
+            lower = lower_point_off_weak_limits(model, step, unmeasured, factor, negligible)
+            self._loss_at_weak_limits = model.point.loss
         if lower is not None:
             return self._restart(lower)
         if self._program.takes_differences and step.d.any():

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from torchqn.constraints.program import Linearisation, SqpStep, Values
+from torchqn.core.errors import CallPurpose
 from torchqn.core.vectors import asymmetric_direction
 
 # Maps x, the weights of the violations and a radius to a least-squares point within that radius.
@@ -26,6 +27,10 @@ _LONGEST_STEP = 10.0  # No variable moves by more than this multiple of its typi
 _LEAST_BACKTRACK = 0.1
 _NOISE_OVER_GAIN = 10  # The search ends once the noise is this multiple of what a trial promises.
 _CLEAR_CHANGE = 100  # A trial that fails is still of use if its change is this multiple of noise.
+
+# The search off a saddle changes its length by this factor, at most so many times.
+_SADDLE_FACTOR = 10.0
+_MOST_SADDLE_TRIALS = 8
 
 _RADII = (10.0, 1e4, math.inf)  # Restoration tries these multiples of the typical sizes in turn.
 _WORTH_MOVING = 0.99  # A fit that goes far must leave less than this share of the violation.
@@ -126,6 +131,38 @@ def _second_order_correction(model: Linearisation, step: SqpStep, trial: Values)
     missed = np.concatenate([trial.constraints - predicted, np.zeros_like(trial.x)])
     correction: np.ndarray = -step.solution.pseudoinverse @ missed[step.solution.active]
     return correction
+
+
+def search_off_saddle(
+    model: Linearisation, step: SqpStep, d: np.ndarray, noise: float
+) -> tuple[Values, float]:
+    """Return a point along a direction of negative curvature, and its multiple of d.
+
+    A variable without a slope has shown nothing of its unit, so d may be wrong by many orders. From
+    too far a run can come straight back, and from too near it sees no gain. So d is shortened until
+    the curvature lowers the Lagrangian, or lengthened until that shows in half of the digits.
+    """
+    program = model.program
+    slope = model.derivatives.of_lagrangian(step.multipliers) @ d
+    first = program.evaluate(model.point.x + d)
+    lowest = (first, 1.0)
+    lowest_change = model.lagrangian_change(first, step.multipliers) - slope
+    is_too_long = not lowest_change <= noise
+    if is_too_long:
+        lowest_change = -noise
+    length = 1.0
+    for _ in range(_MOST_SADDLE_TRIALS):
+        if lowest_change < -noise / np.sqrt(program.eps):
+            break
+        length *= 1 / _SADDLE_FACTOR if is_too_long else _SADDLE_FACTOR
+        trial = program.evaluate(model.point.x + length * d, CallPurpose.PROBE)
+        change = model.lagrangian_change(trial, step.multipliers) - length * slope
+        if change < lowest_change:
+            lowest = (trial, length)
+            lowest_change = change
+        elif not (is_too_long or change <= noise):
+            break
+    return lowest
 
 
 class Restoration:

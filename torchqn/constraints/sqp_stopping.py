@@ -2,13 +2,11 @@
 
 `Stopping` compares a step's predicted gain with the user's tolerances and with the rounding of the
 Lagrangian. That is not enough for a success. After a steep start B can be too large by so many
-orders that no step or probe of its own shows a slope, and no model sees the way down from a saddle
-on a bound, where the slope is zero. So the three `lower_point_…` functions then look for a lower
-point with no help from B.
+orders that no step or probe of its own shows a slope. So the two `lower_point_…` functions then
+look for a lower point with no help from B.
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -30,8 +28,6 @@ _LENGTHENING = 100
 _SLOPE_AGREEMENT = 0.25  # A true fall may differ by this share from what the slope promises.
 _THIRD_DIGIT = 1e-3  # At a true zero, the loss rises once the variables change by this share.
 _UNLIMITED = 1e6  # A limit beyond this multiple of x is taken for none.
-_OFF_THE_BOUND = 0.01  # A variable leaves its bound by this share of its typical size.
-_MOST_SINGLE_BOUNDS = 12  # So many bounds are left one at a time, for a call each.
 
 
 class Stopping:
@@ -247,47 +243,3 @@ def _falls_without_limit(model: Linearisation) -> bool:
         return False
     far = program.evaluate(_UNLIMITED * x, CallPurpose.PROBE)
     return bool(far.loss <= model.point.loss and not program.violations(far.constraints).any())
-
-
-def lower_point_off_a_bound(
-    model: Linearisation, step: SqpStep, negligible: float
-) -> Values | None:
-    """Leave the weakly active bounds, and return a point where the Lagrangian falls.
-
-    Those are the bounds that x stands on, but that have no multiplier. `negligible` is a change of
-    the loss that could be an error of its derivatives.
-    """
-    for d in _steps_off_weak_bounds(model, step, negligible):
-        trial = model.program.evaluate(model.point.x + d, CallPurpose.PROBE)
-        if model.lagrangian_change(trial, step.multipliers) < -negligible:
-            return trial
-    return None
-
-
-def _steps_off_weak_bounds(
-    model: Linearisation, step: SqpStep, negligible: float
-) -> Iterator[np.ndarray]:
-    """Yield steps off all such bounds and then off each, tangent to the active constraints."""
-    program = model.program
-    x = model.point.x
-    scales = np.minimum(model.typical_x, program.x_upper - program.x_lower)
-    inward_signs = (x == program.x_lower).astype(float) - (x == program.x_upper)
-    inwards = _OFF_THE_BOUND * scales * inward_signs
-    is_level = abs(model.derivatives.of_lagrangian(step.multipliers) * inwards) <= negligible
-    weak = np.flatnonzero(is_level & (inwards != 0)).tolist()
-    choices = [[index] for index in weak[:_MOST_SINGLE_BOUNDS]]
-    if len(weak) > 1:  # −xy falls from the corner at zero only if both variables leave it
-        choices.insert(0, weak)
-
-    free_scales = scales * (inwards == 0)
-    normals = model.derivatives.jacobian[step.multipliers != 0]
-    normals = normals / np.linalg.norm(normals * model.typical_x, axis=1, keepdims=True)
-    for chosen in choices:
-        d = np.zeros_like(x)
-        d[chosen] = inwards[chosen]
-        # The free variables make up for what that does to the active constraints.
-        d -= free_scales * np.linalg.lstsq(normals * free_scales, normals @ d)[0]
-        is_tangent = (abs(normals @ d) <= np.sqrt(program.eps) * _OFF_THE_BOUND).all()
-        is_inside = (np.clip(x + d, program.x_lower, program.x_upper) == x + d).all()
-        if is_tangent and is_inside:
-            yield d
