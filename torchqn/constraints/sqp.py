@@ -350,13 +350,15 @@ class SQP(Method):
         """End a run that has gone far out: as UNBOUNDED, if it is feasible and still falling."""
         far = self.model
         start = self._start
-        is_infeasible = (far.violations > self.eps ** (1 / 3) * far.term_sizes).any()
         # A wild step towards a flat constraint also ends far out, but with a higher loss.
-        if is_infeasible or not far.point.loss < start.point.loss:
+        if not far.point.loss < start.point.loss:
             return _GIVING_UP
         beyond = self._program.evaluate(2 * far.point.x - start.point.x, CallPurpose.PROBE)
         if beyond.loss > far.point.loss + self._stopping.worst_noise(far, self.multipliers):
             return _GIVING_UP  # the minimum is only far away, in a valley that rounding blurs
+        violations = self._program.violations(beyond.constraints)
+        if not (violations <= self.eps ** (1 / 3) * far.term_sizes).all():
+            return _GIVING_UP  # x is large only beside a tiny start, and a constraint holds it
         # So far out any violation looks small, so look for a feasible point from the start.
         if not start.is_feasible:
             self.model = start

@@ -35,6 +35,7 @@ _MOST_SADDLE_TRIALS = 8
 _RADII = (10.0, 1e4, math.inf)  # Restoration tries these multiples of the typical sizes in turn.
 _WORTH_MOVING = 0.99  # A fit that goes far must leave less than this share of the violation.
 _NUDGE = 0.01  # A second restoration begins this share of the typical sizes from the start.
+_WIDENINGS = 100.0 ** np.arange(16)  # Those sizes are multiplied by these until the move shows.
 _ROUNDING_MARGIN = 4  # A fit ends less exactly on a constraint than a Newton step does.
 
 
@@ -189,15 +190,27 @@ class Restoration:
         if not (self.has_succeeded or self._is_restored(best, model)):
             # The point may be a maximum of the violation, or a local minimum of it into which the
             # loss has led. So try from beside the start too.
-            start = self._start
-            pattern = asymmetric_direction(torch.from_numpy(best.x)).numpy()
-            nudge = _NUDGE * start.typical_x * pattern
-            beside_start = self._program.evaluate(start.point.x + nudge)
-            second = self._least_violation(beside_start, model.typical_x)
+            beside_start, typical_x = self._beside_start()
+            second = self._least_violation(beside_start, np.maximum(model.typical_x, typical_x))
             best = min(best, second, key=self._infeasibility)
         is_restored = self._is_restored(best, model)
         self.has_succeeded |= is_restored
         return best.x, is_restored
+
+    def _beside_start(self) -> tuple[Values, np.ndarray]:
+        """Return a point beside the start with another violation, and the sizes that this took.
+
+        A start of 1e-12 within the unit circle is so tiny that no move of its own size shows.
+        """
+        start = self._start
+        pattern = asymmetric_direction(torch.from_numpy(start.point.x)).numpy()
+        at_start = self._infeasibility(start.point)
+        for widening in _WIDENINGS:
+            typical_x = widening * start.typical_x
+            point = self._program.evaluate(start.point.x + _NUDGE * typical_x * pattern)
+            if not abs(self._infeasibility(point) - at_start) <= self._program.eps**0.5 * at_start:
+                break
+        return point, typical_x
 
     def _least_violation(self, start: Values, typical_x: np.ndarray) -> Values:
         """Fit within ever wider radii, since a leap far out removes a violation just as well.
