@@ -282,6 +282,7 @@ class Rounds:
         self._start = problem.x
         self._n_iter = 0
         self._retreats = 0
+        self._infeasible_end: tuple[Tensor, Tensor] | None = None  # x and its violations
         self._first_evaluation: _ValueAndGradients | None = None  # kept for the inner optimizer
         try:
             problem.move_to(self._start)
@@ -467,6 +468,7 @@ class Rounds:
             inner_status is Status.GRADIENT_TOLERANCE
             and multipliers.target > self._options.tolerance_grad
         )
+        # From a tiny start any fall is a plunge, so a round that was only cut short is not judged.
         has_plunged = not has_met_loose_tolerance and multipliers.has_plunged(problem)
         # An infeasible linear program falls for ever, and no round of it ever ends the run.
         if has_plunged and self._falls_farther_out():
@@ -482,6 +484,7 @@ class Rounds:
                 self._inner.reset()
             return None
 
+        status = self._better_of_attempts(status)
         if status.success and self._falls_farther_out():
             return self._retreat_to(self._start)
         if status is Status.INFEASIBLE and multipliers.is_second_start and self._has_loss:
@@ -501,7 +504,7 @@ class Rounds:
         problem = self._problem
         x = problem.x
         if not float(x.abs().max()) > _FAR_FROM_START * (float(self._start.abs().max()) or 1.0):
-            return False
+            return False  # near the start, a lower point is only another local minimum
         loss = float(problem.at.loss.detach())
         tolerance = problem.eps**_ROUNDING_EXPONENT * problem.row_norms(x.abs())
         tolerance = tolerance.maximum(_VIOLATION_GROWTH * problem.at.violations)
@@ -555,11 +558,29 @@ class Rounds:
     def _begin_second_attempt(self, status: Status) -> None:
         """Begin again beside the start, and with higher penalties if the end was infeasible."""
         problem = self._problem
+        if status is Status.INFEASIBLE:
+            self._infeasible_end = (problem.x, problem.at.violations)
         x = self._start
         x_max = float(x.abs().max())
         x = x + _RESTART_OFFSET * magnitudes(x, x_max, problem.eps) * asymmetric_direction(x)
         problem.move_to(x)
         self._restart_multipliers(tightenings=1 if status is Status.INFEASIBLE else 0)
+
+    def _better_of_attempts(self, status: Status) -> Status:
+        """Go back to a first attempt's infeasible end, unless this end has halved its violation.
+
+        Between contradictory linear constraints a run can drift along them, until x is so large
+        that the same violation passes for rounding.
+        """
+        if self._infeasible_end is None or status is Status.INFEASIBLE:
+            return status
+        x, violations = self._infeasible_end
+        scales = self.multipliers.scales
+        if bool((self._problem.at.violations * scales).max() < (violations * scales).max() / 2):
+            return status
+        self._problem.move_to(x)
+        self.multipliers.is_last = True
+        return Status.INFEASIBLE
 
     def _confirm_infeasibility(self) -> Status | None:
         """Look for a feasible point without the loss, and go on from it if there is one.
