@@ -234,11 +234,12 @@ class Multipliers:
 
         self._raise_lagging_penalties(errors, tolerances)
         self.values = estimates
-        self.error = errors.largest or self.error
+        self.error = errors.largest or self.error  # no later round could halve an error of zero
         self.target = None
         self.is_last = is_feasible or seems_infeasible
         # A stall may be why the error stays, as in a long trajectory. Examining it is costly, and
-        # so is done ever more seldom: after 1, 2, 4, … failed rounds.
+        # so is done ever more seldom: after 1, 2, 4, … failed rounds, and never for what may be
+        # rounding, which large problems meet in their last rounds.
         self.examines_stalls = self.failed_rounds.bit_count() == 1 and not errors.are_small
         return None
 
@@ -357,6 +358,7 @@ class Multipliers:
         estimates = self.estimates(problem.at)
         sizes = self._variable_sizes(problem)
         probe, curvatures = self._penalty_curvatures(problem, sizes)
+        # A penalty that failed rounds have raised is needed, however stiff it is.
         is_stiff = not self.failed_rounds and bool(_are_stiff(probe, curvatures, problem.eps).any())
         if is_stiff:
             # The loss's own variables may not have left zero yet, as a trajectory's controls.
