@@ -130,7 +130,8 @@ def _most_concave_step(
     if weights is None:
         return None
     d: np.ndarray = weights @ (edges - tangential @ factor.T)
-    return d / max(1.0, abs(d / model.typical_x).max() / _EDGE_LENGTH)
+    d /= max(1.0, abs(d / model.typical_x).max() / _EDGE_LENGTH)
+    return d
 
 
 def _gradient_change(model: Linearisation, step: SqpStep, probe: Values) -> np.ndarray:
