@@ -229,6 +229,13 @@ def test_a_hidden_term_in_the_difference_of_two_variables_is_found():
     assert_near(fit.x, [17 / 9, 19 / 9], 1e-7)
 
 
+@pytest.mark.parametrize("start", [[0.0, 0], [1.0, 3]])
+def test_so_is_one_in_their_sum(start):
+    fit = torchqn.least_squares(lambda p: [p[0] - 1, p[1] - 3, 2 * (p[0] + p[1]).detach()], start)
+    assert fit.success
+    assert_near(fit.x, [-7 / 9, 11 / 9], 1e-7)
+
+
 def test_two_terms_that_start_alike_do_not_stay_so():
     data = 2 * torch.exp(-0.5 * T) + 3 * torch.exp(-4 * T)
     fit = torchqn.least_squares(lambda p: p[:2] @ torch.exp(-p[2:, None] * T) - data, [1.0] * 4)

@@ -44,6 +44,9 @@ _CHI2_BY_CHANCE = 10.0  # can be gained by fitting pure noise, at three standard
 _SAMPLE_ROWS = 64  # of a batch. What autograd misses is a property of the function
 _LEAST_EFFECT = 200  # roundings in a probe's effect, so that the least miss is still several
 _SIZE_OVER_PROBE = 100  # a probe moves a variable by at most a hundredth of max(|x|, 1)
+# Factors on the probe's entries, in turn. They differ by far more than the least miss, and each is
+# over the half of the effect that counts as a test.
+_PROBE_SHARES = (1.0, 0.7, 0.85, 0.6, 0.92, 0.77, 0.65)
 
 # A step over the part of it that measures rounding. A bend shrinks by the square of this.
 _STEP_OVER_PROBE = 30
@@ -182,7 +185,7 @@ def check_jacobian_at_stall(evaluator: Evaluator, point: FitPoint) -> FitPoint:
 def _autograd_misses_slope(evaluator: Evaluator, point: FitPoint, far: bool) -> bool:
     """Return whether some column of J differs from its own difference.
 
-    One probe, in which every variable has the same effect, mostly shows that none does. But only a
+    One probe, in which every variable has a like effect, mostly shows that none does. But only a
     variable's own difference can show a miss, since one without effect may stand anywhere. With
     `far`, a variable that the probe has not tested is suspect too, and may be moved far. That finds
     one that passes through `float()`, whose column is zero.
@@ -193,7 +196,10 @@ def _autograd_misses_slope(evaluator: Evaluator, point: FitPoint, far: bool) -> 
     effect = larger((rounding * point.cost**0.5) ** 0.5, _LEAST_EFFECT * rounding)
     longest = abs(point.x).clip(min=1) / _SIZE_OVER_PROBE
     v = smaller(column(effect) * unit_column_scaling(norms), longest)
-    v[..., 1::2] *= -1  # or a hidden term in the difference of two variables would not move
+    # With like entries, a hidden term in the sum or difference of two variables would not move.
+    v[..., 1::2] *= -1
+    for place, share in enumerate(_PROBE_SHARES):
+        v[..., place :: len(_PROBE_SHARES)] *= share
     end_x, _, model_error = evaluator.probe(point, v)
 
     agrees = (model_error <= LEAST_MISS * effect) | (point.cost == math.inf)
