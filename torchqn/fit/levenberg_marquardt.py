@@ -322,7 +322,8 @@ class FitMethod(LevenbergMarquardtMethod):
         self._plan_step()
         self.monitor.clear_stall(as_python_scalar(~self._is_stuck))
         code = where(is_given_up, _FAILED, code)
-        return self._report(last_x, moved, code=code, was_damped=~self.plan.is_gauss_newton)
+        # A probe gains little on its way down from a saddle, so its gain must meet no tolerance.
+        return self._report(last_x, moved, code=code, was_damped=True)
 
     def final_state(self) -> FinalState:
         """Return the part of the state that the result of a batch needs."""
