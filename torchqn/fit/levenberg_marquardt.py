@@ -170,7 +170,7 @@ class LevenbergMarquardtMethod(Method):
         is_lost_in_noise = ~is_shrinking & (plan.predicted <= plan.precision.noise)
         is_last_step = plan.is_last_step(where(accepted, last_predicted, 0.0))
         is_minimum = plan.proves_minimum(self.at, self.monitor.gain)
-        is_at_rest = is_lost_in_noise | (is_last_step & (is_minimum | ~plan.is_gauss_newton))
+        is_at_rest = is_lost_in_noise | is_last_step
         # An unchecked J may lack the column of a variable that passes through `float()`.
         self._has_converged = is_at_rest & is_minimum & is_jacobian_checked
         return is_at_rest
@@ -191,6 +191,7 @@ class LevenbergMarquardtMethod(Method):
         is_minimum = restarted & plan.proves_minimum(self.at, self.monitor.gain)
         # Steps that the damping has hidden may still add digits, so they get one try.
         self._has_converged = is_minimum & (plan.is_last_step(0.0) | ~has_gained)
+        # A fit that crawls, as on large residuals, would only crawl on. It needs a Newton step.
         may_gain = has_gained & ~is_crawling & (plan.is_gauss_newton | ~plan.is_gain_invisible)
         return restarted & ~self._has_converged & ~may_gain
 
@@ -347,7 +348,7 @@ class FitMethod(LevenbergMarquardtMethod):
             plan.step,
             plan.precision.noise,
             may_retreat=self._retreats < _MOST_RETREATS,
-            is_first=(self._retreats == 0) & (self.monitor.iterations == 0),
+            is_first=self.monitor.iterations == 0,
             one_sided=is_host and bool(plan.predicted / self.at.cost > _LARGE_GAIN),
         )
         decide = trial.decide if is_host else trial.decide_for_batch
@@ -366,6 +367,7 @@ class FitMethod(LevenbergMarquardtMethod):
         if may_hold(needs_rescaling):
             needs_rescaling = needs_rescaling & self._scaling.has_unprobed_entry(self.plan.step.v)
         self._needs_rescaling = needs_rescaling
+        # A Jacobian whose square overflows gives no step at any damping.
         return needs_rescaling | self.damping.leaves_no_step | is_crawling
 
     def _review_progress(self) -> tuple[PerProblem, PerProblem]:
@@ -418,7 +420,7 @@ class FitMethod(LevenbergMarquardtMethod):
         evaluator = self.evaluator
         plan = self.plan
         is_slight = plan.predicted <= _SLIGHT_GAIN * self.at.cost
-        is_suspect = chosen & is_slight & plan.is_gauss_newton & ~plan.is_gain_invisible
+        is_suspect = chosen & is_slight & plan.is_gauss_newton
         if any_of(is_suspect):
             data_norm = update(
                 evaluator.data_norm, is_suspect, measure_data_norm, evaluator, self.at, plan.step

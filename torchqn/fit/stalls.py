@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchqn.core.errors import CallPurpose
-from torchqn.core.loop import RUNNING, Monitor
+from torchqn.core.loop import Monitor
 from torchqn.core.result import Status
 from torchqn.core.rowwise import (
     PerProblem,
@@ -35,8 +35,7 @@ from torchqn.optimality import ProbedLoss, judge_stalled_rows
 
 # The review of progress.
 _REVIEW_INTERVAL = 10  # iterations, which is more than a usual fit takes in all
-# Three changes of χ². One of 1 moves a parameter by its standard error.
-_CHI2_NEAR_MINIMUM = 1e-4  # is left within a hundredth of a standard error of the minimum
+# Two changes of χ². One of 1 moves a parameter by its standard error.
 _CHI2_SIGNIFICANT = 0.1  # could matter to someone
 _CHI2_BY_CHANCE = 10.0  # can be gained by fitting pure noise, at three standard deviations
 
@@ -83,8 +82,8 @@ def judge_stall(
 
     # J cannot tell a saddle from a minimum, as where a squared parameter starts at zero.
     has_way_down = verdict.point.loss < centre.loss - loss_noise(centre.loss, function.eps)
+    # Nor can it see a direction that fades into rounding, as for a quartic in raw float32 data.
     is_minimum = chosen & storage.rows(is_stationary) & ~has_way_down & ~verdict.lacks_rank
-    verdict.code.masked_fill_(is_minimum, RUNNING)  # which overrules any other status
     verdict.end(is_minimum, Status.PRECISION_LIMIT)
 
     moved = storage.keep(verdict.moved)
@@ -141,8 +140,7 @@ class ProgressReview(Rowwise):
         is_overdue = (is_slow & ~is_at_rest) | (waited >= 2 * _REVIEW_INTERVAL)
         # If so slight a gain takes a change larger than a variable, the data hardly feel it.
         is_determined = undamped.is_gauss_newton & ~any_entry(abs(undamped.step.v) > abs(x))
-        is_near_minimum = is_determined & (undamped.predicted < _CHI2_NEAR_MINIMUM * variance)
-        return is_slow & is_near_minimum, is_overdue & ~is_determined
+        return is_slow & is_determined, is_overdue & ~is_determined
 
 
 def check_jacobian_at_start(evaluator: Evaluator, point: FitPoint) -> tuple[FitPoint, PerProblem]:
@@ -202,7 +200,7 @@ def _autograd_misses_slope(evaluator: Evaluator, point: FitPoint, far: bool) -> 
         v[..., place :: len(_PROBE_SHARES)] *= share
     end_x, _, model_error = evaluator.probe(point, v)
 
-    agrees = (model_error <= LEAST_MISS * effect) | (point.cost == math.inf)
+    agrees = model_error <= LEAST_MISS * effect
     is_untested = ~(abs(end_x - point.x) * norms >= column(effect) / 2)
     is_suspect = column(~agrees) | (is_untested & far)
     is_confirmed, has_suspect = any_of_each(agrees & ~any_entry(is_untested), any_entry(is_suspect))

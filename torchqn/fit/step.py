@@ -55,7 +55,6 @@ _MOST_PROBES = 5  # of one variable, each shorter than the last
 # The factor on a probe that did too much. It is squared at each further one, since the rate of an
 # amplitude near zero is flung by many powers of ten.
 _SHORTENING = 0.1
-_LEAST_PROBE_SHARE = 1e-8  # keeps a probe with no effect at all from shrinking to zero
 _PROBE_ROUNDINGS = 4  # by which a probe may miss the linear model, as it does at a far origin
 
 
@@ -112,6 +111,7 @@ class StepPlan(NamedTuple):
         # Along a redundant parameter, the error of J predicts a gain that no step can achieve.
         step_error = smaller(self.step_error, _MOST_STEP_ERROR)
         share = (_LAST_STEP_ROUNDINGS * eps + _LAST_STEP_ERRORS * step_error) / count
+        # The second term ends an exact fit, whose cost is nothing but rounding.
         negligible = share * cost + rounding**2 / (_LAST_STEP_ROUNDINGS * count)
         return self.is_gain_invisible & (left <= negligible)
 
@@ -134,6 +134,7 @@ class StepPlan(NamedTuple):
         # The second term serves float32 data whose scatter is only some tens of roundings.
         harmless = harmless_share(eps) * cost + rounding**2 / _ROUNDING_OVER_HARMLESS
         visible = visible_change(noise)
+        # An exact fit is allowed its whole noise, or one with several roundings would be examined.
         allowed = where(is_exact_fit, visible, smaller(visible, harmless))
         return (self.predicted <= allowed) & (is_exact_fit | has_scatter)
 
@@ -362,7 +363,7 @@ def _linear_share(
     end_x, effect, model_error = evaluator.probe(point, v)
     expected = dot(point.model.column_norms, abs(end_x - point.x))
     # An effect that has run out tells how far it went.
-    share_felt = (effect / expected).clip(min=_LEAST_PROBE_SHARE)
+    share_felt = effect / expected
     share = where(effect < expected, share_felt / 2, shortening)
     is_linear = model_error <= expected / 2 + _PROBE_ROUNDINGS * rounding
     return where(is_linear, 1.0, share)[()]
