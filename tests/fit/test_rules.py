@@ -594,3 +594,11 @@ def test_a_network_whose_jacobian_overflows_comes_to_an_end():
 def test_a_network_takes_no_jacobian_after_its_last_iteration(monkeypatch):
     jacobians = count_calls(monkeypatch, Evaluator, "linearise")
     assert train(0, 2).n_iter == len(jacobians) == 2
+
+
+@pytest.mark.parametrize("bend", [0.9, 0.99])
+def test_the_bend_of_large_residuals_is_not_taken_for_rounding(bend):
+    """The least cost is 1, at zero, where Gauss-Newton steps crawl."""
+    fit = torchqn.least_squares(lambda p: [p + 1, bend * p**2 + p - 1], vector(1.0))
+    assert fit.success
+    assert fit.cost - 1 < 1e-12

@@ -47,7 +47,7 @@ _SIZE_OVER_PROBE = 100  # a probe moves a variable by at most a hundredth of max
 # over the half of the effect that counts as a test.
 _PROBE_SHARES = (1.0, 0.7, 0.85, 0.6, 0.92, 0.77, 0.65)
 
-# A step over the part of it that measures rounding. A bend shrinks by the square of this.
+# A step over the part of it that measures rounding. Higher derivatives then hardly count.
 _STEP_OVER_PROBE = 30
 
 
@@ -223,9 +223,13 @@ def _mend_by_differences(evaluator: Evaluator, point: FitPoint, far: bool) -> Fi
 def measure_data_norm(evaluator: Evaluator, point: FitPoint, step: DampedStep) -> PerProblem:
     """Return the norm of an offset that the function hides, from the rounding that it causes.
 
-    That rounding is the model's error over a small part of a slight step. More than the step's
-    whole effect is not believed, since a bend could be to blame.
+    That rounding is the model's error over a small part of a slight step. The part is centred on x,
+    so that a bend cancels: a fit with large residuals would take that for noise, and stop early.
+    More than the step's whole effect is not believed.
     """
-    _, _, model_error = evaluator.probe(point, step.v / _STEP_OVER_PROBE)
+    half = step.v / (2 * _STEP_OVER_PROBE)
+    behind = evaluator.evaluate_step(point, -half, CallPurpose.PROBE)
+    ahead = evaluator.evaluate_step(point, half, CallPurpose.PROBE)
+    _, model_error = evaluator.compare_with_model(behind._replace(model=point.model), ahead)
     rounding = smaller(model_error, abs(2 * step.predicted) ** 0.5)
     return larger(rounding / evaluator.function.eps, evaluator.data_norm)
