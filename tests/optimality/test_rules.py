@@ -27,6 +27,20 @@ def test_two_means_that_start_alike_are_parted(solve, dtype, dimension):
     assert_near(x.view(2, -1).sort(dim=0).values, clusters.mean(dim=1), 0.05)
 
 
+def test_a_saddle_is_left_though_its_dip_is_too_shallow_for_the_loss_to_show():
+    clusters = torch.randn(64, 2, 20, 8) + torch.tensor([-3, 3])[:, None, None]
+
+    def mixture(means, points):
+        squares = (points[:, :, None] - means.view(-1, 1, 2, 8)).square().sum(dim=3)
+        return -(-squares / 2).logsumexp(dim=2).mean(dim=1)
+
+    result = torchqn.minimize_batch(mixture, torch.zeros(64, 16), batch_args=clusters.flatten(1, 2))
+    assert result.success.all()
+    errors = result.x.view(64, 2, 8).sort(dim=1).values - clusters.mean(dim=2)
+    # In about one row of a hundred, the rounding of the gradient hides the curvature as well.
+    assert (errors.abs().amax(dim=(1, 2)) > 0.05).sum() <= 3
+
+
 @pytest.mark.parametrize(("seed", "start"), [(2, 0.0), (17, 1.0)])
 @alone
 def test_a_direction_that_float64_loses_is_not_taken_for_redundant(solve, seed, start):

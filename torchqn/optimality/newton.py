@@ -21,6 +21,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchqn.core.rowwise import batch_matvec, batch_rmatvec, max_norm, pick
+from torchqn.core.vectors import loss_noise
 from torchqn.optimality.neighbourhood import (
     MAX_DIRECTIONS,
     VECTORS_PER_DIRECTION,
@@ -44,6 +45,9 @@ _MAX_STRETCH = 30.0  # the most that a probe is lengthened at once
 _MAX_PROBES_PER_DIRECTION = 8
 _MAX_ROUNDING_OF_PROBE = 0.01  # of ε‖s‖∞. No dtype resolves a direction that needs a longer probe
 _RANK_GAP = 100  # curvatures above this many ε of the stiffest stand clear of one that is lost
+# A probe is concave if yᵀs is below minus this many times ‖s‖. The slope has then fallen by several
+# times what a well-scaled probe does to the gradient, which itself stands clear of rounding.
+_CONCAVE_MARGIN = 4
 # Margins over the rounding errors that grow with the length of a probe.
 _CURVATURE_ROUNDINGS = 32  # yᵀs must exceed this many times ε‖s‖‖g‖
 _SLOPE_ROUNDINGS = 8  # gᵀs is taken to be in error by this many times ε‖s‖‖g‖
@@ -211,6 +215,8 @@ class NewtonModel:
         scaling: The units.
         is_blocked: The rows with a direction along which no probe could move, as where all of them
             left the domain of the loss.
+        is_concave: The rows with a direction of clearly negative curvature, as at a saddle.
+        concave_point: For those, a point along it whose loss has not risen beyond rounding.
     """
 
     def __init__(
@@ -231,6 +237,8 @@ class NewtonModel:
         self._store = local.x.new_zeros(VECTORS_PER_DIRECTION, rows, self._capacity, n)
         self._is_curved = local.x.new_zeros(rows, self._capacity)  # 1 where clearly so, and else 0
         self.is_blocked = torch.zeros_like(local.free[:, 0])
+        self.is_concave = torch.zeros_like(self.is_blocked)
+        self.concave_point = local.centre
         self._n_directions = torch.zeros_like(local.loss, dtype=torch.int64)
         self._n_stored = 0  # a bound on `_n_directions` that needs no host read
         self._n_extensions = 0
@@ -341,6 +349,7 @@ class NewtonModel:
             probe = local.probe(self._away_from_bounds(direction * self.scaling.steps), probing)
             s, y, curvature = pick(probe.valid, self._conjugate(probe), (s, y, curvature))
             has_moved |= probe.s.any(dim=1)
+            self._keep_if_concave(probe)
             is_unclear = (curvature < _CLEAR_CURVATURE) | ~self._is_mostly_new(probe, curvature)
             probing = probing & is_unclear & (probe.valid | ~has_moved)
             probing &= local.eps * max_norm(s) < _MAX_ROUNDING_OF_PROBE
@@ -353,6 +362,20 @@ class NewtonModel:
             direction = pick(has_moved, s * stretch[:, None], direction)
         self.is_blocked |= chosen & ~has_moved
         return s, y, curvature
+
+    def _keep_if_concave(self, probe: Probe) -> None:
+        """Keep the end of a probe along which the slope has clearly fallen.
+
+        The dip along it may be too shallow for the loss to show, as between two means of a float32
+        mixture. A longer probe then passes over the dip, and finds a positive curvature.
+        """
+        local = self._local
+        curvature = vecdot(probe.s, probe.y) / self.scaling.rise
+        length = (probe.s / self.scaling.steps).norm(dim=1)
+        has_not_risen = probe.change <= loss_noise(local.loss, local.eps)
+        is_concave = (curvature < -_CONCAVE_MARGIN * length) & has_not_risen
+        self.is_concave |= is_concave
+        self.concave_point = pick(is_concave, probe.end, self.concave_point)
 
     def _add(
         self, new_part: Tensor, s: Tensor, y: Tensor, curvature: Tensor, chosen: Tensor

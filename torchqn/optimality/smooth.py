@@ -69,6 +69,7 @@ class Examination:
         undecided: The chosen rows that are none of those three.
         is_rough: The rows whose gradient jumps, however wide the probes.
         lacks_rank: The rows in which rounding may hide a whole direction.
+        may_be_saddle: The undecided rows that would have passed, but for a negative curvature.
         ends_drift: The undecided rows that drift towards a minimum at infinity, and have converged
             but for one last Newton step.
     """
@@ -85,6 +86,7 @@ class Examination:
         self.has_float32_errors = no_rows
         self.is_rough = no_rows
         self.lacks_rank = no_rows
+        self.may_be_saddle = no_rows
         self.ends_drift = no_rows
         self.noise = Noise(local, ProbeScaling(first_steps(local), zeros, zeros))
         self.model: NewtonModel | None = None
@@ -298,7 +300,10 @@ class Examination:
 
         # Where the gradient is mostly rounding, as on raw data, a low prediction may be chance.
         is_harmless = noise.is_harmless(model.predicted + model.predicted_by_error * _ERROR_WEIGHT)
-        self._accept(is_trusted & is_harmless & self._is_explained_by_noise(model))
+        is_stationary = is_trusted & is_harmless & self._is_explained_by_noise(model)
+        # Noise can feign a negative curvature too, so it counts only until a restart has failed.
+        self.may_be_saddle = is_stationary & model.is_concave & ~self._restart_failed
+        self._accept(is_stationary & ~self.may_be_saddle)
 
         is_last_gain = noise.ends_drift(model.predicted) & noise.is_harmless(model.predicted)
         self.ends_drift = self.undecided & is_trusted & is_last_gain & ~noise.has_lower_probe()

@@ -199,6 +199,7 @@ def _conclude(examination: Examination, monitor: Monitor, verdict: Verdict) -> N
     new_loss = _take_newton_step(examination, model, is_smooth, verdict)
     going_on = examination.undecided & ~examination.ends_drift
     # At a saddle the Newton step is zero, and only a probe has found the way down.
+    verdict.move(going_on & examination.may_be_saddle, model.concave_point)
     verdict.move(going_on & examination.noise.has_lower_probe(), local.lowest)
     verdict.restart = Restart.from_model(model, is_smooth)
 
