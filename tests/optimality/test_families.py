@@ -114,7 +114,7 @@ def test_a_fit_whose_gradient_is_mostly_rounding_does_not_pass(constant, factor,
 
 @pytest.mark.parametrize(
     ("cutoff", "first_size"),
-    [pytest.param(1e-6, 1e9, id="direction")],
+    [pytest.param(1e-6, 1e9, id="direction"), pytest.param(1e-5, 0.0, id="path")],
 )
 def test_one_flat_direction_leads_to_those_that_rounding_hides(cutoff, first_size):
     t = torch.rand(ROWS, 40)

@@ -160,6 +160,17 @@ def test_a_saddle_at_a_kink_is_no_minimum():
     assert not stall.passes
 
 
+def test_a_path_that_has_gained_little_for_its_length_leads_to_the_whole_hessian():
+    axes = torch.linalg.qr(torch.randn(40, 40, dtype=torch.float64)).Q
+    x = 1 + torch.rand(40, dtype=torch.float64)
+
+    def loss(points):
+        u = (points - x) @ axes
+        return 1e-3 - 1e-3 * u[:, 0] ** 4 + (u[:, 1] + 1e-14) ** 2 + u[:, 2:].square().sum(dim=1)
+
+    assert not Stall(loss, x, gain=1e-3, first_size=0.0).passes
+
+
 @pytest.mark.parametrize(("distance", "failed"), [(1e4, 0), (0.0, 1)], ids=["valley", "minimum"])
 def test_directions_that_run_out_prove_a_minimum_only_after_a_restart(
     distance, failed, monkeypatch

@@ -43,6 +43,7 @@ _PLAUSIBLE_ROUNDINGS = 100  # of the gain, that terms which cancel may leave in 
 
 # Deciding how much of the Hessian to measure.
 _ILL_CONDITIONED = 100  # one direction that is this flat suggests that there are flatter ones
+_CANCELLING_TERM = 30  # times the gain. Where no terms cancel, xᵢ²Hᵢᵢ is a few times that at most
 
 # Safety margins between an estimate of a rounding error and what is put down to that error.
 _X_MARGIN = 16  # on ε²xᵢ²Hᵢᵢ, so that each variable may be four roundings off
@@ -274,11 +275,15 @@ class Examination:
         model = NewtonModel(local, noise.scaling, noise.gradient_error)
         for probe in self._probes:
             model.reuse(probe._replace(valid=probe.valid & is_smooth))
+        # The run's own path is a flat direction if it has gained far less than one variable's
+        # term xᵢ²Hᵢᵢ, as when the coefficients of a polynomial have grown until they cancel.
+        terms_cancel = noise.scaling.term_size > _CANCELLING_TERM * local.gain
+        has_flat_path = local.x_has_grown & terms_cancel
         while True:
             # A restart is worth the whole Hessian, where there is room for it. So is one flat
             # direction, since there may be flatter ones.
             will_restart = ~self._is_explained_by_noise(model)
-            has_flat_direction = model.condition > _ILL_CONDITIONED
+            has_flat_direction = has_flat_path | (model.condition > _ILL_CONDITIONED)
             wants_hessian = self._needs_hessian | will_restart | has_flat_direction
             has_residual = model.residual_decrement > noise.negligible_decrement
             wants_more = has_residual | (wants_hessian & model.fits_hessian)
