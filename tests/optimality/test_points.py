@@ -155,6 +155,14 @@ def test_a_saddle_is_no_end_of_a_drift():
     assert Stall(saddle_at(vector(1, 2)), vector(1, 2), drifts=2).goes_on
 
 
+def test_probes_are_not_as_short_as_the_steps_that_failed_to_leave_a_kink_at_zero():
+    def loss(x):
+        return 1 + 9 * x.diff().abs().sum(dim=1) + (x - 1).square().sum(dim=1)
+
+    x = 1e-120 * torch.randn(8, 4, dtype=torch.float64)
+    assert not Stall(loss, x, gain=0.0, failed=1).passes.any()
+
+
 def test_a_saddle_at_a_kink_is_no_minimum():
     stall = Stall(lambda x: 1 + (x[:, 0] - 1).abs() - (x[:, 1] - 2).abs(), vector(1, 2), failed=1)
     assert not stall.passes

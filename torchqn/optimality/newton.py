@@ -93,7 +93,10 @@ def first_steps(local: Neighbourhood) -> Tensor:
 
     They are clear of the rounding of x, and short enough to be linear beside one huge variable.
     """
-    extent = local.extent.where(local.extent > 0, 1.0)[:, None]
+    # Searches that find no way off a kink at zero leave x so small that no rounds could make up
+    # for it. Such a size has gained nothing, and counts as ε² at least.
+    extent = local.extent.where(local.gain > 0, local.extent.clamp(min=local.eps**2))
+    extent = extent.where(local.extent > 0, 1.0)[:, None]
     steps: Tensor = local.eps ** (2 / 3) * local.x.abs().clamp(min=1).minimum(extent)
     return steps
 
