@@ -349,7 +349,7 @@ class NewtonModel:
         has_moved = torch.zeros_like(chosen)
         probing = chosen
         for _ in range(_MAX_PROBES_PER_DIRECTION):
-            probe = local.probe(self._away_from_bounds(direction * self.scaling.steps), probing)
+            probe = local.probe(direction * self.scaling.steps, probing)
             s, y, curvature = pick(probe.valid, self._conjugate(probe), (s, y, curvature))
             has_moved |= probe.s.any(dim=1)
             self._keep_if_concave(probe)
@@ -428,11 +428,6 @@ class NewtonModel:
         """
         whole: Tensor = vecdot(probe.s, probe.y) / self.scaling.rise
         return curvature > whole * _MIN_OWN_SHARE
-
-    def _away_from_bounds(self, step: Tensor) -> Tensor:
-        """Return the step or its opposite, whichever the bounds cut in fewer variables."""
-        forward, backward = (self._local.is_inside(sign * step).sum(dim=1) for sign in (1, -1))
-        return pick(forward >= backward, step, -step)
 
     def _in_units(self, gradient: Tensor) -> Tensor:
         """Return a gradient, or a change of one, in the model's units."""

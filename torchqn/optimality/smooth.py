@@ -154,11 +154,11 @@ class Examination:
     def _check_repeatable(self, loss_errors: Tensor) -> None:
         """Where the losses do not follow the slopes, see whether the centre gives its loss again.
 
-        Rounding is allowed ε^⅔ (|f| + Σ|xᵢgᵢ|), and what the last digits of x can do.
+        Rounding is allowed ε^⅔ (|f| + Σ|xᵢgᵢ|), since the terms of a loss near zero may cancel.
         """
         local = self.local
         size = local.loss.abs() + (local.x * local.g).abs().sum(dim=1)
-        allowed = loss_noise(size, local.eps) + self.noise.from_x
+        allowed = loss_noise(size, local.eps)
         suspect = self.undecided & (loss_errors > allowed) & ~self._was_repeated
         if not local.any(suspect):
             return
