@@ -252,6 +252,15 @@ class TestKinks:
         x, _ = solve(loss, torch.zeros(8))
         assert loss(x) < loss(functional.softshrink(b, 0.5)) * 1.001
 
+    @main_solvers
+    @pytest.mark.parametrize("start", [(-7, 2), (-6, 0), (-12, -1)])
+    def test_the_floor_of_a_cusp_is_no_minimum_while_it_slopes(self, solve, start):
+        def bukin(x):  # its only minimum is 0, at (−10, 1)
+            return 100 * (x[1] - x[0] ** 2 / 100).abs().sqrt() + (x[0] + 10).abs() / 100
+
+        x, status = solve(bukin, torch.tensor(start, dtype=torch.float64))
+        assert not status.success or bukin(x) < 1e-4
+
     def test_without_evidence_the_status_says_so_and_warns(self):
         # The evidence would take more gradients than a test may keep.
         x, b = torch.zeros(600, requires_grad=True), torch.randn(600)
@@ -260,3 +269,34 @@ class TestKinks:
             optimizer.step(closure_of(lambda: (x - b).square().sum() + 50 * x.diff().abs().sum()))
         assert (optimizer.result.status, optimizer.result.success) == (Status.NON_SMOOTH, False)
         assert math.isfinite(optimizer.result.fun)
+
+
+class TestALossThatStartsAtZero:
+    @main_solvers
+    def test_a_wrong_gradient_is_no_success(self, solve):
+        def with_reversed_gradient(x):
+            loss = ((x - 1).square() - 1).sum()
+            return 2 * loss.detach() - loss
+
+        _, status = solve(with_reversed_gradient, torch.zeros(3))
+        assert not status.success
+
+    def test_fixed_steps_on_a_constant_zero_succeed_only_at_the_minimum(self):
+        x = torch.zeros(3, requires_grad=True)
+
+        def closure():
+            (x - 1).square().sum().backward()
+            return 0.0
+
+        result = torchqn.LBFGS([x], line_search_fn=None).solve(closure)
+        assert not result.success or torch.allclose(x, torch.ones(3))
+
+    @main_solvers
+    @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+    def test_classes_that_are_already_separated_succeed(self, solve, dtype):
+        inputs = torch.randn(20, 3, dtype=dtype)
+        inputs[:, 0] += inputs[:, 0].sign()
+        labels = (inputs[:, 0] > 0).long()
+        start = torch.tensor([-25, 25, 0, 0, 0, 0], dtype=dtype)
+        _, status = solve(lambda w: functional.cross_entropy(inputs @ w.view(3, 2), labels), start)
+        assert status.success

@@ -31,6 +31,11 @@ _NARROWING_FACTOR = 32
 _BISECTIONS = 10
 _JUMP_DIVISOR = 128
 
+# So many times further out, the jump at the cusp of a square root is a sixteenth of its size, and
+# that at a kink is unchanged. The threshold lies between the two.
+_CUSP_WIDENING = 256
+_CUSP_SHARE = 1 / 4
+
 # The convex hull.
 _MIN_ZERO_LENGTH = 1e-7  # of v. Weights from a Gram matrix have only half the digits of float64
 _SHORTENING_SHARE = 0.9  # a gradient g joins if gᵀv is below this share of vᵀv; else −v is downhill
@@ -93,6 +98,10 @@ def examine_kink(local: Neighbourhood, steps: Tensor, chosen: Tensor) -> Kink:
         if local.any(too_wide):
             closer_point = pick(too_wide, _bisect(local, radii, too_wide)[1], closer_point)
 
+    # In one variable there is no valley, along which a cusp could hide a slope.
+    if local.x.shape[1] > 1 and local.any(is_minimum):
+        is_minimum = is_minimum & ~_is_cusp(local, radii, is_minimum)
+
     has_closer_point = encloses_minimum & (closer_point.x != local.centre.x).any(dim=1)
     return Kink(exists, is_minimum, error, step, slope, has_closer_point, closer_point)
 
@@ -150,6 +159,24 @@ def _bisect(local: Neighbourhood, radii: Tensor, chosen: Tensor) -> tuple[Tensor
     least_jump = first_change.maximum(max_norm(radii * local.g)) / _JUMP_DIVISOR
     jumps = max_norm(radii * (y_high - y_low)) > least_jump
     return chosen & jumps, pick(follows_slope, middle.end, local.centre)
+
+
+def _is_cusp(local: Neighbourhood, radii: Tensor, chosen: Tensor) -> Tensor:
+    """Return the rows whose slopes grow without limit towards the centre, as those of √|x| do.
+
+    The test of the hull needs bounded slopes. Beside the walls of Bukin's valley, any slope along
+    its floor would pass for zero.
+    """
+
+    def jump_across(step: Tensor) -> tuple[Tensor, Tensor]:
+        ahead = local.probe(step, chosen)
+        behind = local.probe(-step, chosen)
+        return max_norm(radii * (ahead.y - behind.y)), ahead.valid & behind.valid
+
+    step = 2 * radii * local.random_direction("bisection")
+    near, _ = jump_across(step)
+    far, is_valid = jump_across(_CUSP_WIDENING * step)
+    return is_valid & (far < _CUSP_SHARE * near)
 
 
 def _sample_hull(

@@ -198,6 +198,7 @@ class Examination:
         # A loss that has fallen to zero, up to rounding, does not stall there by chance. This
         # spares an exact fit the Newton model, and the restarts that its noise would cause.
         is_exact = latest.is_balanced & noise.loss_is_zero & (local.loss.abs() <= noise.from_x)
+        is_exact &= (local.gain > 0) | (local.loss != 0)  # or it may be a constant
         # Variables in unlike units are raw data, which is often nearly collinear as well.
         self._needs_hessian |= latest.is_uneven & (local.x.shape[1] <= MAX_DIRECTIONS)
         diagonal_suffices = ~self._needs_hessian | noise.loss_is_zero

@@ -172,8 +172,10 @@ def _end_if_zero_at_infinity(
     That is how separable classes end. Going on would gain nothing, and enlarge x without end.
     """
     has_drifted = as_rows(monitor.drifts, local.loss) > 0
-    is_zero: Tensor = counts_as_zero(local.loss, monitor.first_loss, local.eps)
-    ending = chosen & has_drifted & is_zero
+    is_zero = counts_as_zero(local.loss, monitor.first_loss, local.eps)
+    # The slope must agree, to half the digits, since a closure may just return a constant zero.
+    is_level = (local.g * local.x * local.free).abs().sum(dim=1) <= local.eps**0.5
+    ending: Tensor = chosen & has_drifted & is_zero & is_level
     if local.any(ending):
         doubled = local.probe(local.x * local.free, ending)
         is_halved = (doubled.end.loss >= 0) & (2 * doubled.end.loss <= local.loss)
@@ -278,7 +280,8 @@ def _end_without_proof(
     """End the rows that have run out of restarts, with the first status that applies."""
     local = examination.local
     # Far down a slope towards zero, as on separable classes, the gradient loses its digits first.
-    is_negligible = local.loss.abs() <= examination.noise.negligible_loss
+    # The comparison is strict, so that a loss which was zero from the start has no such excuse.
+    is_negligible = local.loss.abs() < examination.noise.negligible_loss
     verdict.end(chosen & is_negligible, Status.PRECISION_LIMIT)
     verdict.end(chosen & monitor.has_plunged(local.eps), Status.UNBOUNDED)
     verdict.end(chosen & is_at_kink, Status.NON_SMOOTH)
