@@ -35,7 +35,7 @@ OPTIONS = --device $(DEVICE) $(addprefix --minutes ,$(MINUTES))
 PARALLEL = $(if $(call has,$(RUN),xdist),-n $(WORKERS) --dist loadgroup)
 
 .DEFAULT_GOAL := demo
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/digits_demo.py
@@ -49,12 +49,16 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# Material's notice about MkDocs 2 does not concern us, since setup.cfg keeps to version 1.
+docs: $(VENV)/.docs
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+
 bench:
 	$(RUN) -m benchmarks $(OPTIONS) $(SUITES)
 
 # Each stamp stands for one extra of setup.cfg. The chosen torch goes in first, so that no
 # other package pulls in a different one.
-$(addprefix $(VENV)/., examples dev bench): $(VENV)/.%: setup.cfg
+$(addprefix $(VENV)/., examples docs dev bench): $(VENV)/.%: setup.cfg
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q torch==$(TORCH)
 	$(BIN)/python -m pip install -q -e ".[$*]"

@@ -35,7 +35,7 @@ def full_batch_closure(
         batch_loss: Maps a batch to its mean loss. It must not call `backward()`.
         batch_size: Maps a batch to its weight. By default, the length of its first tensor.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> mean = torch.zeros((), requires_grad=True)
         >>> optimizer = torchqn.LBFGS([mean])

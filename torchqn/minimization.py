@@ -225,7 +225,7 @@ def minimize(
         A `Result` whose `x` and `grad` are tensors shaped like `x0`. With constraints it is a
         `ConstrainedResult`, which has the `multipliers` and the `violation` too.
 
-    Example:
+    Examples:
         >>> import torchqn
         >>> def loss(x):
         ...     return (x[0] - 1) ** 2 + (x[1] - 2) ** 2

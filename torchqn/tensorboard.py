@@ -53,7 +53,7 @@ class TensorBoardLogger:
         spectrum_every: Also log the eigenvalues of H and its condition number at every
             multiple of this many iterations. It costs O(n³), or O(m²n) with a history of m.
 
-    Example:
+    Examples:
         >>> import tempfile, torch, torchqn
         >>> x = torch.zeros(2, requires_grad=True)
         >>> optimizer = torchqn.LevenbergMarquardt([x])

@@ -9,13 +9,14 @@ from pathlib import Path
 import pytest
 import torch
 
-from docs.build_api import PAGE, render
+from docs.tools.record import run_page
 from tests.device.distributed.launch import LOOPBACK
 from tests.packages import require
 from tests.project.scripts import output_of
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TOP_PAGES = sorted(ROOT.glob("*.md"))
+PAGES = [*TOP_PAGES, *sorted((ROOT / "docs").rglob("*.md"))]
 TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2"]
 TORCHRUN += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
 
@@ -81,17 +82,23 @@ def anchors(page):
     return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
-    text, names = page.read_text(encoding="utf-8"), {}
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch):
+    """The numbers depend on the processor, so only the words around them are compared."""
     monkeypatch.chdir(tmp_path)
-    for snippet in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(compile(snippet, str(page), "exec"), names)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    assert words(run_page(page)) == words(page.read_text(encoding="utf-8"))
+
+
+def words(text):
+    return re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", " ", text).split()
+
+
+@pytest.mark.parametrize("page", TOP_PAGES, ids=lambda page: page.stem)
+def test_the_links_of_a_top_page_lead_somewhere(page):
+    """`make docs` checks the links in docs/."""
+    text = page.read_text(encoding="utf-8")
     for name, anchor in re.findall(r"\]\((?!http)([\w./-]*)(?:#([\w-]+))?\)", text):
         target = page.parent / name if name else page
         assert target.exists()
         assert not anchor or anchor in anchors(target)
-
-
-def test_the_api_reference_is_up_to_date():
-    assert PAGE.read_text(encoding="utf-8") == render(), "run: python docs/build_api.py"

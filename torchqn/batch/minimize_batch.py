@@ -84,7 +84,7 @@ def minimize_batch(
     Returns:
         A `BatchResult`, with an entry for each problem in each field.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> def loss(x, centre):
         ...     return (x - centre).cosh().sum(dim=1)

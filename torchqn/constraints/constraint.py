@@ -43,7 +43,7 @@ class Constraint:
         lower: A number, or a tensor that broadcasts to the values. None is no limit.
         upper: The upper limit, in the same form. At least one of the two must be given.
 
-    Example:
+    Examples:
         >>> import torchqn
         >>> circle = torchqn.Constraint(lambda x: x @ x, lower=2, upper=2)
         >>> result = torchqn.minimize(lambda x: x.sum(), [1.0, 0.0], constraints=circle)

@@ -64,7 +64,7 @@ class Status(Enum):
         INFEASIBLE: No step reduces the violation of the constraints.
         NOISE_LIMIT: A random loss, or coarse rounding in the closure, hides any further gain.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> result = torchqn.minimize(lambda x: x.cosh().sum(), torch.ones(2), max_iter=1)
         >>> result.status is torchqn.Status.MAX_ITER
@@ -182,7 +182,7 @@ class Result(Generic[_Fun]):
         jac: As in SciPy: the gradient of a loss, or the Jacobian of residuals, of shape (m, n).
             It is None where that is not known at `x`, as after Broyden's steps or a compiled fit.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> result = torchqn.minimize(lambda x: (x - 3).square().sum(), torch.zeros(2))
         >>> result.success
@@ -272,7 +272,7 @@ class ConstrainedResult(Result[float]):
         optimality: As in SciPy, the largest entry of ∇f + Σ λ∇c that no bound blocks. Only
             `minimize` reports it; an optimizer's result has None.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> sum_is_two = torchqn.Constraint(torch.sum, lower=2, upper=2)
         >>> x0 = torch.zeros(2, dtype=torch.float64)
@@ -314,7 +314,7 @@ class FitResult(Result[Tensor]):
         active_mask: As in SciPy, −1 for each real number in `x` that is at its lower bound, 1 for
             one at its upper bound, and otherwise 0.
 
-    Example:
+    Examples:
         The constant that best fits some data is their mean, with the mean's standard error.
 
         >>> import torch, torchqn
@@ -355,7 +355,7 @@ class BatchResult:
         success: Whether each converged, as booleans of shape (b,).
         message: For each problem, what happened and what to do about it.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> def loss(x, centre):
         ...     return (x - centre).square().sum(dim=1)
@@ -388,7 +388,7 @@ class BatchFitResult(BatchResult):
         covariance: The covariance of each problem's n real numbers, of shape (b, n, n).
         std_errors: The square roots of its diagonals, shaped like `x`.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> data = torch.tensor([[1.0, 2.0, 6.0], [4.0, 5.0, 6.0]])
         >>> fits = torchqn.least_squares_batch(torch.sub, torch.zeros(2, 1), batch_args=(data,))
@@ -420,7 +420,7 @@ class Iteration:
         n_skipped: The updates skipped as unsafe, over the optimizer's life.
         n_restarts: The times that the optimizer has discarded its curvature to recover.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.ones(1, requires_grad=True)
         >>> def closure():

@@ -244,7 +244,7 @@ def update(
         owned: Whether nothing else uses the tensors of `state`, so that they may be overwritten
             rather than copied.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([4.0, -1.0, 9.0])
         >>> update(x, x > 0, torch.sqrt, x).tolist()
         [2.0, -1.0, 3.0]

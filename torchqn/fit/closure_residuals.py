@@ -47,7 +47,7 @@ def per_sample(model: nn.Module, residual: Callable[..., Any], *tensors: Tensor)
     Returns:
         A block of residuals, which may be multiplied or divided by a number.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> model = torch.nn.Linear(1, 1)
         >>> inputs = torch.tensor([[0.0], [1.0], [2.0]])

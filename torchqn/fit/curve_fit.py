@@ -175,7 +175,7 @@ def curve_fit(
     Returns:
         The parameters and their covariance, as tensors.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> def decay(t, height, rate):
         ...     return height * torch.exp(-rate * t)
@@ -289,7 +289,7 @@ def curve_fit_batch(
         What `least_squares_batch` returns. `fun` has each curve's residuals over `sigma` as a flat
         row, with zeros for the missing points.
 
-    Example:
+    Examples:
         >>> import torchqn
         >>> curves = [[2.1, 4.1, 5.9], [3.1, 6.1, 8.9]]
         >>> fits = torchqn.curve_fit_batch(lambda t, slope: slope * t, [1, 2, 3], curves)

@@ -141,7 +141,7 @@ def least_squares(
     Returns:
         A `Result` whose `fun` holds the residuals, with `cost`, `covariance` and `std_errors`.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> t = torch.tensor([0.0, 1.0, 2.0, 3.0])
         >>> y = torch.tensor([1.1, 2.9, 4.9, 7.1])
@@ -223,7 +223,7 @@ def least_squares_batch(
     Returns:
         A `BatchResult` whose `fun` holds the residuals, with `cost`, `covariance` and `std_errors`.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> t = torch.tensor([1.0, 2.0, 3.0])
         >>> y = torch.tensor([[2.1, 4.1, 5.9], [3.1, 6.1, 8.9]])

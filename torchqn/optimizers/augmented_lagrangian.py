@@ -71,7 +71,7 @@ class AugmentedLagrangian(Feedback, Optimizer):
         inner: `LBFGS`, or another of the quasi-Newton classes.
         **options: For that, such as `max_iter`, `bounds`, `history_size` or `compile`.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
         >>> def closure():

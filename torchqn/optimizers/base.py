@@ -155,7 +155,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
                 batch for each step, and random numbers from torch's generators, as dropout does.
                 If it raises, the parameters are left at the last accepted point.
 
-        Example:
+        Examples:
             >>> import torch, torchqn
             >>> x = torch.zeros(2, requires_grad=True)
             >>> def closure():
@@ -206,7 +206,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
         Before the first iteration it is `h0` if that is a number or a tensor, and otherwise
         the identity. With a `process_group` every rank must call it, and it is in host memory.
 
-        Example:
+        Examples:
             >>> import torch, torchqn
             >>> torchqn.BFGS([torch.zeros(2, requires_grad=True)], h0=3).inverse_hessian().tolist()
             [[3.0, 0.0], [0.0, 3.0]]
@@ -495,7 +495,7 @@ class QuasiNewton(Feedback, Optimizer, ABC):
         host memory, so every rank must call it. For `torch.distributed.checkpoint` it gathers
         nothing, and each rank writes its own share.
 
-        Example:
+        Examples:
             >>> import torch, torchqn
             >>> x = torch.zeros(2, requires_grad=True)
             >>> resumed = torchqn.LBFGS([x])

@@ -23,7 +23,7 @@ class BFGS(DenseOptimizer):
 
     It takes the arguments of `LBFGS` except `form` and `history_dtype`, and also `h0="hessian"`.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
         >>> def closure():
@@ -46,7 +46,7 @@ class DFP(DenseOptimizer):
     It takes the arguments of `BFGS`. It corrects a too small H slowly, so its line search is tight:
     `c2` defaults to 0.1.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
         >>> def closure():
@@ -73,7 +73,7 @@ class BroydenClass(DenseOptimizer):
         phi: From 0, which is BFGS, to 1, which is DFP. The default `c2` moves with it, from that
             of `BFGS` to that of `DFP`.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
         >>> def closure():

@@ -56,7 +56,7 @@ class Feedback:
         Returns:
             A handle whose `remove()` takes the hook off again.
 
-        Example:
+        Examples:
             >>> import torch, torchqn
             >>> x = torch.ones(2, requires_grad=True)
             >>> optimizer = torchqn.LevenbergMarquardt([x])

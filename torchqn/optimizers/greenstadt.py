@@ -30,7 +30,7 @@ class Greenstadt(DenseOptimizer):
         weight: "identity" (M = I), "inverse_hessian" (M = H), or a function y → My on flat
             vectors, for a positive definite M. Checkpoints do not hold it.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
         >>> def closure():

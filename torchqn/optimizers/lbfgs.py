@@ -95,7 +95,7 @@ class LBFGS(QuasiNewton, torch.optim.LBFGS):
             steps for a new draw too. "never" keeps them for the whole run. "call" leaves them new
             in every call, and runs each step to its limits.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.tensor([-1.2, 1.0], dtype=torch.float64, requires_grad=True)
         >>> def closure():

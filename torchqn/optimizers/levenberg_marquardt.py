@@ -90,7 +90,7 @@ class LevenbergMarquardt(Feedback, Optimizer):
         compile: As for `LBFGS`, for the residuals and for their Jacobian.
         redraw: As for `LBFGS`, but "auto" keeps one draw for the whole of each `step` or `solve`.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> t = torch.linspace(0, 1, 10, dtype=torch.float64)
         >>> rate = torch.zeros((), dtype=torch.float64, requires_grad=True)

@@ -27,7 +27,7 @@ class Newton(DenseOptimizer):
     `line_search_fn="trust_region"` is Newton-CG, which needs only products with the Hessian and
     O(n) memory. Without the graph, each product takes two calls of the closure.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
         >>> def closure():

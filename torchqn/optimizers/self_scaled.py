@@ -15,7 +15,7 @@ class SSBFGS(DenseOptimizer):
 
     It takes the arguments of `BFGS`.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
         >>> def closure():
@@ -36,7 +36,7 @@ class SSBroyden(DenseOptimizer):
     Each update chooses both a member of the Broyden class and a scale τ for H. It takes the
     arguments of `BFGS`.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
         >>> def closure():

@@ -22,7 +22,7 @@ class SR1(DenseOptimizer):
     instead, follows its negative curvature, and learns from rejected steps too; `lr` then scales
     the first radius.
 
-    Example:
+    Examples:
         >>> import torch, torchqn
         >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
         >>> def closure():

@@ -159,7 +159,7 @@ def root(
     Returns:
         A `Result` whose `x` is shaped like `x0` and whose `fun` holds the residuals.
 
-    Example:
+    Examples:
         >>> import torchqn
         >>> result = torchqn.root(lambda x: [x @ x - 25, x[1] - x[0] - 1], [1.0, 1.0])
         >>> result.success, result.x.round(decimals=4).tolist()
