@@ -27,7 +27,7 @@ RUN := $(PYTHON)
 export PYTHONPATH := $(CURDIR)$(addprefix :,$(PYTHONPATH))
 else
 RUN := $(BIN)/python
-test: $(VENV)/.dev
+test quick coverage: $(VENV)/.dev
 bench: $(VENV)/.bench
 endif
 
@@ -35,13 +35,19 @@ OPTIONS = --device $(DEVICE) $(addprefix --minutes ,$(MINUTES))
 PARALLEL = $(if $(call has,$(RUN),xdist),-n $(WORKERS) --dist loadgroup)
 
 .DEFAULT_GOAL := demo
-.PHONY: demo test lint docs bench
+.PHONY: demo test quick coverage lint docs dist bench
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/digits_demo.py
 
 test:
 	$(RUN) -m pytest -q $(PARALLEL) $(OPTIONS)
+
+quick:
+	$(RUN) -m pytest -q $(PARALLEL) $(OPTIONS) --quick
+
+coverage:
+	$(RUN) -m pytest -q $(PARALLEL) $(OPTIONS) --cov --cov-report=term --cov-report=html
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -52,6 +58,14 @@ lint: $(VENV)/.dev
 # Material's notice about MkDocs 2 does not concern us, since setup.cfg keeps to version 1.
 docs: $(VENV)/.docs
 	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+
+# The README's links on the package's page lead to this commit, in the GitHub repository that this
+# clone came from. See setup.py.
+ORIGIN = $(shell git config remote.origin.url | sed 's|^git@github.com:|https://github.com/|')
+TORCHQN_FILES_URL ?= $(addsuffix /blob/$(shell git rev-parse HEAD),$(filter https://github.com/%,$(ORIGIN:.git=)))
+
+dist: $(VENV)/.dev
+	TORCHQN_FILES_URL=$(TORCHQN_FILES_URL) $(BIN)/python -m build
 
 bench:
 	$(RUN) -m benchmarks $(OPTIONS) $(SUITES)

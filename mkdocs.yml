@@ -2,7 +2,7 @@ site_name: torchqn
 site_description: Quasi-Newton optimizers and least squares for PyTorch
 strict: true
 exclude_docs: tools/
-watch: [torchqn, examples, CHANGELOG.md, CONTRIBUTING.md]
+watch: [torchqn, examples, README.md, CHANGELOG.md, CONTRIBUTING.md]
 
 validation:
   omitted_files: warn

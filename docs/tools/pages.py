@@ -13,7 +13,11 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
 # Each of these files is also a page of the site, under the name that follows it.
-TOP_FILES = {"CHANGELOG.md": "changelog.md", "CONTRIBUTING.md": "contributing.md"}
+TOP_FILES = {
+    "README.md": "index.md",
+    "CHANGELOG.md": "changelog.md",
+    "CONTRIBUTING.md": "contributing.md",
+}
 
 # What the extension `arithmatex` makes of $...$ and of $$...$$.
 _INLINE_FORMULA = re.compile(r'<span class="arithmatex">\\\((.*?)\\\)</span>', re.DOTALL)
@@ -31,7 +35,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 def on_page_markdown(markdown: str, **_: object) -> str:
     """Point each link to a top file at its page."""
     for source, page in TOP_FILES.items():
-        markdown = markdown.replace(f"](../{source}", f"]({page}")
+        markdown = re.sub(rf"\]\((\.\./)?{source}", f"]({page}", markdown)
     return markdown
 
 

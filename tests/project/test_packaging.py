@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import torchqn
+from setup import description
 from tests.packages import require
 
 ROOT = Path(__file__).parents[2]
@@ -32,7 +33,7 @@ def test_install(route, tmp_path):
         pytest.skip("git is not installed")
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "torchqn", source / "torchqn")
-    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
 
     def run(*command, cwd=source, **options):
@@ -50,7 +51,22 @@ def test_install(route, tmp_path):
     run(sys.executable, "-m", "pip", "install", *offline, "--target", site, what)
     environment = {**os.environ, "PYTHONPATH": str(site)}
     marker = run(sys.executable, "-c", CHECK, cwd=tmp_path, env=environment)
+    (metadata,) = site.glob("torchqn-*/METADATA")
+    example = re.search(r"```python\n(.*?)```", metadata.read_text(encoding="utf-8"), re.DOTALL)[1]
+    assert "±" in run(sys.executable, "-X", "utf8", "-c", example, cwd=tmp_path, env=environment)
     assert Path(marker.strip()) == (site / "torchqn" / "py.typed").resolve()
+
+
+@pytest.mark.parametrize("url", [None, "https://example.org/torchqn/blob/main"])
+def test_the_package_s_page_has_no_dead_link(url):
+    from readme_renderer.markdown import render  # the one that the package index uses
+
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    links = re.findall(r'(?:href|src)="([^"#]+)', render(description(readme, url)))
+    assert len(links) == (readme.count("](") if url else 0)
+    for link in links:
+        assert (ROOT / link.removeprefix(f"{url}/").removesuffix("?raw=true")).is_file()
+        assert link.startswith(url)
 
 
 @pytest.mark.parametrize("name", torchqn.__all__)
