@@ -26,7 +26,7 @@ _OVERSHOOT_ROUNDINGS = 4
 
 _WRONG_FORM = (
     "bounds must be a tuple (lower, upper), each None, a number or a tensor. SciPy's list of one "
-    "(min, max) pair per variable is for minimize alone. "
+    "(min, max) pair per variable is for the functions of one problem, such as minimize. "
     "Pass (torch.tensor(lowers), torch.tensor(uppers)) or scipy.optimize.Bounds."
 )
 _NO_FEASIBLE_POINT = (

@@ -65,8 +65,8 @@ _MOST_ROWS_NAMED = 20  # in an error message
 _NEEDS_TORCH = "differentiable=True needs a fun that torch operations compute from x."
 _SINGULAR = (
     "Its Hessian or Jacobian is singular or curves down, or is too near that for its dtype and for "
-    "how far it has converged. Remove what fun does not determine, centre the data, or use float64."
-    " If it was found without a matrix, method='newton' is surer."
+    "how far it has converged. Leave tolerances out, remove what fun does not determine, centre "
+    "the data, or use float64. If it was found without a matrix, method='newton' is surer."
 )
 _KINKED = "It lies at a kink, or short of the minimum. Smooth the loss, or leave tolerances out."
 
