@@ -1,8 +1,9 @@
-"""Burgers' equation by a physics-informed network, with each optimizer given the same time.
+"""Solve Burgers' equation with a physics-informed network, giving each optimizer the same time.
 
     u_t + u u_x = (0.01/π) u_xx,   u(0, x) = −sin πx,   u(t, ±1) = 0
 
-The error is measured against the Cole-Hopf solution, since a small loss alone proves little.
+A network can have a small loss and still be wrong, so the error is measured against the exact
+(Cole-Hopf) solution.
 """
 
 import argparse
@@ -22,7 +23,7 @@ import torchqn
 
 VISCOSITY = 0.01 / math.pi
 POINTS = 4000
-STRIPS = 128  # of equal width in x, each with its own density of points
+STRIPS = 128  # x is cut into strips of equal width, each with its own density of points
 
 OPTIMIZERS: dict[str, Callable] = {
     "torch.optim.LBFGS": partial(
@@ -41,7 +42,7 @@ OPTIMIZERS: dict[str, Callable] = {
 
 
 def cole_hopf(t: Tensor, x: Tensor) -> Tensor:
-    """The exact solution, by Gauss-Hermite quadrature of its two integrals."""
+    """Return the exact solution, by Gauss-Hermite quadrature of its two integrals."""
     nodes, weights = map(torch.from_numpy, np.polynomial.hermite.hermgauss(200))
     y = x[..., None] - (4 * VISCOSITY * t[..., None]).sqrt() * nodes
     kernel = (weights.log() - torch.cos(math.pi * y) / (2 * math.pi * VISCOSITY)).softmax(dim=-1)
@@ -72,7 +73,7 @@ class Solution(nn.Module):
 def residual_at(
     net: Callable[[Tensor, Tensor], Tensor], t: Tensor, x: Tensor, weight: Tensor
 ) -> Tensor:
-    """The same at one point, by `torch.func`, as `per_sample` needs it."""
+    """Return the residual at one point. It uses `torch.func`, which `per_sample` requires."""
 
     def slope(x: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         (u_t, u_x), u = torch.func.grad_and_value(net, argnums=(0, 1))(t, x)
@@ -83,10 +84,10 @@ def residual_at(
 
 
 def draw_points(model: Solution, sobol: SobolEngine) -> tuple[Tensor, Tensor, Tensor]:
-    """Points that are denser at those x where the residual is large, and their weights.
+    """Return t, x and a weight for new points, which are denser where the residual is large.
 
-    The shock's place hangs on the residual's integral, which Sobol's points with such weights give
-    far better than random ones. That is worth a factor of five in the error.
+    The position of the shock depends on the integral of the residual. Weighted Sobol points
+    estimate that integral far better than random points, and make the error five times smaller.
     """
     device = next(model.parameters()).device
     t, x = sobol.draw(4 * POINTS, dtype=torch.float64).to(device).T
@@ -107,7 +108,7 @@ def train(
     compile: bool = False,
     device: str = "cpu",
 ) -> list[tuple[float, float]]:
-    """Seconds of training after Adam and compiling, and the relative L2 error then."""
+    """Return (seconds, relative L2 error) after each step. Adam and compiling are not timed."""
     torch.manual_seed(seed)
     model = Solution().to(device)
     sobol = SobolEngine(2, scramble=True, seed=seed)
@@ -115,7 +116,7 @@ def train(
     axes = [torch.linspace(*span, dtype=torch.float64) for span in ((0, 0.99, 100), (-1, 1, 256))]
     grid = torch.meshgrid(*axes, indexing="ij")
     exact = cole_hopf(*grid).to(device)
-    grid = [axis.to(device) for axis in grid]
+    grid = tuple(axis.to(device) for axis in grid)
 
     def closure() -> Tensor:
         model.zero_grad()
@@ -142,7 +143,7 @@ def train(
     options = {"compile": True} if compile and not name.startswith("torch") else {}
     optimizer = OPTIMIZERS[name](model.parameters(), max_iter=iterations_per_step, **options)
     if options:
-        optimizer.step(residuals if by_residuals else closure)  # the only one that is not timed
+        optimizer.step(residuals if by_residuals else closure)  # this step compiles
     history = [(0.0, error())]
     elapsed = 0.0
     while True:
@@ -157,7 +158,7 @@ def train(
 
 
 def plot(runs: dict[str, list[list[tuple[float, float]]]], path: Path) -> None:
-    """One colour an optimizer, one line a seed."""
+    """Plot the error against time, with a colour for each optimizer and a line for each seed."""
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
     for index, (name, histories) in enumerate(runs.items()):
         for seed, history in enumerate(histories):

@@ -3,6 +3,9 @@
 The data are Treloar's (1974) reaction rates of an enzyme treated with puromycin.
 """
 
+from pathlib import Path
+
+import matplotlib.pyplot as plt
 import torch
 from scipy.optimize import curve_fit
 
@@ -22,3 +25,17 @@ theirs, their_covariance = curve_fit(model, concentration.numpy(), rate.numpy(),
 for k, name in enumerate(["top rate", "half point"]):
     found = f"{ours[k]:.5g} ± {covariance[k, k].sqrt():.3g}"
     print(f"{name:11} {found:20} SciPy: {theirs[k]:.5g} ± {their_covariance[k, k] ** 0.5:.3g}")
+
+c = torch.linspace(0, 1.2, 200, dtype=torch.float64)
+top = ours[0].item()
+top_error = covariance[0, 0].sqrt().item()
+figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
+axes.plot(concentration, rate, "ko", label="measured")
+axes.plot(c, model(c, *ours), linewidth=3, label="torchqn's fit")
+axes.plot(c, model(c, *theirs), "--", label="SciPy's fit")
+axes.axhspan(top - top_error, top + top_error, alpha=0.2, label="top rate ± its error")
+axes.set(xlabel="concentration (ppm)", ylabel="reaction rate (counts/min²)")
+axes.legend(loc="lower right")
+Path("runs").mkdir(exist_ok=True)
+figure.savefig("runs/curve_fit.png", dpi=110)
+print("Saved runs/curve_fit.png")

@@ -9,28 +9,27 @@ import torch
 import torchqn
 
 
-def decay(t, height, rate, floor):  # as for one curve
+def decay(t, height, rate, floor):  # written as for a single curve
     return height * torch.exp(-rate * t) + floor
 
 
 SIDE = 128
 torch.manual_seed(0)
 t = torch.linspace(0, 4, 40)
-u, v = torch.meshgrid(*[torch.linspace(-1, 1, SIDE)] * 2, indexing="ij")
+axis = torch.linspace(-1, 1, SIDE)
+u, v = torch.meshgrid(axis, axis, indexing="ij")
 true_rate = 1.2 + 0.5 * u + 1.0 * ((u - 0.2) ** 2 + v**2 < 0.2)
 series = decay(t, 2 + v[..., None], true_rate[..., None], 0.3) + 0.03 * torch.randn(SIDE, SIDE, 40)
-series[:, :40, 1:4] = torch.nan  # three frames are cut short
-series[20, 100] = torch.nan  # a dead pixel disturbs no other
+series[:, :40, 1:4] = torch.nan  # NaN marks missing data: here, a part of three frames
+series[20, 100] = torch.nan  # a dead pixel, whose failed fit disturbs no other
 
 started = time.perf_counter()
 fits = torchqn.curve_fit_batch(decay, t, series.view(-1, len(t)))
 seconds = time.perf_counter() - started
 print(f"{int(fits.success.sum())} of {SIDE * SIDE} fits converged in {seconds:.1f} s")
 print("The dead pixel:", fits.message[20 * SIDE + 100])
-rate, error = (
-    values[:, 1].where(fits.success, torch.nan).view(SIDE, SIDE)
-    for values in (fits.x, fits.std_errors)
-)
+rate = fits.x[:, 1].where(fits.success, torch.nan).view(SIDE, SIDE)
+error = fits.std_errors[:, 1].where(fits.success, torch.nan).view(SIDE, SIDE)
 misses = (rate - true_rate).abs() > 2 * error
 print(f"{misses.float().mean():.1%} of the true rates lie beyond two standard errors")
 

@@ -179,13 +179,13 @@ def main() -> None:
 
     figure, panels = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
     for task, axes in zip(NETWORKS, panels[:2], strict=True):
-        # Logging takes time of its own, so the timed runs go without.
+        # Logging takes time of its own, so the logged runs are separate from the timed ones.
         for name in ("LBFGS", "SSBroyden"):
             train(task, name, args.iterations, logs=args.out / task / name)
         runs = {name: train(task, name, args.iterations) for name in OPTIMIZERS}
         print_table(task, runs)
         for name, run in runs.items():
-            style = "--" if name == "SSBroyden" else "-"  # it begins as LBFGS
+            style = "--" if name == "SSBroyden" else "-"  # dashed, since it overlaps LBFGS
             axes.loglog(range(1, len(run.losses) + 1), run.losses, style, label=name)
         axes.axhline(runs[BASELINE].losses[-1], color="grey", linestyle=":")
         widths = "-".join(map(str, NETWORKS[task]))

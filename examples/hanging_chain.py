@@ -1,6 +1,7 @@
-"""A chain of rigid links, hanging free and then over a round table.
+"""Find the shape of a chain of rigid links, hanging free and then over a round table.
 
-It takes the shape of least energy in which each link keeps its length. The multipliers are forces.
+The chain takes the shape of least energy in which each link keeps its length. The Lagrange
+multiplier of each length constraint is the tension in that link.
 """
 
 import argparse
@@ -32,7 +33,7 @@ def energy(joints: Tensor) -> Tensor:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plot", type=Path, default=Path("runs/chain.png"))
+    parser.add_argument("--plot", type=Path, default=Path("runs/hanging_chain.png"))
     path = parser.parse_args().plot
     link = LENGTH / LINKS
     rigid = Constraint(lambda joints: with_ends(joints).diff(dim=0).norm(dim=1), link, link)
@@ -41,6 +42,7 @@ def main() -> None:
     start = torch.stack([x, (x * x - 1) / 2], dim=1)
 
     free = torchqn.minimize(energy, start, constraints=rigid)
+    # A smooth chain hangs in a catenary, a·cosh(x/a), where a follows from the length.
     a = torchqn.root(lambda a: 2 * a * torch.sinh(1 / a) - LENGTH, 0.5).x.item()
     catenary = a * ((free.x[:, 0] / a).cosh() - math.cosh(1 / a))
     print(f"free: {(free.x[:, 1] - catenary).abs().max():.1e} from the catenary")
@@ -52,9 +54,9 @@ def main() -> None:
         shape.plot(*with_ends(result.x).T, ".-", label=name)
         forces.plot(result.multipliers[0], ".-")
     shape.add_patch(Circle(CENTRE, RADIUS, color="0.85"))
-    shape.set(aspect="equal", title="Shape")
+    shape.set(aspect="equal", xlabel="x", ylabel="height", title="Shape")
     shape.legend()
-    forces.set(xlabel="link", title="Tension, in weights of a joint")
+    forces.set(xlabel="link", ylabel="multiplier, in weights of a joint", title="Tension")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"Saved {path}")

@@ -1,5 +1,11 @@
-"""Fit a logistic regression to the breast cancer data with every method, against scikit-learn."""
+"""Fit a logistic regression with many methods of `minimize`, and compare with scikit-learn.
 
+The data are the Wisconsin breast cancer measurements.
+"""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
 import torch
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
@@ -33,9 +39,19 @@ def loss(theta: torch.Tensor) -> torch.Tensor:
 reference = LogisticRegression(solver="newton-cholesky", tol=1e-14).fit(features, labels)
 expected = torch.tensor([*reference.coef_[0], *reference.intercept_])
 
+figure, axes = plt.subplots(figsize=(8.5, 4), layout="constrained")
+axes.set_prop_cycle(color=list("bgrcmk") * 2, linestyle=["-"] * 6 + ["--"] * 6)
 print(f"{'method':28} iterations  evaluations  distance from scikit-learn")
 for method, options in METHODS:
-    result = torchqn.minimize(loss, torch.zeros_like(expected), method, **options)
+    path = [torch.zeros_like(expected)]  # the start, and then the point after each iteration
+    result = torchqn.minimize(loss, path[0], method, callback=path.append, **options)
     label = " ".join([method, *options.values()])
     distance = (result.x - expected).abs().max()
     print(f"{label:28} {result.n_iter:10} {result.n_eval:12}  {distance:.0e}  {result.status.name}")
+    axes.semilogy((torch.stack(path) - expected).abs().amax(dim=1), label=label)
+
+axes.set(xlabel="iteration", ylabel="distance from scikit-learn's weights", xlim=(0, 120))
+figure.legend(loc="outside right upper")
+Path("runs").mkdir(exist_ok=True)
+figure.savefig("runs/logistic_regression.png", dpi=110)
+print("Saved runs/logistic_regression.png")

@@ -1,10 +1,12 @@
-"""Solve −u″ = π² sin πx, u(±1) = 0, with DeepXDE and an optimizer instance."""
+"""Solve −u″ = π² sin πx, u(±1) = 0, with DeepXDE and a torchqn optimizer."""
 
 import os
+from pathlib import Path
 
 os.environ["DDE_BACKEND"] = "pytorch"
 
 import deepxde as dde
+import matplotlib.pyplot as plt
 import numpy as np
 import torch
 
@@ -24,9 +26,22 @@ data = dde.data.PDE(interval, residual, ends, num_domain=64, num_boundary=2)
 net = dde.nn.FNN([1, 16, 16, 1], "tanh", "Glorot uniform")
 
 model = dde.Model(data, net)
-# DeepXDE asks for an lr, but leaves the instance's own in place.
+# DeepXDE asks for an lr, but does not apply it to an optimizer that is already built.
 model.compile(torchqn.SSBroyden(net.parameters(), max_iter=50), lr=1)
 model.train(iterations=6, display_every=1)  # each of these is one step of 50 iterations
 
 x = np.linspace(-1, 1, 201)[:, None]
-print(f"largest error {np.abs(model.predict(x) - np.sin(np.pi * x)).max():.1e}")
+u = model.predict(x)
+exact = np.sin(np.pi * x)
+print(f"largest error {np.abs(u - exact).max():.1e}")
+
+figure, (solution, error) = plt.subplots(1, 2, figsize=(8.5, 3.2), layout="constrained")
+solution.plot(x, u, linewidth=3, label="network")
+solution.plot(x, exact, "--", label="exact")
+solution.set(xlabel="x", ylabel="u")
+solution.legend()
+error.plot(x, u - exact)
+error.set(xlabel="x", ylabel="network − exact")
+Path("runs").mkdir(exist_ok=True)
+figure.savefig("runs/with_deepxde.png", dpi=110)
+print("Saved runs/with_deepxde.png")

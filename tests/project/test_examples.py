@@ -42,10 +42,13 @@ EXAMPLES = {
     "with_lightning": ([], "same as an unbroken run: True"),
     "with_skorch": ([], r"test accuracy 0\.9"),
 }
+# An example saves runs/NAME.png, which the gallery shows as images/NAME.png, except for these.
+SAVED_AS = {"burgers_pinn": "burgers", "digits_demo": "demo/convergence"}
+SHOWN_AS = {"burgers_pinn": "burgers", "digits_demo": "digits"}
 
 
 def torchrun(script, folder):
-    quiet = {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT), **LOOPBACK}
+    quiet = {"OMP_NUM_THREADS": "1", "MPLBACKEND": "agg", "PYTHONPATH": str(ROOT), **LOOPBACK}
     done = subprocess.run(
         [sys.executable, *TORCHRUN, script],
         cwd=folder,
@@ -62,14 +65,27 @@ def torchrun(script, folder):
 def test_example(path, tmp_path):
     arguments, pattern = EXAMPLES[path.stem]
     if path.stem == "distributed":
-        require("sklearn")
+        require("matplotlib", "sklearn")
         assert re.search(pattern, torchrun(path, tmp_path))
     else:
         assert re.search(pattern, output_of(path, arguments, tmp_path))
+    picture = tmp_path / "runs" / f"{SAVED_AS.get(path.stem, path.stem)}.png"
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_gallery_shows_every_example():
+    gallery = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    sections = dict(re.findall(r"^### (\w+)\.py\n(.*?)(?=^##|\Z)", gallery, re.M | re.S))
+    assert sorted(sections) == sorted(path.stem for path in (ROOT / "examples").glob("*.py"))
+    for name, section in sections.items():
+        picture = f"images/{SHOWN_AS.get(name, name)}.png"
+        assert f"]({picture})" in section
+        assert (ROOT / "docs" / picture).exists()
+        assert f"--8<--\n    examples/{name}.py\n" in section
 
 
 def test_lightning_on_two_ranks_follows_one_process(tmp_path):
-    require("lightning", "sklearn")
+    require("lightning", "matplotlib", "sklearn")
     script = ROOT / "tests" / "device" / "distributed" / "lightning_job.py"
     torchrun(script, tmp_path)
     first, second, alone = (torch.load(tmp_path / f"{name}.pt") for name in (0, 1, "alone"))
