@@ -140,7 +140,10 @@ _MESSAGES = {
         "No root was found: this is a least-squares point, where no step lowers the norm of "
         "the residual. If the system has a root, try another start; for a fit, use least_squares."
     ),
-    Status.NON_FINITE: "The loss or its gradient is not finite at the start. Try another start.",
+    Status.NON_FINITE: (
+        "The loss or its gradient is not finite at the start. Check this problem's data for NaN, "
+        "or try another start."
+    ),
     Status.NON_SMOOTH: (
         "Progress ended at a kink, where the gradient jumps. The point may be a good one, but "
         "could not be shown to be a minimum. To be sure, smooth the loss, or write each absolute "
