@@ -25,6 +25,8 @@ def optimizers(*names):
 
 every_optimizer = optimizers()
 every_kind = optimizers("BFGS", "SR1-trust", "Newton", "LBFGS")
+# The recursive form does the arithmetic of the two loops, so it has the same iterates.
+every_update = optimizers(*(name for name in OPTIMIZERS if name != "LBFGS-recursive"))
 
 
 def _alone(make, loss, x0, max_iter=3000, **options):

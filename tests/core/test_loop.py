@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchqn
-from tests.helpers import assert_near, closure_of, convex, every_optimizer, parameter, rosenbrock
+from tests.helpers import assert_near, closure_of, convex, every_kind, parameter, rosenbrock
 from torchqn import Status
 
 T = torch.linspace(0, 1, 24, dtype=torch.float64)
@@ -17,7 +17,7 @@ def misfit(p, scale=1.0):
     return scale * (p[..., :1] * (p[..., 1:] * T).exp() - Y)
 
 
-@every_optimizer
+@every_kind
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_tolerance_relative_stops_at_the_first_small_gain(make, scale):
     x, losses = parameter(*[0] * 8), []

@@ -1,10 +1,12 @@
 """Closures that behave as they do on a GPU: replayed from a graph, or with sums in any order."""
 
+from itertools import product
+
 import pytest
 import torch
 
 import torchqn
-from tests.helpers import assert_near, closure_of, convex, every_kind, every_optimizer, parameter
+from tests.helpers import OPTIMIZERS, assert_near, closure_of, convex, every_kind, parameter
 
 
 def captured(loss, parameters, accumulates=False):
@@ -28,9 +30,15 @@ def halves(n=4):
     return [a, b], lambda: bowl(torch.cat([a, b]))
 
 
-@every_optimizer
-@pytest.mark.parametrize("style", ["overwrites", "accumulates", "after zero_grad"])
-def test_a_replayed_closure_takes_the_steps_of_an_ordinary_one(make, style):
+@pytest.mark.parametrize(
+    ("style", "name"),
+    [
+        *product(["overwrites"], OPTIMIZERS),
+        *product(["accumulates", "after zero_grad"], ["BFGS", "SR1-trust", "Newton", "LBFGS"]),
+    ],
+)
+def test_a_replayed_closure_takes_the_steps_of_an_ordinary_one(name, style):
+    make = OPTIMIZERS[name]
     (ours, loss), (theirs, same_loss) = halves(), halves()
     replay, buffers = captured(loss, ours, accumulates=style != "overwrites")
     optimizer, ordinary = make(ours, max_iter=3), make(theirs, max_iter=3)

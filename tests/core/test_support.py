@@ -13,7 +13,6 @@ from tests.helpers import OPTIMIZERS, assert_near, closure_of
 KINDS = {
     "LBFGS": torchqn.LBFGS,
     "LBFGS-two_loop": OPTIMIZERS["LBFGS-two_loop"],
-    "LBFGS-recursive": OPTIMIZERS["LBFGS-recursive"],
     "LBFGS-no-pairs": partial(torchqn.LBFGS, history_size=0),
     "BFGS": torchqn.BFGS,
     "SR1": torchqn.SR1,

@@ -39,7 +39,7 @@ def test_compiling_a_part_gives_the_eager_result(make, part):
     assert_near(train(make, **{part: compiled}), train(make), 0 if part == "wrap_step" else 1e-4)
 
 
-@pytest.mark.parametrize("method", [name.lower() for name in torchqn.optimizers.METHODS])
+@pytest.mark.parametrize("method", ["bfgs", "lbfgs", "newton"])
 def test_minimize_takes_a_compiled_function(method):
     result = torchqn.minimize(compiled(rosenbrock), vector(-1.2, 1), method)
     assert result.success

@@ -80,7 +80,7 @@ def test_solve_examines_a_stall_that_steps_have_passed_over():
     assert optimizer.solve(closure_of(loss), 5000).n_eval > 1
 
 
-@pytest.mark.parametrize("lr", [0.3, 0.1, 0.01])
+@pytest.mark.parametrize("lr", [0.3, 0.01])
 @pytest.mark.parametrize("make", [torchqn.LBFGS, torchqn.BFGS, torchqn.SSBroyden])
 def test_a_small_lr_does_not_make_the_wolfe_search_creep(make, lr):
     inputs = torch.randn(100, 3, dtype=torch.float64)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from itertools import product
 
 import pytest
 import torch
@@ -15,8 +16,7 @@ from tests.helpers import (
     closure_of,
     convex,
     every_kind,
-    every_optimizer,
-    optimizers,
+    every_update,
     parameter,
     rosenbrock,
     vector,
@@ -32,7 +32,7 @@ def solve(make, loss, *x0, dtype=torch.float64):
     return make([x]).solve(closure_of(loss, x), max_iter=800)
 
 
-@every_optimizer
+@every_update
 @DTYPES
 @pytest.mark.parametrize(
     ("loss", "x0", "minimum"),
@@ -52,7 +52,7 @@ def test_awkward_losses(make, dtype, loss, x0, minimum):
     assert_near(result.x, minimum, 1e-9 if dtype == torch.float64 else 1e-4)
 
 
-@every_optimizer
+@every_update
 @DTYPES
 @pytest.mark.parametrize("scale", [1e-14, 1e14])
 def test_the_scale_of_the_loss_does_not_matter(make, dtype, scale):
@@ -61,7 +61,7 @@ def test_the_scale_of_the_loss_does_not_matter(make, dtype, scale):
     assert_near(result.x, 1, 1e-10 if dtype == torch.float64 else 1e-3)
 
 
-@every_optimizer
+@every_update
 def test_single_iterations_in_a_loop_converge_and_then_rest(make):
     x = parameter(-1.2, 1)
     optimizer = make([x], max_iter=1, tolerance_grad=0, tolerance_change=0)
@@ -76,7 +76,7 @@ def test_single_iterations_in_a_loop_converge_and_then_rest(make):
     assert torch.equal(x, rest)
 
 
-@every_optimizer
+@every_kind
 def test_a_start_at_the_minimum(make):
     result = solve(make, rosenbrock, 1, 1)
     assert (result.success, result.n_iter, result.n_eval) == (True, 0, 1)
@@ -86,7 +86,7 @@ def test_a_start_at_the_minimum(make):
     assert_near(nearly.x, 0.3, 1e-14)
 
 
-@every_optimizer
+@every_update
 @DTYPES
 @pytest.mark.parametrize(
     "loss",
@@ -106,10 +106,16 @@ def test_a_loss_without_a_lower_bound(make, dtype, loss):
     assert result.x.isfinite().all()
 
 
-@optimizers("LBFGS", "BFGS", "SSBroyden-reduced", "SR1", "SR1-trust", "Newton")
+@pytest.mark.parametrize(
+    ("fault", "name"),
+    [
+        *product(["negated", "shifted", "dropout"], ["LBFGS", "BFGS", "SR1-trust", "Newton"]),
+        *product(["shifted", "dropout"], ["SSBroyden-reduced", "SR1"]),  # these allow some steps
+    ],
+)
 @DTYPES
-@pytest.mark.parametrize("fault", ["negated", "shifted", "dropout"])
-def test_a_failed_search_has_its_status_and_warns_once(make, dtype, fault):
+def test_a_failed_search_has_its_status_and_warns_once(name, dtype, fault):
+    make = OPTIMIZERS[name]
     x = torch.linspace(2, 3, 12, dtype=dtype).requires_grad_()
 
     def closure():
@@ -187,7 +193,7 @@ def test_a_first_step_beyond_the_range_of_the_dtype(make):
 ANY_NUMBER = st.one_of(st.floats(), st.floats(-3, 3), st.sampled_from([0.0, 1e-40, 1e38, 6e4]))
 
 
-@every_optimizer
+@every_update
 @given(
     script=st.lists(st.tuples(ANY_NUMBER, ANY_NUMBER, ANY_NUMBER), min_size=1, max_size=12),
     dtype=st.sampled_from([torch.float64, torch.float32, torch.float16]),

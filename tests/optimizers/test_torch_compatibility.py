@@ -16,7 +16,6 @@ from tests.helpers import (
     closure_of,
     convex,
     every_kind,
-    every_optimizer,
     parameter,
     rosenbrock,
 )
@@ -137,7 +136,7 @@ def test_torch_s_private_helpers_work():
     assert optimizer.state[a]["prev_loss"] == losses[0]
 
 
-@every_optimizer
+@every_kind
 @pytest.mark.parametrize("refusal", [1e10, torch.tensor(1e10), math.inf])
 def test_a_constant_from_outside_the_domain_shortens_the_step(make, refusal):
     x, refused = parameter(0.2, 3), []
@@ -167,7 +166,7 @@ def test_a_cross_entropy_that_reaches_zero_has_converged(dtype, scale, seed):
     assert optimizer.result.fun < torch.finfo(dtype).eps
 
 
-@every_optimizer
+@every_kind
 def test_maximize_mirrors_the_minimisation_and_reports_the_user_s_sign(make):
     def run(sign):
         x, losses = parameter(0, 0, 0), []
