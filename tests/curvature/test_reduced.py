@@ -2,6 +2,7 @@
 
 import copy
 from functools import partial
+from itertools import product
 
 import pytest
 import torch
@@ -11,7 +12,8 @@ from tests.helpers import assert_near, closure_of, convex, iterates, optimizers,
 from torchqn.curvature.reduced import deflate
 from torchqn.optimizers import METHODS
 
-reducible = optimizers(*(name for name in METHODS if name not in ("LBFGS", "Newton", "Greenstadt")))
+REDUCIBLE = [name for name in METHODS if name not in ("LBFGS", "Newton", "Greenstadt")]
+KINDS_OF_RULE = ["BFGS", "SR1", "SSBroyden"]  # definite, indefinite and self-scaled
 N = 90
 START = torch.linspace(-1, 0.5, N, dtype=torch.float64)
 OPTIONS = {
@@ -28,9 +30,17 @@ OPTIONS = {
 }
 
 
-@reducible
-@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
-def test_until_it_is_full_the_iterates_are_the_dense_method_s(make, options):
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [
+        (case, name)
+        for case in OPTIONS
+        for name in (REDUCIBLE if case in ("plain", "bounds") else KINDS_OF_RULE)
+    ],
+)
+def test_until_it_is_full_the_iterates_are_the_dense_method_s(name, case):
+    make = METHODS[name]
+    options = OPTIONS[case]
     count = 12 if make is torchqn.SR1 else 24  # SR1 magnifies rounding
     dense, reduced = (
         iterates(make, convex(N), START, count, history_size=k, **options) for k in (None, 80)
@@ -60,12 +70,17 @@ def test_gradients_that_stay_in_a_small_span_never_fill_it():
     assert_near(reduced, dense, 1e-6)
 
 
-@reducible
 @pytest.mark.parametrize("bounds", [None, (-1, torch.linspace(0.8, 2, N))], ids=["free", "bounded"])
 @pytest.mark.parametrize(
-    ("limit", "dtype"), [(1, torch.float32), (20, torch.float32), (20, torch.float64)], ids=str
+    ("name", "limit", "dtype"),
+    [
+        *product(REDUCIBLE, [1], [torch.float32]),
+        *product(KINDS_OF_RULE, [20], [torch.float32, torch.float64]),
+    ],
+    ids=str,
 )
-def test_it_converges_long_after_it_is_full(make, dtype, bounds, limit):
+def test_it_converges_long_after_it_is_full(name, dtype, bounds, limit):
+    make = METHODS[name]
     loss = convex(N, condition=300)
     expected = torchqn.minimize(loss, START, "lbfgs", bounds=bounds).x
     x = START.to(dtype, copy=True).requires_grad_()

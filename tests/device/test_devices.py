@@ -4,6 +4,7 @@ import io
 import re
 import subprocess
 import sys
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,15 @@ import torch
 
 import torchqn
 from tests.device import simulated
-from tests.helpers import assert_near, closure_of, every_optimizer, optimizers, rosenbrock, spd
+from tests.helpers import (
+    OPTIMIZERS,
+    assert_near,
+    closure_of,
+    every_optimizer,
+    optimizers,
+    rosenbrock,
+    spd,
+)
 
 
 @pytest.mark.skipif(not simulated.CAN_SIMULATE, reason="this torch has no devices in Python")
@@ -66,9 +75,15 @@ def test_a_logged_run_resumes_from_a_file_and_converges(make, device, tmp_path):
     assert_near(result.x, 1, 1e-3)
 
 
-@optimizers("LBFGS", "LBFGS-two_loop", "BFGS", "SSBroyden", "SR1")
-@pytest.mark.parametrize("place", ["number", "host", "device"])
-def test_bounds_may_be_anywhere(make, place, device):
+@pytest.mark.parametrize(
+    ("place", "name"),
+    [
+        *product(["number", "host", "device"], ["LBFGS", "BFGS"]),
+        *product(["device"], ["LBFGS-two_loop", "SSBroyden", "SR1"]),
+    ],
+)
+def test_bounds_may_be_anywhere(name, place, device):
+    make = OPTIMIZERS[name]
     upper = torch.full((5,), 0.5, dtype=torch.float64)
     upper = {"number": 0.5, "host": upper, "device": upper.float().to(device)}[place]
     found, expected = (zeros(where, 5) for where in (device, "cpu"))

@@ -74,6 +74,10 @@ if HAS_BACKENDS:
     for name, owner in (("cuda", torch.backends.cuda.matmul), ("all", torch.backends)):
         REDUCED[name] = partial(tf32, partial(setattr, owner, "fp32_precision", "tf32"))
 every_reduction = pytest.mark.parametrize("reduced", REDUCED.values(), ids=REDUCED)
+# The other ways to allow TF32 lead to the same code as "high".
+tf32_and_autocast = pytest.mark.parametrize(
+    "reduced", [REDUCED["high"], REDUCED["autocast"]], ids=["high", "autocast"]
+)
 
 
 def by_optimizer(name, spy, iterations=25):
@@ -123,7 +127,7 @@ def test_no_product_of_ours_is_rounded_and_the_user_s_code_has_the_user_s_settin
         assert all(each == before for each in [*seen, settings()])
 
 
-@every_reduction
+@tf32_and_autocast
 @every_run
 def test_the_settings_are_restored_after_an_exception(reduced, run):
     calls = iter(range(4))
@@ -134,7 +138,7 @@ def test_the_settings_are_restored_after_an_exception(reduced, run):
         assert settings() == before
 
 
-@every_reduction
+@tf32_and_autocast
 @pytest.mark.parametrize("name", ["BFGS", "SSBroyden", "SR1-trust", "SSBroyden-reduced"])
 def test_the_answer_is_the_same_to_rounding(reduced, name):
     expected = by_optimizer(name, lambda *_: None, iterations=6)
