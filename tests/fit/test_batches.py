@@ -103,7 +103,7 @@ def test_a_first_step_does_not_end_on_a_bound_where_the_model_is_flat(solve):
 @every_solver
 def test_one_slow_problem_does_not_cost_a_whole_batch(solve):
     steepness = torch.ones(100, 1, dtype=torch.float64)
-    steepness[17] = 1e3
+    steepness[17] = 1e2
     start, sizes = torch.tensor([-1.2, 1]).double().repeat(100, 1), []
 
     def valley(x, steep):

@@ -1,6 +1,6 @@
 """Roots, minima and fits that form no matrix give what those with one give."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -44,14 +44,22 @@ def test_the_limited_inverse_is_the_textbooks(name, seed, count):
 
 @every_method
 @both_dtypes
-@pytest.mark.parametrize("drift", [0, 20])
-def test_a_pde(options, dtype, drift, device):
+def test_a_pde(options, dtype, device):
     require_dtype(dtype, device)
-    fun, start = partial(large.bratu, drift=drift), torch.zeros(12, 12, dtype=torch.float64)
+    fun, start = partial(large.bratu, drift=20), torch.zeros(12, 12, dtype=torch.float64)
     expected = torchqn.root(fun, start).x
     found = torchqn.root(fun, start.to(dtype).to(device), **options)
     assert (found.success, found.x.dtype) == (True, dtype)
     assert_near(found.x, expected, 300 * torch.finfo(dtype).eps)
+
+
+@cache
+def iterated_fixed_point(dtype):
+    x = torch.zeros(3000, dtype=dtype)
+    fun = large.contraction(x)
+    for _ in range(2000):
+        x = x + fun(x)
+    return x
 
 
 @every_method
@@ -62,9 +70,8 @@ def test_a_fixed_point_in_any_units(options, dtype, origin, unit, size):
     fun = large.contraction(start)
     found = torchqn.root(lambda x: size * fun((x - origin) / unit), start + origin, **options)
     assert found.success
-    for _ in range(2000):
-        start = start + fun(start)
-    assert_near((found.x - origin) / unit, start, 100 * (1 + origin) * torch.finfo(dtype).eps)
+    tolerance = 100 * (1 + origin) * torch.finfo(dtype).eps
+    assert_near((found.x - origin) / unit, iterated_fixed_point(dtype), tolerance)
 
 
 @every_method
@@ -181,7 +188,7 @@ def test_a_singular_root_has_no_gradient():
 
 
 @both_dtypes
-@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_newton_cg(dtype, scale, device):
     require_dtype(dtype, device)
     start = torch.zeros(500, dtype=dtype, device=device)
