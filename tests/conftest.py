@@ -1,4 +1,4 @@
-"""The options `--device` and `--minutes`, and what every test starts with.
+"""The options `--device`, `--minutes` and `--quick`, and what every test starts with.
 
 A test that takes the `device` fixture places its own tensors, and runs on each device that is
 present. Any other test is moved to the device that `--device` names: see `device/placement.py`.
@@ -9,7 +9,7 @@ import gc
 import pytest
 import torch
 
-from tests import packages
+from tests import packages, quick_tier
 from tests.device import simulated
 from tests.device.on_host import stays_on_host
 from tests.device.placement import Placement
@@ -24,6 +24,7 @@ MARKS = [
     "on_device: takes the device fixture",
     "on_host: stays on the host, whichever device is tested",
     "real_compiler: compiles kernels, which takes seconds",
+    "slow: is left out of the quick tier",
     "xdist_group: shares a worker with the others of its group",
 ]
 
@@ -32,6 +33,7 @@ def pytest_addoption(parser):
     kinds = [*PRESENT, "xpu", *simulated.KINDS]
     parser.addoption("--device", default="cpu", choices=kinds, help="the device to test on")
     parser.addoption("--minutes", type=float, help="skip the tests that do not fit in this time")
+    parser.addoption("--quick", action="store_true", help="run one case of each fast test")
 
 
 def pytest_configure(config):
@@ -44,6 +46,8 @@ def pytest_configure(config):
         raise pytest.UsageError(f"This torch finds no {name} device.")
     if minutes := config.getoption("minutes"):
         config.pluginmanager.register(TimeLimit(minutes))
+    if config.getoption("quick"):
+        config.pluginmanager.register(quick_tier)
 
 
 def pytest_pycollect_makemodule(module_path, parent):

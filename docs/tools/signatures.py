@@ -24,7 +24,7 @@ class PublicSignatures(griffe.Extension):
 
 def _tidy(parameters: griffe.Parameters, signature: inspect.Signature) -> None:
     for parameter in list(parameters):
-        if str(parameter.annotation) == "Never":
+        if parameter.name == "unknown":
             del parameters[parameter.name]
         elif isinstance(parameter.default, griffe.ExprName):
             value = signature.parameters[parameter.name].default

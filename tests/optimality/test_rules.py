@@ -86,6 +86,22 @@ def test_a_very_bad_start_does_not_make_a_loss_count_as_zero():
 
 
 @alone
+@pytest.mark.parametrize(
+    ("dtype", "size"), [(torch.float32, 1e8), (torch.float32, 1e9), (torch.float64, 1e15)], ids=str
+)
+def test_a_likelihood_that_has_fallen_by_many_decades_is_not_zero(solve, dtype, size):
+    samples = torch.linspace(size, 2 * size, 100, dtype=dtype)
+
+    def likelihood(p):
+        return -torch.distributions.Normal(p[0], p[1].exp()).log_prob(samples).sum()
+
+    x, status = solve(likelihood, torch.zeros(2, dtype=dtype))
+    assert status.success
+    assert_near(x[0] / samples.mean(), 1, 1e-3)
+    assert_near(x[1], samples.std(correction=0).log(), 1e-3)
+
+
+@alone
 def test_shares_over_ten_decades_are_probed_clear_of_their_rounding(solve):
     torch.manual_seed(1)
     shares = 10 ** (-10 * torch.rand(6))

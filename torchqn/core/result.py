@@ -129,8 +129,8 @@ _MESSAGES = {
         "No step lowers the loss, but the point could not be shown to be a minimum. Check that "
         "the gradient belongs to that loss, that the same parameters always give the same loss, "
         "and that neither autocast nor TF32 rounds it. Rescale and centre the data or the "
-        "variables, or use float64. If you rescale the gradient on purpose, pass "
-        "line_search_fn=None."
+        "variables, or use float64. A gradient that is rescaled on purpose needs the fixed steps "
+        "of line_search_fn=None, and a small lr."
     ),
     Status.UNBOUNDED: (
         "The loss appears to have no lower bound, or no minimum at finite parameters. "

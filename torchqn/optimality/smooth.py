@@ -187,8 +187,7 @@ class Examination:
         # Halving x shows (½)² of the signal. No change at all shows that the loss does not depend
         # on the scale of x, and a signal of zero leaves all as it is.
         signal = local.probe(local.x / -2, chosen).change * 2**2
-        noise.gain = noise.gain.minimum(signal.abs()).where(signal != 0, noise.gain)
-        noise.loss_is_zero = (size <= local.eps * signal).where(signal != 0, noise.loss_is_zero)
+        noise.signal = signal.where(chosen, noise.signal)
         self._signal_was_measured = self._signal_was_measured | chosen
 
     def _accept_if_stationary(self, latest: ScalingRound, chosen: Tensor) -> None:
@@ -330,8 +329,7 @@ class Noise:
         scaling: The variables' units.
         gradient_error: A sample of the gradient's error, of shape (rows, n); zero until measured.
         loss_error: The largest error that was seen in the loss; zero until measured.
-        gain: The run's gain; or the signal in the loss, if that was measured and is less.
-        loss_is_zero: Whether the loss is below one rounding of the gain, or of the signal.
+        signal: The part of the data that x explains, as a loss; zero until measured.
         negligible_decrement: The gᵀD⁻¹g at which a gradient counts as zero.
     """
 
@@ -340,12 +338,29 @@ class Noise:
         self.scaling = scaling
         self.gradient_error = torch.zeros_like(local.g)
         self.loss_error = torch.zeros_like(local.loss)
-        self.gain = local.gain
-        self.loss_is_zero = local.loss.abs() <= local.eps * local.gain
+        self.signal = torch.zeros_like(local.loss)
         # A smaller gᵀD⁻¹g hides one rounding of the loss only along a direction with less
         # curvature than differences can resolve.
         least_curvature = local.eps ** (2 / 3) * local.x.shape[1] ** 0.5
         self.negligible_decrement: Tensor = local.eps * local.loss_scale * least_curvature
+
+    @property
+    def gain(self) -> Tensor:
+        """The run's gain, as far as it shows how large the terms of the loss are at this point.
+
+        A likelihood from a very bad start falls by far more than its terms amount to, and would
+        pass as zero. So a gain above 1 counts only up to the largest xᵢ²Hᵢᵢ, and any gain only up
+        to the signal.
+        """
+        gain = self._local.gain.minimum(self.scaling.term_size.clamp(min=1))
+        return gain.minimum(self.signal.abs()).where(self.signal != 0, gain)
+
+    @property
+    def loss_is_zero(self) -> Tensor:
+        """Whether the loss is below one rounding of the signal, or until that is known the gain."""
+        size = self.signal.where(self.signal != 0, self.gain)
+        is_zero: Tensor = self._local.loss.abs() <= self._local.eps * size
+        return is_zero
 
     @property
     def negligible_loss(self) -> Tensor:

@@ -17,7 +17,7 @@ from torchqn.optimizers.groups import DenseOptions
 
 
 class BFGS(DenseOptimizer):
-    """The BFGS method, which is the first choice up to a few thousand parameters.
+    """The BFGS method with its whole matrix, which suits up to a few thousand parameters.
 
         H⁺ = (I − syᵀ/yᵀs) H (I − ysᵀ/yᵀs) + ssᵀ/yᵀs
 

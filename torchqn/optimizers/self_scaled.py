@@ -31,7 +31,7 @@ class SSBFGS(DenseOptimizer):
 
 
 class SSBroyden(DenseOptimizer):
-    """Self-scaled Broyden (Al-Baali and Khalfan), which is the first choice for small networks.
+    """The self-scaled Broyden method of Al-Baali and Khalfan, for long runs on small networks.
 
     Each update chooses both a member of the Broyden class and a scale τ for H. It takes the
     arguments of `BFGS`.
