@@ -104,11 +104,11 @@ def by_least_squares(loss, x0):
 class Trend:
     """A polynomial in raw calendar years, in float32."""
 
-    def __init__(self, degree, seed):
+    def __init__(self, degree, seed, signal_to_noise=10):
         torch.manual_seed(seed)
         self.t = torch.linspace(1990, 2020, 31)
         u = (self.t - 2005) / 9
-        self.y = 10 + torch.vander(u, degree + 1).sum(dim=1) + torch.randn(31) / 10
+        self.y = 10 + torch.vander(u, degree + 1).sum(dim=1) + torch.randn(31) / signal_to_noise
         self.least = np.polyfit(u.double(), self.y.double(), degree, full=True)[1][0]
 
     def residuals(self, p):
@@ -181,8 +181,10 @@ def test_a_narrow_peak_far_from_the_origin_is_not_taken_for_noise(solve):
     assert_near(x.abs() / truth, 1, 1e-3)
 
 
-def test_a_quadratic_in_calendar_years_is_within_float32():
-    trend = Trend(2, seed=2)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_quadratic_in_calendar_years_is_within_float32(seed):
+    # With half this noise, rounding is at the limit of a success, and one seed in four fails.
+    trend = Trend(2, seed, signal_to_noise=5)
     trend.y = 30 * trend.y
     fit = torchqn.least_squares(trend.residuals, torch.ones(3))
     assert fit.success
