@@ -24,6 +24,7 @@ def run(capsys, monkeypatch):
     return run_
 
 
+@pytest.mark.slow
 def test_every_plain_path_passes(chosen_device, run):
     status, report = run("--no-compile", "--device", chosen_device.type)
     assert status == 0, report

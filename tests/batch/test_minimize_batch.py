@@ -24,6 +24,7 @@ def valleys(x):
     return 100 * (x[:, 1] - x[:, 0] ** 2) ** 2 + (1 - x[:, 0]) ** 2
 
 
+@pytest.mark.slow
 def test_noisy_fits_match_scipy(method):
     data = decay(torch.rand(40, 3).double() * 2 + 0.5) + 0.02 * torch.randn(40, 30)
     x0 = torch.ones(40, 3, dtype=torch.float64)
@@ -50,6 +51,7 @@ def test_many_starts_and_scales_on_each_device(method, device):
     assert_near(result.x, 1, 1e-3)
 
 
+@pytest.mark.slow
 def test_each_problem_ends_in_its_own_way_and_disturbs_no_other(method):
     def fun(x):
         rows = [valleys(x[:3]), x[3:4].sum(dim=1), (50 * x[4:5] - x[4:5].log()).sum(dim=1)]
@@ -96,6 +98,7 @@ def test_inference_mode_is_refused(method):
         )
 
 
+@pytest.mark.slow
 def test_narrow_valleys_that_meet_their_bounds_cost_few_calls(method):
     torch.manual_seed(0)
     matrix, centres = spd(6, 0, 1e4).float(), 2 * torch.randn(100, 6)

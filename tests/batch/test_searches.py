@@ -70,6 +70,7 @@ def test_a_pair_that_agrees_with_a_measured_curvature_leaves_it_as_it_is():
     assert_near(curvature.times(g), g @ hessian.inverse(), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_row_that_crawls_finds_its_units():
     units = torch.logspace(-2, 2, 20, dtype=torch.float64)
     loss = bowl(spd(20, condition=10), units)

@@ -86,6 +86,7 @@ def test_every_optimizer_replays_a_double_backward_pass(make, compiled):
     assert (calls, len(compiled)) == (4, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("other_rounding")
 def test_newton_replays_the_differences_for_its_hessian(compiled):
     """Without the penalty the Hessian is singular, and one rounding changes the whole path."""
@@ -226,6 +227,7 @@ def test_random_numbers_that_are_the_same_at_each_call_are_replayed():
     assert assert_as_plain(network(nn.Dropout(0.3)), loss, [(x, 1), (x, 2)]) == 4
 
 
+@pytest.mark.slow
 def test_dropout_is_replayed_for_as_long_as_its_draw_is_held(compiled):
     model, steps = network(nn.Dropout(0.3)), [(points(),)] * 25
     real_calls = assert_as_plain(model, misfit, steps)
@@ -352,6 +354,7 @@ def test_the_keyword_is_a_flag():
         torchqn.LBFGS([parameter(1.0)], compile="max-autotune")
 
 
+@pytest.mark.slow
 @pytest.mark.real_compiler
 def test_with_the_real_compiler():
     steps = [(points(), 1.0), (points(), 0.3)]

@@ -122,6 +122,7 @@ def test_curve_fit_batch(options, dtype, tolerance, compiled, monkeypatch):
     assert (found.success.sum(), len(compiled)) == (39, 2)
 
 
+@pytest.mark.slow
 def test_a_batch_is_compiled_once_for_any_number_of_rows(compiled):
     for count in (30, 2, 11, 13, 5000):
         assert_as_plain(torchqn.curve_fit_batch, decay, T, curves(count), [1, 1, 1])
@@ -185,6 +186,7 @@ def test_a_solution_is_still_differentiable():
     assert_close(*(torch.autograd.grad(fit.x[1], y) for fit in fits), rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [4, 70])
 def test_levenberg_marquardt_replays_per_sample(width, compiled):
     def residual(net, t):
@@ -203,6 +205,7 @@ def test_levenberg_marquardt_replays_per_sample(width, compiled):
     assert len(compiled) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.real_compiler
 def test_with_the_real_compiler(compiled):
     for count in (40, 7):
@@ -241,6 +244,7 @@ def _by_cond(x):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "cause"),
     [

@@ -179,6 +179,7 @@ def train(model, optimizer, steps):
     return optimizer.result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", [torchqn.LBFGS, torchqn.SSBroyden])
 def test_a_network_keeps_its_ends(inner):
     assert train(*pinned_network(inner=inner), steps=60).violation < 1e-4
@@ -271,6 +272,7 @@ def test_a_start_at_the_maximum(dtype):
     assert found.fun == pytest.approx(-1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_isotonic_regression():
     y = np.linspace(0, 1, 200) + 0.3 * np.random.default_rng(0).normal(size=200)
     data, rising = torch.tensor(y), Constraint(torch.diff, lower=0)
@@ -279,6 +281,7 @@ def test_isotonic_regression():
     assert np.allclose(found.x, scipy.optimize.isotonic_regression(y).x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_endless_fall_is_no_success():
     parabola = Constraint(lambda x: x[1] - x[0] ** 2, lower=0)
     run = torchqn.minimize(lambda x: -x[0], torch.zeros(2), constraints=parabola, max_iter=1500)
@@ -288,6 +291,7 @@ def test_an_endless_fall_is_no_success():
         assert torchqn.minimize(lambda x: x[0], [0.0, 0.0], constraints=given).status is status
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_one_optimizer_for_many_problems(dtype):
     x = torch.ones(2, dtype=dtype, requires_grad=True)
@@ -333,6 +337,7 @@ def test_torchs_hooks_see_the_checkpoint():
     assert seen == [True, True]
 
 
+@pytest.mark.slow
 def test_the_penalty_follows_the_curvature_of_the_loss():
     """A loss of second derivatives is far stiffer after training than at the start."""
     torch.manual_seed(0)
@@ -355,6 +360,7 @@ def test_the_penalty_follows_the_curvature_of_the_loss():
     assert 0.03 < penalty / (2 * trace(residuals()) / 40) < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_chain_that_falls_through_a_table_begins_again(seed):
     """A joint on each side of the table cannot be moved back by any small step."""
@@ -373,6 +379,7 @@ def test_a_chain_that_falls_through_a_table_begins_again(seed):
     assert (found.x - centre).norm(dim=1).min() > 0.45 - 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "distance"), [(6, 1.0), (8, 1e-3), (30, 3e4)])
 def test_the_multipliers_settle_a_trajectory_that_starts_at_rest(steps, distance):
     """The least effort for a unit mass and time is 12 d², times k²/(k² − 1) with k steps."""
@@ -391,6 +398,7 @@ def test_the_multipliers_settle_a_trajectory_that_starts_at_rest(steps, distance
     assert result.fun == pytest.approx(12 * distance**2 / (1 - steps**-2), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_multipliers_call_a_contradictory_linear_program_infeasible(dtype, seed):

@@ -120,6 +120,7 @@ def test_the_reported_multipliers_are_more_than_rounding_far_from_the_origin():
     assert_near(result.multipliers[0], -2 * (matrix @ matrix.T).inverse().sum(1), 7e-4)
 
 
+@pytest.mark.slow
 def test_the_multipliers_take_no_logarithm_for_level():
     result = torchqn.minimize(
         lambda x: -x[0].log(),

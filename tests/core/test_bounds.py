@@ -26,6 +26,7 @@ def guarded(loss, lower, upper):
     return checked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs", "sr1", "ssbroyden", "dfp"])
 @given(seed=st.integers(0, 999), n=st.integers(1, 8))
 def test_boxed_least_squares_matches_scipy(method, seed, n):
@@ -178,6 +179,7 @@ def test_a_trial_is_not_repeated_beyond_the_budget():
         assert torchqn.minimize(poisson([0, 3]), [0.1, 1], "lbfgs", **options).n_eval <= budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "bfgs"])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @given(seed=st.integers(0, 999))

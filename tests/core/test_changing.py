@@ -15,11 +15,13 @@ def outcomes(task, make, **options):
     return [train(TASKS[task], partial(make, **options), seed) for seed in range(3)]
 
 
+@pytest.mark.slow
 def test_batch_norm_survives_new_batches():
     runs = outcomes("digits, BatchNorm", torchqn.LBFGS)
     assert min(run.accuracy for run in runs) > 0.95
 
 
+@pytest.mark.slow
 def test_a_small_lr_is_as_good_as_torch_s():
     ours, theirs = (
         median(run.loss for run in outcomes("digits, ReLU", make, lr=0.01))
@@ -71,6 +73,7 @@ def test_curvature_from_a_flat_loss_sends_no_trial_far_out(make):
     assert_near(torch.stack(visited), 1, 5)
 
 
+@pytest.mark.slow
 def test_the_factors_of_h0_gain_on_new_batches_too():
     auto, scaled = (outcomes("digits, ReLU", torchqn.LBFGS, h0=h0) for h0 in ("auto", "scaled"))
     assert max(run.loss for run in auto) < min(run.loss for run in scaled) / 10
@@ -81,6 +84,7 @@ def test_steps_that_lr_cuts_short_take_up_no_factors():
     assert train(task, make, 0) == train(task, partial(make, h0="scaled"), 0)
 
 
+@pytest.mark.slow
 def test_a_batch_that_is_already_fitted_sends_no_small_lr_far_out():
     torch.manual_seed(0)
     model, inputs = torch.nn.Linear(6, 3), torch.randn(200, 6)

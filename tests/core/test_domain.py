@@ -75,6 +75,7 @@ def test_a_copy_keeps_the_option_and_a_wrong_one_is_refused():
         torchqn.LBFGS([x], trial_errors=("ValueError",))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("wall", [1e3, 1e10])
 def test_a_wall_with_a_zero_gradient_does_not_pass_for_a_kink(dtype, wall):

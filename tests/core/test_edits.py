@@ -59,6 +59,7 @@ def test_a_clamp_is_followed_to_the_bounded_minimum_with_one_hint(make, dtype, c
     assert_near(x, lsq_linear(matrix.double(), target.double(), (0, 1), "bvls").x, 2e-3)
 
 
+@pytest.mark.slow
 def test_an_edit_that_is_no_clamp_costs_few_calls():
     def normalise(x):
         x.data /= x.data.norm()

@@ -126,6 +126,7 @@ def test_autocast_ends_at_its_noise_and_says_what_to_turn_off(make, dtype, toler
     assert_near(model.weight, best, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_network_under_autocast_gets_further_than_with_torch_in_no_more_calls():
     ends = []
     for make in (torchqn.LBFGS, torch.optim.LBFGS):

@@ -191,6 +191,7 @@ def test_a_long_side_finds_its_stiff_directions():
     assert 0.5 < ratios.min() < ratios.max() < 2
 
 
+@pytest.mark.slow
 def test_the_power_is_symmetric_and_definite_and_its_tables_give_its_form():
     found = layout((40, 35), (40,), (6, 2), (9,), (6, 2), (1, 7))
     n = space_of(found).n

@@ -14,6 +14,7 @@ FORMS = ["compact", "two_loop", "recursive"]
 ZEROS = torch.zeros(12, dtype=torch.float64)
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 999), history=st.sampled_from([1, 2, 5, 9, None]))
 def test_the_three_forms_agree(seed, history):
     problem = torchqn.LBFGS, convex(12, seed), ZEROS, 16
@@ -86,6 +87,7 @@ def test_low_rank_spectrum_is_that_of_the_full_matrix():
     assert_near(optimizer.internals.state.ready_curvature.spectrum(), expected, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_large_network_keeps_a_lean_history_and_resumes_with_it():
     """It must take less than torch's default does at the same iteration: two vectors for each."""
     curvatures = torch.logspace(-6, 0, 2**16).view(-1, 1)

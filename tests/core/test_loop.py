@@ -69,6 +69,7 @@ def squares(x, matrices, y):
     return ((matrices * x[:, None]).sum(dim=2) - y).square().sum(dim=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
 def test_a_batch_that_is_examined_in_chunks_ends_as_it_would_in_one_piece(method, monkeypatch):
     data, start = polynomial_fits(9), torch.zeros(9, 6)
@@ -108,6 +109,7 @@ def test_an_error_in_one_row_shortens_no_other_row_s_step():
     assert torch.equal(together.n_iter[1:], apart.n_iter)
 
 
+@pytest.mark.slow
 def test_a_batch_takes_no_more_calls_than_one_problem():
     pairs = torch.triu_indices(27, 27, 1)
 
@@ -122,6 +124,7 @@ def test_a_batch_takes_no_more_calls_than_one_problem():
     assert torchqn.minimize_batch(energies, starts, **options).n_eval.sum() <= 1.5 * sum(alone)
 
 
+@pytest.mark.slow
 def test_float32_rows_that_creep_up_to_a_bound_converge():
     b = torch.tensor([0, 10, 20, 30, 50, 80, 100, 150, 200, 400, 600, 800.0])
     low, high = torch.tensor([0, 0, 0.005, 0]), torch.tensor([2, 1, 0.3, 0.005])

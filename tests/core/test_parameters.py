@@ -128,6 +128,7 @@ def test_a_gradient_that_the_closure_owns_is_never_written_to():
     assert [slope.item() for slope in slopes] == [-1, 2]
 
 
+@pytest.mark.slow
 def test_a_compiled_model():
     model, inputs = nn.Linear(3, 1).double(), torch.randn(20, 3).double()
     compiled = torch.compile(model, backend="aot_eager")

@@ -44,6 +44,7 @@ def test_reviews_grow_rarer():
     assert due == [100, 150, 200, 300, 400, 600, 800, 1200, 1600]
 
 
+@pytest.mark.slow
 def test_a_long_smooth_fit_ends_far_below_plain_l_bfgs_on_the_same_factors():
     losses = {}
     for h0 in ("auto", "kronecker"):
@@ -70,6 +71,7 @@ def test_a_classifier_stays_with_l_bfgs():
     assert not is_self_scaled(optimizer)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"h0": "scaled"}, {"line_search_fn": "backtracking"}, {"history_size": None}],
@@ -102,6 +104,7 @@ def resumed(model, optimizer):
     return closure, loaded
 
 
+@pytest.mark.slow
 def test_a_resumed_run_is_the_unbroken_one():
     model, closure, optimizer = self_scaled_run()
     twin_closure, loaded = resumed(model, optimizer)
@@ -109,6 +112,7 @@ def test_a_resumed_run_is_the_unbroken_one():
     assert torch.equal(loaded.solve(twin_closure, 80).x, optimizer.solve(closure, 80).x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [{"history_size": 30}, {"form": "two_loop"}, {"h0": "scaled"}, {"bounds": (-50, 50)}],
@@ -122,6 +126,7 @@ def test_options_that_change_later_lead_back_to_l_bfgs(change):
     assert not is_self_scaled(optimizer)
 
 
+@pytest.mark.slow
 def test_weights_without_a_gradient_stay_and_pruned_ones_stay_zero():
     start = smooth_fit(blank_inputs=2)[0][0].weight[:, 1:]
     model, closure, optimizer = self_scaled_run(blank_inputs=2)
@@ -134,6 +139,7 @@ def test_weights_without_a_gradient_stay_and_pruned_ones_stay_zero():
     assert not weight[~kept].any()
 
 
+@pytest.mark.slow
 def test_self_scaling_takes_no_more_memory_than_the_pairs():
     peaks = {}
     for h0 in ("auto", "kronecker"):
@@ -146,11 +152,13 @@ def test_self_scaling_takes_no_more_memory_than_the_pairs():
     assert peaks["auto"] <= peaks["kronecker"]
 
 
+@pytest.mark.slow
 def test_it_is_taken_up_on_the_device(device):
     _, _, optimizer = self_scaled_run(dtype=torch.float32, device=device)
     assert optimizer.result.fun < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [torchqn.LBFGS, torchqn.SSBroyden])
 @pytest.mark.parametrize("in_steps", [False, True])
 def test_a_far_larger_loss_is_fitted_as_well_as_by_a_new_optimizer(kind, in_steps):
@@ -173,6 +181,7 @@ def test_a_far_larger_loss_is_fitted_as_well_as_by_a_new_optimizer(kind, in_step
     assert largest_weight < 2 * fresh_weight
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"h0": "kronecker"}, {"line_search_fn": "backtracking"}])
 def test_options_that_rule_it_out_hold_when_they_are_set_later(change):
     model, closure = smooth_fit()

@@ -33,6 +33,7 @@ def train(make, wrap_step=lambda f: f, wrap_closure=lambda f: f, wrap_model=lamb
     return optimizer.result.x
 
 
+@pytest.mark.slow
 @optimizers("LBFGS", "BFGS", "SSBroyden-reduced", "SR1-trust", "Newton")
 @pytest.mark.parametrize("part", ["wrap_step", "wrap_closure", "wrap_model"])
 def test_compiling_a_part_gives_the_eager_result(make, part):
@@ -54,6 +55,7 @@ def residuals(x):
     return x.exp() - 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solve", "fun", "method"),
     [
@@ -72,6 +74,7 @@ def test_a_function_is_compiled_inside_or_around(solve, fun, method):
     assert torch.equal(around(start), solve(fun, start, method).x)
 
 
+@pytest.mark.slow
 def test_a_compiled_training_function_may_call_solve():
     x = parameter(-1.2, 1)
     optimizer = torchqn.BFGS([x])

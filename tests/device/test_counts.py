@@ -35,6 +35,7 @@ def test_counts_do_not_depend_on_the_number_of_tensors(make):
     assert many.operations <= one.operations + one.calls + 2  # a lone tensor is simply cloned
 
 
+@pytest.mark.slow
 def test_the_counter_sees_torch_s_hidden_reads():
     counts = count_step(torch.optim.LBFGS, warm_up=120, line_search_fn="strong_wolfe")
     assert counts.reads > 150 * counts.calls

@@ -23,6 +23,7 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not simulated.CAN_SIMULATE, reason="this torch has no devices in Python")
 @pytest.mark.parametrize("kind", simulated.KINDS)
 def test_all_tests_that_take_a_device_pass_on_a_simulated_one(kind):

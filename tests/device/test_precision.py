@@ -146,6 +146,7 @@ def test_the_answer_is_the_same_to_rounding(reduced, name):
         assert_near(by_optimizer(name, lambda *_: None, iterations=6), expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reduced", ["high", "allow_tf32"])
 def test_no_thread_sees_a_setting_change_while_others_solve(reduced):
     seen, done = [], threading.Event()

@@ -93,6 +93,7 @@ def test_max_iter_and_max_eval_are_upper_limits(max_iter, max_eval):
         assert optimizer.result.n_iter <= max_iter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_new_batches", [False, True])
 def test_a_step_takes_many_draws_only_if_its_data_stay_the_same(has_new_batches):
     x, seen = parameter(0, 0, 0), []
@@ -123,6 +124,7 @@ def test_numbers_that_do_not_change_the_loss_change_no_iterate(make):
     assert result.n_eval <= plain.n_eval + 5
 
 
+@pytest.mark.slow
 def test_noise_that_a_zero_start_hides_from_the_loss_is_found():
     x = parameter(0, 0, 0)
     closure = closure_of(lambda: (x * (1 + torch.randn_like(x) / 2) - 1).square().sum())

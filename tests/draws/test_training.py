@@ -73,6 +73,7 @@ def test_a_large_embedding_does_not_let_the_steps_inflate_the_small_layers():
     assert max(changes) < 0.6  # a share of 0.3 over three layers allows one of them 0.52
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize("unit", [1e-4, 1e4])
 def test_solve_finds_the_mean_in_any_unit_and_says_that_noise_ended_it(scale, unit):
@@ -92,6 +93,7 @@ def test_a_tolerance_that_every_draw_meets_is_no_success(tolerance):
     assert torchqn.LBFGS([x], **tolerance).solve(closure).status is NOISE_LIMIT
 
 
+@pytest.mark.slow
 def test_a_draw_that_comes_twice_by_chance_proves_nothing():
     x = parameter(0)
     closure = closure_of(lambda: (x - torch.randint(2, ())).square().sum())
@@ -115,6 +117,7 @@ def test_a_loss_whose_dropout_is_turned_off_is_minimised_although_its_loader_tak
     assert_near(x, torch.linalg.lstsq(inputs, targets).solution, 1e-4)
 
 
+@pytest.mark.slow
 def test_rare_large_draws_count_in_full():
     """Steps that were cut down for such draws would end nearer the median, 0.69, than the mean."""
     x = parameter(*[5] * 4)
@@ -394,6 +397,7 @@ def test_resampled_points_are_fitted_to_many_digits():
     assert_near(t * model(t), torch.sin(3 * t) / 3, 1e-4)
 
 
+@pytest.mark.slow
 def test_parameters_that_are_frozen_or_cast_in_mid_run_start_it_anew():
     model, inputs, labels = _dropout_network()
     optimizer = torchqn.LBFGS(model.parameters())

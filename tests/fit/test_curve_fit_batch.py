@@ -243,6 +243,7 @@ def curves_of_noise(count):
     return t, 0.02 * torch.randn(count, 32, dtype=torch.float64, generator=generator)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_curves_of_noise_end_soon_and_change_no_other_row():
     t, noise = curves_of_noise(60)
@@ -258,6 +259,7 @@ def test_curves_of_noise_end_soon_and_change_no_other_row():
     assert (mixed.fun[10:].square().sum(dim=1) < constant).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_batch_does_not_give_up_on_a_redundant_parameter():
     def model(t, first, second, rate):

@@ -48,6 +48,7 @@ def test_the_guard_counts_a_wide_jacobian_in_the_function_s_dtype(dtype):
     assert counted < 4 * matrix.nbytes
 
 
+@pytest.mark.slow
 def test_a_batch_needs_no_more_for_more_rows():
     peaks, limit = [], 2**23
     for rows in (6000, 24_000):

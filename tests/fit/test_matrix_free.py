@@ -84,6 +84,7 @@ def test_only_values_are_needed(options):
     assert abs(fun(found.x.numpy())).max() < 1e-14
 
 
+@pytest.mark.slow
 @every_method
 @both_dtypes
 def test_no_root_is_no_success(options, dtype):
@@ -92,6 +93,7 @@ def test_no_root_is_no_success(options, dtype):
         assert not torchqn.root(fun, start + 0.3, max_iter=100, **options).success
 
 
+@pytest.mark.slow
 @every_method
 def test_hard_small_systems(options):
     results = [torchqn.root(f, x0, **options) for _, f, x0 in mgh.systems((1,))]
@@ -99,6 +101,7 @@ def test_hard_small_systems(options):
     assert sum(result.success for result in results) >= len(results) - 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", "krylov"])
 def test_rounding_that_hides_the_residual_does_not_hide_the_error(method):
     start = torch.zeros(1200)
@@ -198,6 +201,7 @@ def test_newton_cg(dtype, scale, device):
     assert_near(found.x, torchqn.minimize(loss, start).x, 1e3 * torch.finfo(start.dtype).eps)
 
 
+@pytest.mark.slow
 def test_newton_cg_leaves_a_saddle_and_needs_no_graph():
     found = torchqn.minimize(lambda x: (x**4 - x**2).sum(), [1e-3, -1e-2, 2], "trust-ncg")
     assert_near(found.x.abs(), 0.5**0.5, 1e-9)
@@ -238,6 +242,7 @@ def test_an_unsolved_linear_system_is_named():
     assert "preconditioner" in found.message
 
 
+@pytest.mark.slow
 @every_method
 @pytest.mark.parametrize("unit", [1e5, 1e3, 1e-5])
 def test_fields_in_unlike_units_are_each_solved(options, unit):
@@ -257,6 +262,7 @@ def test_fields_in_unlike_units_are_each_solved(options, unit):
     assert not torchqn.root(fields, start, args=(unit, 0.03), max_iter=20, **options).success
 
 
+@pytest.mark.slow
 def test_a_fit_on_products_is_no_success_while_a_flat_direction_holds_a_gain():
     left, right = (torch.linalg.qr(torch.randn(size, 100))[0] for size in (300, 100))
     matrix, data = left * torch.logspace(0, -3, 100) @ right, torch.randn(300)

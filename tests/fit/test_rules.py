@@ -347,6 +347,7 @@ def test_nor_does_the_slight_gain_of_a_probe_at_a_saddle():
 # No success without proof.
 
 
+@pytest.mark.slow
 def test_a_quartic_whose_directions_fade_into_rounding_is_no_success():
     x, y = parabola_over(1e5, 0.1, 11)
     fit = torchqn.least_squares(misfit_of(polynomial, x, y, F32), torch.zeros(5), max_iter=60)
@@ -407,6 +408,7 @@ def test_a_jacobian_whose_square_overflows_brings_no_endless_run_and_no_nan():
     assert torchqn.least_squares(misfit, vector(0, 0)).x.isfinite().all()
 
 
+@pytest.mark.slow
 def test_a_step_that_products_leave_unsolved_proves_nothing(monkeypatch):
     monkeypatch.setattr(large, "most_products", lambda _: 4)
     left, right = (torch.linalg.qr(torch.randn(size, 20, dtype=F64))[0] for size in (200, 20))
@@ -509,6 +511,7 @@ def test_a_batch_with_a_redundant_parameter_succeeds_with_one_check_of_j(monkeyp
     assert len(checks) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The standard errors")
 def test_a_batch_waits_for_slow_rows_whose_data_determine_them():
     y = FAMILIES["decay"].data(0, (20,))
@@ -516,6 +519,7 @@ def test_a_batch_waits_for_slow_rows_whose_data_determine_them():
     assert fits.success.sum() >= 19
 
 
+@pytest.mark.slow
 def test_rows_of_noise_are_judged_together_and_given_up_soon(monkeypatch):
     judgements = count_calls(monkeypatch, levenberg_marquardt, "judge_stall")
     noise = 0.04 * np.random.default_rng(0).normal(size=(20, len(T)))
@@ -572,6 +576,7 @@ def test_a_network_is_fitted_closely_in_few_calls():
     assert sum(result.n_eval for result in results) <= 200
 
 
+@pytest.mark.slow
 def test_a_network_drops_its_damping_at_a_stall():
     matrix = torch.randn(300, 210, dtype=F64) * torch.logspace(0, -7, 210, dtype=F64)
     y = torch.randn(300, dtype=F64)
@@ -583,6 +588,7 @@ def test_a_network_drops_its_damping_at_a_stall():
     assert result.n_eval <= 100
 
 
+@pytest.mark.slow
 def test_a_network_whose_jacobian_overflows_comes_to_an_end():
     weights = torch.zeros(210, dtype=F64, requires_grad=True)
     calls = iter(range(3000))  # the fit raises if they run out

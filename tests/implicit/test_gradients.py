@@ -200,6 +200,7 @@ def test_an_exact_smooth_minimum_is_no_kink(dtype, place):
     assert_near(c.grad, 1, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3.0, 300.0, 3e4])
 def test_a_coefficient_that_a_lasso_holds_at_zero_is_refused_beside_large_ones(size):
     data = torch.randn(8, 100, 3)

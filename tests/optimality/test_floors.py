@@ -30,6 +30,7 @@ def close_fit(seed):
     return model, lambda: (model(inputs) - targets).square().mean()
 
 
+@pytest.mark.slow
 def test_a_float32_network_goes_on_through_the_noise_of_its_residuals():
     floors = []
     for seed in range(3):
@@ -40,6 +41,7 @@ def test_a_float32_network_goes_on_through_the_noise_of_its_residuals():
     assert geometric_mean(floors) < 2e-8  # a search that trusts the losses ends near 5e-8
 
 
+@pytest.mark.slow
 def test_a_float32_floor_says_that_float64_goes_further_and_it_does():
     model = nn.Sequential(nn.Linear(1, 8), nn.Tanh(), nn.Linear(8, 1))
     inputs = torch.linspace(-1, 1, 10)[:, None]
@@ -52,6 +54,7 @@ def test_a_float32_floor_says_that_float64_goes_further_and_it_does():
     assert optimizer.solve(closure, 1000).fun < floor.fun / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_gradient_that_lacks_a_term_is_not_taken_for_noise(seed):
     model, loss = close_fit(seed)
@@ -69,6 +72,7 @@ def test_a_gradient_that_lacks_a_term_is_not_taken_for_noise(seed):
     assert result.fun <= 1.02 * min(losses)
 
 
+@pytest.mark.slow
 def test_solve_examines_a_stall_that_steps_have_passed_over():
     model, loss = close_fit(0)
     optimizer = torchqn.LBFGS(model.parameters(), max_iter=200)

@@ -61,6 +61,7 @@ def test_the_scale_of_the_loss_does_not_matter(make, dtype, scale):
     assert_near(result.x, 1, 1e-10 if dtype == torch.float64 else 1e-3)
 
 
+@pytest.mark.slow
 @every_update
 def test_single_iterations_in_a_loop_converge_and_then_rest(make):
     x = parameter(-1.2, 1)
@@ -106,6 +107,7 @@ def test_a_loss_without_a_lower_bound(make, dtype, loss):
     assert result.x.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "name"),
     [
@@ -193,6 +195,7 @@ def test_a_first_step_beyond_the_range_of_the_dtype(make):
 ANY_NUMBER = st.one_of(st.floats(), st.floats(-3, 3), st.sampled_from([0.0, 1e-40, 1e38, 6e4]))
 
 
+@pytest.mark.slow
 @every_update
 @given(
     script=st.lists(st.tuples(ANY_NUMBER, ANY_NUMBER, ANY_NUMBER), min_size=1, max_size=12),

@@ -27,6 +27,7 @@ def test_two_means_that_start_alike_are_parted(solve, dtype, dimension):
     assert_near(x.view(2, -1).sort(dim=0).values, clusters.mean(dim=1), 0.05)
 
 
+@pytest.mark.slow
 def test_a_saddle_is_left_though_its_dip_is_too_shallow_for_the_loss_to_show():
     clusters = torch.randn(64, 2, 20, 8) + torch.tensor([-3, 3])[:, None, None]
 
@@ -41,6 +42,7 @@ def test_a_saddle_is_left_though_its_dip_is_too_shallow_for_the_loss_to_show():
     assert (errors.abs().amax(dim=(1, 2)) > 0.05).sum() <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "start"), [(2, 0.0), (17, 1.0)])
 @alone
 def test_a_direction_that_float64_loses_is_not_taken_for_redundant(solve, seed, start):
@@ -148,6 +150,7 @@ def test_separable_classes_far_from_the_origin_end_at_their_first_drift():
     assert calls < 300
 
 
+@pytest.mark.slow
 def test_quadratics_at_the_limit_of_float32_succeed_only_if_they_are_close():
     torch.manual_seed(2)
     origins = 10 ** (1.5 + 2 * torch.rand(250, 1))

@@ -77,6 +77,7 @@ def test_a_far_root_is_still_one(dtype):
     assert float(regular.x[0].log()) == pytest.approx(14, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", "krylov"])
 def test_a_residual_that_has_levelled_off_ends_the_run(method):
     start = torch.zeros(100, dtype=torch.float64)

@@ -261,6 +261,7 @@ class TestKinks:
         x, status = solve(bukin, torch.tensor(start, dtype=torch.float64))
         assert not status.success or bukin(x) < 1e-4
 
+    @pytest.mark.slow
     def test_without_evidence_the_status_says_so_and_warns(self):
         # The evidence would take more gradients than a test may keep.
         x, b = torch.zeros(600, requires_grad=True), torch.randn(600)

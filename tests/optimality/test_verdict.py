@@ -123,12 +123,14 @@ def check_trend(solve, degree, start):
     assert status is Status.SEARCH_FAILED, x
 
 
+@pytest.mark.slow
 @main_solvers
 @pytest.mark.parametrize(("degree", "start"), [(3, 0.0), (3, 1.0), (4, 0.0)])
 def test_rounding_that_exceeds_the_signal_is_no_success(solve, degree, start):
     check_trend(solve, degree, start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "start"), [(3, 0.0), (3, 1.0), (4, 0.0)])
 def test_nor_is_it_for_least_squares(degree, start):
     check_trend(by_least_squares, degree, start)

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.skipif(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "ssbfgs"])
 def test_nist_at_the_defaults(method):
     cases = nist.load_cases()

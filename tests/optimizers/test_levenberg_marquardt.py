@@ -61,6 +61,7 @@ def test_per_sample_takes_the_steps_of_the_plain_closure(width, samples, outputs
     assert_near(*ends, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "error", "place"),
     [(torch.float64, 1e-5, "outside"), (torch.float32, 1e-3, "in the model")],
@@ -83,6 +84,7 @@ def test_an_inverse_problem_finds_the_coefficient_that_the_residual_closes_over(
     assert_near(rate, 1.5, error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["state_dict", "pickle", "dcp"])
 @pytest.mark.parametrize("width", [8, 16])
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -106,6 +108,7 @@ def test_a_resumed_run_is_the_unbroken_one(way, width, tmp_path):
     assert resumed.state_dict()["state"][0]["n_iter"] == 6
 
 
+@pytest.mark.slow
 def test_a_layer_that_is_used_twice_and_a_weight_that_is_tied():
     ends = []
     for closure in (lambda m: m(X) - Y, lambda m: per_sample(m, misfit, X, Y)):
@@ -120,6 +123,7 @@ def test_a_layer_that_is_used_twice_and_a_weight_that_is_tied():
     assert_near(*ends, 1e-7)
 
 
+@pytest.mark.slow
 def test_raw_targets_do_not_saturate_a_small_network():
     model, targets = network(6, dtype=torch.float32), 1e4 * Y.float() + 1e5
     result = LevenbergMarquardt(model.parameters()).solve(lambda: model(X.float()) - targets, 200)

@@ -44,6 +44,7 @@ def power_of(optimizer):
     return optimizer.internals.scalars.get("kronecker/power")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["tanh regression", "oscillator PINN"])
 def test_half_of_torch_s_calls_reach_a_lower_loss(task):
     def lowest(peer, calls):
@@ -233,6 +234,7 @@ def test_forced_factors_reach_a_known_minimum(make):
     assert_near(weight, torch.linalg.lstsq(inputs, targets.double()).solution, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options"),
     [

@@ -61,6 +61,7 @@ def torchrun(script, folder):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example(path, tmp_path):
     arguments, pattern = EXAMPLES[path.stem]
@@ -84,6 +85,7 @@ def test_the_gallery_shows_every_example():
         assert f"--8<--\n    examples/{name}.py\n" in section
 
 
+@pytest.mark.slow
 def test_lightning_on_two_ranks_follows_one_process(tmp_path):
     require("lightning", "matplotlib", "sklearn")
     script = ROOT / "tests" / "device" / "distributed" / "lightning_job.py"

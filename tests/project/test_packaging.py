@@ -26,6 +26,7 @@ print(pathlib.Path(torchqn.__file__).with_name("py.typed").resolve(strict=True))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_install(route, tmp_path):
     require("pip", "build", "setuptools")
@@ -74,6 +75,7 @@ def test_the_source_of_each_public_name_can_be_shown(name):
     assert re.search(rf"^(def|class) {name}\b", inspect.getsource(getattr(torchqn, name)), re.M)
 
 
+@pytest.mark.slow
 def test_no_private_name_of_torch_is_needed_for_the_import():
     paths = [path for path in (ROOT / "torchqn").rglob("*.py") if path.name != "recorder.py"]
     trees = [ast.parse(path.read_text()) for path in paths]

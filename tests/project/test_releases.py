@@ -113,6 +113,7 @@ def test_pickled_reports_open_whole(release):
         assert repr(dataclasses.asdict(report)) == repr(fields)
 
 
+@pytest.mark.slow
 @every_release
 def test_pickles_open_before_torchqn_is_imported(release):
     program = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb'))"

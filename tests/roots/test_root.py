@@ -76,6 +76,7 @@ def solved_by_scipy():
     return sum(np.abs(residual(f, x0)).max() < 1e-7 for _, f, x0 in mgh.systems((1, 10)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "j0"), [*((m, None) for m in MANY), ("broyden1", "scaled")])
 def test_as_many_more_garbow_hillstrom_systems_as_scipy(method, j0, solved_by_scipy):
     results = [torchqn.root(f, x0, method, j0=j0) for _, f, x0 in mgh.systems((1, 10))]

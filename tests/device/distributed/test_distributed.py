@@ -47,6 +47,7 @@ def assert_all_at(points, expected):
     assert_near(points[0], expected, 1e-8)
 
 
+@pytest.mark.slow
 @on_two_and_some_on_three(METHODS)
 def test_ranks_follow_one_process(ranks, name):
     x, h = alone(name)
@@ -153,6 +154,7 @@ def test_ranks_stop_refuse_and_warn_together_and_only_the_first_logs(ranks):
         assert ["no process_group" in text for text in rank["warnings"]] == [True]
 
 
+@pytest.mark.slow
 def test_when_one_rank_raises_or_dies_the_others_raise(tmp_path):
     first, second, last = launch(scenarios.faulty, 3, tmp_path)
     assert last is None
