@@ -29,7 +29,7 @@ class Classifier(lightning.LightningModule):
         return torchqn.LBFGS(self.parameters(), max_iter=10, process_group=group)
 
     def on_train_epoch_end(self):
-        self.losses[self.current_epoch + 1] = last_result(self.trainer).fun
+        self.losses[self.current_epoch + 1] = float(last_result(self.trainer).fun)
 
 
 def full_batch() -> DataLoader:
