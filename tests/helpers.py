@@ -24,7 +24,8 @@ def optimizers(*names):
 
 
 every_optimizer = optimizers()
-every_kind = optimizers("BFGS", "SR1-trust", "Newton", "LBFGS")
+ONE_OF_EACH_KIND = ["BFGS", "SR1-trust", "Newton", "LBFGS"]
+every_kind = optimizers(*ONE_OF_EACH_KIND)
 # The recursive form does the arithmetic of the two loops, so it has the same iterates.
 every_update = optimizers(*(name for name in OPTIMIZERS if name != "LBFGS-recursive"))
 

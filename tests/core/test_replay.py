@@ -6,7 +6,15 @@ import pytest
 import torch
 
 import torchqn
-from tests.helpers import OPTIMIZERS, assert_near, closure_of, convex, every_kind, parameter
+from tests.helpers import (
+    ONE_OF_EACH_KIND,
+    OPTIMIZERS,
+    assert_near,
+    closure_of,
+    convex,
+    every_kind,
+    parameter,
+)
 
 
 def captured(loss, parameters, accumulates=False):
@@ -34,7 +42,7 @@ def halves(n=4):
     ("style", "name"),
     [
         *product(["overwrites"], OPTIMIZERS),
-        *product(["accumulates", "after zero_grad"], ["BFGS", "SR1-trust", "Newton", "LBFGS"]),
+        *product(["accumulates", "after zero_grad"], ONE_OF_EACH_KIND),
     ],
 )
 def test_a_replayed_closure_takes_the_steps_of_an_ordinary_one(name, style):

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import torchqn
 from tests.helpers import (
+    ONE_OF_EACH_KIND,
     OPTIMIZERS,
     assert_near,
     closure_of,
@@ -111,7 +112,7 @@ def test_a_loss_without_a_lower_bound(make, dtype, loss):
 @pytest.mark.parametrize(
     ("fault", "name"),
     [
-        *product(["negated", "shifted", "dropout"], ["LBFGS", "BFGS", "SR1-trust", "Newton"]),
+        *product(["negated", "shifted", "dropout"], ONE_OF_EACH_KIND),
         *product(["shifted", "dropout"], ["SSBroyden-reduced", "SR1"]),  # these allow some steps
     ],
 )
