@@ -81,6 +81,23 @@ def test_lbfgs_holds_at_most_twelve_vectors_besides_its_history(search):
     assert tracker.alive == settled
 
 
+def test_a_solve_does_not_hold_on_to_its_start():
+    n, m = 20_000, 5
+    x, weights = torch.ones(n, requires_grad=True), torch.logspace(-5, 1, n)
+
+    def closure():
+        x.grad = weights * x.detach()
+        return x.grad @ x.detach() / 2
+
+    with MemoryTracker() as tracker:
+        optimizer = torchqn.LBFGS([x], history_size=m)
+        optimizer.solve(closure, 12)
+        tracker.peak = 0
+        assert optimizer.solve(closure, 20).n_iter == 20
+    # The start's x and its gradient would each add one vector.
+    assert tracker.peak < (2 * m + 9.5) * x.nbytes
+
+
 @pytest.mark.parametrize(
     ("make", "size", "vectors"),
     [(torchqn.LBFGS, 10, 20), (torchqn.LBFGS, 100, 2.25 * 100), (torchqn.SSBroyden, 40, 40)],

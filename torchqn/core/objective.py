@@ -62,7 +62,7 @@ class Objective:
         eps: The ε of the coarsest dtype among the parameters and the loss.
         raw_loss: What the latest call returned, with its graph; NaN outside the domain.
         trial: The purpose of a call for which none is given, such as a line search's.
-        start_x: Where the parameters stood when the present draw of random numbers began.
+        stood_at: Where the parameters stood, if the latest start was `start_beside`; else None.
     """
 
     def __init__(
@@ -85,7 +85,7 @@ class Objective:
         self.eps = flat.eps
         self.raw_loss: Tensor | float = math.nan
         self.trial = CallPurpose.TRIAL
-        self.start_x = flat.space.empty(0)
+        self.stood_at: Tensor | None = None
         self._user_box = box
         self._trial_errors = trial_errors
         self._has_tested_dependence = False
@@ -187,7 +187,7 @@ class Objective:
         except BaseException:
             self.move_to(given)
             raise
-        self.start_x = x
+        self.stood_at = None
         return point
 
     def start_beside(self, offset_from: Callable[[Tensor], Tensor]) -> Point | None:
@@ -196,7 +196,7 @@ class Objective:
         If the loss is undefined there, the parameters go back to x and None is returned.
         """
         given = self.within_bounds(self.flat.read())
-        self.start_x = given
+        self.stood_at = given
         x = self.within_bounds(given + offset_from(given))
         try:
             # As in `start`, a first call is not watched for changes to the parameters.

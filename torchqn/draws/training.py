@@ -89,7 +89,7 @@ class Training:
         self._report_draw = report_draw
         self._first_losses: list[float] = []  # of the noisy draws of a `solve`
         self._idle_draws = 0  # which allowed no iteration, and yet count towards `max_iter`
-        self.point = start._replace(x=objective.start_x)
+        self.point = start if objective.stood_at is None else start._replace(x=objective.stood_at)
         self.n_iter = 0
         self.message: str | None = None
         self.warning: str | None = None
@@ -160,8 +160,8 @@ class Training:
         )
         run = Run(method, limits)
         hook = partial(self._report_iteration, method) if self._call_hooks else None
-        del self._start  # so that the method can reuse its memory
         try:
+            del self._start, self.point  # the method now has the start, and may free its memory
             while True:
                 try:
                     status = run.finish(hook, bar_title)
