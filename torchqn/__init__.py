@@ -34,7 +34,7 @@ from torchqn.optimizers import (
 from torchqn.roots import root
 from torchqn.tensorboard import TensorBoardLogger
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BFGS",
