@@ -38,7 +38,7 @@ jobs:
       matrix:
         include: # the oldest and the newest that are supported
           - { python: "3.10", torch: "2.6.0" }
-          - { python: "3.13", torch: "2.14.1" }
+          - { python: "3.13", torch: "2.16.0" }
     steps:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6

@@ -72,7 +72,8 @@ def test_a_pair_that_agrees_with_a_measured_curvature_leaves_it_as_it_is():
 
 @pytest.mark.slow
 def test_a_row_that_crawls_finds_its_units():
-    units = torch.logspace(-2, 2, 20, dtype=torch.float64)
+    # Units that span only four decades do not always show in x and the gradient.
+    units = torch.logspace(-3, 3, 20, dtype=torch.float64)
     loss = bowl(spd(20, condition=10), units)
     result = torchqn.minimize_batch(loss, 0 * units[None], "lbfgs", history_size=3, max_iter=200)
     assert_near(result.x / units, 1, 1e-3)

@@ -143,10 +143,11 @@ def test_weights_without_a_gradient_stay_and_pruned_ones_stay_zero():
 def test_self_scaling_takes_no_more_memory_than_the_pairs():
     peaks = {}
     for h0 in ("auto", "kronecker"):
-        model, closure = smooth_fit(width=150, dtype=torch.float32)
+        model, closure = smooth_fit(width=150)
         optimizer = torchqn.LBFGS(model.parameters(), h0=h0)
         with MemoryTracker() as tracker:
-            optimizer.solve(closure, ITERATIONS)
+            result = optimizer.solve(closure, ITERATIONS)
+        assert result.status is torchqn.Status.MAX_ITER  # the test of a minimum needs more memory
         peaks[h0] = tracker.peak
         assert is_self_scaled(optimizer) == (h0 == "auto")
     assert peaks["auto"] <= peaks["kronecker"]
