@@ -245,6 +245,19 @@ def test_a_system_of_low_rank_does_not_run_off_along_its_null_space(dtype):
     assert result.x.abs().max() < 100
 
 
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(("n", "rank"), [(3, 1), (6, 2), (20, 5)])
+def test_a_singular_system_with_no_root_ends_at_its_least_squares_point(n, rank, dtype):
+    generator = torch.Generator().manual_seed(0)
+    left, right = torch.randn(2, n, rank, dtype=torch.float64, generator=generator)
+    target = torch.randn(n, dtype=torch.float64, generator=generator)
+    shortest = (torch.linalg.pinv(left @ right.T) @ target).to(dtype)
+    matrix, target = (left @ right.T).to(dtype), target.to(dtype)
+    result = torchqn.root(lambda x: matrix @ x - target, torch.zeros_like(target))
+    assert result.status is Status.NO_ROOT
+    assert_near(result.x, shortest, 1e-2)
+
+
 @pytest.mark.parametrize(
     ("fun", "x0", "root", "error"),
     [

@@ -159,8 +159,20 @@ def _steps_by_svd(jacobian: Tensor, f: Tensor, eps: float) -> Iterator[Tensor]:
     coefficients = (f @ u) / largest
     damping = max(float(sigma[-1]) ** 2, eps**2)
     while damping < 1 / eps:
-        yield -(sigma / (sigma**2 + damping) * coefficients) @ vh
+        step = -(sigma / (sigma**2 + damping) * coefficients) @ vh
+        if _gains_more_than_rounding(jacobian, f, step):
+            yield step
         damping *= _DAMPING_GROWTH
+
+
+def _gains_more_than_rounding(jacobian: Tensor, f: Tensor, step: Tensor) -> bool:
+    """Return whether a step s is predicted to lower ‖F‖ by more than the ε|J||s| that it adds.
+
+    A huge step along the null space of a singular J is not, and yet may lower ‖F‖ by chance.
+    """
+    gain = norm(f) - norm(f + jacobian @ step)
+    rounding = torch.finfo(f.dtype).eps * norm(jacobian.abs() @ step.abs())
+    return bool(gain > rounding)
 
 
 def _steps_by_products(operator: Operator, f: Tensor) -> Iterator[Tensor]:
