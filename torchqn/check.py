@@ -126,7 +126,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     report = CheckReport()
     print(_describe_system(device))
 
-    print("\nEach result beside that of the CPU in float64, and its largest difference:")
+    print("\nThe largest absolute difference of each solution from the CPU's in float64:")
     dtypes = list(dict.fromkeys([torch.float32, widest_dtype(device)]))
     for case in PLAIN_CASES:
         _check_case(report, case, device, dtypes)
@@ -179,7 +179,7 @@ def _check_case(
         tolerance = max(case.least_tolerance, _TOLERANCE_FACTOR * torch.finfo(dtype).eps ** 0.5)
         if not difference <= tolerance:  # which NaN fails too
             raise AssertionError(f"It differs by {difference:.1e}, where {tolerance:.1e} may pass.")
-        return f"{difference:.0e}"
+        return f"{difference:.0e}, where {tolerance:.0e} may pass"
 
     for dtype in dtypes:
         report.run(f"{case.name}, {str(dtype).removeprefix('torch.')}", partial(compare, dtype))

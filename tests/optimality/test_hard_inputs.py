@@ -159,6 +159,27 @@ def test_an_exception_leaves_the_last_accepted_point(make, error, fatal_call):
 
 
 @every_kind
+def test_ctrl_c_may_strike_before_the_closures_grad_mode_is_undone(make, monkeypatch):
+    x, losses = parameter(-1.2, 1), []
+    undo_grad_mode = torch.set_grad_enabled.__exit__
+
+    def interrupt_after_second_call(*arguments):
+        if len(losses) == 2:
+            monkeypatch.undo()
+            raise KeyboardInterrupt
+        undo_grad_mode(*arguments)
+
+    def closure():
+        losses.append(closure_of(rosenbrock, x)())
+        return losses[-1]
+
+    monkeypatch.setattr(torch.set_grad_enabled, "__exit__", interrupt_after_second_call)
+    with pytest.raises(KeyboardInterrupt):
+        make([x]).step(closure)
+    assert_near(x, vector(-1.2, 1), 0)
+
+
+@every_kind
 def test_the_loss_and_the_parameters_may_change_between_steps(make):
     x, loss = torch.zeros(5, dtype=torch.float64, requires_grad=True), convex(5)
     optimizer = make([x], max_iter=200)

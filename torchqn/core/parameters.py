@@ -65,7 +65,10 @@ class FlatParameters:
 
     def write(self, x: Tensor) -> None:
         """Copy a flat vector into the parameters."""
-        if self._is_one_plain_tensor:
+        if torch.is_grad_enabled():  # Ctrl-C can strike before a closure's grad mode is undone
+            with torch.no_grad():
+                self.write(x)
+        elif self._is_one_plain_tensor:
             shape = self._shapes[0]
             self.parameters[0].copy_(x if len(shape) == 1 else x.view(shape))
         else:
