@@ -63,15 +63,21 @@ def test_state_dict_copies_nothing_large(make):
     assert address() == before
 
 
-@pytest.mark.parametrize("search", ["strong_wolfe", "backtracking"])
-def test_lbfgs_holds_at_most_twelve_vectors_besides_its_history(search):
-    n, m = 20_000, 5
-    x, weights = torch.ones(n, requires_grad=True), torch.logspace(-3, 1, n)
+def lean_quadratic(n, decades):
+    """Return x and a closure that makes no vector but its gradient."""
+    x, weights = torch.ones(n, requires_grad=True), torch.logspace(1 - decades, 1, n)
 
     def closure():
         x.grad = weights * x.detach()
         return x.grad @ x.detach() / 2
 
+    return x, closure
+
+
+@pytest.mark.parametrize("search", ["strong_wolfe", "backtracking"])
+def test_lbfgs_holds_at_most_twelve_vectors_besides_its_history(search):
+    n, m = 20_000, 5
+    x, closure = lean_quadratic(n, decades=4)
     with MemoryTracker() as tracker:
         optimizer = torchqn.LBFGS([x], lr=3, history_size=m, line_search_fn=search, c2=0.1)
         optimizer.step(closure)
@@ -83,12 +89,7 @@ def test_lbfgs_holds_at_most_twelve_vectors_besides_its_history(search):
 
 def test_a_solve_does_not_hold_on_to_its_start():
     n, m = 20_000, 5
-    x, weights = torch.ones(n, requires_grad=True), torch.logspace(-5, 1, n)
-
-    def closure():
-        x.grad = weights * x.detach()
-        return x.grad @ x.detach() / 2
-
+    x, closure = lean_quadratic(n, decades=6)
     with MemoryTracker() as tracker:
         optimizer = torchqn.LBFGS([x], history_size=m)
         optimizer.solve(closure, 12)
@@ -103,12 +104,7 @@ def test_a_solve_does_not_hold_on_to_its_start():
     [(torchqn.LBFGS, 10, 20), (torchqn.LBFGS, 100, 2.25 * 100), (torchqn.SSBroyden, 40, 40)],
 )
 def test_the_peak_while_a_history_fills(make, size, vectors):
-    x, weights = torch.ones(60_000, requires_grad=True), torch.logspace(-5, 1, 60_000)
-
-    def closure():
-        x.grad = weights * x.detach()
-        return x.grad @ x.detach() / 2
-
+    x, closure = lean_quadratic(60_000, decades=6)
     with MemoryTracker() as tracker:
         assert make([x], history_size=size).solve(closure, size + 15).n_iter == size + 15
     assert tracker.peak < (vectors + 15) * x.nbytes
